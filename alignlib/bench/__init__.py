@@ -1,0 +1,1 @@
+"""From moves to frames: the virtual bench and real hardware."""

@@ -1,0 +1,1 @@
+"""From measurements to moves: estimators and the alignment loop."""

@@ -1,0 +1,66 @@
+"""Reading text as people save it, and writing files so that a failure loses nothing."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from alignlib.errors import AlignError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_bytes(path: PathLike, max_bytes: int) -> bytes:
+    """The whole file, refused unread if it is larger than `max_bytes`."""
+    try:
+        if Path(path).exists() and not Path(path).is_file():
+            raise AlignError(f"{path} is not a file")
+        if (size := os.path.getsize(path)) > max_bytes:
+            raise AlignError(f"{path} has {size:,} bytes; the limit for this kind of file is {max_bytes:,}")
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise AlignError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_text(path: PathLike, max_bytes: int) -> str:
+    """Text in UTF-8, UTF-16, UTF-32 or Windows-1252, with every kind of line end made "\\n"."""
+    raw = read_bytes(path, max_bytes)
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise AlignError(f"{path} is cut short or is not {encoding} text; save it as UTF-8") from None
+        text = raw.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A temporary path beside `path`, which takes its place only if the block succeeds."""
+    target = Path(path)
+    draft = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield draft
+            with open(draft, "rb+") as written:
+                os.fsync(written.fileno())
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise AlignError(f"cannot write {target}: {error.strerror or error}") from error

@@ -1,0 +1,1 @@
+"""From states to frames: system files, ray trace and diffraction."""

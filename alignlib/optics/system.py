@@ -1,0 +1,138 @@
+"""The nominal optical system: frozen, hashable and free of references to other files.
+
+Light starts along +z from the source plane at z = 0. Every z here is a signed coordinate in mm, so
+it falls after a mirror.
+"""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+import numpy as np
+
+from alignlib.arrays import Array
+
+AXIS_GROUPS = (("shift_x", "shift_y"), ("tilt_x", "tilt_y"), ("shift_z",))
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A refracting or reflecting surface of revolution; a flat one in air is a bare aperture.
+
+    Its sag is c r² / (1 + sqrt(1 - (1 + conic) c² r²)) + a1 r² + a2 r⁴ + ..., along +z.
+    """
+
+    z_mm: float  # of the vertex, from the element's first vertex
+    curvature: float = 0.0  # 1/mm; positive when the center of curvature lies toward +z
+    index_after: float = 1.0  # positive in either direction of travel
+    conic: float = 0.0
+    aspheric: tuple[float, ...] = ()  # a1, a2, ... with r in mm
+    mirror: bool = False
+    diameter_mm: float = math.inf  # light outside it is lost
+    obstruction_mm: float = 0.0  # light inside this diameter is lost
+
+
+@dataclass(frozen=True)
+class Element:
+    """Surfaces that move as one. With no `moves` it is fixed."""
+
+    name: str
+    z_mm: float  # of the first vertex
+    surfaces: tuple[Surface, ...]
+    moves: tuple[tuple[str, float], ...] = ()  # (kind of axis, half range in mm or degrees)
+    pivot_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)  # from midway between the outer vertices
+
+
+@dataclass(frozen=True)
+class Source:
+    """The beam as it crosses z = 0."""
+
+    wavelength_nm: float
+    profile: str  # "gaussian" or "uniform"
+    diameter_mm: float  # at 1/e² of the peak intensity for a Gaussian
+    obstruction_mm: float = 0.0  # diameter of a central shadow
+    distance_mm: float = math.inf  # of a point source before z = 0; infinite when collimated
+    field_deg: tuple[float, float] = (0.0, 0.0)  # lean of the central ray toward +x and +y
+
+
+@dataclass(frozen=True)
+class Camera:
+    """The sensor, square to the z axis."""
+
+    z_mm: float
+    pixel_um: float
+    shape: tuple[int, int]  # rows, columns
+    reference_pixel: tuple[float, float] | None = None  # row, column; the middle by default
+    electrons_per_count: float = 0.3
+    read_noise_electrons: float = 5.0
+
+    @property
+    def pixel_mm(self) -> float:
+        return self.pixel_um / 1000
+
+    @property
+    def axis_xy(self) -> Array:
+        """The column and row where the optical axis meets the sensor."""
+        row, column = self.reference_pixel or ((self.shape[0] - 1) / 2, (self.shape[1] - 1) / 2)
+        return np.array([column, row], dtype=float)
+
+
+@dataclass(frozen=True)
+class System:
+    """A source, the elements in the order that light meets them, and a camera."""
+
+    name: str
+    source: Source
+    elements: tuple[Element, ...]
+    camera: Camera
+    shift_noise_mm: float = 0.005  # 1σ error of a commanded shift; the default is the paper's
+    tilt_noise_deg: float = 0.04
+
+    @cached_property
+    def axis_slots(self) -> tuple[tuple[int, str], ...]:
+        """The element's index and the kind of motion for each axis, in the state's order."""
+        return tuple(
+            (index, kind)
+            for group in AXIS_GROUPS
+            for index, element in enumerate(self.elements)
+            for kind in group
+            if kind in dict(element.moves)
+        )
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(f"{self.elements[index].name}.{kind}" for index, kind in self.axis_slots)
+
+    @property
+    def half_ranges(self) -> Array:
+        """The training range of each axis, in mm or degrees."""
+        return np.array([dict(self.elements[index].moves)[kind] for index, kind in self.axis_slots], float)
+
+    @property
+    def is_tilt(self) -> Array:
+        """True for each axis in degrees, False for each in mm."""
+        return np.array([kind.startswith("tilt") for _, kind in self.axis_slots], bool)
+
+    @property
+    def move_noise(self) -> Array:
+        """The 1σ error of a move on each axis, in mm or degrees."""
+        return np.where(self.is_tilt, self.tilt_noise_deg, self.shift_noise_mm)
+
+    def to_json(self) -> str:
+        """The form that models and run logs store. Renaming a field changes their format."""
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> "System":
+        fields = json.loads(text, object_hook=lambda table: {k: _frozen(v) for k, v in table.items()})
+        elements = tuple(
+            Element(**element | {"surfaces": tuple(Surface(**surface) for surface in element["surfaces"])})
+            for element in fields["elements"]
+        )
+        parts = {"source": Source(**fields["source"]), "camera": Camera(**fields["camera"])}
+        return cls(**fields | parts | {"elements": elements})
+
+
+def _frozen(value: object) -> object:
+    return tuple(_frozen(item) for item in value) if isinstance(value, list) else value

@@ -1,0 +1,1 @@
+"""From frames to measurements: frame files, spot fit, modes and the measurement function."""

@@ -1,0 +1,1 @@
+"""The notebooks' runner, the command line, plots and tables."""
