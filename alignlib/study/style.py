@@ -1,0 +1,38 @@
+"""The one look of every figure and table."""
+
+import matplotlib
+import pandas as pd
+
+# Okabe and Ito's palette, which survives the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#666666"
+
+# Keyword arguments of `plot`, so that a series looks the same in every notebook, and in black and white.
+SERIES = {
+    "iekf": {"color": BLUE, "marker": "D", "label": "IEKF"},
+    "ukf": {"color": VERMILION, "marker": "o", "label": "UKF"},
+    "active": {"color": GREEN, "marker": "s", "label": "Self-calibrating"},
+    "model_free": {"color": PURPLE, "marker": "^", "label": "Model-free"},
+    "published": {"color": GREY, "linestyle": "--", "label": "Published"},
+}
+
+
+def use_style() -> None:
+    """Apply the style to all later figures and tables."""
+    colors = [BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY, "black"]
+    matplotlib.rc("axes", prop_cycle=matplotlib.cycler(color=colors), titlesize=10)
+    matplotlib.rc("axes.spines", top=False, right=False)
+    matplotlib.rc("figure", figsize=(6.4, 3.8), dpi=90)
+    matplotlib.rc("figure.constrained_layout", use=True)
+    matplotlib.rc("savefig", dpi=130, facecolor="white")
+    matplotlib.rc("font", size=10)
+    matplotlib.rc("image", cmap="viridis", origin="lower")
+    matplotlib.rc("legend", frameon=False)
+    matplotlib.rc("lines", linewidth=1.4, markersize=3.5)
+    matplotlib.rc("grid", alpha=0.3)
+    # Tables print whole, so that validation sees every number, and to figures that every processor shares.
+    pd.set_option("display.float_format", "{:.3g}".format)
+    pd.set_option("display.max_rows", 200)
+    pd.set_option("display.max_columns", 50)
+    pd.set_option("display.max_colwidth", 200)
+    pd.set_option("display.width", 160)
