@@ -2,5 +2,7 @@
 
 from alignlib.errors import AlignError
 from alignlib.optics.system_file import load_system
+from alignlib.optics.zemax import read_lens
+from alignlib.sensing.spot import fit_spot
 
-__all__ = ["AlignError", "load_system"]
+__all__ = ["AlignError", "fit_spot", "load_system", "read_lens"]
