@@ -1,0 +1,149 @@
+"""Refuse a system that cannot be built, or whose beam does not get through it.
+
+Each message names the field of the system file to change.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.errors import AlignError
+from alignlib.optics.system import Element, Surface, System
+from alignlib.optics.trace import Rays, sag, trace
+from alignlib.optics.wavefront import ring_points
+
+_SLACK = 1.01  # a beam may be drawn to fill a lens exactly
+
+
+def check_optics(system: System, place: str) -> None:
+    """Raise AlignError, starting with `place`, at the first fault ahead of the camera."""
+    with np.errstate(all="ignore"):
+        for faults in (_overlaps, _beam_faults, _range_faults):
+            for fault in faults(system):
+                raise AlignError(f"{place}: {fault}")
+
+
+def check_camera(system: System, place: str) -> None:
+    """Raise AlignError, starting with `place`, unless the beam lands on the sensor."""
+    rays = _trace_beam(system)
+    lit = _lit(system, rays)[-1]
+    rows, columns = system.camera.shape
+    sensor = f"{columns * system.camera.pixel_mm:.3g} x {rows * system.camera.pixel_mm:.3g} mm sensor"
+    if not on_sensor(system, rays.position[..., lit]).all():
+        center = rays.position[0, :, 0]
+        width = 2 * np.linalg.norm(rays.position[0].T[lit] - center, axis=1).max()
+        raise AlignError(
+            f"{place}: the beam misses the camera: it is {width:.3g} mm wide and {np.hypot(*center):.3g} mm from "
+            f"the reference pixel of a {sensor}; move camera.gap_mm toward the focus, or check camera.shape, "
+            "camera.reference_pixel and source.field_deg"
+        )
+    # A bench starts within half of the range.
+    for axis, centers in zip(system.axes, range_ends(system, 0.5), strict=True):
+        if not on_sensor(system, centers.position).all():
+            raise AlignError(
+                f"{place}: {_moves_field(axis)} is too large: at half of it the beam misses the camera's "
+                f"{sensor}; reduce it, or use a larger camera.shape"
+            )
+
+
+def on_sensor(system: System, position: Array) -> Array:
+    """Whether each point, (..., 2, rays) in mm from the reference pixel, lies on the sensor."""
+    camera = system.camera
+    pixel = position / camera.pixel_mm + camera.axis_xy[:, None] + 0.5
+    return ((pixel >= 0) & (pixel <= np.array(camera.shape[::-1])[:, None])).all(axis=-2)
+
+
+def range_ends(system: System, fraction: float) -> Iterator[Rays]:
+    """For each axis, the beam's central ray with that axis alone at ± a fraction of its range."""
+    for state in fraction * np.diag(system.half_ranges):
+        yield trace(system, np.array([state, -state]), np.zeros((1, 2)))
+
+
+def _moves_field(axis: str) -> str:
+    return "element " + axis.replace(".", ": moves.")
+
+
+def _surfaces(system: System) -> Iterator[tuple[Element, Surface, bool]]:
+    """Each surface, with its element and whether it is a bare aperture."""
+    index = 1.0
+    for element in system.elements:
+        for surface in element.surfaces:
+            yield element, surface, index == surface.index_after == 1 and not surface.mirror
+            index = surface.index_after
+
+
+def _trace_beam(system: System) -> Rays:
+    points = ring_points(np.linspace(0, 1, 65)[1:], 4) * system.source.diameter_mm / 2
+    return trace(system, np.zeros((1, len(system.axes))), points)
+
+
+def _lit(system: System, rays: Rays) -> list[Array]:
+    """Which rays carry light to each surface, and to the camera."""
+    lit = [2 * np.hypot(*rays.points[0][0, :2]) >= system.source.obstruction_mm]
+    for (_, surface, _), footprint in zip(_surfaces(system), rays.footprints, strict=True):
+        width = 2 * np.hypot(*footprint[0])
+        lit.append(lit[-1] & (width >= surface.obstruction_mm) & (width <= surface.diameter_mm * (1 + 1e-9)))
+    return lit
+
+
+def _overlaps(system: System) -> Iterator[str]:
+    direction = 1
+    for first, second in pairwise(system.elements):
+        direction *= (-1) ** sum(surface.mirror for surface in first.surfaces)
+        back, front = first.surfaces[-1], second.surfaces[0]
+        diameter = min(back.diameter_mm, front.diameter_mm)
+        radii = np.linspace(0, (diameter if np.isfinite(diameter) else system.source.diameter_mm) / 2, 65)
+        vertex_gap = second.z_mm - first.z_mm - back.z_mm
+        gaps = direction * (vertex_gap + sag(front, radii**2) - sag(back, radii**2))
+        travel = sum(_axial_travel(element, radii) for element in (first, second))
+        for clearance, when in ((gaps, ""), (gaps - travel, " within the range of their moves")):
+            if (overlap := -np.nanmin(clearance)) > 1e-9:
+                yield (
+                    f"element {second.name}: gap_mm is too small: it overlaps element {first.name}{when}; "
+                    f"add at least {overlap:.3g} mm"
+                )
+
+
+def _axial_travel(element: Element, radii: Array) -> Array:
+    moves = dict(element.moves)
+    tilt = np.radians(max(moves.get("tilt_x", 0), moves.get("tilt_y", 0)))
+    return moves.get("shift_z", 0) + (radii + np.hypot(*element.pivot_mm[:2])) * np.tan(tilt)
+
+
+def _beam_faults(system: System) -> Iterator[str]:
+    rays = _trace_beam(system)
+    lit = _lit(system, rays)
+    direction = 1
+    for number, (element, surface, is_aperture) in enumerate(_surfaces(system)):
+        here = f"element {element.name}: "
+        width = 2 * np.hypot(*rays.footprints[number][0])[lit[number]].max(initial=0)
+        if not np.isfinite(width):
+            yield (
+                f"{here}the beam misses a surface, or is totally reflected on its way there; "
+                "check radii_mm, or reduce source.diameter_mm"
+            )
+        if width > _SLACK * surface.diameter_mm and not is_aperture:
+            yield (
+                f"{here}diameter_mm is {surface.diameter_mm:g}, but the beam needs {width:.3g} mm there and "
+                "misses the edge; enlarge it, reduce source.diameter_mm, or clip the beam with an aperture"
+            )
+        if not lit[number + 1].any():
+            yield f"{here}diameter_mm and obstruction_mm block the whole beam; open them"
+        direction *= -1 if surface.mirror else 1
+        onward = direction * (rays.points[number + 2] - rays.points[number + 1])[0, 2, lit[number + 1]]
+        if surface is not element.surfaces[-1] and surface.index_after != 1 and (onward < -1e-9).any():
+            yield f"{here}thicknesses_mm is too small for radii_mm: two surfaces overlap inside the beam"
+    if not np.isfinite(rays.position[..., lit[-1]]).all():
+        yield f"{here}the beam is totally reflected at the last surface; check radii_mm, or reduce source.diameter_mm"
+
+
+def _range_faults(system: System) -> Iterator[str]:
+    for axis, rays in zip(system.axes, range_ends(system, 1), strict=True):
+        for (element, surface, _), footprint in zip(_surfaces(system), rays.footprints, strict=True):
+            if not (2 * np.linalg.norm(footprint, axis=1) <= surface.diameter_mm).all():
+                yield (
+                    f"{_moves_field(axis)} is too large: at its end the beam misses element {element.name}; "
+                    "reduce it, or enlarge that element's diameter_mm"
+                )
