@@ -35,9 +35,9 @@ def check_camera(system: System, place: str) -> None:
         center = rays.position[0, :, 0]
         width = 2 * np.linalg.norm(rays.position[0].T[lit] - center, axis=1).max()
         raise AlignError(
-            f"{place}: the beam misses the camera: it is {width:.3g} mm wide and {np.hypot(*center):.3g} mm from "
-            f"the reference pixel of a {sensor}; move camera.gap_mm toward the focus, or check camera.shape, "
-            "camera.reference_pixel and source.field_deg"
+            f"{place}: the beam misses the camera: it is {width:.3g} mm wide and {np.hypot(*center):.3g} mm "
+            f"from the reference pixel of a {sensor}; move camera.gap_mm toward the focus, or check "
+            "camera.shape, camera.reference_pixel and source.field_deg"
         )
     # A bench starts within half of the range.
     for axis, centers in zip(system.axes, range_ends(system, 0.5), strict=True):
@@ -52,7 +52,7 @@ def on_sensor(system: System, position: Array) -> Array:
     """Whether each point, (..., 2, rays) in mm from the reference pixel, lies on the sensor."""
     camera = system.camera
     pixel = position / camera.pixel_mm + camera.axis_xy[:, None] + 0.5
-    return ((pixel >= 0) & (pixel <= np.array(camera.shape[::-1])[:, None])).all(axis=-2)
+    return np.asarray(((pixel >= 0) & (pixel <= np.array(camera.shape[::-1])[:, None])).all(axis=-2))
 
 
 def range_ends(system: System, fraction: float) -> Iterator[Rays]:
@@ -136,7 +136,7 @@ def _beam_faults(system: System) -> Iterator[str]:
         if surface is not element.surfaces[-1] and surface.index_after != 1 and (onward < -1e-9).any():
             yield f"{here}thicknesses_mm is too small for radii_mm: two surfaces overlap inside the beam"
     if not np.isfinite(rays.position[..., lit[-1]]).all():
-        yield f"{here}the beam is totally reflected at the last surface; check radii_mm, or reduce source.diameter_mm"
+        yield f"{here}the last surface reflects the beam totally; check radii_mm and source.diameter_mm"
 
 
 def _range_faults(system: System) -> Iterator[str]:
