@@ -1,4 +1,4 @@
-"""The array type, and the check that turns a user's numbers into one."""
+"""The array type, and the checks that turn a user's numbers into arrays and generators."""
 
 from typing import Any
 
@@ -24,3 +24,18 @@ def as_states(values: ArrayLike, axes: tuple[str, ...], name: str = "states") ->
     if not np.isfinite(states).all():
         raise AlignError(f"{name} holds NaN or infinity; give finite values in mm and degrees")
     return states
+
+
+def as_state(values: ArrayLike, axes: tuple[str, ...], name: str) -> Array:
+    """A copy of one state or move, as finite floats of shape (axes,)."""
+    states = as_states(values, axes, name)
+    if len(states) != 1:
+        raise AlignError(f"{name} has shape {states.shape}; give one value for each axis")
+    return states[0].copy()
+
+
+def seeded(seed: int, purpose: str) -> np.random.Generator:
+    """A generator for one purpose, so that a bench and a method with one seed share no draws."""
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise AlignError(f"seed is {seed!r}; give a whole number, zero or more")
+    return np.random.default_rng([int(seed), *purpose.encode()])

@@ -6,7 +6,7 @@ it falls after a mirror.
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -77,12 +77,16 @@ class Camera:
         row, column = self.reference_pixel or ((self.shape[0] - 1) / 2, (self.shape[1] - 1) / 2)
         return np.array([column, row], dtype=float)
 
+    def variance(self, counts: Array) -> Array:
+        """Shot noise plus read noise in counts², for `counts` of light."""
+        return (counts + self.read_noise_electrons**2 / self.electrons_per_count) / self.electrons_per_count
+
 
 @dataclass(frozen=True)
 class System:
     """A source, the elements in the order that light meets them, and a camera."""
 
-    name: str
+    name: str = field(compare=False)  # a renamed copy of a file is the same system
     source: Source
     elements: tuple[Element, ...]
     camera: Camera

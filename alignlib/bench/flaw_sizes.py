@@ -1,0 +1,59 @@
+"""How large a virtual bench's flaws are. Every size is an assumption, not a measurement."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from numbers import Real
+
+from alignlib.errors import AlignError
+
+
+@dataclass(frozen=True)
+class FlawSizes:
+    """The sizes from which one bench's flaws are drawn; 1σ unless stated."""
+
+    roughness: float = 0.0  # times the rough despace, beam, camera roll and stage gain errors
+    coma_rad: float = 0.0  # of the beam at its radius, along x and along y
+    trefoil_rad: float = 0.0
+    spherical_rad: float = 0.0
+    fringes: float = 0.0  # exact amplitude of a ripple fixed on the sensor, 10 to 40 pixels in period
+    dust: float = 0.0  # specks per mm² of sensor; each takes up to a third of the light over about 10 pixels
+    hot_pixels: float = 0.0  # fraction of all pixels
+    backlash_mm: float = 0.0  # exact dead band of each actuator
+    cross_talk: float = 0.0  # fraction of one actuator's travel that reaches each other actuator
+    drift_mm: float = 0.0  # of each actuator in a frame, always the same way
+    pivot_mm: float = 0.0  # exact offset, along x and y, of each mount's pivot: a corner pivot
+    reference_px: float = 0.0  # error of the reference pixel
+
+
+PRESETS = {
+    "none": FlawSizes(),
+    "careful": FlawSizes(roughness=0.1),
+    "rough": FlawSizes(roughness=1.0),
+    "harsh": FlawSizes(
+        roughness=1.0,
+        coma_rad=0.01,
+        trefoil_rad=0.01,
+        spherical_rad=0.01,
+        fringes=0.01,
+        hot_pixels=1e-4,
+        cross_talk=0.002,
+    ),
+}
+
+
+def flaw_sizes(flaws: str | Mapping[str, float]) -> FlawSizes:
+    """A preset by name, or the sizes in a mapping with all others zero."""
+    if isinstance(flaws, str) and flaws in PRESETS:
+        return PRESETS[flaws]
+    known = asdict(FlawSizes())
+    if not isinstance(flaws, Mapping):
+        raise AlignError(f"flaws is {flaws!r}; give one of {', '.join(PRESETS)}, or a dict of sizes")
+    for name, size in flaws.items():
+        if name not in known:
+            raise AlignError(f"flaws has no size {name!r}; the sizes are {', '.join(known)}")
+        if not isinstance(size, Real) or not 0 <= float(size) < math.inf:
+            raise AlignError(f"flaws[{name!r}] is {size!r}; give a finite number, zero or more")
+    if flaws.get("hot_pixels", 0) > 1 or flaws.get("dust", 0) > 1000:
+        raise AlignError("flaws: hot_pixels is a fraction of at most 1, and dust is at most 1000 per mm²")
+    return FlawSizes(**flaws)

@@ -1,0 +1,92 @@
+"""Frames by the Debye integral: the field on the sensor is a sum of plane waves, one for each ray.
+
+U(x, y) = (1/λ) ∫∫ A(α, β) exp(ik(αx + βy)) dα dβ separates in x and y, so it is two matrix products.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from alignlib.arrays import Array, as_states
+from alignlib.errors import AlignError
+from alignlib.optics.flaws import flaw_rows
+from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering
+from alignlib.optics.spectrum import Sampling, angular_spectra
+from alignlib.optics.system import System
+from alignlib.optics.wavefront import wavenumber
+
+MAX_RENDER_BYTES = 8 * 2**30
+_BATCH = 64  # states traced together; their rays then fit the cache
+
+
+def render(system: System, states: ArrayLike) -> xr.DataArray:
+    """Noise-free frames (sample, y, x) for `states` (n, axes) in mm and degrees.
+
+    A value is the fraction of the beam's power on a pixel. `x` and `y` are mm from the window's center,
+    which follows the central ray and lies `center_x`, `center_y` mm from the reference pixel.
+    """
+    states, sampling = as_states(states, system.axes), choose_sampling(system)
+    if (most := MAX_RENDER_BYTES // (4 * sampling.window**2)) < len(states):
+        raise AlignError(f"{len(states):,} frames would fill the memory; render at most {most:,} at a time")
+    if (outside := (np.abs(states) > system.half_ranges).any(axis=1)).any():
+        sampling = covering(system, sampling, states[outside], room=0)
+    frames, centers = render_windows(system, states, sampling)
+    offsets, mm = _pixel_offsets(sampling.window, system.camera.pixel_mm), {"units": "mm"}
+    return xr.DataArray(
+        frames,
+        dims=("sample", "y", "x"),
+        coords={
+            "y": ("y", offsets, mm),
+            "x": ("x", offsets, mm),
+            "center_x": ("sample", centers[:, 0], mm),
+            "center_y": ("sample", centers[:, 1], mm),
+        },
+        name="intensity",
+        attrs={"units": "1", "long_name": "fraction of the beam's power"},
+    )
+
+
+def render_windows(
+    system: System, states: Array, sampling: Sampling, flaws: Array | None = None, on_pixels: bool = False
+) -> tuple[Array, Array]:
+    """Frames, float32 (n, window, window), and their centers (n, 2) in mm from the reference pixel.
+
+    Each window is centered on its central ray or, with `on_pixels`, on the nearest pixels of the sensor.
+    """
+    flaws = flaw_rows(system, flaws, len(states))
+    camera, k = system.camera, wavenumber(system)
+    transform = _transform(sampling, k, camera.pixel_mm)
+    frames = np.empty((len(states), sampling.window, sampling.window), np.float32)
+    centers = np.empty((len(states), 2))
+    for start in range(0, len(states), _BATCH):
+        batch = slice(start, start + _BATCH)
+        wave = checked_wavefront(system, states[batch], sampling, flaws[batch])
+        centers[batch] = wave.rays.position[..., 0]
+        if on_pixels:
+            corner = window_origin(system, sampling.window, centers[batch])
+            nudge = (np.round(corner) - corner) * camera.pixel_mm
+            centers[batch] += nudge
+            wave.phase[:] += k * (nudge[..., None] * wave.angle).sum(axis=1)
+        for frame, spectrum in zip(frames[batch], angular_spectra(system, wave, sampling), strict=True):
+            np.square(np.abs(transform @ spectrum @ transform.T), out=frame)
+    return frames, centers
+
+
+def window_origin(system: System, window: int, centers: Array) -> Array:
+    """The sensor column and row (n, 2) of the first pixel of windows centered at `centers` in mm."""
+    return centers / system.camera.pixel_mm + system.camera.axis_xy - (window - 1) / 2
+
+
+def _pixel_offsets(window: int, pixel_mm: float) -> Array:
+    return (np.arange(window) - (window - 1) / 2) * pixel_mm
+
+
+@lru_cache(maxsize=8)
+def _transform(sampling: Sampling, k: float, pixel_mm: float) -> Array:
+    """One dimension of the sum, (window, grid), scaled so that power is kept."""
+    frequencies = k * sampling.half_angle * sampling.nodes
+    scale = np.sqrt(k * sampling.half_angle * pixel_mm / (2 * np.pi)) * 2 / sampling.grid
+    waves = np.exp(1j * np.outer(_pixel_offsets(sampling.window, pixel_mm), frequencies))
+    return (scale * waves).astype(np.complex64)

@@ -1,0 +1,114 @@
+"""The beam's angular spectrum on a grid, interpolated between rays by polynomials."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.optics.system import System
+from alignlib.optics.wavefront import Wavefront, log_amplitude, ring_points
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How finely a frame is computed."""
+
+    window: int  # pixels along a side of the frame
+    grid: int  # plane waves along a side of the spectrum
+    half_angle: float  # direction cosine from the central ray to the grid's edge
+    edge: float  # radius of the outermost rays, in beam radii
+    degree: int  # of the polynomials through the rays
+
+    @property
+    def beam_xy(self) -> Array:
+        """Where rays start, (rays, 2) in beam radii. Rings crowd toward the edge to steady the fit."""
+        rings = self.degree // 2 + 2
+        return ring_points(
+            self.edge * np.sin(np.pi / 2 * np.arange(1, rings + 1) / rings), 2 * self.degree + 2
+        )
+
+    @property
+    def nodes(self) -> Array:
+        """The grid's coordinates along one side, as fractions of `half_angle`."""
+        return (2 * np.arange(self.grid) + 1) / self.grid - 1
+
+
+class AngleFit:
+    """Least-squares polynomials in the rays' directions, one for each state."""
+
+    def __init__(self, wave: Wavefront, sampling: Sampling) -> None:
+        self.degree = sampling.degree
+        self.y_power, self.x_power = _powers(self.degree)
+        angle = wave.angle / sampling.half_angle
+        ladder = np.ones((len(angle), 2, self.degree + 1, angle.shape[-1]))
+        for power in range(self.degree):
+            ladder[:, :, power + 1] = ladder[:, :, power] * angle
+        self.terms = ladder[:, 0, self.x_power] * ladder[:, 1, self.y_power]
+        self.inverse_gram = np.linalg.inv(self.terms @ self.terms.mT)
+
+    def through(self, values: Array) -> Array:
+        """Coefficients (states, k, y power, x power) for `values` (states or 1, k, rays)."""
+        packed = values @ self.terms.mT @ self.inverse_gram
+        coefficients = np.zeros((*packed.shape[:2], self.degree + 1, self.degree + 1))
+        coefficients[..., self.y_power, self.x_power] = packed
+        return coefficients
+
+    def at_rays(self, coefficients: Array) -> Array:
+        """The polynomials' values (states, k, rays)."""
+        return coefficients[..., self.y_power, self.x_power] @ self.terms
+
+    def area_ratio(self, beam_xy: Array) -> Array:
+        """The signed area of beam that goes into a unit area of the grid, (states, rays)."""
+        origin = self.through(beam_xy.T[None])
+        derivative = np.diag(np.arange(1.0, self.degree + 1), 1)
+        along_x, along_y = self.at_rays(origin @ derivative.T), self.at_rays(derivative @ origin)
+        return along_x[:, 0] * along_y[:, 1] - along_x[:, 1] * along_y[:, 0]
+
+
+def angular_spectra(system: System, wave: Wavefront, sampling: Sampling) -> Iterator[Array]:
+    """Each state's plane waves, complex64 (grid, grid), whose squares integrate to the beam's power."""
+    fit, beam_xy = AngleFit(wave, sampling), sampling.beam_xy
+    strength = log_amplitude(system.source, beam_xy) + np.log(np.abs(fit.area_ratio(beam_xy))) / 2
+    powers = np.vander(sampling.nodes, sampling.degree + 1, increasing=True).astype(np.float32)
+    field = fit.through(np.stack([wave.phase, strength], axis=1)).astype(np.float32)
+    stops = [(fit.through(xy).astype(np.float32), *rest) for xy, *rest in _stops(system, wave, sampling)]
+    # Past the outermost rays the polynomials mean nothing.
+    reach = (wave.angle**2).sum(axis=1).max(axis=1) ** 0.5 / sampling.half_angle + 4 / sampling.grid
+    radius = np.hypot.outer(sampling.nodes, sampling.nodes).astype(np.float32)
+    for state in range(len(field)):
+        phase, log_strength = powers @ field[state] @ powers.T
+        amplitude = np.exp(np.where(radius < float(reach[state]), log_strength, -np.inf))
+        for coefficients, inner, outer in stops:
+            x, y = powers @ coefficients[state] @ powers.T
+            cell = float(np.hypot(*coefficients[state, :, 0, 1])) * 2 / sampling.grid
+            r = np.sqrt(x * x + y * y)
+            amplitude *= _step((outer - r) / cell) - (_step((inner - r) / cell) if inner else 0)
+        spectrum = np.empty(phase.shape, np.complex64)
+        spectrum.real, spectrum.imag = amplitude * np.cos(phase), amplitude * np.sin(phase)
+        yield spectrum
+
+
+def _stops(system: System, wave: Wavefront, sampling: Sampling) -> Iterator[tuple[Array, float, float]]:
+    """Each aperture that cuts the beam: where rays cross it (states, 2, rays), and its two radii."""
+    source = system.source
+    if source.profile == "uniform" or source.obstruction_mm:
+        outer = 1.0 if source.profile == "uniform" else np.inf
+        xy = np.broadcast_to(sampling.beam_xy.T, wave.angle.shape)
+        yield xy, source.obstruction_mm / source.diameter_mm, outer
+    surfaces = [surface for element in system.elements for surface in element.surfaces]
+    for surface, xy in zip(surfaces, wave.rays.footprints, strict=True):
+        # The margin keeps an aperture that only grazes a uniform beam from softening its edge twice.
+        if surface.obstruction_mm or (xy**2).sum(axis=1).max() > (1.001 * surface.diameter_mm / 2) ** 2:
+            yield xy, surface.obstruction_mm / 2, surface.diameter_mm / 2
+
+
+def _step(cells: Array) -> Array:
+    """An edge without staircase. The two ramps cancel each other's blur to second order."""
+    return (4 * np.clip(cells + 0.5, 0, 1) - np.clip(cells / 2 + 0.5, 0, 1)) / 3
+
+
+@cache
+def _powers(degree: int) -> tuple[Array, ...]:
+    return np.nonzero(np.add.outer(np.arange(degree + 1), np.arange(degree + 1)) <= degree)

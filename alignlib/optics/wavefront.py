@@ -1,0 +1,106 @@
+"""The wavefront that arrives at the camera, sampled by rays."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.optics.flaws import beam_phase, beam_stretch, flaw_rows
+from alignlib.optics.system import Source, System
+from alignlib.optics.trace import Rays, trace
+
+GAUSSIAN_EDGE = 2.9  # in beam radii; the amplitude there is 2e-4 of the peak
+
+
+@dataclass(frozen=True)
+class Wavefront:
+    """One plane wave for each ray, relative to the first ray, which is the beam's center."""
+
+    rays: Rays
+    angle: Array  # (states, 2, rays) direction cosines along x and y
+    offset_mm: Array  # (states, 2, rays) position on the sensor
+    phase: Array  # (states, rays) of each plane wave where the first ray lands, in radians
+
+
+def wavenumber(system: System) -> float:
+    """2π / λ in 1/mm."""
+    return 2e6 * np.pi / system.source.wavelength_nm
+
+
+def sample_wavefront(system: System, states: Array, beam_xy: Array, flaws: Array | None = None) -> Wavefront:
+    """Trace `beam_xy` (rays, 2), in radii of the nominal beam, with (0, 0) first."""
+    flaws = flaw_rows(system, flaws, len(states))
+    stretched = beam_xy @ beam_stretch(flaws)
+    rays = trace(system, states, stretched * system.source.diameter_mm / 2, flaws)
+    offset = rays.position - rays.position[..., :1]
+    cosines = rays.direction[:, :2]
+    path = rays.path_mm - rays.path_mm[:, :1] - (cosines * offset).sum(axis=1)
+    phase = wavenumber(system) * path + beam_phase(flaws, stretched[..., 0], stretched[..., 1])
+    return Wavefront(rays, cosines - cosines[..., :1], offset, phase)
+
+
+def ring_points(radii: Array, arms: int) -> Array:
+    """The center, then `arms` points on each ring: shape (1 + rings * arms, 2)."""
+    points = np.append(0, np.outer(radii, np.exp(2j * np.pi * np.arange(arms) / arms)))
+    return np.stack([points.real, points.imag], axis=1)
+
+
+def log_amplitude(source: Source, beam_xy: Array) -> Array:
+    """The log of the field at `beam_xy` (rays, 2), for unit power over an area measured in beam radii."""
+    shadow = (source.obstruction_mm / source.diameter_mm) ** 2
+    if source.profile == "gaussian":
+        return np.log(2 / np.pi) / 2 + shadow - (beam_xy**2).sum(axis=1)
+    return np.full(len(beam_xy), -np.log(np.pi * (1 - shadow)) / 2)
+
+
+@cache
+def clear_radii(system: System) -> tuple[float, float]:
+    """The inner and outer edge of the light that passes the aligned system, in beam radii."""
+    source = system.source
+    outer = GAUSSIAN_EDGE if source.profile == "gaussian" else 1.0
+    inner = source.obstruction_mm / source.diameter_mm
+    paraxial = 0.01
+    rays = sample_wavefront(
+        system, np.zeros((1, len(system.axes))), ring_points(np.array([paraxial]), 1)
+    ).rays
+    surfaces = [surface for element in system.elements for surface in element.surfaces]
+    for surface, footprint in zip(surfaces, rays.footprints, strict=True):
+        beam_diameter = 2 * max(float(np.linalg.norm(np.diff(footprint[0]))) / paraxial, 1e-12)
+        outer = min(outer, surface.diameter_mm / beam_diameter)
+        inner = max(inner, surface.obstruction_mm / beam_diameter)
+    return inner, outer
+
+
+def weighted_points(system: System) -> tuple[Array, Array]:
+    """Points (rays, 2) in beam radii and each one's share of the light, for means over the beam."""
+    inner, outer = clear_radii(system)
+    nodes, weights = np.polynomial.legendre.leggauss(10)
+    radii, arms = inner + (outer - inner) * (nodes + 1) / 2, 12
+    points = ring_points(radii, arms)
+    share = np.append(0, np.repeat(weights * radii, arms)) * np.exp(2 * log_amplitude(system.source, points))
+    return points, share / share.sum()
+
+
+def focus_distance_mm(system: System) -> float:
+    """How far along +z from the camera the aligned system's rays come closest together."""
+    points, share = weighted_points(system)
+    wave = sample_wavefront(system, np.zeros((1, len(system.axes))), points)
+    slope = wave.rays.direction[0, :2] / wave.rays.direction[0, 2]
+    slope = slope - (slope @ share)[:, None]
+    return float(-(share * slope * wave.offset_mm[0]).sum() / max((share * slope**2).sum(), 1e-30))
+
+
+def wavefront_error(system: System, states: Array, flaws: Array | None = None) -> Array:
+    """The RMS departure from the nominal design's wavefront in waves, shape (n,).
+
+    It is taken at the nominal focus and weighted by intensity. Piston and tilt are left out; defocus counts.
+    """
+    points, share = weighted_points(system)
+    actual = sample_wavefront(system, states, points, flaws)
+    nominal = sample_wavefront(system, np.zeros((1, len(system.axes))), points)
+    to_focus = wavenumber(system) * focus_distance_mm(system)
+    error = actual.phase - nominal.phase + to_focus * (actual.rays.direction - nominal.rays.direction)[:, 2]
+    plane = np.concatenate([np.ones_like(error)[:, None], actual.angle], axis=1)
+    fit = np.linalg.solve((plane * share) @ plane.mT, (plane * share) @ error[..., None])
+    return np.sqrt((error - (fit * plane).sum(axis=1)) ** 2 @ share) / (2 * np.pi)
