@@ -40,9 +40,7 @@ class Study:
         if not path.is_file():
             raise AlignError(f"{name} is missing: run notebook {made_by} first")
         if name in records and records[name]["system"] != _system_digest(self.system):
-            raise AlignError(
-                f"{name} is stale, made for another system: run the notebooks from the first to {made_by} again"
-            )
+            raise AlignError(f"{name} is stale, made for another system: run notebooks 01 to {made_by} again")
         for source, record in records.get(name, {}).get("inputs", {}).items():
             if (self.root / source).is_file() and _file_digest(self.root / source) != record:
                 raise AlignError(f"{name} is stale, as {source} has changed: run notebook {made_by} again")
@@ -80,7 +78,7 @@ class Study:
         with replacing(self.root / name) as draft:
             yield draft
         self._inputs.pop(name, None)
-        record = {"system": _system_digest(self.system), "inputs": self._inputs, "tolerance": tolerance}
+        record = {"system": _system_digest(self.system), "inputs": self._inputs, "tolerance": str(tolerance)}
         text = json.dumps(read_provenance(self.root) | {name: record}, indent=1, sort_keys=True)
         with replacing(self.root / PROVENANCE) as draft:
             draft.write_bytes(f"{text}\n".encode())

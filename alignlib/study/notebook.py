@@ -1,0 +1,162 @@
+"""A notebook as a file: its parameters, the values they may take, and its stable form on disk."""
+
+import ast
+import difflib
+import math
+from collections.abc import Iterable
+from copy import deepcopy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nbformat
+from nbformat import NotebookNode
+
+from alignlib.errors import AlignError
+from alignlib.files import read_text, replacing
+
+INJECTED = "injected-parameters"
+_FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
+
+
+@dataclass(frozen=True)
+class Notebook:
+    """`rules` is the notebook's "alignlib" metadata: quick, ranges, choices, paths and paper_only."""
+
+    path: Path
+    content: NotebookNode  # with no outputs and no injected cell
+    defaults: dict[str, Any]
+    rules: dict[str, Any]
+
+    @property
+    def number(self) -> int:
+        return int(self.path.name[:2])
+
+    def parse(self, name: str, text: str) -> Any:
+        """The value that command-line `text` gives parameter `name`, in the type of its default."""
+        default = self.defaults[name]
+        if not isinstance(default, list | tuple):
+            return self._parse_item(name, text, type(default))
+        kinds = {type(item) for item in default} or {str}
+        kind = float if float in kinds else kinds.pop()
+        items = text.strip().strip("[]()").rstrip(", ").split(",")
+        return type(default)(self._parse_item(name, item.strip(" '\""), kind) for item in items)
+
+    def _parse_item(self, name: str, text: str, kind: type) -> Any:
+        def refuse(need: str) -> AlignError:
+            return AlignError(f"{self.path.name}: parameter {name} must be {need}, not {text!r}")
+
+        try:
+            value = _convert(text, kind)
+        except (ValueError, KeyError):
+            raise refuse(_KINDS[kind]) from None
+        limits, choices = (self.rules.get(rule, {}).get(name) for rule in ("ranges", "choices"))
+        if limits and not limits[0] <= value <= limits[1]:
+            raise refuse(f"from {limits[0]} to {limits[1]}")
+        if choices and value not in choices:
+            raise refuse(f"one of {', '.join(map(str, choices))}")
+        return value
+
+    def with_values(self, values: dict[str, Any]) -> NotebookNode:
+        """The content, with a cell after the parameters that sets those which differ from their defaults."""
+        content = deepcopy(self.content)
+        lines = [f"{name} = {value!r}" for name, value in values.items() if value != self.defaults[name]]
+        if lines:
+            source = "\n".join(["# The parameters of this run", *lines])
+            cell = nbformat.v4.new_code_cell(source, metadata={"tags": [INJECTED]})
+            content.cells.insert(content.cells.index(parameter_cell(content)) + 1, cell)
+        return content
+
+
+def find_notebooks(folder: Path) -> list[Path]:
+    return sorted(folder.glob("[0-9][0-9]_*.ipynb"))
+
+
+def read_notebook(path: Path) -> Notebook:
+    try:
+        content = nbformat.reads(read_text(path, 200_000_000), as_version=4)
+        content.cells = [cell for cell in content.cells if INJECTED not in cell.metadata.get("tags", [])]
+    except (ValueError, AttributeError, TypeError, nbformat.ValidationError):
+        raise AlignError(f"{path} is not a whole Jupyter notebook; restore it from a copy") from None
+    for cell in content.cells:
+        if cell.cell_type == "code":
+            cell.outputs, cell.execution_count = [], None
+    return Notebook(path, content, _read_defaults(path, content), dict(content.metadata.get("alignlib", {})))
+
+
+def parameter_cell(content: NotebookNode) -> NotebookNode | None:
+    return next((cell for cell in content.cells if "parameters" in cell.metadata.get("tags", [])), None)
+
+
+def refuse_unknown(names: Iterable[str], notebooks: list[Notebook]) -> None:
+    known = sorted({name for notebook in notebooks for name in notebook.defaults})
+    for name in names:
+        if name not in known:
+            guess = "".join(f" (did you mean {near}?)" for near in difflib.get_close_matches(name, known, 1))
+            raise AlignError(
+                f"no notebook in this run has a parameter {name!r}{guess}; they have {', '.join(known)}"
+            )
+
+
+def write_notebook(content: NotebookNode, path: Path) -> None:
+    """Write it without what changes from run to run: times, versions, random ids, breaks in printed text."""
+    content = deepcopy(content)
+    content.nbformat_minor = 5
+    content.metadata = {
+        "alignlib": content.metadata.get("alignlib", {}),
+        "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
+        "language_info": {"name": "python"},
+    }
+    for index, cell in enumerate(content.cells):
+        cell.id = f"cell-{index:03}"
+        cell.metadata = {key: cell.metadata[key] for key in ("tags", "jupyter") if cell.metadata.get(key)}
+        if cell.cell_type == "code":
+            cell.outputs = _joined_streams(cell.outputs)
+    with replacing(path) as draft:
+        draft.write_bytes(f"{nbformat.writes(content)}\n".encode())
+
+
+def is_study(root: Path) -> bool:
+    """Whether `root` holds alignlib's notebooks, and not just anyone's."""
+    return any('"alignlib":' in read_text(path, 200_000_000) for path in find_notebooks(root / "notebooks"))
+
+
+def _read_defaults(path: Path, content: NotebookNode) -> dict[str, Any]:
+    # Parsed as Python: papermill's own reader misses a line that has a second "=", even in its comment.
+    cell, defaults = parameter_cell(content), {}
+    try:
+        for statement in ast.parse(cell.source if cell else "").body:
+            match statement:
+                case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(
+                    ast.Name(name), _, ast.expr() as value
+                ):
+                    defaults[name] = ast.literal_eval(value)
+                case _:
+                    raise ValueError
+    except (SyntaxError, ValueError):
+        raise AlignError(
+            f"{path}: the parameters cell takes only `name = literal`; derive values in the next cell"
+        ) from None
+    return defaults
+
+
+def _convert(text: str, kind: type) -> Any:
+    if kind is bool:
+        return _FLAGS[text.strip().lower()]
+    if kind not in (int, float):
+        return text
+    number = float(text)
+    if not math.isfinite(number) or (kind is int and not number.is_integer()):
+        raise ValueError(text)
+    return int(text) if kind is int and text.isdecimal() else kind(number)
+
+
+def _joined_streams(outputs: list[NotebookNode]) -> list[NotebookNode]:
+    joined: list[NotebookNode] = []
+    for output in outputs:
+        if output.output_type == "stream" and joined and joined[-1].get("name") == output.name:
+            joined[-1].text += output.text
+        else:
+            joined.append(output)
+    return joined

@@ -1,0 +1,86 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+
+from alignlib import AlignError
+from alignlib.study.validate import compare_results
+from alignlib.study.workspace import open_study
+
+
+def dataset(*values):
+    return xr.Dataset({"x": ("n", np.array(values), {"units": "mm"})})
+
+
+def other_camera(study):
+    return replace(study, system=replace(study.system, camera=replace(study.system.camera, pixel_um=6.0)))
+
+
+def test_results_are_the_same_bytes_twice_and_load_again(tmp_path):
+    table = pd.DataFrame({"ours": [1.5, 2.5]}, index=pd.Index(["y1", "y2"], name="y"))
+    for folder in ("a", "b"):
+        study, figure = open_study(root=tmp_path / folder), Figure(figsize=(1, 1))
+        figure.add_subplot().plot([1, 2])
+        for name, result in {"x.nc": dataset(1.0), "t.csv": table, "f.png": figure}.items():
+            study.save(result, f"data/{name}")
+    for path in (tmp_path / "a/data").iterdir():
+        assert path.read_bytes() == (tmp_path / "b/data" / path.name).read_bytes()
+    assert b"atplotlib" not in (tmp_path / "a/data/f.png").read_bytes()
+    assert study.load("data/x.nc", "01").identical(dataset(1.0))
+    assert study.load("data/t.csv", "01").equals(table)
+
+
+def test_a_missing_stale_or_damaged_input_names_its_notebook(tmp_path):
+    first, second, third = (open_study(root=tmp_path) for _ in range(3))
+    with pytest.raises(AlignError, match="missing: run notebook 01_scan"):
+        second.load("data/scan.nc", "01_scan")
+    first.save(dataset(1.0), "data/scan.nc")
+    second.save(second.load("data/scan.nc", "01_scan"), "data/modes.nc")
+    third.save(third.load("data/modes.nc", "02_modes"), "data/model.nc")
+    with pytest.raises(AlignError, match="another system.*03_model"):
+        other_camera(third).input("data/model.nc", "03_model")
+
+    first.save(dataset(1.0), "data/scan.nc")  # the same again makes nothing stale
+    third.input("data/model.nc", "03_model")
+    first.save(dataset(2.0), "data/scan.nc")
+    with pytest.raises(AlignError, match="data/scan.nc has changed: run notebook 03_model"):
+        third.input("data/model.nc", "03_model")
+    (tmp_path / "data/scan.nc").write_bytes(b"junk")
+    with pytest.raises(AlignError, match="damaged: run notebook 01_scan"):
+        second.load("data/scan.nc", "01_scan")
+
+
+def test_the_papers_system_is_known_by_its_optics(tmp_path):
+    study = open_study(root=tmp_path)
+    assert replace(study, system=replace(study.system, name="mine")).is_paper
+    assert not other_camera(study).is_paper
+
+
+@pytest.mark.parametrize("name", ["data/x.nc", "figures/x.csv"])
+@pytest.mark.parametrize(
+    ("new", "tolerance", "agrees"),
+    [
+        ((1.0001, 1e-17, math.nan), 1e-3, True),
+        ((1.01, 0.0, math.nan), 1e-3, False),
+        ((1.01, 0.0, math.nan), 0.1, True),
+        ((1.0, 0.0, 0.0), 1e-3, False),
+        ((1.0, 0.0), math.inf, False),
+        ((5.0, 5.0, 5.0), math.inf, True),
+    ],
+)
+def test_data_are_validated_by_tolerance(tmp_path, name, new, tolerance, agrees):
+    for folder, values in {"old": (1.0, 0.0, math.nan), "new": new}.items():
+        result = dataset(*values) if name.endswith(".nc") else dataset(*values).to_dataframe()
+        open_study(root=tmp_path / folder).save(result, name, tolerance)
+    assert (not list(compare_results(tmp_path / "old", tmp_path / "new"))) == agrees
+
+
+def test_a_result_on_one_side_only_fails_validation(tmp_path):
+    for folder in ("old", "new"):
+        open_study(root=tmp_path / folder).save(dataset(1.0), f"data/{folder}.nc")
+    missing, left_over = compare_results(tmp_path / "old", tmp_path / "new")
+    assert "new.nc: made by the notebooks, but missing" in missing and "old.nc: no notebook" in left_over

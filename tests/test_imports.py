@@ -1,0 +1,42 @@
+import ast
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import alignlib
+
+PACKAGE = Path(alignlib.__file__).parent
+LEVELS = {"optics": 1, "sensing": 2, "control": 3, "bench": 3, "study": 4, "__init__": 4, "__main__": 5}
+MODULES = {".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
+
+
+def imports(path):
+    """The modules of alignlib that a file imports anywhere, in a function too."""
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = [f"{node.module}.{name}" for name in names]
+        for package, *parts in (name.split(".") for name in names):
+            if package == "alignlib":
+                prefixes = (".".join(parts[:count]) for count in (3, 2, 1))
+                yield next((prefix for prefix in prefixes if prefix in MODULES), "__init__")
+
+
+def test_imports_run_one_way():
+    graph = {module: set(imports(path)) for module, path in MODULES.items()}
+    assert "optics.system" in graph["study.workspace"]
+    for module, imported in graph.items():
+        for other in imported:
+            upper, lower = module.split(".")[0], other.split(".")[0]
+            is_shared = upper not in LEVELS and lower not in LEVELS
+            assert upper == lower or is_shared or LEVELS.get(upper, 0) > LEVELS.get(lower, 0), (module, other)
+    TopologicalSorter(graph).prepare()  # raises on a cycle
+
+
+def test_importing_alignlib_loads_no_extra_and_nothing_of_the_notebooks():
+    code = "import sys, alignlib; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    heavy = {"matplotlib", "papermill", "distributed", "serial", "alpaca", "pymmcore", "optiland"}
+    assert not heavy & set(loaded.split())

@@ -1,0 +1,140 @@
+import importlib
+import itertools
+import os
+import signal
+import subprocess
+import sys
+import time
+from functools import partial
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+from alignlib import AlignError
+from alignlib.chunk_store import ChunkStore
+from alignlib.parallel import map_chunks
+
+
+@pytest.fixture(autouse=True)
+def one_worker(monkeypatch, tmp_path):
+    monkeypatch.setenv("ALIGNLIB_WORKERS", "1")
+    monkeypatch.setenv("ALIGNLIB_CACHE", str(tmp_path / "cache"))
+    monkeypatch.delenv("ALIGNLIB_SCHEDULER", raising=False)
+
+
+def products(victim=None):
+    """Work whose first worker to reach chunk 3 kills itself, and leaves the file `victim` as proof."""
+
+    def work(seed):
+        if victim and seed == 3 and not victim.exists():
+            victim.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        matrix = np.random.default_rng(seed).normal(size=(200, 200))
+        threads = {library["num_threads"] for library in threadpool_info()}
+        inner = set(map_chunks(lambda _: os.getpid(), range(3)))
+        assert threads == {1} and inner == {os.getpid()}
+        return (matrix @ matrix).tobytes(), os.getpid()
+
+    return work
+
+
+def assert_same_elsewhere(results, expected):
+    assert [value for value, _ in results] == [value for value, _ in expected]
+    assert os.getpid() not in {process for _, process in results}
+
+
+def test_two_workers_equal_one_though_a_worker_is_killed(monkeypatch, tmp_path):
+    expected = list(map_chunks(products(), range(8)))
+    monkeypatch.setenv("ALIGNLIB_WORKERS", "2")
+    assert_same_elsewhere(list(map_chunks(products(tmp_path / "killed"), range(8))), expected)
+    assert (tmp_path / "killed").exists()
+    with pytest.raises(ZeroDivisionError):
+        list(map_chunks(lambda chunk: 1 / chunk, [1, 0, 2]))
+
+
+def test_dask_equals_one_worker_though_a_worker_is_killed(monkeypatch, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    expected = list(map_chunks(products(), range(8)))
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path),
+    ) as cluster:
+        monkeypatch.setenv("ALIGNLIB_SCHEDULER", cluster.scheduler_address)
+        results = list(map_chunks(products(tmp_path / "killed"), range(8)))
+        while len(cluster.scheduler.workers) < 2 and time.time() - cluster.scheduler.time_started < 120:
+            time.sleep(0.05)  # a cluster closes badly while it is replacing a worker
+    assert_same_elsewhere(results, expected)
+    assert (tmp_path / "killed").exists()
+
+
+def test_an_endless_input_is_read_only_a_little_ahead():
+    chunks = itertools.count()
+    assert list(itertools.islice(map_chunks(lambda chunk: -chunk, chunks), 3)) == [0, -1, -2]
+    assert next(chunks) <= 6
+
+
+@pytest.mark.parametrize("text", ["0", "-1", "two", "1.5"])
+def test_a_bad_worker_count_is_refused(monkeypatch, text):
+    monkeypatch.setenv("ALIGNLIB_WORKERS", text)
+    with pytest.raises(AlignError, match="ALIGNLIB_WORKERS"):
+        list(map_chunks(abs, [1, 2]))
+
+
+def test_a_killed_script_resumes_from_its_finished_chunks(tmp_path):
+    script = tmp_path / "no_main_guard.py"
+    script.write_text(
+        "import os, sys, numpy as np\n"
+        "from alignlib.parallel import map_chunks\n"
+        "def work(chunk):\n"
+        "    print('ran', chunk, flush=True)\n"
+        "    if chunk == 3 and os.environ.get('DIE'): os._exit(9)\n"
+        "    return np.full(2, chunk)\n"
+        "print(sum(map_chunks(work, range(5), cache='frames')))\n"
+    )
+    run = partial(subprocess.run, [sys.executable, script], capture_output=True, text=True, timeout=120)
+    assert run(env=os.environ | {"DIE": "1"}).returncode == 9
+    assert run().stdout.splitlines() == ["ran 3", "ran 4", "[10 10]"]
+    assert not list((tmp_path / "cache").iterdir())
+
+
+def interrupted(function, chunks):
+    return list(itertools.islice(map_chunks(function, chunks, cache="test"), 2))
+
+
+def test_changed_inputs_or_code_reuse_nothing():
+    def scaled(factor):
+        return lambda chunk: np.array(factor * chunk)
+
+    assert interrupted(scaled(2), [1, 2, 3]) == [2, 4]
+    assert interrupted(scaled(3), [1, 2, 3]) == [3, 6]
+    assert interrupted(scaled(2), [5, 6, 7]) == [10, 12]
+    assert interrupted(lambda chunk: np.array(chunk + 1), [1, 2, 3]) == [2, 3]
+    assert interrupted(lambda chunk: np.array(chunk - 1), [1, 2, 3]) == [0, 1]
+
+
+def test_an_edited_module_reuses_nothing(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "edited.py").write_text("def work(chunk): return chunk")
+    module = importlib.import_module("edited")
+    assert interrupted(module.work, [1, 2, 3]) == [1, 2]
+    (tmp_path / "edited.py").write_text("def work(chunk): return 10 * chunk")
+    assert interrupted(importlib.reload(module).work, [1, 2, 3]) == [10, 20]
+
+
+def test_a_damaged_chunk_is_made_again(tmp_path):
+    interrupted(np.ones, [2, 3, 4])
+    for path in (tmp_path / "cache").rglob("*.npz"):
+        path.write_bytes(path.read_bytes()[:-30])
+    assert [len(result) for result in map_chunks(np.ones, [2, 3, 4], cache="test")] == [2, 3, 4]
+
+
+@pytest.mark.parametrize("result", [np.ones(2, "f4"), tuple(np.eye(12)), {"b": np.ones(2), "a": np.int8(3)}])
+def test_a_stored_result_comes_back_as_it_was(result):
+    store = ChunkStore.open("test", abs)
+    store.write("key.npz", result)
+    assert repr(store.read("key.npz")) == repr(result)
