@@ -83,8 +83,10 @@ class Table:
 
 def read_toml(path: PathLike, max_bytes: int) -> Table:
     """The top table of a TOML file."""
+    # Text pasted from a web page has no-break spaces, which look like any other.
+    text = read_text(path, max_bytes).replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return Table(tomllib.loads(read_text(path, max_bytes)), f"{path}: ")
+        return Table(tomllib.loads(text), f"{path}: ")
     except (ValueError, RecursionError) as error:
         hint = (
             "; write a Windows path with / or in 'single quotes'"

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
@@ -25,7 +26,7 @@ _ASPHERIC_TERMS = tuple(f"A{power}" for power in range(2, 21, 2))
 def read_element(table: Table, wavelength_nm: float, folder: Path) -> Element:
     """The element, with its gap as `z_mm`. A lens file is sought from `folder`."""
     table.allow(_KEYS)
-    name = table.get("name", str, "a name in quotes")
+    name = unicodedata.normalize("NFC", table.get("name", str, "a name in quotes"))
     if not re.fullmatch(r"\w([\w -]{0,30}\w)?", name):
         table.expect("name", "up to 32 letters and digits, with spaces, - or _ between them")
     surfaces = _from_file(table, wavelength_nm, folder) if "file" in table else _written(table, wavelength_nm)

@@ -1,0 +1,65 @@
+"""Where to put the camera, from rays alone, so that there is an answer even where diffraction has none."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from alignlib.optics.sampling import spot_radius_mm
+from alignlib.optics.system import System
+from alignlib.optics.wavefront import focus_distance_mm, sample_wavefront, wavenumber, weighted_points
+
+SPOT_PIXELS = (20, 100)  # a smaller radius blurs the shape; a larger one makes training slow
+_FOCUS_MARGIN = 2.5  # keeps the spot's width within ±40% over the range
+
+
+def camera_gap_mm(system: System) -> float:
+    """The system file's `camera.gap_mm`."""
+    last = system.elements[-1]
+    return _direction(system) * (system.camera.z_mm - last.z_mm - last.surfaces[-1].z_mm)
+
+
+def with_camera_gap(system: System, gap_mm: float) -> System:
+    """The system with its camera moved."""
+    z_mm = system.camera.z_mm + _direction(system) * (gap_mm - camera_gap_mm(system))
+    return replace(system, camera=replace(system.camera, z_mm=z_mm))
+
+
+def focus_gap_mm(system: System) -> float:
+    """The gap that would put the camera at the focus; negative for a beam that leaves diverging."""
+    return camera_gap_mm(system) + _direction(system) * focus_distance_mm(system)
+
+
+def focus_wander_mm(system: System) -> float:
+    """How far the focus of any fan of rays moves along z at the corners of the range."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (64, len(system.axes)))
+    states = np.vstack([np.zeros(len(system.axes)), signs * system.half_ranges])
+    points, share = weighted_points(system)
+    wave = sample_wavefront(system, states, points)
+    weighted = wave.angle * share
+    # Where a ray lands is this matrix times its angle; the eigenvalues are the two line foci.
+    distances = np.linalg.solve(weighted @ wave.angle.mT + 1e-30 * np.eye(2), weighted @ wave.offset_mm.mT)
+    change = np.nan_to_num(distances - distances[0])
+    return float(np.linalg.norm(change, ord=2, axis=(1, 2)).max())
+
+
+def suggest_gap_mm(system: System) -> float | None:
+    """The gap nearest the focus at which the spot is well resolved and never passes through focus.
+
+    The shape responds most near the focus. None if no position gives a spot of a useful size.
+    """
+    points, share = weighted_points(system)
+    angle = sample_wavefront(system, np.zeros((1, len(system.axes))), points).angle[0]
+    divergence = max(float(np.sqrt(2 * (angle**2).sum(axis=0) @ share)), 1e-12)
+    largest = min(SPOT_PIXELS[1], min(system.camera.shape) / 10) * system.camera.pixel_mm
+    rayleigh = 2 / (wavenumber(system) * divergence**2)
+    resolved = SPOT_PIXELS[0] * system.camera.pixel_mm / divergence
+    wanted = max(resolved, _FOCUS_MARGIN * focus_wander_mm(system), 2 * rayleigh)
+    defocus, focus = min(wanted, largest / divergence), focus_gap_mm(system)
+    side = -1 if camera_gap_mm(system) < focus - defocus / 2 and focus > 2 * defocus else 1
+    digits = 1 - int(np.floor(np.log10(defocus)))
+    gap = round(max(focus + side * defocus, 1.0), digits)
+    return gap if spot_radius_mm(with_camera_gap(system, gap)) <= 2 * largest else None
+
+
+def _direction(system: System) -> int:
+    return int((-1) ** sum(surface.mirror for element in system.elements for surface in element.surfaces))
