@@ -75,8 +75,8 @@ def covering(
     grid = max(sampling.grid, _round_up(2 * period / blur, 16))
     if max(window, grid) > MAX_SIDE:
         raise AlignError(
-            f"{system.name}: the spot needs a window of {window} pixels and a grid of {grid}, and the limit is "
-            f"{MAX_SIDE}; move the camera toward the focus (camera.gap_mm) or reduce the misalignment"
+            f"{system.name}: the spot needs a window of {window} pixels and a grid of {grid}, over the limit "
+            f"of {MAX_SIDE}; move the camera toward the focus (camera.gap_mm) or reduce the misalignment"
         )
     return replace(sampling, window=window, grid=grid, half_angle=half_angle)
 

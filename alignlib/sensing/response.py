@@ -14,7 +14,7 @@ from alignlib.optics.flaws import flaw_names, rough_flaws
 from alignlib.optics.sampling import require_resolved_spot
 from alignlib.optics.system import System
 from alignlib.parallel import map_chunks
-from alignlib.sensing.shape import NAMES, predict_shapes
+from alignlib.sensing.shape import NAMES, SIZE, predict_shapes
 
 _MAX_TERMS = 3500  # past this the polynomial is quadratic
 _CHUNK = 50
@@ -95,9 +95,9 @@ class Response:
 
 
 def _gentle_scales(system: System, scales: Array) -> Array:
-    """Shrink each flaw's range until it changes the spot's size by at most 12%: no polynomial spans a focus."""
+    """Shrink each flaw's range until it changes the spot's size by 12%: no polynomial spans a focus."""
     count, step = len(system.axes), 0.02
     points = np.vstack([0 * scales, step * np.diag(scales)[count:]])
-    nominal, *sizes = exact_shapes(system, points)[:, NAMES.index("size")]
+    nominal, *sizes = exact_shapes(system, points)[:, SIZE]
     change = np.abs(np.array(sizes) / nominal - 1) / step
     return np.concatenate([scales[:count], scales[count:] / np.maximum(1, change / 0.12)])

@@ -19,9 +19,24 @@ from alignlib.sensing.locate import Patch
 from alignlib.sensing.pixels import remove_hot_pixels
 
 _ORDER = 4
-_HIGHER = [(across, order - across) for order in range(3, _ORDER + 1) for across in range(order, -1, -1)]
-NAMES = ("x", "y", "size", "stretch_0", "stretch_45", *(f"h{across}{down}" for across, down in _HIGHER))
-ORDERS = np.array([1, 1, 2, 2, 2, *(across + down for across, down in _HIGHER)])
+_HALF, _ROOT = 0.5**0.5, 0.75**0.5
+# Each number as a sum of moments {(order in x, order in y): weight}, for a small change of a round spot.
+_SUMS: dict[str, dict[tuple[int, int], float]] = {
+    "x": {(1, 0): 2**0.5},
+    "y": {(0, 1): 2**0.5},
+    "size": {(2, 0): _HALF, (0, 2): _HALF},
+    "stretch_0": {(2, 0): _HALF, (0, 2): -_HALF},
+    "stretch_45": {(1, 1): 1},
+    "coma_x": {(3, 0): _ROOT, (1, 2): 0.5},
+    "coma_y": {(0, 3): _ROOT, (2, 1): 0.5},
+    "trefoil_0": {(3, 0): 0.5, (1, 2): -_ROOT},
+    "trefoil_30": {(0, 3): 0.5, (2, 1): -_ROOT},
+    **{f"h{4 - down}{down}": {(4 - down, down): 1} for down in range(5)},
+}
+NAMES = tuple(_SUMS)
+POSITION, SIZE, COMA = slice(0, 2), 2, slice(5, 7)
+SIGNALS, MONITORS = slice(0, 7), slice(7, None)  # misalignment hardly moves the monitors
+_WEIGHTS = np.array([[row.get(at, 0) for at in np.ndindex(_ORDER + 1, _ORDER + 1)] for row in _SUMS.values()])
 
 # Rows are the orthonormal Hermite polynomials' coefficients.
 _HERMITE = np.array(
@@ -44,7 +59,7 @@ def measure_shape(system: System, patch: Patch) -> Shape:
     """The shape of the spot in a patch of a camera's frame."""
     light = remove_hot_pixels(patch.counts)
     light -= _background(light)
-    center, size = _match_weight(light, _nominal_size(system))
+    center, size = _match_weight(light, nominal_size(system))
     values = _values(light, center, size)
     values[:2] += patch.origin - system.camera.axis_xy
     sides = np.concatenate([side.ravel() for side in _sides(light)])
@@ -59,7 +74,7 @@ def measure_shape(system: System, patch: Patch) -> Shape:
 
 def predict_shapes(system: System, states: Array, flaws: Array | None = None) -> Array:
     """The noise-free shapes (n, NAMES) for `states` (n, axes), by diffraction."""
-    sampling, size = choose_sampling(system), _nominal_size(system)
+    sampling, size = choose_sampling(system), nominal_size(system)
     # Moments need no finer pixels than the finest fringe that the beam can make.
     finest_mm = np.pi / (wavenumber(system) * sampling.half_angle)
     stride = max(1, int(min(finest_mm / system.camera.pixel_mm, size / 4)))
@@ -84,14 +99,15 @@ def typical_noise(system: System, peak_counts: float = 2.0**15) -> Array:
     aligned = np.zeros((1, len(system.axes)))
     light = render_windows(system, aligned, choose_sampling(system))[0][0]
     light *= peak_counts / light.max()
-    return _noise(light, system.camera.variance(light), *_match_weight(light, _nominal_size(system)))
+    return _noise(light, system.camera.variance(light), *_match_weight(light, nominal_size(system)))
 
 
 def _is_integer(patch: Patch) -> bool:
     return bool(np.issubdtype(patch.counts.dtype, np.integer))
 
 
-def _nominal_size(system: System) -> float:
+def nominal_size(system: System) -> float:
+    """The aligned spot's standard deviation in pixels."""
     return spot_radius_mm(system) / system.camera.pixel_mm / 2
 
 
@@ -133,8 +149,8 @@ def _match_weight(light: Array, size: float) -> tuple[Array, float]:
     last = np.array(light.shape[::-1]) - 1.0
     center = last / 2
     for _ in range(60):
-        m = _moments(light, center, size)
-        shift, growth = 2**0.5 * np.array([m[1, 0], m[0, 1]]), (m[2, 0] + m[0, 2]) / 2**0.5
+        change = _WEIGHTS @ _moments(light, center, size).ravel()
+        shift, growth = change[POSITION], change[SIZE]
         if max(*np.abs(shift), abs(growth)) < 1e-5:
             break
         center = np.clip(center + size * shift.clip(-1, 1), 0, last)
@@ -145,22 +161,16 @@ def _match_weight(light: Array, size: float) -> tuple[Array, float]:
 
 def _values(light: Array, center: Array, size: float) -> Array:
     m = _moments(light, center, size)
-    straight, oblique = (m[2, 0] - m[0, 2]) / 2**0.5, m[1, 1]
+    straight, oblique = _WEIGHTS[3:5] @ m.ravel()
     # Take out what an elliptical Gaussian puts in order 4, and report its mean width and half difference.
     m[[4, 0], [0, 4]] -= straight**2 * 3 / 24**0.5
     m[[3, 1], [1, 3]] -= np.array([1, -1]) * straight * oblique * 3 / 6**0.5
     m[2, 2] -= oblique**2 - straight**2 / 2
     width = size / math.sqrt(max(1 - straight**2 - oblique**2, 0.01))
-    return np.array(
-        [*center, *(width * value for value in (1, straight, oblique, *(m[at] for at in _HIGHER)))]
-    )
+    return np.array([*center, width, *(width * _WEIGHTS[SIZE + 1 :] @ m.ravel())])
 
 
 def _noise(light: Array, variance: Array, center: Array, size: float) -> Array:
     across, down = _bases(light, center, size)
     flux = max(float(down[0] @ light @ across[0]), 1e-30)
-    s = size * np.sqrt(across**2 @ (down**2 @ variance).T) / flux
-    second = math.hypot(s[2, 0], s[0, 2]) / 2**0.5
-    return np.array(
-        [2**0.5 * s[1, 0], 2**0.5 * s[0, 1], second, second, s[1, 1], *(s[index] for index in _HIGHER)]
-    )
+    return size * np.sqrt(_WEIGHTS**2 @ (across**2 @ (down**2 @ variance).T).ravel()) / flux
