@@ -9,14 +9,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, as_state, seeded
+from alignlib.control.active import ActiveMethod
 from alignlib.control.method import Method, Step, Verdict
+from alignlib.control.paper_method import IekfMethod, UkfMethod
 from alignlib.errors import AlignError, NoSpotError
 from alignlib.optics.system import System
 from alignlib.sensing.locate import Patch, cut_patch
 from alignlib.sensing.model import Model
 from alignlib.sensing.pixels import as_frame, is_saturated
 
-METHODS: dict[str, Callable[..., Method]] = {}
+METHODS: dict[str, Callable[..., Method]] = {"active": ActiveMethod, "iekf": IekfMethod, "ukf": UkfMethod}
 MAX_FRAMES = 10_000
 
 # How many frames in a row may be rejected for one reason, and the verdict after that.
