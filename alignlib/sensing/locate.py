@@ -24,7 +24,12 @@ class Patch:
 def cut_patch(frame: ArrayLike, size: int) -> Patch:
     """A copy of the `size` x `size` pixels about the spot; fewer at the sensor's edge."""
     frame = as_frame(frame)
-    center, _ = locate_spot(frame)
+    # A spot that suits the patch is many pixels wide, so a sample of the pixels nearly always finds it.
+    stride = max(1, min(size // 80, min(frame.shape) // 128))
+    try:
+        center = locate_spot(np.ascontiguousarray(frame[::stride, ::stride]))[0] * stride
+    except NoSpotError:
+        center = locate_spot(frame)[0]
     return crop(frame, center, size)
 
 
@@ -51,8 +56,7 @@ def locate_spot(frame: Array) -> tuple[Array, Array]:
         peaks = [_highest_peak(levels[scale], scale, slope, noise) for scale in scales]
         score, scale, center = max(peaks, key=lambda peak: peak[0], default=(0.0, 0, slope))
         if score > 0:
-            finer = max(2, scale // 4)
-            return _bright_region(levels[finer], finer, slope, center, scale)
+            return _whole_spot(levels, slope, center, scale)
     if is_saturated(frame[:: 1 + len(frame) // 256, :: 1 + frame.shape[1] // 256]):
         raise NoSpotError("no spot: the frame is saturated; shorten the exposure or dim the light")
     raise NoSpotError(
@@ -88,6 +92,16 @@ def _highest_peak(level: Array, scale: int, slope: Array, noise: float) -> tuple
     significant = height > max(noise, 12 * noise / scale, shot_noise, rounding)
     # Height alone would favour a cosmic ray, and flux a broad glow.
     return significant * height * scale**0.5, scale, (np.array([column, row]) + 0.5) * scale - 0.5
+
+
+def _whole_spot(levels: dict[int, Array], slope: Array, near: Array, scale: int) -> tuple[Array, Array]:
+    """A peak may be one arc of a thin ring, so look wider until the bright region fits in the view."""
+    while True:
+        cell = max(2, scale // 4)
+        center, width = _bright_region(levels[cell], cell, slope, near, scale)
+        if (abs(center - near) + width).max() < 4 * scale or scale == max(levels):
+            return center, width
+        scale *= 2
 
 
 def _bright_region(level: Array, cell: int, slope: Array, near: Array, scale: int) -> tuple[Array, Array]:

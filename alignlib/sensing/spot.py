@@ -10,11 +10,15 @@ from alignlib.errors import NoSpotError
 from alignlib.sensing.gaussian import bin_frames, fit_gaussians
 from alignlib.sensing.locate import crop, locate_spot
 from alignlib.sensing.pixels import as_frame, is_saturated, remove_hot_pixels
+from alignlib.sensing.subframe import centroid, edge_level
 
 
 @dataclass(frozen=True)
 class Spot:
-    """The Gaussian that fits a spot best. Lengths are in pixels and levels in counts."""
+    """The Gaussian that fits a spot best. Lengths are in pixels and levels in counts.
+
+    For a doughnut, the center is its centroid and the widths are its RMS widths along x and y.
+    """
 
     background: float
     amplitude: float
@@ -34,7 +38,7 @@ def fit_spot(frame: ArrayLike) -> Spot:
     patch = crop(frame, center, np.ceil(8 * width).astype(int) + 16)
     light = remove_hot_pixels(patch.counts)
     light -= _ramp(light, center - patch.origin, width)
-    background, amplitude, x, y, major, minor, angle = map(float, fit_gaussians(light[None])[0])
+    background, amplitude, x, y, major, minor, angle = map(float, _fit(light, center - patch.origin, width))
     if minor > max(frame.shape) / 2:
         raise NoSpotError("no spot: the frame shows only a glow that is wider than the sensor")
     x, y = x + patch.origin[0], y + patch.origin[1]
@@ -43,6 +47,18 @@ def fit_spot(frame: ArrayLike) -> Spot:
     room = np.minimum([x + 0.5, y + 0.5], [frame.shape[1] - 0.5 - x, frame.shape[0] - 0.5 - y])
     flags = is_saturated(patch.counts), bool((reach > room).any())
     return Spot(background, amplitude, x, y, major, minor, angle, *flags)
+
+
+def _fit(light: Array, center: Array, width: Array) -> Array:
+    """The Gaussian's parameters or, as no Gaussian fits a doughnut, its centroid and RMS widths."""
+    binning = max(1, int(width.min() / 4))
+    cells, background = bin_frames(light[None], binning)[0], edge_level(light)
+    middle = cells[tuple((center[::-1] // binning).astype(int).clip(0, np.array(cells.shape) - 1))]
+    height = cells.max() - background
+    if middle - background > height / 2 or width.min() < 3:
+        return np.asarray(fit_gaussians(light[None])[0])
+    sizes, angle = 0.68 * np.sort(width)[::-1], np.pi / 2 * (width[1] > width[0])
+    return np.array([background, height, *centroid(light, center, 2 * width.max()), *sizes, angle])
 
 
 def _ramp(light: Array, center: Array, width: Array) -> Array:

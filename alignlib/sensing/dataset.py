@@ -1,0 +1,128 @@
+"""The simulated data set: which states to render, and streaming their frames in chunks."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.optics.diffraction import render_windows
+from alignlib.optics.sampling import choose_sampling
+from alignlib.optics.spectrum import Sampling
+from alignlib.optics.system import System
+from alignlib.parallel import map_chunks
+from alignlib.sensing.gaussian import fit_gaussians
+from alignlib.sensing.subframe import Framing, center_frames, choose_framing
+
+FULL_SCAN = 3**8
+_CHEAP_FRAME = 2.5e7  # multiplications; twice the paper's frame, or about 3 ms
+_CHUNK = 256  # cheap frames
+
+# Each mirror image of a state: axis -> (the axis that it takes its value from, the sign).
+_MIRRORS: tuple[dict[str, tuple[str, int]], ...] = (
+    {"shift_x": ("shift_x", -1), "tilt_y": ("tilt_y", -1)},
+    {"shift_y": ("shift_y", -1), "tilt_x": ("tilt_x", -1)},
+    {
+        "shift_x": ("shift_y", 1),
+        "shift_y": ("shift_x", 1),
+        "tilt_x": ("tilt_y", -1),
+        "tilt_y": ("tilt_x", -1),
+    },
+)
+
+
+def scan_states(system: System, most: int = FULL_SCAN, seed: int = 0) -> Array:
+    """States (n, axes) with every axis at -δ, 0 or δ, its half range.
+
+    All 3^axes of them if that is no more than `most`. Otherwise random ones, each with its seven
+    mirror images, so that the modes keep the symmetry of the full scan.
+    """
+    count = len(system.axes)
+    if 3**count <= most:
+        return np.array(list(itertools.product((-1, 0, 1), repeat=count))) * system.half_ranges
+    levels = np.random.default_rng(seed).integers(-1, 2, (max(1, most // 8), count))
+    slots = {slot: place for place, slot in enumerate(system.axis_slots)}
+    for mirror in _MIRRORS:
+        image = levels.copy()
+        for (element, kind), place in slots.items():
+            source, sign = mirror.get(kind, (kind, 1))
+            image[:, place] = sign * levels[:, slots.get((element, source), place)]
+        levels = np.stack([levels, image], axis=1).reshape(-1, count)
+    return np.asarray(levels * system.half_ranges)
+
+
+def random_states(system: System, count: int, rng: np.random.Generator) -> Array:
+    """States (count, axes), uniform over the training range."""
+    return rng.uniform(-system.half_ranges, system.half_ranges, (count, len(system.axes)))
+
+
+def affordable(system: System, count: int, least: int = 1) -> int:
+    """`count`, lowered (to `least` at the lowest) in proportion if this system's frames are costly."""
+    sampling = choose_sampling(system)
+    cost = sampling.grid * sampling.window * (sampling.grid + sampling.window) / _CHEAP_FRAME
+    return min(count, max(least, int(count / cost)))
+
+
+def framing_of(system: System) -> Framing:
+    """The window and the kind of center that suit the system's aligned spot."""
+    return choose_framing(
+        render_windows(system, np.zeros((1, len(system.axes))), choose_sampling(system))[0][0]
+    )
+
+
+def fit_states(system: System, states: Array) -> Array:
+    """The Gaussian's seven parameters (n, 7) for each state; lengths in mm from the reference pixel."""
+    work = partial(_fit_chunk, system, choose_sampling(system))
+    return np.concatenate(list(map_chunks(work, _chunks(system, states), cache="gaussian-fits")))
+
+
+def render_subframes(system: System, states: Array) -> tuple[Array, Array]:
+    """Centered, mean-subtracted subframes (n, side, side), and the spots' centers (n, 2) in mm."""
+    return _subframes(system, choose_sampling(system), framing_of(system), states)
+
+
+def map_subframes(
+    function: Callable[[Array, Array], Any], system: System, states: Array, cache: str | None = None
+) -> Iterator[Any]:
+    """`function(subframes, centers)` for one chunk of `states` after another, on every core."""
+    render = partial(_subframes, system, choose_sampling(system), framing_of(system))
+    return map_chunks(partial(_apply, function, render), _chunks(system, states), cache=cache)
+
+
+def _chunks(system: System, states: Array) -> list[Array]:
+    size = affordable(system, _CHUNK, least=32)
+    return [states[start : start + size] for start in range(0, len(states), size)]
+
+
+def _apply(
+    function: Callable[..., Any], render: Callable[[Array], tuple[Array, Array]], states: Array
+) -> Any:
+    return function(*render(states))
+
+
+def _windows(system: System, sampling: Sampling, states: Array) -> Iterator[tuple[slice, Array, Array]]:
+    """A few windows at a time, so that their memory is reused while it is still in the cache."""
+    size = max(1, 2**21 // sampling.window**2)
+    for start in range(0, len(states), size):
+        batch = slice(start, start + size)
+        yield batch, *render_windows(system, states[batch], sampling)
+
+
+def _subframes(system: System, sampling: Sampling, framing: Framing, states: Array) -> tuple[Array, Array]:
+    subframes = np.empty((len(states), framing.side, framing.side), np.float32)
+    centers = np.empty((len(states), 2))
+    for batch, windows, middles in _windows(system, sampling, states):
+        subframes[batch], offsets = center_frames(windows, framing)
+        centers[batch] = middles + offsets * system.camera.pixel_mm
+    return subframes, centers
+
+
+def _fit_chunk(system: System, sampling: Sampling, states: Array) -> Array:
+    fits = np.empty((len(states), 7))
+    for batch, windows, middles in _windows(system, sampling, states):
+        fits[batch] = fit_gaussians(windows)
+        fits[batch, 2:4] += middles / system.camera.pixel_mm - (sampling.window - 1) / 2
+    fits[:, 2:6] *= system.camera.pixel_mm
+    return fits
