@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-TEST_EXTRAS := test,validate,dask,thorlabs,alpaca,micromanager
+TEST_EXTRAS := test,validate,dask,thorlabs,alpaca,micromanager,fits
 
 .PHONY: study quick test validate lint lab benchmark wheel-check lock
 
@@ -46,5 +46,5 @@ EXTRAS = [$*]
 .venv/has-core: EXTRAS =
 .venv/has-test: EXTRAS = [$(TEST_EXTRAS)]
 .venv/has-%: pyproject.toml requirements.lock | .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --no-compile --constraint requirements.lock --editable ".$(EXTRAS)"
+	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable ".$(EXTRAS)"
 	@touch $@

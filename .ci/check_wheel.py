@@ -23,7 +23,7 @@ with tempfile.TemporaryDirectory() as scratch:
     else:
         run("pip", "wheel", "--quiet", "--no-deps", CHECKOUT)
         (package,) = Path(scratch).glob("*.whl")
-    run("pip", "install", "--quiet", "--no-compile", "--constraint", CHECKOUT / "requirements.lock", package)
+    run("pip", "install", "--quiet", "--constraint", CHECKOUT / "requirements.lock", package)
     run("alignlib", "init", "own")
     run("alignlib", "check", "own/system.toml")
     run("alignlib", "reproduce", "--profile", "quick", "--out", "study")
