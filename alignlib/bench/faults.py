@@ -1,0 +1,39 @@
+"""Ways to break a bench, to see what a method makes of them."""
+
+from typing import Any
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.errors import AlignError
+
+FAULTS = ("stuck axis", "reversed axis", "flipped camera", "dead laser", "frozen frame")
+
+
+class BrokenBench:
+    """`bench` with one of FAULTS, from its `after`th frame on. `axis` picks the axis or the way to flip."""
+
+    def __init__(self, bench: Any, fault: str, axis: int = 0, after: int = 0) -> None:
+        if fault not in FAULTS:
+            raise AlignError(f"fault is {fault!r}; give one of {', '.join(FAULTS)}")
+        self._bench, self._fault, self._axis, self._frames_to_go = bench, fault, axis, after
+        self._shown: Array | None = None
+
+    def move(self, delta: Array) -> None:
+        delta = np.array(delta, float)
+        if self._frames_to_go <= 0:
+            delta[self._axis % len(delta)] *= {"stuck axis": 0, "reversed axis": -1}.get(self._fault, 1)
+        self._bench.move(delta)
+
+    def capture(self) -> Array:
+        frame = self._bench.capture()
+        fault = self._fault if self._frames_to_go <= 0 else None
+        self._frames_to_go -= 1
+        if fault == "flipped camera":
+            frame = np.flip(frame, (0, 1, None)[self._axis % 3])
+        elif fault == "dead laser":
+            frame = np.resize(frame[0], frame.shape[::-1]).reshape(frame.shape)
+        elif fault == "frozen frame" and self._shown is not None:
+            frame = self._shown
+        self._shown = frame
+        return frame

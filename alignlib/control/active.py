@@ -1,0 +1,175 @@
+"""The self-calibrating method: probe while it pays, go home, and check the result on a frame."""
+
+import numpy as np
+import scipy.linalg
+import xarray as xr
+
+from alignlib.arrays import Array
+from alignlib.control.diagnosis import MISMATCH, diagnose
+from alignlib.control.explain import Explanation, History, explain
+from alignlib.control.method import Belief, Verdict
+from alignlib.control.probes import best_probe
+from alignlib.control.unknowns import START_SPREAD, Unknowns
+from alignlib.control.visibility import describe, visibility
+from alignlib.sensing.locate import Patch
+from alignlib.sensing.model import Model
+from alignlib.sensing.response import Response, variables
+from alignlib.sensing.shape import NAMES, POSITION, measure_shape
+
+_WORTHWHILE = 0.1  # the share of the final variance that one more probe must save
+_TOLERANCE = 3.0  # times the error that a typical run leaves
+_FURTHEST = 8.0  # half ranges from the start
+_DOUBTS = 4  # frames in a row that contradict the model before the run gives up
+_SEARCH = 0.3 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1], [0, 0]])  # spot moves, in sensor sizes
+
+
+class ActiveMethod:
+    """Estimates the state with the bench's flaws and stage gains, from the whole history."""
+
+    default_frames = 24
+    measurement_names = NAMES
+
+    def __init__(self, model: Model, rng: np.random.Generator, max_frames: int, limits: Array) -> None:
+        self._system, self._response, self._rng = model.system, Response(model.response), rng
+        furthest = _FURTHEST * self._system.half_ranges
+        self._limits = np.clip(limits, -furthest, furthest)
+        self._expected = visibility(self._system, self._response)
+        self._frames: list[tuple[Array, Array, Array]] = []  # moved, reading, noise
+        self._explanation: Explanation | None = None
+        self._position = np.zeros(len(self._system.axes))  # travel since the start
+        self._last_seen = self._position  # where the latest usable frame was taken
+        self._home = self._position  # where alignment lies, by the latest account of a sound bench
+        self._missed = 0  # rejected frames in a row
+        self._stride = 1.0  # share of the range that probes use
+        self._doubts: list[Verdict] = []  # one for each of the latest frames in a row that cast doubt
+        self._homing = False
+
+    def observe(self, moved: Array, patch: Patch | None) -> Belief:
+        system, nothing = self._system, np.zeros(len(NAMES))
+        self._position = self._position + moved
+        if patch is None:
+            self._frames.append((moved, nothing, nothing + np.inf))
+            self._missed += 1
+        else:
+            shape = measure_shape(system, patch)
+            self._frames.append((moved, shape.values, shape.noise))
+            self._missed, self._last_seen = 0, self._position
+        reading = nothing + np.nan if patch is None else shape.values
+        if self._missed == len(self._frames):
+            return Belief(reading, self._position, START_SPREAD * system.half_ranges)
+
+        moves, readings, noise = map(np.array, zip(*self._frames, strict=True))
+        history = History(Unknowns(system, moves), readings, noise)
+        self._explanation = explain(history, self._response, self._rng, self._explanation)
+        state, covariance = self._state()
+        if patch is not None:
+            self._judge(self._explanation)
+        return Belief(reading, state, np.sqrt(np.diag(covariance)))
+
+    def decide(self, frames_left: int) -> Array | Verdict:
+        explanation = self._explanation
+        if explanation is None or self._missed:
+            return self._find_spot(frames_left)
+        if self._doubts:
+            confirmed = len(self._frames) >= 5 and self._doubts[-1] != MISMATCH and self._doubts_agree()
+            if confirmed or len(self._doubts) >= _DOUBTS and len(self._frames) >= 7 or not frames_left:
+                return self._doubts[-1]
+            return self._move_to(self._rng.choice([-0.5, 0.5], len(self._position)))
+
+        state, covariance = self._state()
+        weight = np.linalg.inv(self._expected.covariance)
+        probe, saving = best_probe(explanation, self._move_to, weight, self._rng)
+        certain = scipy.linalg.eigvalsh(covariance, self._expected.covariance)[-1] < _TOLERANCE**2
+        self._homing = certain and (self._homing or saving < _WORTHWHILE)
+        if not self._homing and frames_left > 1:
+            return probe
+        return self._go_home(explanation, weight, certain, frames_left)
+
+    def findings(self) -> xr.Dataset:
+        system, found = self._system, self._explanation
+        invisible = xr.Dataset({"invisible": (("combination", "axis"), self._expected.invisible)})
+        if found is None:
+            return invisible
+        unknowns, sigma = found.smoother.unknowns, np.sqrt(np.diag(found.covariance))
+        seen = np.isfinite(found.smoother.noise[:, 0])
+        return invisible.assign(
+            flaw_estimate=("flaw", found.theta[unknowns.flaws]),
+            flaw_sigma=("flaw", sigma[unknowns.flaws]),
+            gain=("axis", 1 + found.theta[unknowns.gains]),
+            gain_sigma=("axis", sigma[unknowns.gains]),
+            outlier=("frame", seen & ~found.used),
+        ).assign_coords(flaw=list(variables(system)[0][unknowns.flaws]))
+
+    def _state(self) -> tuple[Array, Array]:
+        """The estimate of the state now, and its covariance."""
+        found = self._explanation
+        assert found is not None
+        unknowns = found.smoother.unknowns
+        now = unknowns.to_points[-1, unknowns.start]
+        return unknowns.state(found.theta), now @ found.covariance @ now.T
+
+    def _judge(self, found: Explanation) -> None:
+        """Note a doubt about the bench, or else move `home` to where this account puts it."""
+        unknowns = found.smoother.unknowns
+        gains, sigma = 1 + found.theta[unknowns.gains], np.sqrt(np.diag(found.covariance))[unknowns.gains]
+        doubt = diagnose(self._system, gains, sigma) if found.fits else MISMATCH
+        if doubt is None and (gains.min() < 0.3 or not found.used[-2:].any()):
+            doubt = MISMATCH
+        if doubt:
+            self._doubts.append(doubt)
+        else:
+            self._doubts = []
+            self._home = self._visible(self._position - unknowns.state(found.theta) / gains)
+
+    def _doubts_agree(self) -> bool:
+        return len(self._doubts) > 1 and self._doubts[-1].status == self._doubts[-2].status
+
+    def _visible(self, travel: Array) -> Array:
+        """`travel` (..., axes) less its invisible combinations, which are to be left alone."""
+        invisible = self._expected.invisible
+        return travel - travel / self._system.half_ranges**2 @ invisible.T @ invisible
+
+    def _move_to(self, places: Array) -> Array:
+        """The moves to `places` (..., axes) in a box about home, which is smaller while home is uncertain."""
+        ranges = self._system.half_ranges
+        doubt = np.sqrt(np.diag(self._state()[1])) / ranges
+        target = self._home + self._visible(places * self._stride * ranges * np.clip(1 - doubt, 0.5, 1))
+        move = np.clip(target, *self._limits) - self._position
+        return np.where(np.abs(move) > self._system.move_noise, move, 0.0)
+
+    def _go_home(self, found: Explanation, weight: Array, certain: bool, frames_left: int) -> Array | Verdict:
+        noise = self._system.move_noise
+        wanted = self._home - self._position
+        move = np.clip(self._home, *self._limits) - self._position
+        # A move adds noise of its own, so an axis that is already this close is better left alone.
+        move = np.where(np.abs(move) > 1.5 * noise, move, 0.0)
+        after = wanted - move
+        distance = wanted @ weight @ wanted
+        saved = distance - after @ weight @ after - (move != 0) * noise**2 @ np.diag(weight)
+        if frames_left and (saved > len(noise) or not found.used[-1]):
+            return move
+        if after @ weight @ after > _TOLERANCE**2 * 2 and (np.abs(after) > 1.5 * noise).any():
+            name = self._system.axes[np.argmax(np.abs(after) / noise)]
+            return Verdict(f"travel limit on {name}", f"Alignment lies past the limit of {name}: reseat its mount.")
+        if not (certain and found.used[-1] and saved < _TOLERANCE * len(noise)):
+            return Verdict("out of frames", "The frames ran out before they showed alignment: raise max_frames.")
+        unseen = "; ".join(describe(self._system, each) for each in self._expected.invisible)
+        return Verdict(
+            "aligned",
+            "The last frame agrees with alignment." + f" Invisible, and so left alone: {unseen}." * bool(unseen),
+        )
+
+    def _find_spot(self, frames_left: int) -> Array | Verdict:
+        """Search if the spot was never seen; otherwise go back to where it was."""
+        lost = self._explanation is not None
+        if not frames_left or self._missed > (2 if lost else len(_SEARCH)):
+            return Verdict("no spot", "No frame shows a usable spot: check for a dead laser or a blocked beam.")
+        if lost:
+            self._stride *= 0.8
+            back = self._last_seen - self._position
+            return np.where(np.abs(back) > self._system.move_noise, back, 0.0)
+        system = self._system
+        steering = self._response(0 * self._response.scales)[1][POSITION, : len(system.axes)] * system.half_ranges
+        pixels = _SEARCH[self._missed - 1] * system.camera.shape[::-1]
+        target = np.linalg.lstsq(steering, pixels, rcond=0.01)[0] * system.half_ranges
+        return np.clip(target, *self._limits) - self._position

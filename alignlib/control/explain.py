@@ -1,0 +1,181 @@
+"""Explain a history of moves and frames: search widely, set the noise from the data, then polish.
+
+A sound bench is tried first. If that does not fit, stuck and reversed axes and outlying frames are tried too.
+"""
+
+import contextlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.control.diagnosis import faulty_gains
+from alignlib.control.smoother import Smoother
+from alignlib.control.unknowns import Allowance, Unknowns
+from alignlib.errors import AlignError
+from alignlib.sensing.response import Response, exact_shapes
+from alignlib.sensing.shape import COMA, MONITORS, POSITION, SIGNALS
+
+_OUTLIER_COST = 45.0  # -2 log odds of a bad frame, plus the misfit that a good one adds
+_JITTER_PX = 0.05  # of the spot's position, from vibration
+_GENEROUS_SLOP, _GENEROUS_EXCESS = 2.0, 2.0
+_EXACT_FRAMES = 12  # the latest frames that are checked against diffraction
+
+
+@dataclass(frozen=True)
+class History:
+    """What a run has done and seen."""
+
+    unknowns: Unknowns
+    readings: Array  # (frames, NAMES); zero for a rejected frame
+    photon_noise: Array  # (frames, NAMES); infinite for a rejected frame
+
+    @property
+    def seen(self) -> Array:
+        return np.isfinite(self.photon_noise[:, 0])
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """The best account of a history."""
+
+    smoother: Smoother
+    theta: Array
+    covariance: Array  # includes the spread of rival accounts
+    used: Array  # (frames,) False for rejected and outlying frames
+    fits: bool
+
+
+@dataclass(frozen=True)
+class _Ranking:
+    """Rival accounts, best first."""
+
+    smoother: Smoother
+    theta: Array
+    used: Array
+    cost: Array
+    fits: bool
+
+
+def explain(
+    history: History, response: Response, rng: np.random.Generator, before: Explanation | None
+) -> Explanation:
+    """Fit `history`, which has one frame more than the one that `before` explained."""
+    unknowns, seen = history.unknowns, history.seen
+    last = np.zeros(unknowns.size)
+    kept = seen.copy()
+    if before is not None:
+        last[: len(before.theta)], kept[: len(before.used)] = before.theta, before.used
+
+    def starts(count: int) -> Array:
+        theta = np.zeros((count, unknowns.size))
+        theta[:, unknowns.start] = rng.uniform(-0.7, 0.7, (count, unknowns.start.stop)) * unknowns.system.half_ranges
+        return theta
+
+    settled = before is not None and before.fits and seen.sum() > 5
+    theta = np.vstack([last, starts(3 if settled else 12)])
+    ranking = _rank(history, response, last, theta, np.tile(seen, (len(theta), 1)))
+    if not ranking.fits or np.abs(ranking.theta[0, unknowns.gains]).max() > 0.1:
+        gains = np.repeat(faulty_gains(unknowns.system), 2, axis=0)
+        faulty = starts(len(gains))
+        faulty[:, unknowns.gains] = gains - 1
+        one_less = kept & ~np.eye(len(seen), dtype=bool)[kept][-_EXACT_FRAMES:]
+        masks = np.repeat(np.vstack([kept, one_less]), 2, axis=0)
+        without = starts(len(masks))
+        without[::2] = last
+        theta = np.vstack([ranking.theta[:1], last, starts(12), faulty, without])
+        used = np.vstack([np.tile(seen, (len(theta) - len(masks), 1)), masks])
+        enough = used.sum(axis=1) >= 0.7 * seen.sum()
+        ranking = _rank(history, response, last, theta[enough], used[enough])
+    return _polish(history, ranking)
+
+
+def _rank(history: History, response: Response, last: Array, theta: Array, used: Array) -> _Ranking:
+    """Fit every start coarsely, and the best few in full."""
+    unknowns = history.unknowns
+    dropped = _OUTLIER_COST * (history.seen & ~used).sum(axis=1)
+    coarse = _coarse(history, response, last)
+    for blur, steps in ((10, 5), (3, 3), (1, 4)):
+        theta = replace(coarse, noise=blur * coarse.noise).refine(theta, used, steps, rigid=True)
+        cost = coarse.costs(theta, used)[0] + dropped
+        best = np.argsort(cost)[: max(12, len(cost) // 2)]
+        theta, used, dropped = theta[best], used[best], dropped[best]
+    states = unknowns.state(theta) / unknowns.system.half_ranges
+    twins = (np.abs(states - states[:, None]).max(axis=2) < 0.03) & (used == used[:, None]).all(axis=2)
+    distinct = np.flatnonzero(~np.tril(twins, -1).any(axis=1))[:5]
+    theta, used, dropped = theta[distinct], used[distinct], dropped[distinct]
+
+    smoother = _smoother(history, response, theta[0], _GENEROUS_EXCESS, _GENEROUS_SLOP)
+    theta = smoother.refine(theta, used, 5)
+    cost, misfit = smoother.costs(theta, used)
+    order = np.argsort(cost + dropped)
+    # The monitors set their own noise, so only the signals can show a misfit.
+    count = used[order[0]].sum()
+    fits = misfit[order[0]] < history.readings.shape[1] * count + 10 * count**0.5 + 10
+    return _Ranking(smoother, theta[order], used[order], (cost + dropped)[order], bool(fits))
+
+
+def _polish(history: History, ranking: _Ranking) -> Explanation:
+    """Replace the polynomial's values by diffraction's, and allow only the errors that the data show."""
+    smoother, theta, used = ranking.smoother, ranking.theta[0], ranking.used[0]
+    unknowns, response = history.unknowns, smoother.response
+    if ranking.fits and used.sum() > 3:
+        exact = np.zeros_like(used)
+        with contextlib.suppress(AlignError):  # an estimate so far out that the beam is lost
+            latest = np.flatnonzero(used)[-_EXACT_FRAMES:]
+            points, readings = unknowns.points(theta)[latest], history.readings.copy()
+            readings[latest] -= exact_shapes(unknowns.system, points) - response(points)[0]
+            history, exact[latest] = replace(history, readings=readings), True
+
+        def with_room(excess: float, slop: float) -> Smoother:
+            return _smoother(history, response, theta, excess, slop, exact)
+
+        def surprise(excess: float, slop: float) -> float:
+            return with_room(excess, slop).posterior(theta, used)[1]
+
+        excess = min((0.3, 1.0, 3.0), key=lambda each: surprise(each, 1.0) + np.log(each) ** 2)
+        slop = min((0.0, 1.0, 2.0, 4.0), key=lambda each: surprise(excess, each) + each)
+        smoother = with_room(excess, slop)
+        theta = smoother.refine(theta[None], used[None], 4)[0]
+    odds = np.exp((ranking.cost[0] - ranking.cost) / 2)
+    apart = ranking.theta - ranking.theta[0]
+    covariance = smoother.posterior(theta, used)[0] + apart.T * (odds / odds.sum()) @ apart
+    return Explanation(smoother, theta, covariance, used, ranking.fits)
+
+
+def _coarse(history: History, response: Response, theta: Array) -> Smoother:
+    """The problem without slips and offsets, whose effects are counted as noise instead."""
+    system = history.unknowns.system
+    smoother = _smoother(history, response, theta, _GENEROUS_EXCESS, _GENEROUS_SLOP)
+    corner = np.zeros(len(response.scales))
+    corner[history.unknowns.start] = 0.7 * system.half_ranges
+    slips = 3 * np.linalg.norm(response(corner)[1][:, history.unknowns.start] * system.move_noise, axis=1)
+    noise = np.hypot(smoother.noise, slips)
+    noise[:, COMA] = np.hypot(noise[:, COMA], 2 * smoother.allowance.offset_px)
+    noise[:, MONITORS] = np.inf
+    return replace(smoother, noise=noise)
+
+
+def _smoother(
+    history: History, response: Response, theta: Array, excess: float, slop: float, exact: Array | bool = False
+) -> Smoother:
+    """The problem with its noise set near θ. The signals get `excess` times the monitors' unexplained noise."""
+    points = history.unknowns.points(theta)
+    outside = np.abs(points / response.scales)[:, history.unknowns.start].max(axis=1).clip(1.2) / 1.2
+    polynomial = np.outer(outside**4 * np.where(exact, 0.2, 1.5), response.error)
+    known = np.hypot(history.photon_noise, polynomial)
+    known[:, POSITION] = np.hypot(known[:, POSITION], _JITTER_PX)
+
+    # What the monitors keep from frame to frame is an offset. What changes is noise: fringes, dust, a ghost.
+    residual = (history.readings - response(points)[0])[:, MONITORS]
+    floor = (known[:, MONITORS] ** 2).mean(axis=1)
+    clear = history.seen & (floor < 25 * floor.min())
+    steady = np.median(residual[clear], axis=0)
+    scatter = ((residual - steady) ** 2).mean(axis=1) * clear.sum() / max(clear.sum() - 1, 1)
+    unexplained = np.where(history.seen, scatter - 1.5 * floor, 0).clip(0)
+    level = (unexplained + np.median(unexplained[clear])) / 2
+
+    extra = np.tile(level[:, None], known.shape[1])
+    extra[:, SIGNALS] = excess**2 * extra[:, SIGNALS] + max(excess - 1, 0) ** 2 * floor.min()
+    allowance = Allowance(float(np.sqrt((steady**2).mean())), slop)
+    return Smoother(history.unknowns, response, history.readings, np.sqrt(known**2 + extra), allowance)

@@ -1,0 +1,81 @@
+"""The most probable θ given the whole history, by Gauss-Newton from many starts at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.control.unknowns import Allowance, Unknowns
+from alignlib.sensing.response import Response
+
+# The start, the flaws and the gains follow Student's t, so that a bench may be far worse than assumed.
+_FREEDOM = 4.0
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """One least-squares problem. `theta` is (starts, size), and `used` (starts, frames) masks outliers."""
+
+    unknowns: Unknowns
+    response: Response
+    readings: Array  # (frames, NAMES)
+    noise: Array  # (frames, NAMES); infinite where there is no reading
+    allowance: Allowance
+
+    def refine(self, theta: Array, used: Array, steps: int, rigid: bool = False) -> Array:
+        """Improve every start. A `rigid` fit leaves out slips and offsets, and is many times faster."""
+        unknowns = self.unknowns
+        free = slice(0, unknowns.gains.stop if rigid else None)
+        theta, prior = theta.copy(), unknowns.prior(self.allowance)
+        for _ in range(steps):
+            residual, slopes = self._whitened(theta, used)
+            if rigid:
+                jacobian = slopes @ unknowns.to_points[..., free]
+            else:
+                jacobian = self._jacobian(slopes, used)
+            scale = self._scale(theta, prior)[:, free]
+            jacobian = jacobian.reshape(len(theta), -1, scale.shape[1]) * scale[:, None]
+            gradient = jacobian.mT @ residual.reshape(len(theta), -1, 1) - (theta[:, free] / scale)[..., None]
+            step = np.linalg.solve(jacobian.mT @ jacobian + np.eye(scale.shape[1]), gradient)[..., 0] * scale
+            # The polynomial's slopes hold for about one range, so no step goes further.
+            reach = step @ unknowns.to_points[..., free].mT / self.response.scales
+            length = np.abs(reach[..., unknowns.start]).max(axis=(0, 2))
+            theta[:, free] += step / np.maximum(length, 1)[:, None]
+            if length.max() < 1e-3:
+                break
+        return theta
+
+    def costs(self, theta: Array, used: Array) -> tuple[Array, Array]:
+        """-2 log posterior, and its part that should follow χ² with one degree of freedom a reading."""
+        squares = (theta / self.unknowns.prior(self.allowance)) ** 2
+        heavy, normal = np.split(squares, [self.unknowns.gains.stop], axis=1)
+        misfit = (self._whitened(theta, used)[0] ** 2).sum(axis=(1, 2)) + normal.sum(axis=1)
+        return misfit + (_FREEDOM + 1) * np.log1p(heavy / _FREEDOM).sum(axis=1), misfit
+
+    def posterior(self, theta: Array, used: Array) -> tuple[Array, float]:
+        """The covariance (size, size) about one θ, and -2 log evidence, both with the response made linear."""
+        residual, slopes = self._whitened(theta[None], used[None])
+        scale = self._scale(theta[None], self.unknowns.prior(self.allowance))[0]
+        jacobian = self._jacobian(slopes, used[None]).reshape(-1, len(theta)) * scale
+        precision = jacobian.T @ jacobian + np.eye(len(theta))
+        covariance = np.linalg.inv(precision)
+        gradient = jacobian.T @ residual.ravel() - theta / scale
+        least_squares = (residual**2).sum() + ((theta / scale) ** 2).sum() - gradient @ covariance @ gradient
+        volume = np.linalg.slogdet(precision)[1] + 2 * np.log(self.noise[used]).sum()
+        return covariance * np.outer(scale, scale), float(least_squares + volume)
+
+    def _whitened(self, theta: Array, used: Array) -> tuple[Array, Array]:
+        predicted, slopes = self.response(self.unknowns.points(theta))
+        weight = used[..., None] / self.noise
+        residual = self.readings - predicted - theta[:, None, self.unknowns.offsets]
+        return residual * weight, slopes * weight[..., None]
+
+    def _jacobian(self, whitened_slopes: Array, used: Array) -> Array:
+        jacobian = self.unknowns.jacobian(whitened_slopes)
+        jacobian[..., self.unknowns.offsets] *= (used[..., None] / self.noise)[..., None]
+        return jacobian
+
+    def _scale(self, theta: Array, prior: Array) -> Array:
+        """The width of the normal prior that pulls on θ as hard as the true prior does."""
+        heavy = np.arange(len(prior)) < self.unknowns.gains.stop
+        return np.where(heavy, np.sqrt((_FREEDOM * prior**2 + theta**2) / (_FREEDOM + 1)), prior)
