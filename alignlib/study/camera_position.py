@@ -34,7 +34,7 @@ def focus_wander_mm(system: System) -> float:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (64, len(system.axes)))
     states = np.vstack([np.zeros(len(system.axes)), signs * system.half_ranges])
     points, share = weighted_points(system)
-    wave = sample_wavefront(system, states, points)
+    wave = sample_wavefront(with_camera_gap(system, focus_gap_mm(system)), states, points)
     weighted = wave.angle * share
     # Where a ray lands is this matrix times its angle; the eigenvalues are the two line foci.
     distances = np.linalg.solve(weighted @ wave.angle.mT + 1e-30 * np.eye(2), weighted @ wave.offset_mm.mT)
@@ -45,7 +45,7 @@ def focus_wander_mm(system: System) -> float:
 def suggest_gap_mm(system: System) -> float | None:
     """The gap nearest the focus at which the spot is well resolved and never passes through focus.
 
-    The shape responds most near the focus. None if no position gives a spot of a useful size.
+    None if no position gives a spot of a useful size.
     """
     points, share = weighted_points(system)
     angle = sample_wavefront(system, np.zeros((1, len(system.axes))), points).angle[0]

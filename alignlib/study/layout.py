@@ -1,9 +1,12 @@
-"""Draw a system from the side, with traced rays."""
+"""Draw a system from the side, with traced rays, and its spot."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from alignlib.arrays import Array
+from alignlib.optics.diffraction import render
 from alignlib.optics.system import Element, System
 from alignlib.optics.trace import sag, trace
 from alignlib.study.style import BLUE, GREY, SKY, VERMILION
@@ -40,6 +43,18 @@ def draw_layout(axes: Axes, system: System, rays: int = 7) -> None:
     axes.axhline(0, color=GREY, linewidth=0.5, linestyle="-.", zorder=0)
     axes.margins(0.05, 0.15)
     axes.set(xlabel="z (mm)", ylabel="y (mm)")
+
+
+def draw_spots(row: Sequence[Axes], system: System) -> None:
+    """Draw on three axes the aligned spot, and the spots at two opposite corners of the range."""
+    frames = render(system, np.outer([0, 1, -1], system.half_ranges))
+    edge = frames.sizes["x"] * system.camera.pixel_mm / 2
+    for axes, frame, title in zip(
+        row, frames, ("aligned", "all axes at +range", "all axes at -range"), strict=True
+    ):
+        axes.imshow(frame, origin="lower", extent=(-edge, edge, -edge, edge))
+        axes.set(title=title, xlabel="x (mm)")
+    row[0].set(ylabel="y (mm)")
 
 
 def _draw_element(axes: Axes, element: Element, default_radius: float) -> float:
