@@ -135,7 +135,7 @@ class ActiveMethod:
         doubt = np.sqrt(np.diag(self._state()[1])) / ranges
         target = self._home + self._visible(places * self._stride * ranges * np.clip(1 - doubt, 0.5, 1))
         move = np.clip(target, *self._limits) - self._position
-        return np.where(np.abs(move) > self._system.move_noise, move, 0.0)
+        return np.where(np.abs(move) > 0.15 * ranges, move, 0.0)  # a small move adds noise and teaches nothing
 
     def _go_home(self, found: Explanation, weight: Array, certain: bool, frames_left: int) -> Array | Verdict:
         noise = self._system.move_noise

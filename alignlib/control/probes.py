@@ -9,7 +9,8 @@ from alignlib.control.explain import Explanation
 from alignlib.control.unknowns import slip_sigma
 from alignlib.sensing.shape import NAMES, POSITION, SIGNALS, SIZE
 
-_CANDIDATES, _ROUNDS = 96, 3
+_CANDIDATES, _ROUNDS = 128, 5
+_LEVELS = (-1.0, -0.4, 0.0, 0.4, 1.0)
 
 
 def best_probe(
@@ -26,7 +27,7 @@ def best_probe(
     for _ in range(_ROUNDS):
         errors, now = _final_errors(explanation, move_to(places), weight)
         best = places[np.argsort(errors)[:3]]
-        neighbours = [np.where(np.eye(axes, dtype=bool), end, best[:, None]) for end in (-1.0, 1.0)]
+        neighbours = [np.where(np.eye(axes, dtype=bool), end, best[:, None]) for end in _LEVELS]
         places = np.vstack([best, *np.concatenate(neighbours)])
     if not np.isfinite(errors.min()):
         return move_to(np.zeros(axes)), 1.0
