@@ -69,6 +69,11 @@ class VirtualBench:
         light, origin = self._light(self.state)
         return self._camera.expose(self._counts * light, origin)
 
+    def restart(self, seed: int) -> None:
+        """Keep the flaws, and draw a new start and new noise: another run on the same bench."""
+        rng, self._rng, self._camera.rng = seeded(seed, "restart").spawn(3)
+        self.state = rng.uniform(-0.5, 0.5, len(self.state)) * self.system.half_ranges
+
     def _light(self, state: Array) -> tuple[Array, Array]:
         """The fraction of the power on each pixel of a window, and that window's first column and row."""
         sampling = choose_sampling(self.system)

@@ -19,7 +19,7 @@ class VirtualCamera:
     """Turns a patch of light into a whole frame."""
 
     def __init__(self, camera: Camera, sizes: FlawSizes, rng: np.random.Generator) -> None:
-        fringe_rng, dust_rng, hot_rng, self._rng = rng.spawn(4)
+        fringe_rng, dust_rng, hot_rng, self.rng = rng.spawn(4)
         self._camera, self._fringes = camera, sizes.fringes
         pixels = camera.shape[0] * camera.shape[1]
         period, angle, self._fringe_phase = fringe_rng.uniform((10, 0, 0), (40, np.pi, 2 * np.pi))
@@ -31,7 +31,7 @@ class VirtualCamera:
 
     def expose(self, light: Array, origin: Array) -> Array:
         """A uint16 frame [row, column] lit by `light`, in counts, whose first pixel is at (column, row)."""
-        (rng,) = self._rng.spawn(1)
+        (rng,) = self.rng.spawn(1)
         camera = self._camera
         pixels, start = camera.shape[0] * camera.shape[1], rng.integers(_SPARE)
         frame = _dark_pixels(camera)[start : start + pixels].reshape(camera.shape).copy()
