@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from alignlib.arrays import Array, as_states
+from alignlib.arrays import Array, as_state, as_states
 from alignlib.errors import AlignError, NoSpotError
 from alignlib.files import PathLike, read_bytes, replacing
 from alignlib.optics.system import System
@@ -16,6 +16,7 @@ from alignlib.sensing.locate import Patch, cut_patch, locate_spot
 from alignlib.sensing.modes import mode_weights
 from alignlib.sensing.pixels import as_frame, remove_hot_pixels
 from alignlib.sensing.polynomial import evaluate_quadratic, quadratic_jacobian, term_names
+from alignlib.sensing.shape import patch_size
 from alignlib.sensing.subframe import Framing, center_frames, padded_crop, spot_centers
 
 FORMAT, FORMAT_VERSION = "alignlib model", 1
@@ -42,7 +43,7 @@ class Model:
     @property
     def patch_size(self) -> int:
         """The side in pixels of the patch that is kept of each frame: the window, with room for flaws."""
-        return round(1.3 * self.framing.window)
+        return patch_size(self.system)
 
     @property
     def measurement_names(self) -> list[str]:
@@ -84,10 +85,7 @@ class Model:
 
     def jacobian(self, state: ArrayLike) -> Array:
         """∂h/∂x, (measurements, axes), at one state."""
-        states = as_states(state, self.system.axes, "state")
-        if len(states) != 1:
-            raise AlignError(f"the Jacobian is taken at one state, not {len(states)}")
-        return quadratic_jacobian(self.coefficients, states[0])
+        return quadratic_jacobian(self.coefficients, as_state(state, self.system.axes, "state"))
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file. The same model always gives the same bytes."""

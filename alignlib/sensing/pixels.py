@@ -7,7 +7,7 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError
 
 MIN_SIDE = 8
-MAX_PIXELS = 200_000_000
+MAX_PIXELS = 80_000_000
 
 
 def as_frame(values: ArrayLike) -> Array:
