@@ -1,0 +1,104 @@
+"""A run on disk: log.jsonl, with one event a line, and a subframe file for each step."""
+
+import json
+import math
+import os
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.errors import AlignError
+from alignlib.files import PathLike, read_text, replacing
+
+FORMAT, VERSION = "alignlib run log", 1
+MAX_BYTES = 50_000_000
+
+Event = dict[str, Any]
+
+
+class RunLog:
+    """Every write is on disk when it returns, so a kill can cost only the line being written."""
+
+    def __init__(self, folder: PathLike) -> None:
+        folder = Path(folder)
+        self.folder = folder.parent if folder.name == "log.jsonl" else folder
+        self.path = self.folder / "log.jsonl"
+
+    def create(self, **header: Any) -> None:
+        if self.path.exists():
+            raise AlignError(f"{self.folder} already holds a run; resume it, or choose another folder")
+        line = _line("header", {"format": FORMAT, "version": VERSION} | header)
+        with replacing(self.path) as draft:
+            draft.write_bytes(line)
+
+    def append(self, event: str, **fields: Any) -> None:
+        try:
+            with open(self.path, "ab") as file:
+                file.write(_line(event, fields))
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise AlignError(f"cannot write {self.path}: {error.strerror}") from error
+
+    def reopen(self) -> None:
+        """Make ready for appending: drop a line that a kill cut short."""
+        text = "".join(f"{line}\n" for line in self._whole_lines())
+        with replacing(self.path) as draft:
+            draft.write_bytes(text.encode())
+
+    def frame_path(self, index: int) -> Path:
+        return self.folder / "frames" / f"{index:04d}.npy"
+
+    def save_frame(self, index: int, counts: Array) -> None:
+        with replacing(self.frame_path(index)) as draft:
+            np.save(draft, counts)
+
+    def read(self) -> list[Event]:
+        """The header and then every event."""
+        if not self.path.exists():
+            raise AlignError(f"{self.folder} holds no log.jsonl; give the folder of a recorded run")
+        events = []
+        for number, line in enumerate(self._whole_lines(), 1):
+            if (event := _parse(line)) is not None:
+                events.append(event)
+            elif line.strip():
+                raise AlignError(f"{self.path}, line {number}, is damaged; restore the file from a copy")
+        if not events or events[0].get("format") != FORMAT:
+            raise AlignError(f"{self.path} is not an {FORMAT}")
+        if (version := events[0].get("version")) != VERSION:
+            raise AlignError(f"{self.path} has format version {version}, not {VERSION}; upgrade alignlib")
+        return events
+
+    def _whole_lines(self) -> list[str]:
+        *lines, tail = read_text(self.path, MAX_BYTES).split("\n")
+        return lines if _parse(tail) is None else [*lines, tail]
+
+
+def _parse(line: str) -> Event | None:
+    try:
+        event = json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+    return event if isinstance(event, dict) and "event" in event else None
+
+
+def _line(event: str, fields: Event) -> bytes:
+    stamp = {"event": event, "time": datetime.now(UTC).isoformat(timespec="milliseconds")}
+    try:
+        return json.dumps(_plain(stamp | fields), allow_nan=False).encode() + b"\n"
+    except TypeError as error:
+        raise AlignError(f"a run log holds only numbers, text and lists of them: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: arrays become lists, and NaN and infinity become null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

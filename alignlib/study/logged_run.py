@@ -1,0 +1,145 @@
+"""The alignment loop with a log on disk."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from alignlib.arrays import Array
+from alignlib.bench.devices import LimitError
+from alignlib.bench.first_run import Report, check_bench
+from alignlib.bench.hardware import HardwareBench
+from alignlib.bench.logged import LoggedBench, PlainBench
+from alignlib.bench.run_log import Event, RunLog
+from alignlib.bench.virtual import VirtualBench
+from alignlib.control.loop import align
+from alignlib.control.method import Step
+from alignlib.errors import AlignError
+from alignlib.files import PathLike
+from alignlib.optics.system import System
+from alignlib.sensing.model import Model
+
+PER_AXIS = ("move", "moved", "estimate", "sigma")
+
+
+@dataclass(frozen=True)
+class Watch:
+    """How a person follows a run. `confirm(delta)` is asked before each move, and False stops the run."""
+
+    on_step: Callable[[Step], object] | None = None
+    on_check: Callable[[Report], object] | None = None
+    confirm: Callable[[Array], bool] | None = None
+    pause_s: float = 0.0  # before each move
+
+
+UNWATCHED = Watch()
+
+
+def align_logged(
+    bench: Any,
+    model: Model,
+    folder: PathLike,
+    method: str = "active",
+    seed: int = 0,
+    max_frames: int | None = None,
+    check: bool = False,
+    watch: Watch = UNWATCHED,
+    notes: dict[str, Any] | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """`align` within the bench's limits, with every step in `folder` before the next begins.
+
+    With `check`, the first-run check comes first and must find no fault. `notes` go in the log's header.
+    """
+    tracked, log = tracked_bench(bench, model.system), RunLog(folder)
+    logged = LoggedBench(tracked, log, tracked.position, watch.confirm, watch.pause_s)
+    settings: Event = {"method": method, "seed": seed, "max_frames": max_frames} | options
+    align(None, model, **settings)  # refuses bad settings before any move
+    log.create(
+        axes=model.system.axes,
+        simulated=isinstance(bench, VirtualBench),
+        settings=settings,
+        check=check,
+        position=tracked.position,
+        notes=notes or {},
+        setup=tracked.setup,
+        system=model.system.to_json(),
+    )
+    return run_loop(logged, model, settings, (), check, watch)
+
+
+def tracked_bench(bench: Any, system: System) -> HardwareBench | PlainBench:
+    if not isinstance(bench, HardwareBench):
+        return PlainBench(bench, len(system.axes))
+    if tuple(axis.name for axis in bench.axes) != system.axes:
+        raise AlignError(f"the bench was opened for other axes than {', '.join(system.axes)}")
+    return bench
+
+
+def run_loop(
+    logged: LoggedBench, model: Model, settings: Event, history: tuple[Step, ...], check: bool, watch: Watch
+) -> xr.Dataset:
+    log, count = logged.log, len(history)
+
+    def record(step: Step) -> None:
+        nonlocal count
+        if step.patch is not None:
+            log.save_frame(count, step.patch.counts)
+        log.append(
+            "step",
+            index=count,
+            position=logged.known,
+            origin=None if step.patch is None else step.patch.origin,
+            **{key: getattr(step, key) for key in ("rejected", "measurement", *PER_AXIS)},
+        )
+        count += 1
+        if watch.on_step is not None:
+            watch.on_step(step)
+
+    with recording_failure(logged):
+        if logged.purpose != "step":  # only the method's own move is left for it to complete
+            logged.come_back()
+        if check:
+            _check(logged, model, watch)
+        logged.purpose = "step"
+        first = logged.known - sum(step.moved for step in history)
+        low, high = logged.limits - first  # the loop counts from its first frame
+        limits = np.minimum(low, 0), np.maximum(high, 0)
+        run = align(logged, model, limits=limits, history=history, on_step=record, **settings)
+        logged.come_back()
+        log.append("end", status=run.attrs["status"], message=run.attrs["message"])
+    return run
+
+
+def _check(logged: LoggedBench, model: Model, watch: Watch) -> None:
+    logged.purpose = "check"
+    report = check_bench(logged, model)
+    logged.log.append("check", faults=report.faults, untold=report.untold)
+    if watch.on_check is not None:
+        watch.on_check(report)
+    if report.faults:
+        raise AlignError("the first-run check failed: " + " ".join(report.faults))
+
+
+@contextmanager
+def recording_failure(logged: LoggedBench) -> Iterator[None]:
+    """The bench has stopped its axes by the time that an error gets here."""
+    try:
+        yield
+    except BaseException as error:
+        with suppress(AlignError):  # a full disk must not hide the first cause
+            message = " ".join([str(error) or type(error).__name__, *getattr(error, "__notes__", ())])
+            logged.log.append("stopped", message=message, position=logged.bench.position)
+        if isinstance(error, LimitError) and logged.bench.return_on_limit:
+            try:
+                logged.drive_to(logged.start)
+            except AlignError as second:
+                logged.log.append(
+                    "stopped", message=f"{error}; then {second}", position=logged.bench.position
+                )
+                raise LimitError(f"{error}. The return to the start failed too: {second}") from second
+            raise LimitError(f"{error}. Every axis is back at the start") from error
+        raise
