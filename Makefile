@@ -2,6 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 TEST_EXTRAS := test,validate,dask,thorlabs,alpaca,micromanager,fits
 
+# Bytecode is written on first import: compiling every installed file would take minutes.
+unexport PYTHONDONTWRITEBYTECODE
+# uv is to trust the certificates that pip does.
+ifdef PIP_CERT
+export SSL_CERT_FILE ?= $(PIP_CERT)
+endif
+
 .PHONY: study quick test validate lint lab benchmark wheel-check lock
 
 study: .venv/has-core
@@ -16,7 +23,7 @@ test: .venv/has-test
 validate: .venv/has-validate
 	$(BIN)/python -m alignlib.study.validate
 
-lint: .venv/has-test .venv/has-lint
+lint: .venv/has-test .venv/has-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
@@ -32,19 +39,22 @@ benchmark: .venv/has-benchmark
 wheel-check: .venv/has-core
 	$(BIN)/python .ci/check_wheel.py
 
-# After a change to pyproject.toml's dependencies. Needs uv; add UPGRADE=--upgrade for the newest versions.
-lock:
-	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 $(UPGRADE) \
+# After a change to pyproject.toml's dependencies. Add UPGRADE=--upgrade for the newest versions.
+lock: $(BIN)/uv
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 $(UPGRADE) \
 		--no-annotate --custom-compile-command "make lock" --quiet --output-file requirements.lock
 
-# Each target installs only the extras that it needs, at the locked versions.
-.venv/pyvenv.cfg:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv || { rm -f $@; exit 1; }
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11" or 0)'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint requirements.lock uv
 
+# Each target installs only the extras that it needs, at the locked versions. uv takes seconds where pip
+# takes minutes, but only pip knows of a mirror that is set in pip's own configuration.
 EXTRAS = [$*]
+INSTALL = install --quiet --constraint requirements.lock --editable ".$(EXTRAS)"
 .venv/has-core: EXTRAS =
 .venv/has-test: EXTRAS = [$(TEST_EXTRAS)]
-.venv/has-%: pyproject.toml requirements.lock | .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable ".$(EXTRAS)"
+.venv/has-%: pyproject.toml requirements.lock | $(BIN)/uv
+	$(BIN)/uv pip $(INSTALL) --python $(BIN)/python || $(BIN)/python -m pip $(INSTALL) --no-compile
 	@touch $@

@@ -10,23 +10,26 @@ import venv
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[1]
+UV = Path(sys.executable).with_name("uv")
 EXPECTED = [f"fig{n:02}_*.png" for n in range(1, 16)] + [f"table{n}_*.csv" for n in range(1, 5)]
 
 with tempfile.TemporaryDirectory() as scratch:
+    programs = Path(scratch, "env", "bin")
 
-    def run(program, *arguments):
-        subprocess.run([Path(scratch, "env", "bin", program), *arguments], cwd=scratch, check=True)
+    def run(*command):
+        subprocess.run(command, cwd=scratch, check=True)
 
-    venv.create(Path(scratch, "env"), with_pip=True, symlinks=True)
+    venv.create(programs.parent, symlinks=True)
+    options = ["--quiet", "--python", programs / "python"]
     if "--git" in sys.argv:
         package = f"git+{CHECKOUT.as_uri()}"
     else:
-        run("pip", "wheel", "--quiet", "--no-deps", CHECKOUT)
+        run(UV, "build", *options, "--out-dir", scratch, CHECKOUT)  # the source archive, and a wheel from it
         (package,) = Path(scratch).glob("*.whl")
-    run("pip", "install", "--quiet", "--constraint", CHECKOUT / "requirements.lock", package)
-    run("alignlib", "init", "own")
-    run("alignlib", "check", "own/system.toml")
-    run("alignlib", "reproduce", "--profile", "quick", "--out", "study")
+    run(UV, "pip", "install", *options, "--constraint", CHECKOUT / "requirements.lock", package)
+    run(programs / "alignlib", "init", "own")
+    run(programs / "alignlib", "check", "own/system.toml")
+    run(programs / "alignlib", "reproduce", "--profile", "quick", "--out", "study")
     if missing := [name for name in EXPECTED if not any(Path(scratch, "study", "figures").glob(name))]:
         sys.exit(f"The installed package did not make {', '.join(missing)}")
 print("The installed package makes every figure and table.")
