@@ -43,6 +43,7 @@ class ActiveMethod:
         self._stride = 1.0  # share of the range that probes use
         self._doubts: list[Verdict] = []  # one for each of the latest frames in a row that cast doubt
         self._homing = False
+        self._giving_up: Verdict | None = None
 
     def observe(self, moved: Array, patch: Patch | None) -> Belief:
         system, nothing = self._system, np.zeros(len(NAMES))
@@ -68,13 +69,12 @@ class ActiveMethod:
 
     def decide(self, frames_left: int) -> Array | Verdict:
         explanation = self._explanation
+        if self._giving_up:
+            return self._giving_up
         if explanation is None or self._missed:
             return self._find_spot(frames_left)
         if self._doubts:
-            confirmed = len(self._frames) >= 5 and self._doubts[-1] != MISMATCH and self._doubts_agree()
-            if confirmed or len(self._doubts) >= _DOUBTS and len(self._frames) >= 7 or not frames_left:
-                return self._doubts[-1]
-            return self._move_to(self._rng.choice([-0.5, 0.5], len(self._position)))
+            return self._settle_doubt(frames_left)
 
         state, covariance = self._state()
         weight = np.linalg.inv(self._expected.covariance)
@@ -121,8 +121,17 @@ class ActiveMethod:
             self._doubts = []
             self._home = self._visible(self._position - unknowns.state(found.theta) / gains)
 
-    def _doubts_agree(self) -> bool:
-        return len(self._doubts) > 1 and self._doubts[-1].status == self._doubts[-2].status
+    def _settle_doubt(self, frames_left: int) -> Array | Verdict:
+        """Move every axis until the fault is plain, then leave the bench where it was found."""
+        doubt, frames = self._doubts[-1], len(self._frames)
+        named_twice = doubt != MISMATCH and [each.status for each in self._doubts[-2:]] == [doubt.status] * 2
+        if not frames_left:
+            return doubt
+        if (named_twice and frames >= 5) or (len(self._doubts) >= _DOUBTS and frames >= 8):
+            self._giving_up = doubt
+            return -self._position
+        side = np.sign(self._position - self._home + 1e-9 * self._rng.normal(size=len(self._home)))
+        return self._move_to(0.7 * side * self._rng.choice([-1, -1, 1], len(side)))
 
     def _visible(self, travel: Array) -> Array:
         """`travel` (..., axes) less its invisible combinations, which are to be left alone."""
@@ -135,7 +144,9 @@ class ActiveMethod:
         doubt = np.sqrt(np.diag(self._state()[1])) / ranges
         target = self._home + self._visible(places * self._stride * ranges * np.clip(1 - doubt, 0.5, 1))
         move = np.clip(target, *self._limits) - self._position
-        return np.where(np.abs(move) > 0.15 * ranges, move, 0.0)  # a small move adds noise and teaches nothing
+        return np.where(
+            np.abs(move) > 0.15 * ranges, move, 0.0
+        )  # a small move adds noise and teaches nothing
 
     def _go_home(self, found: Explanation, weight: Array, certain: bool, frames_left: int) -> Array | Verdict:
         noise = self._system.move_noise
@@ -150,26 +161,35 @@ class ActiveMethod:
             return move
         if after @ weight @ after > _TOLERANCE**2 * 2 and (np.abs(after) > 1.5 * noise).any():
             name = self._system.axes[np.argmax(np.abs(after) / noise)]
-            return Verdict(f"travel limit on {name}", f"Alignment lies past the limit of {name}: reseat its mount.")
+            return Verdict(
+                f"travel limit on {name}", f"Alignment lies past the limit of {name}: reseat its mount."
+            )
         if not (certain and found.used[-1] and saved < _TOLERANCE * len(noise)):
-            return Verdict("out of frames", "The frames ran out before they showed alignment: raise max_frames.")
+            return Verdict(
+                "out of frames", "The frames ran out before they showed alignment: raise max_frames."
+            )
         unseen = "; ".join(describe(self._system, each) for each in self._expected.invisible)
         return Verdict(
             "aligned",
-            "The last frame agrees with alignment." + f" Invisible, and so left alone: {unseen}." * bool(unseen),
+            "The last frame agrees with alignment."
+            + f" Invisible, and so left alone: {unseen}." * bool(unseen),
         )
 
     def _find_spot(self, frames_left: int) -> Array | Verdict:
         """Search if the spot was never seen; otherwise go back to where it was."""
         lost = self._explanation is not None
         if not frames_left or self._missed > (2 if lost else len(_SEARCH)):
-            return Verdict("no spot", "No frame shows a usable spot: check for a dead laser or a blocked beam.")
+            return Verdict(
+                "no spot", "No frame shows a usable spot: check for a dead laser or a blocked beam."
+            )
         if lost:
             self._stride *= 0.8
             back = self._last_seen - self._position
             return np.where(np.abs(back) > self._system.move_noise, back, 0.0)
         system = self._system
-        steering = self._response(0 * self._response.scales)[1][POSITION, : len(system.axes)] * system.half_ranges
+        steering = (
+            self._response(0 * self._response.scales)[1][POSITION, : len(system.axes)] * system.half_ranges
+        )
         pixels = _SEARCH[self._missed - 1] * system.camera.shape[::-1]
         target = np.linalg.lstsq(steering, pixels, rcond=0.01)[0] * system.half_ranges
         return np.clip(target, *self._limits) - self._position

@@ -32,7 +32,9 @@ def diagnose(system: System, gains: Array, sigma: Array) -> Verdict | None:
     clear = np.abs(gains - 1) > 4 * sigma
     stuck, backwards = clear & (np.abs(gains) < 0.3), clear & (gains <= -0.3)
     if stuck.sum() > max(1, len(gains) / 2):
-        return Verdict("frozen frame", "No move changes the frame: check the camera's trigger and the stages' power.")
+        return Verdict(
+            "frozen frame", "No move changes the frame: check the camera's trigger and the stages' power."
+        )
     for way, kinds in _FLIPS.items():
         mirrored = _mirrored(system, kinds)
         # Some axes show their sign only faintly, so most of the set is enough.
@@ -46,7 +48,9 @@ def diagnose(system: System, gains: Array, sigma: Array) -> Verdict | None:
         if faulty.any():
             axis = int(np.argmax(np.where(faulty, np.abs(gains - 1) / sigma, 0)))
             name = system.axes[axis]
-            return Verdict(f"{status} {name}", f"{name} moves {gains[axis]:.2f} times as far as told: check {mend}.")
+            return Verdict(
+                f"{status} {name}", f"{name} moves {gains[axis]:.2f} times as far as told: check {mend}."
+            )
     return None
 
 

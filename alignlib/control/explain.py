@@ -18,7 +18,7 @@ from alignlib.sensing.shape import COMA, MONITORS, POSITION, SIGNALS
 
 _OUTLIER_COST = 45.0  # -2 log odds of a bad frame, plus the misfit that a good one adds
 _JITTER_PX = 0.05  # of the spot's position, from vibration
-_GENEROUS_SLOP, _GENEROUS_EXCESS = 2.0, 2.0
+_GENEROUS_SLOP, _GENEROUS_EXCESS = 5.0, 2.0
 _EXACT_FRAMES = 12  # the latest frames that are checked against diffraction
 
 
@@ -69,14 +69,16 @@ def explain(
 
     def starts(count: int) -> Array:
         theta = np.zeros((count, unknowns.size))
-        theta[:, unknowns.start] = rng.uniform(-0.7, 0.7, (count, unknowns.start.stop)) * unknowns.system.half_ranges
+        theta[:, unknowns.start] = (
+            rng.uniform(-0.7, 0.7, (count, unknowns.start.stop)) * unknowns.system.half_ranges
+        )
         return theta
 
     settled = before is not None and before.fits and seen.sum() > 5
     theta = np.vstack([last, starts(3 if settled else 12)])
     ranking = _rank(history, response, last, theta, np.tile(seen, (len(theta), 1)))
     if not ranking.fits or np.abs(ranking.theta[0, unknowns.gains]).max() > 0.1:
-        gains = np.repeat(faulty_gains(unknowns.system), 2, axis=0)
+        gains = np.repeat(faulty_gains(unknowns.system), 3, axis=0)
         faulty = starts(len(gains))
         faulty[:, unknowns.gains] = gains - 1
         one_less = kept & ~np.eye(len(seen), dtype=bool)[kept][-_EXACT_FRAMES:]
@@ -95,8 +97,9 @@ def _rank(history: History, response: Response, last: Array, theta: Array, used:
     unknowns = history.unknowns
     dropped = _OUTLIER_COST * (history.seen & ~used).sum(axis=1)
     coarse = _coarse(history, response, last)
-    for blur, steps in ((10, 5), (3, 3), (1, 4)):
-        theta = replace(coarse, noise=blur * coarse.noise).refine(theta, used, steps, rigid=True)
+    # Blurred readings have fewer local minima. The gains stay fixed meanwhile, or their prior would reset them.
+    for blur, free in ((5, unknowns.flaws.stop), (1, unknowns.flaws.stop), (1, unknowns.gains.stop)):
+        theta = replace(coarse, noise=blur * coarse.noise).refine(theta, used, 5, free)
         cost = coarse.costs(theta, used)[0] + dropped
         best = np.argsort(cost)[: max(12, len(cost) // 2)]
         theta, used, dropped = theta[best], used[best], dropped[best]
@@ -106,7 +109,7 @@ def _rank(history: History, response: Response, last: Array, theta: Array, used:
     theta, used, dropped = theta[distinct], used[distinct], dropped[distinct]
 
     smoother = _smoother(history, response, theta[0], _GENEROUS_EXCESS, _GENEROUS_SLOP)
-    theta = smoother.refine(theta, used, 5)
+    theta = smoother.refine(theta, used, 7)
     cost, misfit = smoother.costs(theta, used)
     order = np.argsort(cost + dropped)
     # The monitors set their own noise, so only the signals can show a misfit.
@@ -134,7 +137,7 @@ def _polish(history: History, ranking: _Ranking) -> Explanation:
             return with_room(excess, slop).posterior(theta, used)[1]
 
         excess = min((0.3, 1.0, 3.0), key=lambda each: surprise(each, 1.0) + np.log(each) ** 2)
-        slop = min((0.0, 1.0, 2.0, 4.0), key=lambda each: surprise(excess, each) + each)
+        slop = min((0.0, 1.5, 3.0, 6.0), key=lambda each: surprise(excess, each) + each)
         smoother = with_room(excess, slop)
         theta = smoother.refine(theta[None], used[None], 4)[0]
     odds = np.exp((ranking.cost[0] - ranking.cost) / 2)
@@ -157,13 +160,20 @@ def _coarse(history: History, response: Response, theta: Array) -> Smoother:
 
 
 def _smoother(
-    history: History, response: Response, theta: Array, excess: float, slop: float, exact: Array | bool = False
+    history: History,
+    response: Response,
+    theta: Array,
+    excess: float,
+    slop: float,
+    exact: Array | bool = False,
 ) -> Smoother:
     """The problem with its noise set near θ. The signals get `excess` times the monitors' unexplained noise."""
     points = history.unknowns.points(theta)
     outside = np.abs(points / response.scales)[:, history.unknowns.start].max(axis=1).clip(1.2) / 1.2
     polynomial = np.outer(outside**4 * np.where(exact, 0.2, 1.5), response.error)
     known = np.hypot(history.photon_noise, polynomial)
+    # A few frames leave θ so loose that the response's curvature acts as noise.
+    known[:, SIGNALS] *= max(1, 4 / history.seen.sum()) ** 2
     known[:, POSITION] = np.hypot(known[:, POSITION], _JITTER_PX)
 
     # What the monitors keep from frame to frame is an offset. What changes is noise: fringes, dust, a ghost.

@@ -46,7 +46,9 @@ def _final_errors(explanation: Explanation, moves: Array, weight: Array) -> tupl
     summary = np.vstack(parts)
     known = summary @ covariance @ summary.T
     signals = len(NAMES[SIGNALS])
-    home = np.hstack([np.eye(axes.stop, len(here)), np.diag(-here[axes] / gains), np.zeros((axes.stop, signals))])
+    home = np.hstack(
+        [np.eye(axes.stop, len(here)), np.diag(-here[axes] / gains), np.zeros((axes.stop, signals))]
+    )
     now = np.trace(weight @ (home @ known @ home.T + np.diag(system.move_noise**2)))
 
     points = here + np.pad(moves * gains, ((0, 0), (0, len(here) - axes.stop)))

@@ -22,35 +22,33 @@ class Smoother:
     noise: Array  # (frames, NAMES); infinite where there is no reading
     allowance: Allowance
 
-    def refine(self, theta: Array, used: Array, steps: int, rigid: bool = False) -> Array:
-        """Improve every start. A `rigid` fit leaves out slips and offsets, and is many times faster."""
+    def refine(self, theta: Array, used: Array, steps: int, free: int | None = None) -> Array:
+        """The best θ that each start reaches. Only the first `free` unknowns change, if that is given."""
         unknowns = self.unknowns
-        free = slice(0, unknowns.gains.stop if rigid else None)
-        theta, prior = theta.copy(), unknowns.prior(self.allowance)
-        for _ in range(steps):
+        prior, to_points = unknowns.prior(self.allowance), unknowns.to_points[..., :free]
+        theta, best, lowest = theta.copy(), theta.copy(), np.full(len(theta), np.inf)
+        for steps_left in range(steps, -1, -1):
             residual, slopes = self._whitened(theta, used)
-            if rigid:
-                jacobian = slopes @ unknowns.to_points[..., free]
-            else:
-                jacobian = self._jacobian(slopes, used)
-            scale = self._scale(theta, prior)[:, free]
-            jacobian = jacobian.reshape(len(theta), -1, scale.shape[1]) * scale[:, None]
-            gradient = jacobian.mT @ residual.reshape(len(theta), -1, 1) - (theta[:, free] / scale)[..., None]
-            step = np.linalg.solve(jacobian.mT @ jacobian + np.eye(scale.shape[1]), gradient)[..., 0] * scale
-            # The polynomial's slopes hold for about one range, so no step goes further.
-            reach = step @ unknowns.to_points[..., free].mT / self.response.scales
-            length = np.abs(reach[..., unknowns.start]).max(axis=(0, 2))
-            theta[:, free] += step / np.maximum(length, 1)[:, None]
-            if length.max() < 1e-3:
+            cost = self._costs(theta / prior, residual)[0]
+            better, settled = cost < lowest, np.abs(cost - lowest) < 0.1
+            best[better], lowest[better] = theta[better], cost[better]
+            if not steps_left or settled.all():
                 break
-        return theta
+            scale = self._scale(theta, prior)[:, :free]
+            jacobian = slopes @ to_points if free else self._jacobian(slopes, used)
+            jacobian = jacobian.reshape(len(theta), -1, scale.shape[1]) * scale[:, None]
+            gradient = (
+                jacobian.mT @ residual.reshape(len(theta), -1, 1) - (theta[:, :free] / scale)[..., None]
+            )
+            step = np.linalg.solve(jacobian.mT @ jacobian + np.eye(scale.shape[1]), gradient)[..., 0] * scale
+            # The slopes hold for about one range, so no step goes further; an overshoot halves the next.
+            length = np.abs(step @ to_points.mT / self.response.scales)[..., unknowns.start].max(axis=(0, 2))
+            theta[:, :free] += step / np.maximum(length, np.where(better, 1, 2))[:, None]
+        return best
 
     def costs(self, theta: Array, used: Array) -> tuple[Array, Array]:
         """-2 log posterior, and its part that should follow χ² with one degree of freedom a reading."""
-        squares = (theta / self.unknowns.prior(self.allowance)) ** 2
-        heavy, normal = np.split(squares, [self.unknowns.gains.stop], axis=1)
-        misfit = (self._whitened(theta, used)[0] ** 2).sum(axis=(1, 2)) + normal.sum(axis=1)
-        return misfit + (_FREEDOM + 1) * np.log1p(heavy / _FREEDOM).sum(axis=1), misfit
+        return self._costs(theta / self.unknowns.prior(self.allowance), self._whitened(theta, used)[0])
 
     def posterior(self, theta: Array, used: Array) -> tuple[Array, float]:
         """The covariance (size, size) about one θ, and -2 log evidence, both with the response made linear."""
@@ -63,6 +61,11 @@ class Smoother:
         least_squares = (residual**2).sum() + ((theta / scale) ** 2).sum() - gradient @ covariance @ gradient
         volume = np.linalg.slogdet(precision)[1] + 2 * np.log(self.noise[used]).sum()
         return covariance * np.outer(scale, scale), float(least_squares + volume)
+
+    def _costs(self, sigmas: Array, residual: Array) -> tuple[Array, Array]:
+        heavy, normal = np.split(sigmas**2, [self.unknowns.gains.stop], axis=1)
+        misfit = (residual**2).sum(axis=(1, 2)) + normal.sum(axis=1)
+        return misfit + (_FREEDOM + 1) * np.log1p(heavy / _FREEDOM).sum(axis=1), misfit
 
     def _whitened(self, theta: Array, used: Array) -> tuple[Array, Array]:
         predicted, slopes = self.response(self.unknowns.points(theta))

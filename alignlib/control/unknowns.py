@@ -80,4 +80,7 @@ class Unknowns:
 def slip_sigma(system: System, moves: Array, allowance: Allowance) -> Array:
     """The 1σ error of `moves` (..., axes). Slop reaches even the axes that were left alone."""
     stroke = ((moves / system.half_ranges) ** 2).mean(axis=-1, keepdims=True)
-    return system.move_noise * np.sqrt((moves != 0) + allowance.slop**2 * (0.1 + stroke) / 2 + 1e-4)
+    slop = allowance.slop * np.where(
+        system.is_tilt, 0.25, 1.0
+    )  # a mount's lever arm shrinks an actuator's slop
+    return system.move_noise * np.sqrt((moves != 0) + slop**2 * (0.1 + stroke) / 2 + 1e-4)

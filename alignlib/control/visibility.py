@@ -30,7 +30,9 @@ def visibility(system: System, response: Response | None = None) -> Visibility:
     axes, scales = len(system.axes), variables(system)[1]
     corners = np.random.default_rng(0).choice([-1.0, 1.0], (max(7, axes - 1), axes)) * system.half_ranges
     points = np.pad(corners, ((0, 0), (0, len(scales) - axes)))
-    slopes = response(points)[1] if response else np.array([_differences(system, at, scales) for at in points])
+    slopes = (
+        response(points)[1] if response else np.array([_differences(system, at, scales) for at in points])
+    )
 
     unknowns = Unknowns(system, np.diff(corners, axis=0, prepend=0, append=0))
     prior = unknowns.prior(Allowance())
