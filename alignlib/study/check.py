@@ -115,8 +115,8 @@ def _camera_report(system: System) -> Iterator[str]:
 def _warnings(system: System) -> Iterator[str]:
     if (number := fresnel_number(system)) < 10:
         yield (
-            f"Warning: the beam's Fresnel number is only {number:.2g}, so the diffraction model's phase is off "
-            f"by about {1 / (np.pi * number):.1g} rad. Widen source.diameter_mm if you can."
+            f"Warning: the beam's Fresnel number is only {number:.2g}, so the diffraction model's phase is "
+            f"off by about {1 / (np.pi * number):.1g} rad. Widen source.diameter_mm if you can."
         )
     ends = zip(system.axes, range_ends(system, 1), strict=True)
     if leaving := [axis for axis, rays in ends if not on_sensor(system, rays.position).all()]:
@@ -168,8 +168,7 @@ def _image_report(system: System, seen: Visibility, field_deg: float) -> Iterato
     variances, directions = np.linalg.eigh(visible @ (seen.covariance / np.outer(ranges, ranges)) @ visible)
     if len(seen.invisible) < len(ranges):
         weakest = describe(system, directions[:, -1] * ranges)
-        yield f"The hardest combination to set is {weakest}: about {variances[-1] ** 0.5:.1%} of that is left."
-    draws = (
-        np.random.default_rng(0).standard_normal((100, len(ranges))) @ np.linalg.cholesky(seen.covariance).T
-    )
-    yield f"In all, the misalignment that a typical run leaves adds {cost(draws)} (limit {GOOD_WAVES:g} waves)."
+        yield f"The hardest combination to set is {weakest}: {variances[-1] ** 0.5:.1%} of that is left."
+    unit = np.random.default_rng(0).standard_normal((100, len(ranges)))
+    yield f"A typical run's misalignment adds {cost(unit @ np.linalg.cholesky(seen.covariance).T)}."
+    yield f"An image counts as harmed past {GOOD_WAVES:g} waves RMS from the nominal design's, tilt apart."
