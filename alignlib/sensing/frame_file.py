@@ -19,7 +19,7 @@ from alignlib.sensing.pixels import MAX_PIXELS
 MAX_FILE_BYTES = 2**29
 _FORMATS = "TIFF, PNG, PGM, BMP, FITS, NPY or delimited text"
 # Pillow keeps the high bytes of 16-bit color. Decoding again in the other byte order gives the low ones.
-_LOW_BYTES = {
+_LOW_BYTES: dict[str, tuple[str, slice | list[int]]] = {
     "RGB;16B": ("RGB;16L", slice(None)),
     "RGBA;16B": ("RGBA;16L", slice(None)),
     "LA;16B": ("RGBA", [1] * 4),
@@ -90,7 +90,7 @@ def _check_shape(path: Path, shape: tuple[int, ...]) -> None:
         raise AlignError(f"{path} holds an array of shape {shape}, not one frame; save one frame to a file")
     if math.prod(sides[:2]) > MAX_PIXELS:
         raise AlignError(
-            f"{path} is too large: {sides[0]} x {sides[1]} pixels, and the limit is {MAX_PIXELS:,}; crop or bin it"
+            f"{path} is too large: {sides[0]} x {sides[1]} pixels, over {MAX_PIXELS:,}; crop or bin it"
         )
 
 

@@ -13,6 +13,7 @@ from alignlib.files import read_text
 MAX_TEXT_BYTES = 2**28
 _MAX_TITLE_LINES = 200
 _NUMBER = re.compile(r"\s*[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf)\s*", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|#*[,;])")  # but not a spreadsheet's #DIV/0! or ####
 _GROUPED = re.compile(r"\s*-?[1-9]\d{0,2}[.,]\d{3}\s*")
 _SMALL_WHOLE = re.compile(r"\s*-?\d{1,3}\s*")
 
@@ -25,7 +26,7 @@ def read_text_frame(path: Path) -> Array:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"\xa0') and not line.lstrip().startswith("#")
+        if line.strip(' \t,;|"\xa0') and not _COMMENT.match(line)
     ]
     if len(lines) < 2:
         raise AlignError(f"{path} holds no frame, or is truncated; give rows of numbers, one row a line")

@@ -17,7 +17,7 @@ PARAMETERS = ("background", "amplitude", "x", "y", "major", "minor", "angle")  #
 
 _X, _Y = np.array([0, 1, 0, 2, 1, 0]), np.array([0, 0, 1, 0, 1, 2])  # powers in the quadratic's terms
 _CELLS = 50  # along the shorter side of a binned frame
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-3  # of the last step, in units of about σ; what is left after it is far smaller
 _MAX_STEPS = 60
 
 

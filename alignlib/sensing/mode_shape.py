@@ -2,8 +2,8 @@
 
 A mode is mostly one angular harmonic, f(r) cos mθ or f(r) sin mθ, with θ running from +x toward -y
 (anticlockwise when row 0 is on top). Two modes with one eigenvalue are rotated until the first is
-the cosine and the second the sine. The sign then makes f, where it is strongest, positive for the first
-mode and negative for all others. These choices give the signs of the paper's Table 4.
+the cosine and the second the sine. The sign then puts most of the power where f is positive
+for the first mode, and where f is negative for all others. These choices give Table 4's signs.
 """
 
 import numpy as np
@@ -26,7 +26,7 @@ def orient_modes(modes: Array) -> Array:
     modes, profiles = modes.astype(float), _profiles(modes)
     orders = (abs(profiles) ** 2).sum(axis=2).argmax(axis=1)
     taken = -1
-    for first in np.flatnonzero(starts_pair(modes)):
+    for first in np.flatnonzero(starts_pair(modes)).tolist():
         if first > taken and orders[first] == orders[first + 1] > 0:
             pair, taken = slice(first, first + 2), first + 1
             cosines = profiles[pair, orders[first]].real

@@ -77,7 +77,7 @@ def is_saturated(counts: Array) -> bool:
     """Whether the light in a patch is clipped, at any bit depth. Hot pixels do not count."""
     clean = remove_hot_pixels(counts)
     top = float(clean.max())
-    at_top = np.count_nonzero(clean == top)
+    at_top = int(np.count_nonzero(clean == top))
     if 0 < top < 2**24 and np.array_equal(whole := counts.astype(np.float32).round(), counts):
         # Ten or twelve bits shifted into sixteen step by 64 or 16, and end one step short.
         bits = int(np.bitwise_or.reduce(whole.clip(0, top).astype(np.int32), axis=None))
@@ -86,4 +86,4 @@ def is_saturated(counts: Array) -> bool:
             return True
     below = clean[clean < top]
     # At any other level, clipping piles pixels on one value.
-    return bool(below.size and at_top > max(8, 3 * np.count_nonzero(below == below.max())))
+    return bool(below.size and at_top > max(8, 3 * int(np.count_nonzero(below == below.max()))))

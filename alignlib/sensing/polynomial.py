@@ -40,10 +40,10 @@ def fit_quadratic(states: Array, measurements: Array) -> Array:
     count = len(term_names(states.shape[1]))
     if len(states) <= count:
         raise AlignError(f"{len(states)} states cannot fix a quadratic's {count} terms; give more states")
-    triangle = np.empty((0, count + measurements.shape[1]))
+    triangle: Array = np.empty((0, count + measurements.shape[1]))
     for block in _blocks(len(states)):
         rows = np.hstack([quadratic_terms(states[block]), measurements[block]])
-        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
     return np.linalg.solve(triangle[:count, :count], triangle[:count, count:])
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import saxpy
 
 from alignlib.arrays import Array
 from alignlib.sensing.gaussian import bin_frames, fit_gaussians, gaussian_image
@@ -48,7 +49,7 @@ def center_frames(windows: Array, framing: Framing) -> tuple[Array, Array]:
         image = resample(window, center, framing.side * framing.binning)
         if framing.binning > 1:
             image = bin_frames(image[None], framing.binning)[0]
-        np.subtract(image, image.mean(), out=subframe)
+        np.subtract(image, np.einsum("ij->i", image).sum() / image.size, out=subframe)
     return subframes, centers - (framing.window - 1) / 2
 
 
@@ -97,12 +98,14 @@ def resample(image: Array, center: Array, size: int) -> Array:
     """`size` x `size` pixels whose middle is exactly `center` (x, y), by cubic interpolation."""
     first, fraction = np.divmod(center - (size - 1) / 2, 1)
     source = padded_crop(image, first.astype(int) - 1, size + 3)
-    across, down = (_cubic_weights(part) for part in fraction)
-    rows = np.einsum("ijk,k->ij", np.lib.stride_tricks.sliding_window_view(source, 4, axis=0), down)
-    return np.correlate(rows.ravel(), across, "full")[3:].reshape(size, size + 3)[:, :size]
+    rows = _interpolate(source.ravel(), size + 3, float(fraction[1]))
+    return _interpolate(rows, 1, float(fraction[0])).reshape(source.shape)[:size, :size]
 
 
-def _cubic_weights(t: float) -> Array:
-    """Lagrange's weights of the pixels at -1, 0, 1 and 2 for the point `t`."""
+def _interpolate(flat: Array, stride: int, t: float) -> Array:
+    """Lagrange's cubic through each pixel and the next three, `stride` apart, at `t` past the second."""
     a, b, c, d = t + 1, t, t - 1, t - 2
-    return np.array([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], np.float32)
+    out = -b * c * d / 6 * flat
+    for tap, weight in enumerate([a * c * d / 2, -a * b * d / 2, a * b * c / 6], 1):
+        out = saxpy(flat, out, n=flat.size - tap * stride, a=weight, offx=tap * stride)
+    return out

@@ -138,6 +138,7 @@ def sparse(path, size):
         (lambda p: p.write_bytes(bytes(range(256))), "no known format"),
         (lambda p: p.write_text("Dear reader,\nthis is no frame.\n"), "no frame"),
         (lambda p: p.write_text("1,2,x,4,5\n" + text(DEEP[:, :5], ",")), "line 1: 'x' is not a number"),
+        (lambda p: p.write_text("1,2,3\n#DIV/0!,5,6\n7,8,9\n"), "line 2: '#DIV/0!' is not a number"),
         (lambda p: p.write_text("1,2,3\n4,,6\n7,8,9\n"), "line 2: '' is not a number"),
         (lambda p: p.write_text(text(DEEP, ";", "{:,}")), "thousands separator"),
     ],

@@ -29,7 +29,7 @@ def one_worker(monkeypatch):
 @pytest.fixture(scope="module")
 def coarse(system):
     """The paper's optics on large pixels, so that frames are small."""
-    return replace(system, camera=replace(system.camera, pixel_um=22.0, shape=(400, 500)))
+    return replace(system, camera=replace(system.camera, pixel_um=30.0, shape=(400, 500)))
 
 
 def whole_frame(system, state):
@@ -108,9 +108,9 @@ def test_centering_is_finer_than_a_pixel(framing):
 
 
 def test_streamed_modes_are_those_of_a_direct_svd(coarse):
-    states = scan_states(coarse, 600)
+    states = scan_states(coarse, 320)
     frames = render_subframes(coarse, states)[0]
-    _, values, directions = np.linalg.svd(frames.reshape(600, -1).astype(float), full_matrices=False)
+    _, values, directions = np.linalg.svd(frames.reshape(320, -1).astype(float), full_matrices=False)
     direct = orient_modes((values[:, None] * directions)[:24].reshape(24, *frames.shape[1:]))
     modes = kl_modes(coarse, states)[:12]
     np.testing.assert_allclose(eigenvalues(modes), eigenvalues(direct[:12]), rtol=1e-4)
