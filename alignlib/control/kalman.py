@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from alignlib.arrays import Array
 
@@ -42,24 +43,26 @@ def predict(estimate: Estimate, move: Array, move_sigma: Array) -> Estimate:
 def iekf_update(
     prior: Estimate, measured: Array, noise: Array, h: Function, jacobian: Function, iterations: int = 20
 ) -> Estimate:
-    """The belief after `measured` (m,), whose covariance R is `noise` (m, m). One iteration is an EKF.
+    """The belief after `measured` (m,), whose covariance R is `noise` (m, m).
 
     `h` maps states (k, n) to measurements (k, m), and `jacobian` maps one state to (m, n). Each iteration
     is a Gauss-Newton step on |z|² + |y - h(x)|²_R, where x = mean + L z. A full step can overshoot and
     diverge, so of the step, its half, its quarter and so on, the one with the lowest cost is taken.
     """
-    whiten = np.linalg.inv(np.linalg.cholesky(noise))
+    whiten = _inverse(np.linalg.cholesky(noise), lower=True)
     z, residual = np.zeros(len(prior.mean)), whiten @ (measured - h(prior.mean[None])[0])
     for _ in range(iterations):
         slope = whiten @ jacobian(prior.mean + prior.root @ z) @ prior.root
-        target, information, _ = _least_squares(slope, residual + slope @ z)
-        is_settled = np.sum((information @ (target - z)) ** 2) < _SETTLED
-        tried = z + np.outer(_DAMPINGS[: 1 if is_settled else None], target - z)
+        target, information, misfit = _least_squares(slope, residual + slope @ z)
+        change = information @ (target - z)
+        if change @ change < _SETTLED:
+            return _posterior(prior, target, information, misfit)
+        tried = z + _DAMPINGS[:, None] * (target - z)
         residuals = (measured - h(prior.mean + tried @ prior.root.T)) @ whiten.T
-        costs = np.sum(tried**2, axis=1) + np.sum(residuals**2, axis=1)
-        best = np.argmin(np.where(np.isnan(costs), np.inf, costs))
+        costs = (tried**2).sum(axis=1) + (residuals**2).sum(axis=1)
+        best = costs.argmin()
         z, residual = tried[best], residuals[best]
-        if is_settled or _DAMPINGS[best] == 0:
+        if _DAMPINGS[best] == 0:
             break
     return _posterior(prior, z, information, costs[best])
 
@@ -76,14 +79,14 @@ def ukf_update(prior: Estimate, measured: Array, noise: Array, h: Function) -> E
     center, plus, minus = seen[0], seen[1 : count + 1], seen[count + 1 :]
     expected = seen[1:].mean(axis=0)
     scatter = np.vstack([((plus + minus) / 2 - expected) / np.sqrt(count), np.sqrt(2) * (center - expected)])
-    whiten = np.linalg.inv(_root_of_sum(np.linalg.cholesky(noise), scatter.T))
+    whiten = _inverse(_root_of_sum(np.linalg.cholesky(noise), scatter.T), lower=True)
     slope = whiten @ (plus - minus).T / (2 * np.sqrt(count))
     return _posterior(prior, *_least_squares(slope, whiten @ (measured - expected)))
 
 
 def _root_of_sum(first: Array, second: Array) -> Array:
     """The lower triangular root of A Aᵀ + B Bᵀ."""
-    return np.asarray(np.linalg.qr(np.vstack([first.T, second.T]), mode="r").T)
+    return _triangle(np.concatenate([first.T, second.T])).T
 
 
 def _least_squares(slope: Array, residual: Array) -> tuple[Array, Array, float]:
@@ -91,10 +94,20 @@ def _least_squares(slope: Array, residual: Array) -> tuple[Array, Array, float]:
     rows, count = slope.shape
     stacked = np.eye(rows + count, count + 1, -rows)
     stacked[:rows, :count], stacked[:rows, count] = slope, residual
-    triangle = np.linalg.qr(stacked, mode="r")
+    triangle = _triangle(stacked)
     information = triangle[:count, :count]
-    return np.linalg.solve(information, triangle[:count, count]), information, triangle[count, count] ** 2
+    return _inverse(information) @ triangle[:count, count], information, triangle[count, count] ** 2
 
 
 def _posterior(prior: Estimate, z: Array, information: Array, misfit: float) -> Estimate:
-    return Estimate(prior.mean + prior.root @ z, prior.root @ np.linalg.inv(information), float(misfit))
+    return Estimate(prior.mean + prior.root @ z, prior.root @ _inverse(information), float(misfit))
+
+
+# At these sizes NumPy's wrappers of the next two routines take longer than the routines do.
+def _triangle(matrix: Array) -> Array:
+    """The square factor T of a tall matrix's QR factorization."""
+    return np.triu(lapack.dgeqrf(matrix)[0][: matrix.shape[1]])
+
+
+def _inverse(triangle: Array, lower: bool = False) -> Array:
+    return np.asarray(lapack.dtrtri(triangle, lower=lower)[0])

@@ -14,7 +14,7 @@ from alignlib.sensing.model import Model
 from alignlib.sensing.subframe import edge_level
 
 MAX_REACH = 3.0  # half ranges; an estimate beyond this has diverged
-MAX_MISFIT = 3.0  # νᵀS⁻¹ν a measurement, which is 1 on average when the model is right
+MAX_MISS = 3.0  # RMS innovation, in units of the size that the filter expects
 MAX_SIGMA = 0.1  # half ranges
 MAX_SCORE = 4.0  # standard deviations
 _NOISE_DRAWS = 12
@@ -35,6 +35,15 @@ def filter_update(name: str, model: Model, prior: Estimate, measured: Array, noi
     if name == "iekf":
         return iekf_update(prior, measured, noise, model.predict, model.jacobian)
     return ukf_update(prior, measured, noise, model.predict)
+
+
+def diverged_axes(system: System, estimate: Estimate, position: Array) -> Array:
+    """True for each axis whose estimate is not finite or far out of range, at `position` from the start.
+
+    The start that the estimate implies counts too: it runs away when feedback pushes to no effect.
+    """
+    reach = np.maximum(abs(estimate.mean), abs(estimate.mean - position)) / system.half_ranges
+    return np.asarray(~((reach <= MAX_REACH) & np.isfinite(estimate.sigma)))
 
 
 def camera_covariance(model: Model, patch: Patch, rng: np.random.Generator) -> Array:
@@ -92,12 +101,10 @@ class PaperMethod:
 
     def decide(self, frames_left: int) -> Array | Verdict:
         mean = self._estimate.mean
-        # The start that the estimate implies runs away when feedback pushes on an axis to no effect.
-        reach = np.maximum(abs(mean), abs(mean - self._position)) / self._system.half_ranges
-        if not (reach <= MAX_REACH).all() or not np.isfinite(self._estimate.root).all():
+        if (lost := diverged_axes(self._system, self._estimate, self._position)).any():
             return Verdict(
                 "diverged",
-                f"The estimate of {self._system.axes[np.argmax(reach)]} ran far beyond the training range, "
+                f"The estimate of {self._system.axes[np.argmax(lost)]} ran far beyond the training range, "
                 "so no move was made from it: check the stages' signs and the camera's orientation.",
             )
         if frames_left == 0:
@@ -110,7 +117,12 @@ class PaperMethod:
 
     def findings(self) -> xr.Dataset:
         meaning = "normalized innovation squared per measurement; 1 on average if the model is right"
-        return xr.Dataset({"misfit": ("frame", np.array(self._misfits, float), {"long_name": meaning})})
+        return xr.Dataset(
+            {
+                "misfit": ("frame", np.array(self._misfits, float), {"long_name": meaning}),
+                "feedback": ("frame", np.arange(len(self._misfits)) >= self._probes),
+            }
+        )
 
     @property
     def _is_feeding_back(self) -> bool:
@@ -135,11 +147,12 @@ class PaperMethod:
         late_probes, feedback = self._misfits[self._probes // 2 : self._probes], self._misfits[self._probes :]
         if np.isnan(late_probes).all() or np.isnan(feedback).all() or np.isnan(feedback[-1]):
             return Verdict("unconfirmed", "Too few good frames to judge by: allow more frames.")
-        misfit = max(np.nanmean(late_probes), np.nanmean(feedback))
-        if not misfit <= MAX_MISFIT:
+        # Stages that are no better on small moves, as Q/4 supposes, double the innovations of feedback.
+        miss = np.sqrt(max(np.nanmean(late_probes), np.nanmean(feedback) / 4))
+        if not miss <= MAX_MISS:
             return Verdict(
                 "model mismatch",
-                f"The frames miss the model by {np.sqrt(misfit):.1f} times the expected error: "
+                f"The frames miss the model by {miss:.1f} times the expected error: "
                 'check the bench against its system file, or use method="active".',
             )
         if (vague := sigma / system.half_ranges).max() > MAX_SIGMA:
