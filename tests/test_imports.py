@@ -7,7 +7,7 @@ from pathlib import Path
 import alignlib
 
 PACKAGE = Path(alignlib.__file__).parent
-LEVELS = {"optics": 1, "sensing": 2, "control": 3, "bench": 3, "study": 4, "__init__": 4, "__main__": 5}
+LEVELS = {"optics": 1, "sensing": 2, "control": 3, "bench": 3, "study": 4, "__init__": 5, "__main__": 5}
 MODULES = {".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
 
 

@@ -86,7 +86,7 @@ def test_a_bad_worker_count_is_refused(monkeypatch, text):
 
 
 def test_a_killed_script_resumes_from_its_finished_chunks(tmp_path):
-    script = tmp_path / "no_main_guard.py"
+    script = tmp_path / "script.py"
     script.write_text(
         "import os, sys, numpy as np\n"
         "from alignlib.parallel import map_chunks\n"

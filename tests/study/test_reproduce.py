@@ -146,7 +146,8 @@ def test_bad_arguments_are_refused_before_anything_runs(study, plan, capsys, arg
 
 
 def test_values_arrive_in_their_types(study, plan):
-    main("reproduce -p count 1e1 -p scale 1e-3 -p fail false -p sizes (3,4) -p flaws none".split())  # noqa: SIM905
+    command = "reproduce -p count 1e1 -p scale 1e-3 -p fail false -p sizes (3,4) -p flaws none"
+    main(command.split())
     lines = ["count = 10", "scale = 0.001", "flaws = 'none'", "sizes = [3, 4]"]
     assert plan == [("01_make.ipynb", study / "runs/paper-changed", lines)]
 
