@@ -51,7 +51,7 @@ class ChunkStore:
         return arrays if kind == "dict" else tuple(arrays.values()) if kind == "tuple" else arrays["0"]
 
     def write(self, key: str, result: Any) -> None:
-        kind = {dict: "dict", tuple: "tuple"}.get(type(result), "array")
+        kind = type(result).__name__ if type(result) in (dict, tuple) else "array"
         parts = result if kind == "tuple" else (result,)
         arrays = result if kind == "dict" else {str(index): part for index, part in enumerate(parts)}
         if not all(isinstance(part, np.ndarray | np.generic | int | float) for part in arrays.values()):

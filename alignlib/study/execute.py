@@ -86,7 +86,7 @@ def _this_python(environment: dict[str, str]) -> type:
         def kernel_spec(self) -> KernelSpec:
             return spec
 
-        async def start_kernel(self, **arguments: Any) -> None:
+        async def start_kernel(self, **arguments: Any) -> None:  # type: ignore[override]
             inherited = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
             await super().start_kernel(**arguments | {"env": inherited | environment})
 

@@ -1,14 +1,17 @@
 """The one look of every figure and table."""
 
+from typing import Any
+
 import matplotlib
 import pandas as pd
+from matplotlib.rcsetup import cycler
 
 # Okabe and Ito's palette, which survives the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#666666"
 
 # Keyword arguments of `plot`, so that a series looks the same in every notebook, and in black and white.
-SERIES = {
+SERIES: dict[str, dict[str, Any]] = {
     "iekf": {"color": BLUE, "marker": "D", "label": "IEKF"},
     "ukf": {"color": VERMILION, "marker": "o", "label": "UKF"},
     "active": {"color": GREEN, "marker": "s", "label": "Self-calibrating"},
@@ -20,7 +23,7 @@ SERIES = {
 def use_style() -> None:
     """Apply the style to all later figures and tables."""
     colors = [BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY, "black"]
-    matplotlib.rc("axes", prop_cycle=matplotlib.cycler(color=colors), titlesize=10)
+    matplotlib.rc("axes", prop_cycle=cycler(color=colors), titlesize=10)
     matplotlib.rc("axes.spines", top=False, right=False)
     matplotlib.rc("figure", figsize=(6.4, 3.8), dpi=90)
     matplotlib.rc("figure.constrained_layout", use=True)
