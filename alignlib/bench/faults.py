@@ -32,7 +32,7 @@ class BrokenBench:
         if fault == "flipped camera":
             frame = np.flip(frame, (0, 1, None)[self._axis % 3])
         elif fault == "dead laser":
-            frame = np.resize(frame[0], frame.shape[::-1]).reshape(frame.shape)
+            frame = np.resize(frame[0], frame.shape)  # the top row holds no light
         elif fault == "frozen frame" and self._shown is not None:
             frame = self._shown
         self._shown = frame

@@ -1,5 +1,7 @@
 """The self-calibrating method: probe while it pays, go home, and check the result on a frame."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg
 import xarray as xr
@@ -11,13 +13,17 @@ from alignlib.control.method import Belief, Verdict
 from alignlib.control.probes import best_probe
 from alignlib.control.unknowns import START_SPREAD, Unknowns
 from alignlib.control.visibility import describe, visibility
+from alignlib.errors import AlignError
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.model import Model
 from alignlib.sensing.response import Response, variables
 from alignlib.sensing.shape import NAMES, POSITION, measure_shape
 
+INGREDIENTS = ("self-calibration", "chosen probes", "allowances", "fault checks")
+
+_FEWEST_FRAMES = 4
 _WORTHWHILE = 0.1  # the share of the final variance that one more probe must save
-_TOLERANCE = 3.0  # times the error that a typical run leaves
+_TOLERANCE = 4.0  # times the error that a typical run leaves
 _FURTHEST = 8.0  # half ranges from the start
 _DOUBTS = 4  # frames in a row that contradict the model before the run gives up
 _SEARCH = 0.3 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1], [0, 0]])  # spot moves, in sensor sizes
@@ -29,11 +35,22 @@ class ActiveMethod:
     default_frames = 24
     measurement_names = NAMES
 
-    def __init__(self, model: Model, rng: np.random.Generator, max_frames: int, limits: Array) -> None:
+    def __init__(
+        self,
+        model: Model,
+        rng: np.random.Generator,
+        max_frames: int,
+        limits: Array,
+        without: Sequence[str] = (),
+    ) -> None:
+        """`without` switches off some of INGREDIENTS, to show what each is worth."""
+        self._without = frozenset([without] if isinstance(without, str) else without)
+        if strangers := sorted(self._without - set(INGREDIENTS)):
+            raise AlignError(f"without names {strangers[0]!r}; the ingredients are {', '.join(INGREDIENTS)}")
         self._system, self._response, self._rng = model.system, Response(model.response), rng
         furthest = _FURTHEST * self._system.half_ranges
         self._limits = np.clip(limits, -furthest, furthest)
-        self._expected = visibility(self._system, self._response)
+        self._expected = visibility(self._system)
         self._frames: list[tuple[Array, Array, Array]] = []  # moved, reading, noise
         self._explanation: Explanation | None = None
         self._position = np.zeros(len(self._system.axes))  # travel since the start
@@ -60,7 +77,8 @@ class ActiveMethod:
             return Belief(reading, self._position, START_SPREAD * system.half_ranges)
 
         moves, readings, noise = map(np.array, zip(*self._frames, strict=True))
-        history = History(Unknowns(system, moves), readings, noise)
+        unknowns = Unknowns(system, moves, calibrating="self-calibration" not in self._without)
+        history = History(unknowns, readings, noise, self._without)
         self._explanation = explain(history, self._response, self._rng, self._explanation)
         state, covariance = self._state()
         if patch is not None:
@@ -76,10 +94,13 @@ class ActiveMethod:
         if self._doubts:
             return self._settle_doubt(frames_left)
 
-        state, covariance = self._state()
+        covariance = self._state()[1]
         weight = np.linalg.inv(self._expected.covariance)
         probe, saving = best_probe(explanation, self._move_to, weight, self._rng)
-        certain = scipy.linalg.eigvalsh(covariance, self._expected.covariance)[-1] < _TOLERANCE**2
+        if "chosen probes" in self._without:
+            probe = self._move_to(self._rng.uniform(-1, 1, len(covariance)))
+        worst = scipy.linalg.eigvalsh(covariance, self._expected.covariance)[-1] ** 0.5
+        certain = worst < _TOLERANCE and explanation.used.sum() >= _FEWEST_FRAMES
         self._homing = certain and (self._homing or saving < _WORTHWHILE)
         if not self._homing and frames_left > 1:
             return probe
@@ -115,7 +136,7 @@ class ActiveMethod:
         doubt = diagnose(self._system, gains, sigma) if found.fits else MISMATCH
         if doubt is None and (gains.min() < 0.3 or not found.used[-2:].any()):
             doubt = MISMATCH
-        if doubt:
+        if doubt and "fault checks" not in self._without:
             self._doubts.append(doubt)
         else:
             self._doubts = []
@@ -159,12 +180,12 @@ class ActiveMethod:
         saved = distance - after @ weight @ after - (move != 0) * noise**2 @ np.diag(weight)
         if frames_left and (saved > len(noise) or not found.used[-1]):
             return move
-        if after @ weight @ after > _TOLERANCE**2 * 2 and (np.abs(after) > 1.5 * noise).any():
+        if after @ weight @ after > _TOLERANCE**2 and (np.abs(after) > 1.5 * noise).any():
             name = self._system.axes[np.argmax(np.abs(after) / noise)]
             return Verdict(
                 f"travel limit on {name}", f"Alignment lies past the limit of {name}: reseat its mount."
             )
-        if not (certain and found.used[-1] and saved < _TOLERANCE * len(noise)):
+        if not (certain and found.used[-1] and saved < 3 * len(noise)):
             return Verdict(
                 "out of frames", "The frames ran out before they showed alignment: raise max_frames."
             )

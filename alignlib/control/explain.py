@@ -29,6 +29,7 @@ class History:
     unknowns: Unknowns
     readings: Array  # (frames, NAMES); zero for a rejected frame
     photon_noise: Array  # (frames, NAMES); infinite for a rejected frame
+    without: frozenset[str]  # the method's ingredients that are switched off
 
     @property
     def seen(self) -> Array:
@@ -77,7 +78,9 @@ def explain(
     settled = before is not None and before.fits and seen.sum() > 5
     theta = np.vstack([last, starts(3 if settled else 12)])
     ranking = _rank(history, response, last, theta, np.tile(seen, (len(theta), 1)))
-    if not ranking.fits or np.abs(ranking.theta[0, unknowns.gains]).max() > 0.1:
+    if "fault checks" in history.without:
+        ranking = replace(ranking, fits=True)
+    elif not ranking.fits or np.abs(ranking.theta[0, unknowns.gains]).max() > 0.1:
         gains = np.repeat(faulty_gains(unknowns.system), 3, axis=0)
         faulty = starts(len(gains))
         faulty[:, unknowns.gains] = gains - 1
@@ -97,7 +100,7 @@ def _rank(history: History, response: Response, last: Array, theta: Array, used:
     unknowns = history.unknowns
     dropped = _OUTLIER_COST * (history.seen & ~used).sum(axis=1)
     coarse = _coarse(history, response, last)
-    # Blurred readings have fewer local minima. The gains stay fixed meanwhile, or their prior would reset them.
+    # Blurred readings have fewer local minima. The gains stay fixed, or their prior would reset them.
     for blur, free in ((5, unknowns.flaws.stop), (1, unknowns.flaws.stop), (1, unknowns.gains.stop)):
         theta = replace(coarse, noise=blur * coarse.noise).refine(theta, used, 5, free)
         cost = coarse.costs(theta, used)[0] + dropped
@@ -167,7 +170,7 @@ def _smoother(
     slop: float,
     exact: Array | bool = False,
 ) -> Smoother:
-    """The problem with its noise set near θ. The signals get `excess` times the monitors' unexplained noise."""
+    """The problem with its noise set near θ. The signals get `excess` times the monitors' extra noise."""
     points = history.unknowns.points(theta)
     outside = np.abs(points / response.scales)[:, history.unknowns.start].max(axis=1).clip(1.2) / 1.2
     polynomial = np.outer(outside**4 * np.where(exact, 0.2, 1.5), response.error)
@@ -185,6 +188,8 @@ def _smoother(
     unexplained = np.where(history.seen, scatter - 1.5 * floor, 0).clip(0)
     level = (unexplained + np.median(unexplained[clear])) / 2
 
+    if "allowances" in history.without:
+        return Smoother(history.unknowns, response, history.readings, known, Allowance())
     extra = np.tile(level[:, None], known.shape[1])
     extra[:, SIGNALS] = excess**2 * extra[:, SIGNALS] + max(excess - 1, 0) ** 2 * floor.min()
     allowance = Allowance(float(np.sqrt((steady**2).mean())), slop)

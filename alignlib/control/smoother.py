@@ -51,7 +51,7 @@ class Smoother:
         return self._costs(theta / self.unknowns.prior(self.allowance), self._whitened(theta, used)[0])
 
     def posterior(self, theta: Array, used: Array) -> tuple[Array, float]:
-        """The covariance (size, size) about one θ, and -2 log evidence, both with the response made linear."""
+        """The covariance (size, size) about one θ, and -2 log evidence, with the response made linear."""
         residual, slopes = self._whitened(theta[None], used[None])
         scale = self._scale(theta[None], self.unknowns.prior(self.allowance))[0]
         jacobian = self._jacobian(slopes, used[None]).reshape(-1, len(theta)) * scale
@@ -74,9 +74,7 @@ class Smoother:
         return residual * weight, slopes * weight[..., None]
 
     def _jacobian(self, whitened_slopes: Array, used: Array) -> Array:
-        jacobian = self.unknowns.jacobian(whitened_slopes)
-        jacobian[..., self.unknowns.offsets] *= (used[..., None] / self.noise)[..., None]
-        return jacobian
+        return self.unknowns.jacobian(whitened_slopes, used[..., None] / self.noise)
 
     def _scale(self, theta: Array, prior: Array) -> Array:
         """The width of the normal prior that pulls on θ as hard as the true prior does."""

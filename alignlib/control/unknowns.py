@@ -30,8 +30,9 @@ class Allowance:
 class Unknowns:
     """The layout of θ for `moves` (frames, axes), each made just before its frame."""
 
-    def __init__(self, system: System, moves: Array) -> None:
+    def __init__(self, system: System, moves: Array, calibrating: bool = True) -> None:
         self.system, self.moves = system, moves
+        self._doubt = 1.0 if calibrating else 1e-6  # of the nominal flaws and gains
         frames, axes = moves.shape
         self._variable_sizes = variables(system)[1]
         count = len(self._variable_sizes)
@@ -63,17 +64,17 @@ class Unknowns:
         return np.concatenate(
             [
                 START_SPREAD * system.half_ranges,
-                self._variable_sizes[self.flaws],
-                np.full(len(system.axes), ROUGH_GAIN),
+                self._doubt * self._variable_sizes[self.flaws],
+                np.full(len(system.axes), self._doubt * ROUGH_GAIN),
                 offsets,
                 slip_sigma(system, self.moves, allowance).ravel(),
             ]
         )
 
-    def jacobian(self, slopes: Array) -> Array:
-        """The slopes (..., frames, NAMES, size) of the readings, from the response's slopes."""
+    def jacobian(self, slopes: Array, weight: Array) -> Array:
+        """The slopes (..., frames, NAMES, size) of weighted readings, from the response's weighted slopes."""
         jacobian = slopes @ self.to_points
-        jacobian[..., self.offsets] = np.eye(len(NAMES))
+        jacobian[..., self.offsets] = np.eye(len(NAMES)) * weight[..., None]
         return jacobian
 
 

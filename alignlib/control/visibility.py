@@ -1,15 +1,20 @@
 """What the camera can see of each axis: a linear analysis of a typical run on a rough bench."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+import scipy.linalg
 
 from alignlib.arrays import Array
 from alignlib.control.unknowns import START_SPREAD, Allowance, Unknowns
+from alignlib.optics.sampling import has_hard_edge
 from alignlib.optics.system import System
-from alignlib.sensing.response import Response, exact_shapes, variables
+from alignlib.optics.wavefront import sample_wavefront, weighted_points
+from alignlib.sensing.response import exact_shapes, variables
 from alignlib.sensing.shape import typical_noise
 
+_TRIALS = 120
 _INVISIBLE = 0.5  # a combination is invisible if a run leaves more than this share of its uncertainty
 
 
@@ -25,22 +30,33 @@ class Visibility:
         return np.sqrt(np.diag(self.covariance))
 
 
-def visibility(system: System, response: Response | None = None) -> Visibility:
-    """Probe the corners of the range, then go home. Without a trained `response`, slopes come from frames."""
-    axes, scales = len(system.axes), variables(system)[1]
-    corners = np.random.default_rng(0).choice([-1.0, 1.0], (max(7, axes - 1), axes)) * system.half_ranges
-    points = np.pad(corners, ((0, 0), (0, len(scales) - axes)))
-    slopes = (
-        response(points)[1] if response else np.array([_differences(system, at, scales) for at in points])
-    )
+@cache
+def visibility(system: System) -> Visibility:
+    """What a few well-chosen probes and a move home can achieve.
 
-    unknowns = Unknowns(system, np.diff(corners, axis=0, prepend=0, append=0))
-    prior = unknowns.prior(Allowance())
-    last_move_unseen = np.pad(slopes, ((0, 1), (0, 0), (0, 0)))
-    jacobian = unknowns.jacobian(last_move_unseen)[:-1] / (1.5 * typical_noise(system))[:, None] * prior
-    jacobian = jacobian.reshape(-1, unknowns.size)
-    final = unknowns.to_points[-1, :axes] * prior
-    covariance = final @ np.linalg.solve(jacobian.T @ jacobian + np.eye(unknowns.size), final.T)
+    The slopes come from diffraction, since a polynomial's small errors would make everything look visible.
+    They are taken at alignment and at the end of each axis, and are linear in between.
+    """
+    axes, scales = len(system.axes), variables(system)[1]
+    points = np.eye(axes + 1, len(scales), -1) * scales
+    steps = scipy.linalg.block_diag(_state_steps(system, points[:, :axes]), np.diag(0.03 * scales[axes:]))
+    aligned, *ends = (_slopes(system, point, steps) for point in points)
+    # The response polynomial adds error of its own, and far more where it must follow an edge's fringes.
+    noise = typical_noise(system) * (8.0 if has_hard_edge(system) else 1.5)
+
+    def outcome(places: Array) -> Array:
+        slopes = aligned + np.tensordot(places, np.subtract(ends, aligned), 1)
+        return _final_covariance(system, places * system.half_ranges, slopes, noise)
+
+    rng = np.random.default_rng(0)
+    places = rng.choice([-1.0, 1.0], (max(6, axes - 4), axes))
+    covariance = outcome(places)
+    for _ in range(_TRIALS):
+        trial = np.where(
+            rng.random(places.shape) < 3 / places.size, rng.integers(-1, 2, places.shape), places
+        )
+        if np.log(np.diag(candidate := outcome(trial)) / np.diag(covariance)).sum() < -1e-6:
+            places, covariance = trial, candidate
 
     spread = START_SPREAD * system.half_ranges
     left, directions = np.linalg.eigh((covariance - np.diag(system.move_noise**2)) / np.outer(spread, spread))
@@ -60,7 +76,34 @@ def describe(system: System, combination: Array) -> str:
     )
 
 
-def _differences(system: System, point: Array, scales: Array) -> Array:
-    steps = 0.03 * scales
-    shapes = exact_shapes(system, np.vstack([point, point + np.diag(steps), point - np.diag(steps)])[1:])
-    return (shapes[: len(steps)] - shapes[len(steps) :]).T / (2 * steps)
+def _final_covariance(system: System, probes: Array, slopes: Array, noise: Array) -> Array:
+    unknowns = Unknowns(system, np.diff(probes, axis=0, prepend=0))
+    prior = unknowns.prior(Allowance())
+    jacobian = unknowns.jacobian(slopes / noise[:, None], 1 / noise).reshape(-1, unknowns.size) * prior
+    home = unknowns.to_points[-1, unknowns.start].copy()
+    home[:, unknowns.gains] = 0  # the travel is undone, and its gain error with it
+    final = home * prior
+    known = final @ np.linalg.solve(jacobian.T @ jacobian + np.eye(unknowns.size), final.T)
+    return known + np.diag(system.move_noise**2)
+
+
+def _state_steps(system: System, states: Array) -> Array:
+    """Steps (axes, axes) along the combinations that change the wavefront most and least.
+
+    Weak ones get long steps of their own. As differences of strong axes they would drown in rounding.
+    """
+    beam_xy, share = weighted_points(system)
+    nudged = states[:, None, None] + 1e-3 * np.array([1, -1])[:, None, None] * np.diag(system.half_ranges)
+    wave = sample_wavefront(system, nudged.reshape(-1, len(system.axes)), beam_xy)
+    landing = wave.rays.position[..., 0] / system.camera.pixel_mm
+    seen = np.hstack([wave.phase * np.sqrt(share), landing]).reshape(*nudged.shape[:3], -1)
+    change = (seen[:, 0] - seen[:, 1]) / 2e-3
+    directions = np.linalg.svd(np.hstack(change), full_matrices=False)[0].T
+    radians = np.linalg.norm(directions @ change[..., :-2], axis=2).max(axis=0)
+    return directions * system.half_ranges * (0.05 / np.maximum(radians, 0.1))[:, None]
+
+
+def _slopes(system: System, point: Array, steps: Array) -> Array:
+    """The slopes (NAMES, variables) at `point`, by central differences along the rows of `steps`."""
+    ahead, behind = np.split(exact_shapes(system, np.vstack([point + steps, point - steps])), 2)
+    return np.linalg.solve(2 * steps, ahead - behind).T

@@ -33,7 +33,7 @@ def choose_sampling(system: System) -> Sampling:
     _check_validity(system)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (64, len(system.axes)))
     corners = np.vstack([np.zeros(len(system.axes)), signs * system.half_ranges])
-    window = (3.0 if _has_hard_edge(system) else 6.0) * spot_radius_mm(system) / system.camera.pixel_mm
+    window = (3.0 if has_hard_edge(system) else 6.0) * spot_radius_mm(system) / system.camera.pixel_mm
     base = Sampling(_round_up(window, 10), grid=128, half_angle=0.0, edge=_edge(system, corners), degree=6)
     sampling = covering(system, base, corners)
     for degree in (6, 8, 10, 12):
@@ -53,7 +53,7 @@ def covering(
     The window grows to `room` times the width of the largest spot, so 0 keeps it as it is.
     """
     wave = checked_wavefront(system, states, sampling, flaws)
-    hard, wavelength = _has_hard_edge(system), 2 * np.pi / wavenumber(system)
+    hard, wavelength = has_hard_edge(system), 2 * np.pi / wavenumber(system)
     widest = float(np.abs(wave.angle).max())
     if widest > MAX_SINE:
         raise AlignError(
@@ -134,7 +134,7 @@ def _check_validity(system: System) -> None:
     inner, outer = clear_radii(system)
     if inner >= outer:
         raise AlignError(f"{system.name}: an obstruction blocks all the light; reduce its obstruction_mm")
-    needed = 10 if _has_hard_edge(system) else 1
+    needed = 10 if has_hard_edge(system) else 1
     if (number := fresnel_number(system)) < needed:
         raise AlignError(
             f"{system.name}: the diffraction model needs a beam that comes to a focus, and this one is too "
@@ -143,7 +143,8 @@ def _check_validity(system: System) -> None:
         )
 
 
-def _has_hard_edge(system: System) -> bool:
+def has_hard_edge(system: System) -> bool:
+    """Whether an aperture or a shadow cuts the beam where it is bright, which puts fringes in the spot."""
     inner, outer = clear_radii(system)
     return inner > 0 or outer < _FAINT
 

@@ -6,6 +6,7 @@ makes it nearly linear in one aberration: size in defocus, order 2 in astigmatis
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from numpy.polynomial.hermite_e import herme2poly
@@ -34,7 +35,7 @@ _SUMS: dict[str, dict[tuple[int, int], float]] = {
     **{f"h{4 - down}{down}": {(4 - down, down): 1} for down in range(5)},
 }
 NAMES = tuple(_SUMS)
-POSITION, SIZE, COMA = slice(0, 2), 2, slice(5, 7)
+POSITION, SIZE, STRETCH, COMA = slice(0, 2), 2, slice(3, 5), slice(5, 7)
 SIGNALS, MONITORS = slice(0, 7), slice(7, None)  # misalignment hardly moves the monitors
 _WEIGHTS = np.array([[row.get(at, 0) for at in np.ndindex(_ORDER + 1, _ORDER + 1)] for row in _SUMS.values()])
 
@@ -94,11 +95,12 @@ def patch_size(system: System) -> int:
     return round(1.3 * choose_sampling(system).window)
 
 
-def typical_noise(system: System, peak_counts: float = 2.0**15) -> Array:
-    """The noise (NAMES,) of a well-exposed aligned spot."""
+@cache
+def typical_noise(system: System) -> Array:
+    """The noise (NAMES,) of an aligned spot that peaks at half of 16 bits."""
     aligned = np.zeros((1, len(system.axes)))
     light = render_windows(system, aligned, choose_sampling(system))[0][0]
-    light *= peak_counts / light.max()
+    light *= 2.0**15 / light.max()
     return _noise(light, system.camera.variance(light), *_match_weight(light, nominal_size(system)))
 
 
@@ -161,7 +163,7 @@ def _match_weight(light: Array, size: float) -> tuple[Array, float]:
 
 def _values(light: Array, center: Array, size: float) -> Array:
     m = _moments(light, center, size)
-    straight, oblique = _WEIGHTS[3:5] @ m.ravel()
+    straight, oblique = _WEIGHTS[STRETCH] @ m.ravel()
     # Take out what an elliptical Gaussian puts in order 4, and report its mean width and half difference.
     m[[4, 0], [0, 4]] -= straight**2 * 3 / 24**0.5
     m[[3, 1], [1, 3]] -= np.array([1, -1]) * straight * oblique * 3 / 6**0.5

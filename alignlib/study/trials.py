@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -49,9 +50,7 @@ def run_trials(
     """
     method_function = partial(align, method=method) if isinstance(method, str) else method
     trial = partial(_trial, model, partial(method_function, **options), flaws, start_range, fault)
-    # Two runs a chunk halve the cost of sending the model to a worker.
-    pairs = [list(seeds[first : first + 2]) for first in range(0, len(seeds), 2)]
-    runs = [run for pair in map_chunks(lambda pair: [trial(seed) for seed in pair], pairs) for run in pair]
+    runs = list(map_chunks(trial, list(seeds)))
     longest = max(run.sizes["frame"] for run in runs)
     held = [run.pad(frame=(0, longest - run.sizes["frame"]), mode="edge") for run in runs]
     trials = xr.concat(held, "run", data_vars="all", coords="minimal", compat="override", join="exact")
@@ -80,6 +79,18 @@ def summarize(trials: xr.Dataset) -> dict[str, float]:
         "median tilt (°)": float(np.median(error["tilt_deg"])),
         "95% tilt (°)": float(np.percentile(error["tilt_deg"], 95)),
     }
+
+
+def summary_table(cases: Mapping[Any, xr.Dataset], names: Sequence[str]) -> pd.DataFrame:
+    """`summarize` for each case, to two figures, which is all that a few runs can support."""
+    rows = [
+        {
+            key: float(f"{value:.2g}") if isinstance(value, float) else value
+            for key, value in summarize(trials).items()
+        }
+        for trials in cases.values()
+    ]
+    return pd.DataFrame(rows, pd.Index(list(cases))).rename_axis(list(names))
 
 
 def _trial(
