@@ -53,13 +53,13 @@ def run(args: argparse.Namespace) -> int:
 
     use_style()
     figure = Figure(figsize=(9, 6.4))
-    top, bottom = figure.subfigures(2)
-    draw_layout(top.subplots(), system)
+    grid = figure.add_gridspec(2, 3)
+    draw_layout(figure.add_subplot(grid[0, :]), system)
     print(f"{system.name}: every prediction below is for a simulated bench with rough flaws.")
     try:
         _say(_camera_report(system))
         _require_usable(system)
-        draw_spots(bottom.subplots(1, 3), system)
+        draw_spots([figure.add_subplot(grid[1, column]) for column in range(3)], system)
         if not system.axes:
             raise AlignError(f"{system.name}: there is nothing to align; give an element `moves`")
         _say(_warnings(system))
