@@ -8,11 +8,12 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.bench.camera import Orientation
-from alignlib.bench.signatures import GAINS, Signatures, expect_signatures
+from alignlib.bench.signatures import GAINS, Signatures, expect_signatures, signature_of
 from alignlib.errors import NoSpotError
 from alignlib.sensing.locate import Patch, cut_patch
 from alignlib.sensing.model import Model
 from alignlib.sensing.pixels import is_saturated, pixel_noise
+from alignlib.sensing.shape import POSITION, SIGNALS, measure_shape
 from alignlib.sensing.spot import fit_spot
 
 STILL_FRAMES = 3
@@ -49,7 +50,7 @@ def check_bench(bench: Any, model: Model) -> Report:
     )
     try:
         still = [_look(bench, model, "at the start") for _ in range(STILL_FRAMES)]
-        _check_contrast(still[0])
+        _check_exposure(still[0])
         probes, before = [], still[-1]
         for axis, swing in enumerate(swings):
             forward, backward, after = _swing(bench, model, axis, swing)
@@ -59,31 +60,35 @@ def check_bench(bench: Any, model: Model) -> Report:
     except _Unusable as problem:
         return Report((str(problem),), ("the signs, scales and order of the axes, or the camera's flips",))
 
-    scatter = np.var([model.measure_patch(patch) for patch in still], axis=0, ddof=1)
-    expected = expect_signatures(model, swings, 2 * scatter)  # doubled, being from so few frames
-    rows, columns = system.camera.shape
-    turns = [turn for turn in ORIENTATIONS if rows == columns or not turn.transpose]
-    reports = {turn: _judge(model, expected, probes, turn) for turn in turns}
-    best = min(turns, key=lambda turn: len(reports[turn].faults))
-    if len(reports[best].faults) + 1 >= len(reports[turns[0]].faults):
-        return reports[turns[0]]
-    return Report((_describe_turn(best, bench), *reports[best].faults), reports[best].untold)
+    shapes = [measure_shape(system, patch) for patch in still]
+    scatter = np.var([shape.values for shape in shapes], axis=0, ddof=1) + shapes[0].noise ** 2
+    expected = expect_signatures(model, swings, 2 * scatter[SIGNALS])  # doubled, being from so few frames
+    report = _judge(model, expected, probes, Orientation())
+    if len(report.faults) < 2:
+        return report
+    # One turn of the camera may explain several faults at once.
+    is_square = system.camera.shape[0] == system.camera.shape[1]
+    turns = [turn for turn in ORIENTATIONS[1:] if is_square or not turn.transpose]
+    turned = {turn: _judge(model, expected, probes, turn) for turn in turns}
+    turn = min(turns, key=lambda turn: len(turned[turn].faults))
+    if len(turned[turn].faults) + 1 >= len(report.faults):
+        return report
+    return Report((_describe_turn(turn, bench), *turned[turn].faults), turned[turn].untold)
 
 
 def _look(bench: Any, model: Model, when: str) -> Patch:
     try:
-        patch = cut_patch(bench.capture(), model.patch_size)
+        return cut_patch(bench.capture(), model.patch_size)
     except NoSpotError:
         raise _Unusable(
             f"There is no spot {when}: check the light, the exposure and the scale, and that the spot is "
             "well inside the sensor."
         ) from None
+
+
+def _check_exposure(patch: Patch) -> None:
     if is_saturated(patch.counts):
-        raise _Unusable(f"The spot is saturated {when}: shorten the exposure or dim the light.")
-    return patch
-
-
-def _check_contrast(patch: Patch) -> None:
+        raise _Unusable("The spot is saturated at the start: shorten the exposure or dim the light.")
     height, noise = fit_spot(patch.counts).amplitude, pixel_noise(patch.counts)
     if height < LEAST_CONTRAST * noise:
         raise _Unusable(f"The spot is only {height / noise:.0f} times the noise: lengthen the exposure.")
@@ -114,32 +119,31 @@ def _check_freshness(bench: Any, model: Model, probes: list[Probe], swings: Arra
     """Swing the most visible axis again with two frames at each end, which must agree."""
     if all(np.array_equal(probes[0][0].counts, patch.counts) for probe in probes for patch in probe):
         raise _Unusable("The camera repeats one frame: check that it is triggered.")
-    axis = int(
-        np.argmax([np.ptp([_center(model, patch) for patch in probe], axis=0).max() for probe in probes])
-    )
-    centers = np.array([_center(model, patch) for patch in _swing(bench, model, axis, swings[axis], looks=2)])
+    axis = int(np.argmax([np.ptp([patch.origin for patch in probe], axis=0).max() for probe in probes]))
+    patches = _swing(bench, model, axis, swings[axis], looks=2)[:4]
+    centers = np.array([measure_shape(model.system, patch).values[POSITION] for patch in patches])
     unrest = max(abs(centers[1] - centers[0]).max(), abs(centers[3] - centers[2]).max())
-    if unrest > max(0.25 * np.ptp(centers, axis=0).max(), 2 * model.system.camera.pixel_mm):
+    if unrest > max(0.25 * np.ptp(centers, axis=0).max(), 2.0):
         raise _Unusable(
             "The first frame after a move shows an earlier position: raise camera.discard_frames or settle_s."
         )
-
-
-def _center(model: Model, patch: Patch) -> Array:
-    return model.measure_patch(patch)[-2:]
 
 
 def _judge(model: Model, expected: Signatures, probes: list[Probe], turn: Orientation) -> Report:
     """What is wrong with each axis, if the frames are first turned."""
     names, faults, untold = model.system.axes, [], []
     for axis, (name, probe) in enumerate(zip(names, probes, strict=True)):
+        if any(is_saturated(patch.counts) for patch in probe[1:3]):
+            untold.append(f"anything of {name}, whose swing saturates the spot: shorten the exposure")
+            continue
         before, forward, backward = (
-            model.measure_patch(_turned(patch, turn, model.system.camera.shape)) for patch in probe[:3]
+            measure_shape(model.system, _turned(patch, turn, model.system.camera.shape)).values[SIGNALS]
+            for patch in probe[:3]
         )
-        costs = expected.costs(np.concatenate([forward - before, backward - before]))
-        own = costs[axis] - costs.min()
+        costs = expected.costs(signature_of(before, forward, backward))
+        own = costs[axis]
         if own[IS_RIGHT].min() > CONVINCING:
-            faults.append(_diagnose(names, axis, costs - costs.min()))
+            faults.append(_diagnose(names, axis, costs))
             continue
         rivals = {"the sign": GAINS < 0, "the scale": IS_MISSCALED}
         doubts = [
@@ -159,12 +163,13 @@ def _diagnose(names: tuple[str, ...], axis: int, costs: Array) -> str:
         return f"{name} acts like {alike}: axes are swapped, so check which stage each one names."
     if own[GAINS == 0] < own.min() + SUGGESTIVE:
         return f"{name} changes nothing in the frames: check for a stuck stage or a scale far too small."
-    gain = GAINS[own.argmin()]
-    mends = []
-    if own[GAINS > 0].min() > own.min() + SUGGESTIVE:
-        mends.append("moves the wrong way: change its sign")
-    if not mends or own[IS_RIGHT | IS_RIGHT[::-1]].min() > own.min() + SUGGESTIVE:
-        mends.append(f"moves about {abs(gain):.2g} times as far as asked: check its scale and any lever arm")
+    gain, possible = abs(GAINS[own.argmin()]), GAINS[own < own.min() + CONVINCING]
+    mends = ["moves the wrong way: change its sign"] if (possible < 0).all() else []
+    if not mends or (abs(abs(possible) - 1) > 0.15).all():
+        amount = f"about {gain:.2g} times as far as"
+        if abs(possible).max() > 2 * abs(possible).min() or gain == GAINS.max():
+            amount = "further than" if gain > 1 else "less than"
+        mends.append(f"moves {amount} asked: check its scale and any lever arm")
     return f"{name} {'; and it '.join(mends)}."
 
 

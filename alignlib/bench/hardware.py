@@ -83,8 +83,9 @@ class HardwareBench:
         with self._stopping_on_failure():
             step = as_state(delta, tuple(axis.name for axis in self.axes), "the move")
             before, target = self._reported, self._reported + step
-            displaced = self._is_away_from(before, self._read())
-            self._go(target, np.where(displaced, self._is_away_from(target, self.position), step != 0))
+            now = self._read()
+            is_made = self._is_away_from(before, now) & ~self._is_away_from(target, now)
+            self._go(target, (step != 0) & ~is_made)
             self._reported = self.position.copy()
             return self._reported - before
 

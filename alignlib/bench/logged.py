@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from alignlib.arrays import Array
+from alignlib.arrays import Array, as_state
 from alignlib.bench.hardware import HardwareBench
 from alignlib.bench.manual import Declined
 from alignlib.bench.run_log import RunLog
@@ -18,10 +18,10 @@ class PlainBench:
 
     return_on_limit = False
 
-    def __init__(self, bench: Any, count: int) -> None:
+    def __init__(self, bench: Any, axes: tuple[str, ...]) -> None:
         if not all(callable(getattr(bench, name, None)) for name in ("move", "capture")):
             raise AlignError(f"a bench needs move(delta) and capture(); a {type(bench).__name__} lacks one")
-        self._bench, self.capture = bench, bench.capture
+        self._bench, self._axes, self.capture, count = bench, axes, bench.capture, len(axes)
         self.limits = np.outer([-np.inf, np.inf], np.ones(count))
         self.max_step = np.full(count, np.inf)
         self.setup: dict[str, Any] = {}
@@ -45,7 +45,8 @@ class PlainBench:
     def _shift(self, delta: Array) -> None:
         delta = np.where(abs(delta) < 1e-12, 0, delta)
         measured = self._bench.move(delta) if delta.any() else None
-        self.position = self._reported = self.position + (delta if measured is None else measured)
+        moved = delta if measured is None else as_state(measured, self._axes, "the result of bench.move")
+        self.position = self._reported = self.position + moved
 
 
 class LoggedBench:

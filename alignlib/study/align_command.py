@@ -8,6 +8,7 @@ import signal
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.bench.bench_file import open_bench
-from alignlib.bench.first_run import check_bench
+from alignlib.bench.first_run import Report
 from alignlib.bench.hardware import HardwareBench
 from alignlib.bench.manual import Declined, agrees
 from alignlib.bench.virtual import VirtualBench
@@ -31,7 +32,7 @@ _LIVE = ("model", "bench", "devices", "confirm", "pause")
 OPTIONS = {
     "new": (*_LIVE, "method", "seed", "max_frames", "flaws", "log", "no_check"),
     "dry_run": ("model", "bench", "devices", "method", "seed", "max_frames", "flaws"),
-    "check": ("model", "bench", "devices", "seed", "flaws"),
+    "check": (*_LIVE, "seed", "flaws", "log"),
     "inspect": (),
     "resume": (*_LIVE, "max_frames"),
     "replay": ("model", "method"),
@@ -92,12 +93,9 @@ def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
             raise AlignError("--flaws is for a simulated bench, and does not go with --bench")
         notes["bench"] = str(Path(args.bench).resolve())
         bench = stack.enter_context(open_bench(args.bench, model.system, _devices(args.devices)))
-    if use == "check":
-        print(report := check_bench(bench, model))
-        return int(bool(report.faults))
 
     table, folder = StepTable(model.system), args.log
-    if folder is None and args.bench and use == "new":
+    if folder is None and args.bench and use != "dry_run":
         folder = Path("runs", f"{datetime.now():%Y-%m-%d-%H%M%S}")
     if folder is None:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
@@ -108,6 +106,10 @@ def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
         with suppress(Declined):
             watch = Watch(table.show, confirm=lambda delta: _show_unsent(table, bench, delta))
             return _conclude(align_logged(bench, *settings, watch=watch), bench, table)
+        return 0
+    if use == "check":
+        with suppress(_Checked):
+            align_logged(bench, *settings, True, replace(_watch(args, table), on_check=_end_at_check), notes)
         return 0
     check = bool(args.bench) and not args.no_check
     return _conclude(align_logged(bench, *settings, check, _watch(args, table), notes), bench, table)
@@ -177,6 +179,16 @@ def _watch(args: argparse.Namespace, table: StepTable) -> Watch:
         return agrees("Make this move?")
 
     return Watch(table.show, print, confirm if args.confirm else None, args.pause or 0.0)
+
+
+class _Checked(Exception):
+    """The check has passed, and nothing more was asked for."""
+
+
+def _end_at_check(report: Report) -> None:
+    print(report)
+    if not report.faults:
+        raise _Checked("only the first-run check was asked for")
 
 
 def _show_unsent(table: StepTable, bench: object, delta: Array) -> bool:

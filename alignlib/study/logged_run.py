@@ -73,7 +73,7 @@ def align_logged(
 
 def tracked_bench(bench: Any, system: System) -> HardwareBench | PlainBench:
     if not isinstance(bench, HardwareBench):
-        return PlainBench(bench, len(system.axes))
+        return PlainBench(bench, system.axes)
     if tuple(axis.name for axis in bench.axes) != system.axes:
         raise AlignError(f"the bench was opened for other axes than {', '.join(system.axes)}")
     return bench
@@ -121,7 +121,8 @@ def _check(logged: LoggedBench, model: Model, watch: Watch) -> None:
     if watch.on_check is not None:
         watch.on_check(report)
     if report.faults:
-        raise AlignError("the first-run check failed: " + " ".join(report.faults))
+        unseen = report.faults if watch.on_check is None else ()
+        raise AlignError(" ".join(["the first-run check failed, so the loop was not started.", *unseen]))
 
 
 @contextmanager

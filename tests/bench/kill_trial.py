@@ -28,10 +28,10 @@ def kill_and_resume(model_path, system, folder, seed, should_kill):
         arguments = ["--model", model_path, "--bench", bench, "--log", log, "--no-check"]
         with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, text=True) as process:
             while process.poll() is None and not (log / "log.jsonl").exists():
-                time.sleep(0.002)
+                time.sleep(0.01)
             began = time.monotonic()
             while process.poll() is None and not should_kill(time.monotonic() - began, lab):
-                time.sleep(0.002)
+                time.sleep(0.01)
             process.kill()
             shown = process.stdout.read().count("moved")
 

@@ -66,10 +66,12 @@ def test_a_dry_run_shows_a_move_and_sends_none(command, real, lab):
 
 
 def test_a_real_run_is_checked_aligned_logged_and_returned(command, real, lab):
-    status, text = command(*real)
-    assert status == 0 and "no fault found" in text and "imulated" not in text
-    lab.assert_aligned()
+    status, text = command(*real, "--check")
+    assert status == 0 and "no fault found" in text and "estimate" not in text
     (folder,) = Path("runs").iterdir()
+    status, text = command("--resume", folder, "--devices", "devices.py")
+    assert status == 0 and "check" not in text.replace(str(folder), "") and "imulated" not in text
+    lab.assert_aligned()
     assert command("--return", folder, "--devices", "devices.py")[0] == 0
     np.testing.assert_allclose(lab.displacement, 0, atol=0.04)
 

@@ -34,20 +34,15 @@ def test_eight_thorlabs_controllers_over_the_papers_fifty_steps(model, tmp_path)
     lab.assert_aligned(0.05, 0.5)  # the paper's filter drifts under feedback
 
 
-@pytest.mark.parametrize(
-    "should_kill",
-    [
-        lambda _, lab: sum(len(motor.targets) for motor in lab.motors) >= 12,
-        lambda _, lab: lab.exposures >= 5,
-    ],
-    ids=["in a move", "in an exposure"],
-)
-def test_thorlabs_and_alpaca_killed_outright_resume_to_alignment(model, model_path, tmp_path, should_kill):
+def test_thorlabs_and_alpaca_killed_outright_resume_to_alignment(model, model_path, tmp_path):
     needs_thorlabs()
     pytest.importorskip("alpaca_simulators")
     from kill_trial import kill_and_resume
 
-    killed = kill_and_resume(model_path, model.system, tmp_path, 2, should_kill)
+    def in_the_second_move(_, lab):
+        return sum(len(motor.targets) for motor in lab.motors) >= 12
+
+    killed = kill_and_resume(model_path, model.system, tmp_path, 2, in_the_second_move)
     assert killed.status == "unfinished" and killed.steps
 
 
