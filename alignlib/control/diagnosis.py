@@ -1,5 +1,7 @@
 """Faults of a bench, as the stage gains that they mimic."""
 
+from functools import cache
+
 import numpy as np
 
 from alignlib.arrays import Array
@@ -20,6 +22,7 @@ MISMATCH = Verdict(
 )
 
 
+@cache
 def faulty_gains(system: System) -> Array:
     """The gains (faults, axes) of each axis stuck, each reversed, each camera flip, and nothing moving."""
     single = np.eye(len(system.axes))

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from alignlib.arrays import Array
+from alignlib.control.diagnosis import faulty_gains
 from alignlib.control.unknowns import Allowance, Unknowns
+from alignlib.optics.flaws import ROUGH_GAIN
 from alignlib.sensing.response import Response
 
 # The start, the flaws and the gains follow Student's t, so that a bench may be far worse than assumed.
@@ -65,7 +67,14 @@ class Smoother:
     def _costs(self, sigmas: Array, residual: Array) -> tuple[Array, Array]:
         heavy, normal = np.split(sigmas**2, [self.unknowns.gains.stop], axis=1)
         misfit = (residual**2).sum(axis=(1, 2)) + normal.sum(axis=1)
-        return misfit + (_FREEDOM + 1) * np.log1p(heavy / _FREEDOM).sum(axis=1), misfit
+        surprise = (_FREEDOM + 1) * np.log1p(heavy / _FREEDOM)
+        # A flipped camera is one fault, however many axes it seems to reverse.
+        gains = 1 + ROUGH_GAIN * sigmas[:, None, self.unknowns.gains]
+        one_fault = (np.abs(gains - faulty_gains(self.unknowns.system)) < 0.2).all(axis=2).any(axis=1)
+        of_gains = surprise[:, self.unknowns.gains]
+        return misfit + surprise.sum(axis=1) - one_fault * (
+            of_gains.sum(axis=1) - of_gains.max(axis=1)
+        ), misfit
 
     def _whitened(self, theta: Array, used: Array) -> tuple[Array, Array]:
         predicted, slopes = self.response(self.unknowns.points(theta))

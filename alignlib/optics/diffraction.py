@@ -1,6 +1,6 @@
 """Frames by the Debye integral: the field on the sensor is a sum of plane waves, one for each ray.
 
-U(x, y) = (1/λ) ∫∫ A(α, β) exp(ik(αx + βy)) dα dβ separates in x and y, so it is two matrix products.
+U(x, y) = (1/λ) ∫∫ A(α, β) exp(ik(αx + βy)) dα dβ separates in x and y, which makes it matrix products.
 """
 
 from functools import lru_cache
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from alignlib.arrays import Array, as_states
 from alignlib.errors import AlignError
 from alignlib.optics.flaws import flaw_rows
+from alignlib.optics.fourier import fill_intensities, half_kernels
 from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering
 from alignlib.optics.spectrum import Sampling, angular_spectra
 from alignlib.optics.system import System
@@ -57,7 +58,7 @@ def render_windows(
     """
     flaws = flaw_rows(system, flaws, len(states))
     camera, k = system.camera, wavenumber(system)
-    transform = _transform(sampling, k, camera.pixel_mm)
+    kernels = _kernels(sampling, k, camera.pixel_mm)
     frames = np.empty((len(states), sampling.window, sampling.window), np.float32)
     centers = np.empty((len(states), 2))
     for start in range(0, len(states), _BATCH):
@@ -69,8 +70,7 @@ def render_windows(
             nudge = (np.round(corner) - corner) * camera.pixel_mm
             centers[batch] += nudge
             wave.phase[:] += k * (nudge[..., None] * wave.angle).sum(axis=1)
-        for frame, spectrum in zip(frames[batch], angular_spectra(system, wave, sampling), strict=True):
-            np.square(np.abs(transform @ spectrum @ transform.T), out=frame)
+        fill_intensities(frames[batch], angular_spectra(system, wave, sampling), kernels)
     return frames, centers
 
 
@@ -84,9 +84,8 @@ def _pixel_offsets(window: int, pixel_mm: float) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _transform(sampling: Sampling, k: float, pixel_mm: float) -> Array:
-    """One dimension of the sum, (window, grid), scaled so that power is kept."""
+def _kernels(sampling: Sampling, k: float, pixel_mm: float) -> Array:
+    """One dimension of the sum, scaled so that power is kept."""
     frequencies = k * sampling.half_angle * sampling.nodes
     scale = np.sqrt(k * sampling.half_angle * pixel_mm / (2 * np.pi)) * 2 / sampling.grid
-    waves = np.exp(1j * np.outer(_pixel_offsets(sampling.window, pixel_mm), frequencies))
-    return (scale * waves).astype(np.complex64)
+    return half_kernels(np.outer(_pixel_offsets(sampling.window, pixel_mm), frequencies), scale)

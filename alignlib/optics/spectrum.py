@@ -68,40 +68,43 @@ class AngleFit:
 
 
 def angular_spectra(system: System, wave: Wavefront, sampling: Sampling) -> Iterator[Array]:
-    """Each state's plane waves, complex64 (grid, grid), whose squares integrate to the beam's power."""
+    """Each state's plane waves (2, grid, grid), real then imaginary. Their squares integrate to the power."""
     fit, beam_xy = AngleFit(wave, sampling), sampling.beam_xy
     strength = log_amplitude(system.source, beam_xy) + np.log(np.abs(fit.area_ratio(beam_xy))) / 2
     powers = np.vander(sampling.nodes, sampling.degree + 1, increasing=True).astype(np.float32)
     field = fit.through(np.stack([wave.phase, strength], axis=1)).astype(np.float32)
-    stops = [(fit.through(xy).astype(np.float32), *rest) for xy, *rest in _stops(system, wave, sampling)]
+    stops = [(fit.through(xy).astype(np.float32), radii) for xy, radii in _stops(system, wave, sampling)]
     # Past the outermost rays the polynomials mean nothing.
     reach = (wave.angle**2).sum(axis=1).max(axis=1) ** 0.5 / sampling.half_angle + 4 / sampling.grid
     radius = np.hypot.outer(sampling.nodes, sampling.nodes).astype(np.float32)
     for state in range(len(field)):
         phase, log_strength = powers @ field[state] @ powers.T
         amplitude = np.exp(np.where(radius < float(reach[state]), log_strength, -np.inf))
-        for coefficients, inner, outer in stops:
+        for coefficients, (inner, outer) in stops:
             x, y = powers @ coefficients[state] @ powers.T
             cell = float(np.hypot(*coefficients[state, :, 0, 1])) * 2 / sampling.grid
             r = np.sqrt(x * x + y * y)
             amplitude *= _step((outer - r) / cell) - (_step((inner - r) / cell) if inner else 0)
-        spectrum = np.empty(phase.shape, np.complex64)
-        spectrum.real, spectrum.imag = amplitude * np.cos(phase), amplitude * np.sin(phase)
-        yield spectrum
+        spectrum = np.empty((2, *phase.shape), np.float32)
+        np.cos(phase, out=spectrum[0])
+        np.sin(phase, out=spectrum[1])
+        yield np.multiply(spectrum, amplitude, out=spectrum)
 
 
-def _stops(system: System, wave: Wavefront, sampling: Sampling) -> Iterator[tuple[Array, float, float]]:
+def _stops(
+    system: System, wave: Wavefront, sampling: Sampling
+) -> Iterator[tuple[Array, tuple[float, float]]]:
     """Each aperture that cuts the beam: where rays cross it (states, 2, rays), and its two radii."""
     source = system.source
     if source.profile == "uniform" or source.obstruction_mm:
         outer = 1.0 if source.profile == "uniform" else np.inf
         xy = np.broadcast_to(sampling.beam_xy.T, wave.angle.shape)
-        yield xy, source.obstruction_mm / source.diameter_mm, outer
+        yield xy, (source.obstruction_mm / source.diameter_mm, outer)
     surfaces = [surface for element in system.elements for surface in element.surfaces]
     for surface, xy in zip(surfaces, wave.rays.footprints, strict=True):
         # The margin keeps an aperture that only grazes a uniform beam from softening its edge twice.
         if surface.obstruction_mm or (xy**2).sum(axis=1).max() > (1.001 * surface.diameter_mm / 2) ** 2:
-            yield xy, surface.obstruction_mm / 2, surface.diameter_mm / 2
+            yield xy, (surface.obstruction_mm / 2, surface.diameter_mm / 2)
 
 
 def _step(cells: Array) -> Array:

@@ -18,8 +18,8 @@ from alignlib.study.trials import rms_error
 
 def animate_run(system: System, steps: Sequence[Step], states: Array, path: PathLike) -> None:
     """Draw each step's spot, where it fell, and how well the true `states` (frames, axes) were known."""
-    coords = {"frame": np.arange(1, len(steps) + 1), "axis": list(system.axes)}
-    truth = xr.DataArray(states, coords)
+    frames = np.arange(1, len(steps) + 1)
+    truth = xr.DataArray(states, {"frame": frames, "axis": list(system.axes)})
     true, unknown = rms_error(truth), rms_error(truth - np.array([step.estimate for step in steps]))
     figure, panels = plt.subplots(1, 3, figsize=(9.6, 3.3), width_ratios=(1, 1.15, 1.15))
     writer = PillowWriter(fps=1)
@@ -33,9 +33,9 @@ def animate_run(system: System, steps: Sequence[Step], states: Array, path: Path
                     (true, BLUE, "misalignment"),
                     (unknown, VERMILION, "estimate's error"),
                 ):
-                    panel.semilogy(coords["frame"], error[key], alpha=0)  # keeps the limits still
-                    panel.semilogy(coords["frame"][:count], error[key][:count], "o-", color=color, label=name)
-                panel.set(xlabel="frame", ylabel=label, xticks=coords["frame"][:: 1 + len(steps) // 12])
+                    panel.semilogy(frames, error[key], alpha=0)  # keeps the limits still
+                    panel.semilogy(frames[:count], error[key][:count], "o-", color=color, label=name)
+                panel.set(xlabel="frame", ylabel=label, xticks=frames[:: 1 + len(steps) // 12])
             panels[1].legend(loc="lower left")
             figure.suptitle(f"Simulated rough bench: frame {count} of {len(steps)}")
             writer.grab_frame()

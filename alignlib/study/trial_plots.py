@@ -1,6 +1,7 @@
 """Plots of a `summary_table`: the median true misalignment, a bar to its 95th percentile, and the floor."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 from alignlib.optics.system import System
 from alignlib.study.style import GREY, SERIES
 
-_FLOOR = {"color": GREY, "linestyle": ":", "label": "Noise of one move"}
+_FLOOR: dict[str, Any] = {"color": GREY, "linestyle": ":", "label": "Noise of one move"}
 
 
 def plot_trends(table: pd.DataFrame, system: System, xlabel: str, x: str = "", log_x: bool = False) -> Figure:
@@ -34,7 +35,10 @@ def plot_cases(table: pd.DataFrame, system: System) -> Figure:
     """A row for each case of the self-calibrating method."""
     figure, panels = plt.subplots(1, 2, figsize=(9, 1.3 + 0.3 * len(table)), sharey=True)
     for panel, quantity, floor in _quantities(panels, system):
-        style = SERIES["active"] | {"linestyle": "none", "label": "Median, and bar to the 95th percentile"}
+        style: dict[str, Any] = SERIES["active"] | {
+            "linestyle": "none",
+            "label": "Median, and bar to the 95th percentile",
+        }
         panel.errorbar(table[f"median {quantity}"], table.index, xerr=_bars(table, quantity), **style)
         panel.axvline(floor, **_FLOOR)
         panel.set(xlabel=f"true RMS {quantity}, simulated", xscale="log", ylim=(len(table) - 0.5, -0.5))

@@ -50,7 +50,7 @@ def test_a_seed_is_one_bench_at_every_size_of_flaw(system):
 )
 def test_each_further_flaw_shows_in_the_frame(system, flaw):
     start = [0, 0, 0, 0, 0, 0, 1, 0]
-    flawed, flawless = (spot_patch(alignlib.VirtualBench(system, each, start=start)) for each in (flaw, {}))
+    flawed, flawless = (spot_patch(alignlib.VirtualBench(system, each, 1, start)) for each in (flaw, {}))
     assert abs(flawed - flawless).max() > 100
 
 
