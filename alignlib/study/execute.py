@@ -74,8 +74,14 @@ def _unfinished(cell: NotebookNode) -> bool:
 
 def _this_python(environment: dict[str, str]) -> type:
     """A manager that starts the running interpreter, whatever kernel the user has installed as python3."""
-    # Without capture, a worker's output and the progress counter reach the terminal, not the notebook.
-    options = ["--IPKernelApp.capture_fd_output=False", "--IPKernelApp.log_level=ERROR"]
+    options = [
+        "--IPKernelApp.log_level=ERROR",
+        # So that the progress counter reaches the terminal, and not the notebook.
+        "--IPKernelApp.capture_fd_output=False",
+        # Leave our workers to end with Python. The kernel would spend seconds signalling them, and then
+        # be killed itself, with a warning of leaked semaphores.
+        "--IPKernelApp.exec_lines=get_ipython().kernel._process_children = list",
+    ]
     spec = KernelSpec(
         argv=[sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}", *options],
         language="python",
@@ -87,6 +93,7 @@ def _this_python(environment: dict[str, str]) -> type:
             return spec
 
         async def start_kernel(self, **arguments: Any) -> None:  # type: ignore[override]
+            self.shutdown_wait_time = 30  # seconds for the workers to finish their chunks after Ctrl-C
             inherited = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
             await super().start_kernel(**arguments | {"env": inherited | environment})
 
