@@ -62,15 +62,17 @@ def optiland_system():
         )
     optic.surfaces.add(index=len(faces) + 1)
     optic.set_aperture("EPD", sampling.edge * system.source.diameter_mm)
-    optic.set_apodization("GaussianApodization", sigma=0.5 / sampling.edge)
+    optic.updater.set_apodization("GaussianApodization", sigma=0.5 / sampling.edge)
     optic.fields.set_type("angle")
     optic.fields.add(y=0)
     optic.wavelengths.add(microns, is_primary=True)
     return optic
 
 
-def optiland_psf(kind, pitch):
-    return kind(optic, (0, 0), microns, num_rays=128, image_size=sampling.window, pixel_pitch=pitch).psf
+def optiland_psf(kind, pitch, strategy="chief_ray"):
+    return kind(
+        optic, (0, 0), microns, num_rays=128, image_size=sampling.window, pixel_pitch=pitch, strategy=strategy
+    ).psf
 
 
 def prysm_psf():
@@ -102,6 +104,7 @@ pixel = system.camera.pixel_um
 for name, work, repeats, truth in (
     ("prysm, transform only", prysm_psf, 20, on_axis),
     ("optiland matrix DFT, aligned", lambda: optiland_psf(MMDFTPSF, pixel), 10, on_axis),
+    ("  with a centroid reference", lambda: optiland_psf(MMDFTPSF, pixel, "centroid_sphere"), 10, on_axis),
     ("optiland Huygens, aligned", lambda: optiland_psf(HuygensPSF, pixel / 1000), 1, converged(aligned)[0]),
 ):
     error, cost = gap(work(), truth), milliseconds(work, repeats)  # the first call compiles and fills caches

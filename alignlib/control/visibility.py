@@ -15,6 +15,7 @@ from alignlib.sensing.response import exact_shapes, variables
 from alignlib.sensing.shape import typical_noise
 
 _TRIALS = 120
+_INERT_RADIANS = 2 * np.pi / 100  # RMS over a half range; less, with the spot still, counts as no change
 _INVISIBLE = 0.5  # a combination is invisible if a run leaves more than this share of its uncertainty
 
 
@@ -39,8 +40,10 @@ def visibility(system: System) -> Visibility:
     """
     axes, scales = len(system.axes), variables(system)[1]
     points = np.eye(axes + 1, len(scales), -1) * scales
-    steps = scipy.linalg.block_diag(_state_steps(system, points[:, :axes]), np.diag(0.03 * scales[axes:]))
-    aligned, *ends = (_slopes(system, point, steps) for point in points)
+    steps, active = _state_steps(system, points[:, :axes])
+    steps = scipy.linalg.block_diag(steps, np.diag(0.03 * scales[axes:]))
+    active = np.append(active, np.ones(len(scales) - axes, bool))
+    aligned, *ends = (_slopes(system, point, steps, active) for point in points)
     # The response polynomial adds error of its own, and far more where it must follow an edge's fringes.
     noise = typical_noise(system) * (8.0 if has_hard_edge(system) else 1.5)
 
@@ -87,8 +90,8 @@ def _final_covariance(system: System, probes: Array, slopes: Array, noise: Array
     return known + np.diag(system.move_noise**2)
 
 
-def _state_steps(system: System, states: Array) -> Array:
-    """Steps (axes, axes) along the combinations that change the wavefront most and least.
+def _state_steps(system: System, states: Array) -> tuple[Array, Array]:
+    """Steps (axes, axes) along the strongest to the weakest combinations, and which have any effect.
 
     Weak ones get long steps of their own. As differences of strong axes they would drown in rounding.
     """
@@ -100,10 +103,12 @@ def _state_steps(system: System, states: Array) -> Array:
     change = (seen[:, 0] - seen[:, 1]) / 2e-3
     directions = np.linalg.svd(np.hstack(change), full_matrices=False)[0].T
     radians = np.linalg.norm(directions @ change[..., :-2], axis=2).max(axis=0)
-    return directions * system.half_ranges * (0.05 / np.maximum(radians, 0.1))[:, None]
+    pixels = np.linalg.norm(directions @ change[..., -2:], axis=2).max(axis=0)
+    steps = directions * system.half_ranges * (0.05 / np.maximum(radians, 0.1))[:, None]
+    return steps, (radians > _INERT_RADIANS) | (pixels > 1)
 
 
-def _slopes(system: System, point: Array, steps: Array) -> Array:
+def _slopes(system: System, point: Array, steps: Array, active: Array) -> Array:
     """The slopes (NAMES, variables) at `point`, by central differences along the rows of `steps`."""
     ahead, behind = np.split(exact_shapes(system, np.vstack([point + steps, point - steps])), 2)
-    return np.linalg.solve(2 * steps, ahead - behind).T
+    return np.linalg.solve(2 * steps, (ahead - behind) * active[:, None]).T
