@@ -17,7 +17,7 @@ from alignlib.sensing.gaussian import fit_gaussians
 from alignlib.sensing.subframe import Framing, center_frames, choose_framing
 
 FULL_SCAN = 3**8
-_CHEAP_FRAME = 2.5e7  # multiplications; twice the paper's frame, or about 3 ms
+_CHEAP_FRAME = 2.5e7  # multiplications; half as many again as the paper's frame
 _CHUNK = 256  # cheap frames
 
 # Each mirror image of a state: axis -> (the axis that it takes its value from, the sign).
@@ -61,7 +61,8 @@ def random_states(system: System, count: int, rng: np.random.Generator) -> Array
 def affordable(system: System, count: int, least: int = 1) -> int:
     """`count`, lowered (to `least` at the lowest) in proportion if this system's frames are costly."""
     sampling = choose_sampling(system)
-    cost = sampling.grid * sampling.window * (sampling.grid + sampling.window) / _CHEAP_FRAME
+    grid, window = sampling.grid, sampling.window
+    cost = (grid * window * (grid + window) + 300 * grid**2) / _CHEAP_FRAME  # the transform and the spectrum
     return min(count, max(least, int(count / cost)))
 
 
