@@ -107,12 +107,14 @@ def read_lens(
             if mirror or index != 1 or after != 1 or (found and block.lines.keys() & {"CLAP", "OBSC"}):
                 found[number] = _surface(block, z, after, mirror, _UNITS_MM[unit])
             index = after
-        if found and number < len(blocks) - 2:
-            z += block.number("DISZ") * _UNITS_MM[unit]
+        if found:
+            z += math.inf if "INF" in block.word("DISZ") else block.number("DISZ") * _UNITS_MM[unit]
     while len(found) > 1 and _ends_with_aperture(list(found.values())):
         found.popitem()
     if not found:
         header.refuse("there is no lens or mirror between the object and the image")
+    if math.isinf(found[max(found)].z_mm):
+        header.refuse(f"a thickness (DISZ) before surface {max(found)} is infinite")
     name = " ".join(header.lines.get("NAME", ()))
     return Lens(name, wavelength_nm, tuple(found.values()), tuple(found), omitted)
 

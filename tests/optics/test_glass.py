@@ -30,6 +30,7 @@ def test_a_shared_name_follows_the_catalogue_order():
     cdgm = glass_index("CDGM:F2", D_LINE)
     assert cdgm == glass_index("F2", D_LINE, ("MISC", "CDGM", "SCHOTT"))
     assert abs(cdgm - glass_index("F2", D_LINE, ("SCHOTT", "CDGM"))) > 0.005
+    assert glass_index("BAF2", D_LINE, ("INFRARED", "CDGM")) == pytest.approx(1.4744, abs=1e-4)
 
 
 def test_another_makers_glass_never_stands_in():

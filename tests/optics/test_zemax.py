@@ -110,6 +110,7 @@ def test_signs_of_a_concave_mirror_and_a_concave_lens(save):
         (lens_text(*singlet(), header="UNIT MM"), "wavelength"),
         (lens_text(*singlet()).partition("SURF 3")[0], "cut short"),
         (lens_text(surface(0, 5)), "no lens"),
+        (lens_text(*singlet()).replace("DISZ 4", "DISZ INFINITY"), "infinite"),
         (lens_text(*singlet() * 51), "more than 100"),
         ("", "not a whole Zemax"),
     ],
