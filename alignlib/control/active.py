@@ -32,7 +32,7 @@ _SEARCH = 0.3 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1], [0, 0]])  # spot m
 class ActiveMethod:
     """Estimates the state with the bench's flaws and stage gains, from the whole history."""
 
-    default_frames = 24
+    default_frames = 30
     measurement_names = NAMES
 
     def __init__(
@@ -101,7 +101,8 @@ class ActiveMethod:
             probe = self._move_to(self._rng.uniform(-1, 1, len(covariance)))
         worst = scipy.linalg.eigvalsh(covariance, self._expected.covariance)[-1] ** 0.5
         certain = worst < _TOLERANCE and explanation.used.sum() >= _FEWEST_FRAMES
-        self._homing = certain and (self._homing or saving < _WORTHWHILE)
+        patient = len(self._frames) < 2 * max(len(covariance), _FEWEST_FRAMES)
+        self._homing = (certain or not patient) and (self._homing or saving < _WORTHWHILE)
         if not self._homing and frames_left > 1:
             return probe
         return self._go_home(explanation, weight, certain, frames_left)
@@ -165,9 +166,8 @@ class ActiveMethod:
         doubt = np.sqrt(np.diag(self._state()[1])) / ranges
         target = self._home + self._visible(places * self._stride * ranges * np.clip(1 - doubt, 0.5, 1))
         move = np.clip(target, *self._limits) - self._position
-        return np.where(
-            np.abs(move) > 0.15 * ranges, move, 0.0
-        )  # a small move adds noise and teaches nothing
+        # A small move adds noise and teaches nothing.
+        return np.where(np.abs(move) > 0.15 * ranges, move, 0.0)
 
     def _go_home(self, found: Explanation, weight: Array, certain: bool, frames_left: int) -> Array | Verdict:
         noise = self._system.move_noise
@@ -184,6 +184,12 @@ class ActiveMethod:
             name = self._system.axes[np.argmax(np.abs(after) / noise)]
             return Verdict(
                 f"travel limit on {name}", f"Alignment lies past the limit of {name}: reseat its mount."
+            )
+        if frames_left and not certain:
+            return Verdict(
+                "uncertain",
+                "The bench is at the best estimate, but the frames are too noisy to vouch for it, and more "
+                "would not help: look for fringes, dust, vibration or a dim spot.",
             )
         if not (certain and found.used[-1] and saved < 3 * len(noise)):
             return Verdict(

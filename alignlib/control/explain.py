@@ -18,7 +18,7 @@ from alignlib.sensing.shape import COMA, MONITORS, POSITION, SIGNALS
 
 _OUTLIER_COST = 45.0  # -2 log odds of a bad frame, plus the misfit that a good one adds
 _JITTER_PX = 0.05  # of the spot's position, from vibration
-_GENEROUS_SLOP, _GENEROUS_EXCESS = 5.0, 2.0
+_GENEROUS_SLOP, _GENEROUS_EXCESS = 5.0, 4.0
 _EXACT_FRAMES = 12  # the latest frames that are checked against diffraction
 
 
@@ -115,9 +115,8 @@ def _rank(history: History, response: Response, last: Array, theta: Array, used:
     theta = smoother.refine(theta, used, 7)
     cost, misfit = smoother.costs(theta, used)
     order = np.argsort(cost + dropped)
-    # The monitors set their own noise, so only the signals can show a misfit.
-    count = used[order[0]].sum()
-    fits = misfit[order[0]] < history.readings.shape[1] * count + 10 * count**0.5 + 10
+    readings = history.readings[used[order[0]]].size
+    fits = misfit[order[0]] < readings + 2 * (2 * readings) ** 0.5 + 10  # χ², and the noise is generous
     return _Ranking(smoother, theta[order], used[order], (cost + dropped)[order], bool(fits))
 
 
@@ -139,7 +138,7 @@ def _polish(history: History, ranking: _Ranking) -> Explanation:
         def surprise(excess: float, slop: float) -> float:
             return with_room(excess, slop).posterior(theta, used)[1]
 
-        excess = min((0.3, 1.0, 3.0), key=lambda each: surprise(each, 1.0) + np.log(each) ** 2)
+        excess = min((0.3, 1.0, 2.5, 6.0), key=lambda each: surprise(each, 1.0) + np.log(each) ** 2)
         slop = min((0.0, 1.5, 3.0, 6.0), key=lambda each: surprise(excess, each) + each)
         smoother = with_room(excess, slop)
         theta = smoother.refine(theta[None], used[None], 4)[0]

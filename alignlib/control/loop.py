@@ -78,8 +78,9 @@ def align(
         measured = bench.move(move.copy()) if move.any() else None
         moved = move if measured is None else as_state(measured, system.axes, "the result of bench.move")
         decision = digest(move, moved, *_screen(bench.capture(), model, moved, steps))
-        if not isinstance(decision, Verdict):
-            decision = _out_of_patience(steps) or decision
+        decision = _out_of_patience(steps) or decision
+        if not isinstance(decision, Verdict) and all(step.rejected == "saturated" for step in steps):
+            decision = np.zeros_like(move)  # the spot is there, so nothing is gained by searching for it
     if not isinstance(decision, Verdict):
         decision = Verdict("unfinished", "The recorded steps end before the method does.")
     return _as_dataset(steps, system, pilot, decision).assign_attrs(method=method, seed=seed)

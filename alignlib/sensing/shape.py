@@ -63,10 +63,10 @@ def measure_shape(system: System, patch: Patch) -> Shape:
     center, size = _match_weight(light, nominal_size(system))
     values = _values(light, center, size)
     values[:2] += patch.origin - system.camera.axis_xy
-    sides = np.concatenate([side.ravel() for side in _sides(light)])
-    dark_variance = max(np.subtract(*np.percentile(sides, [84, 16])) ** 2 / 4, 1 / 12 * _is_integer(patch))
-    variance = light.clip(0) / system.camera.electrons_per_count + dark_variance
-    noise = _noise(light, variance, center, size)
+    # Either can only overstate the noise: the camera's gain may be a default, and fringes look like grain.
+    grain = np.pad(np.diff(np.diff(light, 2, axis=0), 2, axis=1) ** 2 / 36, 1)
+    variances = system.camera.variance(light.clip(0)), grain
+    noise = np.minimum(*(_noise(light, variance, center, size) for variance in variances))
     room = min(center.min(), (np.array(light.shape[::-1]) - 1 - center).min()) / size
     # Light lost past the sensor's edge spoils every moment.
     cut = min(light.shape) < patch_size(system)
@@ -102,10 +102,6 @@ def typical_noise(system: System) -> Array:
     light = render_windows(system, aligned, choose_sampling(system))[0][0]
     light *= 2.0**15 / light.max()
     return _noise(light, system.camera.variance(light), *_match_weight(light, nominal_size(system)))
-
-
-def _is_integer(patch: Patch) -> bool:
-    return bool(np.issubdtype(patch.counts.dtype, np.integer))
 
 
 def nominal_size(system: System) -> float:

@@ -133,3 +133,14 @@ def test_bad_arguments_are_refused_before_the_bench_is_touched(model, arguments,
 def test_a_transposed_frame_is_refused(model):
     with pytest.raises(alignlib.AlignError, match="2750, 2200"):
         alignlib.align(Meddled(alignlib.VirtualBench(model.system), lambda _, frame: frame.T), model)
+
+
+def test_an_overexposed_bench_is_not_moved(model):
+    bench = Meddled(alignlib.VirtualBench(model.system), lambda _, frame: 4 * frame.clip(0, 16383))
+    run = alignlib.align(bench, model)
+    assert run.attrs["status"] == "saturated" and not run["move"].any()
+
+
+def test_an_eight_bit_camera_serves_though_the_model_expects_sixteen(model):
+    bench = alignlib.VirtualBench(model.system, seed=3)
+    assert_aligned(bench, alignlib.align(Meddled(bench, lambda _, frame: (frame >> 8).astype("u1")), model))
