@@ -95,8 +95,8 @@ def _least_squares(slope: Array, residual: Array) -> tuple[Array, Array, float]:
     stacked = np.eye(rows + count, count + 1, -rows)
     stacked[:rows, :count], stacked[:rows, count] = slope, residual
     triangle = _triangle(stacked)
-    information = triangle[:count, :count]
-    return _inverse(information) @ triangle[:count, count], information, triangle[count, count] ** 2
+    information, minimum = triangle[:count, :count], float(triangle[count, count] ** 2)
+    return _inverse(information) @ triangle[:count, count], information, minimum
 
 
 def _posterior(prior: Estimate, z: Array, information: Array, misfit: float) -> Estimate:

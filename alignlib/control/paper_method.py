@@ -101,7 +101,10 @@ class PaperMethod:
 
     def decide(self, frames_left: int) -> Array | Verdict:
         mean = self._estimate.mean
-        if (lost := diverged_axes(self._system, self._estimate, self._position)).any():
+        lost = diverged_axes(self._system, self._estimate, self._position)
+        # The first estimates may overshoot and recover, and a probe does not rely on them.
+        is_settling = len(self._misfits) <= self._probes // 2 and np.isfinite(mean).all()
+        if lost.any() and not is_settling:
             return Verdict(
                 "diverged",
                 f"The estimate of {self._system.axes[np.argmax(lost)]} ran far beyond the training range, "

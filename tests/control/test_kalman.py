@@ -60,11 +60,12 @@ def test_covariance_stays_positive_definite_with_tiny_noise(name, variance):
         assert np.linalg.eigvalsh(estimate.covariance)[0] > 0
 
 
-def test_iekf_converges_where_full_steps_overshoot():
+@pytest.mark.parametrize("start", [2.0, 3.0, -5.0, 10.0])
+def test_iekf_converges_where_full_steps_overshoot(start):
     """Newton's method on arctan diverges from any start beyond 1.39."""
-    prior = Estimate(np.array([3.0]), np.array([[100.0]]))
+    prior = Estimate(np.array([start]), np.array([[100.0]]))
     estimate = iekf_update(
-        prior, np.zeros(1), np.array([[1e-6]]), np.arctan, lambda x: 1 / (1 + x[None] ** 2)
+        prior, np.zeros(1), np.array([[1e-6]]), np.arctan, lambda x: 1 / (1 + x[None] ** 2), iterations=6
     )
     assert abs(estimate.mean[0]) < 1e-4
     assert estimate.sigma[0] == pytest.approx(1e-3, rel=1e-3)

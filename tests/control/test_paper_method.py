@@ -69,6 +69,13 @@ def test_makes_no_move_from_a_diverged_estimate(model, method, error):
     assert (verdict.status, len(moves)) == ("diverged", 30)
 
 
+@pytest.mark.parametrize(("error", "frames"), [(1e3, 13), (1e300, 3)])
+def test_an_early_overshoot_may_recover_but_not_for_long(model, error, frames):
+    verdict, moves, _ = fly(IekfMethod, model, tamper=lambda frame, y: y + error * (frame >= 3))
+    assert (verdict.status, len(moves)) == ("diverged", frames)
+    assert (abs(np.cumsum(moves, axis=0)) <= model.system.half_ranges / 2).all()
+
+
 @both_filters
 @pytest.mark.parametrize("gain", [0, -1])
 @pytest.mark.parametrize("axis", [0, 3, 4, 7])

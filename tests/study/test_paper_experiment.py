@@ -24,7 +24,8 @@ def test_consistency_is_two_sided(scale, verdict):
 
 
 def test_simulated_filters_have_honest_error_bars_on_a_matched_plant(model):
-    runs = simulate_runs(model, range(12), model.model_covariance, model.model_covariance, 32, 30)
+    runs = simulate_runs(model, range(12), model.model_covariance, model.model_covariance, 30, 32)
+    runs = runs.sel(loop="feedback")
     settled = runs.sel(step=slice(20, 30)).median(["run", "step"])
     np.testing.assert_allclose(settled["nees"], 7.34, rtol=0.25)  # the medians of χ² with 8 and 7
     np.testing.assert_allclose(settled["nis"], 6.35, rtol=0.25)
@@ -60,7 +61,7 @@ def test_a_real_bench_is_logged_and_returned_and_its_run_replays(model, tmp_path
         def return_to_start(self):
             self.drive_to(np.zeros(8))
 
-    stages = Stages(alignlib.VirtualBench(model.system, "none"), 8)
+    stages = Stages(alignlib.VirtualBench(model.system, "none"), model.system.axes)
     monkeypatch.setattr(experiment, "open_bench", lambda path, system: nullcontext(stages))
     lab = open_lab(model, 0, "careful", tmp_path, bench_file="bench.toml")
     assert len(set(lab.survey(lambda patch: patch.origin, 3))) == 3
