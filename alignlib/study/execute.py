@@ -75,7 +75,7 @@ def _unfinished(cell: NotebookNode) -> bool:
 def _this_python(environment: dict[str, str]) -> type:
     """A manager that starts the running interpreter, whatever kernel the user has installed as python3."""
     options = [
-        "--IPKernelApp.log_level=ERROR",
+        "--IPKernelApp.log_level=CRITICAL",
         # So that the progress counter reaches the terminal, and not the notebook.
         "--IPKernelApp.capture_fd_output=False",
         # Leave our workers to end with Python. The kernel would spend seconds signalling them, and then

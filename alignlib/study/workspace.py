@@ -40,7 +40,9 @@ class Study:
         if not path.is_file():
             raise AlignError(f"{name} is missing: run notebook {made_by} first")
         if name in records and records[name]["system"] != _system_digest(self.system):
-            raise AlignError(f"{name} is stale, made for another system: run notebooks 01 to {made_by} again")
+            raise AlignError(
+                f"{name} is stale, made for another system: run the notebooks up to {made_by} again"
+            )
         for source, record in records.get(name, {}).get("inputs", {}).items():
             if (self.root / source).is_file() and _file_digest(self.root / source) != record:
                 raise AlignError(f"{name} is stale, as {source} has changed: run notebook {made_by} again")
