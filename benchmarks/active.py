@@ -1,4 +1,4 @@
-"""The self-calibrating method on simulated benches: accuracy, capture range, coverage, faults and step time."""
+"""The self-calibrating method on simulated benches: accuracy, range, coverage, faults and step time."""
 
 import argparse
 import time

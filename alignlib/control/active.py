@@ -25,6 +25,7 @@ _FEWEST_FRAMES = 4
 _WORTHWHILE = 0.1  # the share of the final variance that one more probe must save
 _TOLERANCE = 4.0  # times the error that a typical run leaves
 _FURTHEST = 8.0  # half ranges from the start
+_LEAP = 1.5  # half ranges that one frame may move home
 _DOUBTS = 4  # frames in a row that contradict the model before the run gives up
 _SEARCH = 0.3 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1], [0, 0]])  # spot moves, in sensor sizes
 
@@ -141,7 +142,10 @@ class ActiveMethod:
             self._doubts.append(doubt)
         else:
             self._doubts = []
-            self._home = self._visible(self._position - unknowns.state(found.theta) / gains)
+            home = self._position - unknowns.state(found.theta) / gains
+            # Until a fault shows, it can pass for a distant start. So once placed, home moves by steps.
+            leap = _LEAP * self._system.half_ranges if found.used.sum() > 1 else np.inf
+            self._home = self._visible(np.clip(home, self._home - leap, self._home + leap))
 
     def _settle_doubt(self, frames_left: int) -> Array | Verdict:
         """Move every axis until the fault is plain, then leave the bench where it was found."""

@@ -171,8 +171,7 @@ def _smoother(
 ) -> Smoother:
     """The problem with its noise set near θ. The signals get `excess` times the monitors' extra noise."""
     points = history.unknowns.points(theta)
-    outside = np.abs(points / response.scales)[:, history.unknowns.start].max(axis=1).clip(1.2) / 1.2
-    polynomial = np.outer(outside**4 * np.where(exact, 0.2, 1.5), response.error)
+    polynomial = response.error_at(points) * np.where(exact, 0.2, 1.5)[..., None]
     known = np.hypot(history.photon_noise, polynomial)
     # A few frames leave θ so loose that the response's curvature acts as noise.
     known[:, SIGNALS] *= max(1, 4 / history.seen.sum()) ** 2

@@ -70,7 +70,7 @@ class Smoother:
         surprise = (_FREEDOM + 1) * np.log1p(heavy / _FREEDOM)
         # A flipped camera is one fault, however many axes it seems to reverse.
         gains = 1 + ROUGH_GAIN * sigmas[:, None, self.unknowns.gains]
-        one_fault = (np.abs(gains - faulty_gains(self.unknowns.system)) < 0.2).all(axis=2).any(axis=1)
+        one_fault = np.abs(gains - faulty_gains(self.unknowns.system)).max(axis=2).min(axis=1) < 0.2
         of_gains = surprise[:, self.unknowns.gains]
         return misfit + surprise.sum(axis=1) - one_fault * (
             of_gains.sum(axis=1) - of_gains.max(axis=1)

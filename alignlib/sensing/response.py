@@ -18,6 +18,7 @@ from alignlib.sensing.shape import NAMES, SIZE, predict_shapes
 
 _MAX_TERMS = 3500  # past this the polynomial is quadratic
 _CHUNK = 50
+_TRAINED = 1.2  # half ranges of each axis; flaws are trained to 2.5 σ
 
 
 def variables(system: System) -> tuple[tuple[str, ...], Array]:
@@ -52,7 +53,7 @@ def fit_response(system: System, samples: int | None = None, seed: int = 0) -> x
 
     count = len(system.axes)
     scales = _gentle_scales(system, scales)
-    reach = np.where(np.arange(len(names)) < count, 1.2, 2.5)
+    reach = np.where(np.arange(len(names)) < count, _TRAINED, 2.5)
     unit = seeded(seed, "response").uniform(-reach, reach, (samples, len(names)))
     chunks = [unit[start : start + _CHUNK] * scales for start in range(0, samples, _CHUNK)]
     shapes = np.concatenate(list(map_chunks(partial(exact_shapes, system), chunks)))
@@ -79,6 +80,9 @@ class Response:
 
     def __init__(self, fitted: xr.Dataset) -> None:
         self.scales, self.error = fitted["scale"].values, fitted["error"].values
+        kinds = [name.rpartition(".")[2] for name in fitted["variable"].values]
+        self._sideways = np.isin(kinds, ["shift_x", "shift_y"])
+        self._other_axes = np.isin(kinds, ["shift_z", "tilt_x", "tilt_y"])
         side = len(self.scales) + 1
         tensor = np.zeros((side, side, side, len(NAMES)))
         for order in itertools.permutations(fitted["factors"].values.T):
@@ -92,6 +96,15 @@ class Response:
         pairs = (padded[..., :, None] * padded[..., None, :]).reshape(-1, len(self._tensor))
         third_of_slope = (pairs @ self._tensor).reshape(*padded.shape, len(NAMES)).mT
         return (third_of_slope @ padded[..., None])[..., 0], 3 * third_of_slope[..., 1:] / self.scales
+
+    def error_at(self, points: Array) -> Array:
+        """The RMS error (n, NAMES) to expect at `points` (n, variables). It soars past the training range.
+
+        The two powers are fitted to the shipped lens systems, in which sideways shifts extrapolate well.
+        """
+        unit = np.abs(points / self.scales)
+        sideways, others = ((unit * kind).max(axis=1) for kind in (self._sideways, self._other_axes))
+        return np.outer(np.maximum((sideways / 2) ** 3.5, (others / _TRAINED) ** 5).clip(1), self.error)
 
 
 def _gentle_scales(system: System, scales: Array) -> Array:
