@@ -89,4 +89,7 @@ def _draw_element(axes: Axes, element: Element, default_radius: float) -> float:
 
 
 def _label(axes: Axes, text: str, z_mm: float, y_mm: float) -> None:
-    axes.annotate(text, (z_mm, y_mm), xytext=(0, 3), textcoords="offset points", ha="center", va="bottom")
+    backing = {"facecolor": "white", "linewidth": 0, "alpha": 0.8, "pad": 0.5}  # rays may pass behind it
+    axes.annotate(
+        text, (z_mm, y_mm), (0, 3), textcoords="offset points", ha="center", va="bottom", bbox=backing
+    )
