@@ -7,3 +7,11 @@ class AlignError(Exception):
 
 class NoSpotError(AlignError):
     """A frame shows nothing that stands out from its background."""
+
+
+def require_type(name: str, value: object, kind: type, source: str) -> None:
+    """Refuse an argument of another kind, such as a file's name in place of what it holds."""
+    if not isinstance(value, kind):
+        raise AlignError(
+            f"{name} must be a {kind.__name__}, not {type(value).__name__}; get one from {source}"
+        )

@@ -21,10 +21,16 @@ _MARKS = (
 )
 
 
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise AlignError(f"a file's path is needed, not {type(path).__name__}; give a str or a Path")
+    return Path(path)
+
+
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     """The whole file, refused unread if it is larger than `max_bytes`."""
     try:
-        if Path(path).exists() and not Path(path).is_file():
+        if as_path(path).exists() and not Path(path).is_file():
             raise AlignError(f"{path} is not a file")
         if (size := os.path.getsize(path)) > max_bytes:
             raise AlignError(f"{path} has {size:,} bytes; the limit for this kind of file is {max_bytes:,}")
@@ -51,8 +57,8 @@ def read_text(path: PathLike, max_bytes: int) -> str:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary path beside `path`, which takes its place only if the block succeeds."""
-    target = Path(path)
-    draft = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
+    target = as_path(path)
+    draft = target.parent / f".{uuid.uuid4().hex[:8]}.{target.name}"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:

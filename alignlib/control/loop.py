@@ -12,7 +12,7 @@ from alignlib.arrays import Array, as_state, seeded
 from alignlib.control.active import ActiveMethod
 from alignlib.control.method import Method, Step, Verdict
 from alignlib.control.paper_method import IekfMethod, UkfMethod
-from alignlib.errors import AlignError, NoSpotError
+from alignlib.errors import AlignError, NoSpotError, require_type
 from alignlib.optics.system import System
 from alignlib.sensing.locate import Patch, cut_patch
 from alignlib.sensing.model import Model
@@ -54,9 +54,12 @@ def align(
     highest displacement from the start, in mm and degrees. `on_step` gets each step before the next move.
     A run goes on from the steps in `history`; with no bench it only replays them.
     """
+    require_type("model", model, Model, "alignlib.load_model or alignlib.train")
     system = model.system
     travel = _as_limits(limits, system)
     pilot, max_frames = _make_method(method, model, seed, max_frames, travel, options)
+    if bench is not None:
+        require_bench(bench)
     steps: list[Step] = []
     decision: Array | Verdict = np.zeros(len(system.axes))
 
@@ -84,6 +87,14 @@ def align(
     if not isinstance(decision, Verdict):
         decision = Verdict("unfinished", "The recorded steps end before the method does.")
     return _as_dataset(steps, system, pilot, decision).assign_attrs(method=method, seed=seed)
+
+
+def require_bench(bench: object) -> None:
+    for name in ("move", "capture"):
+        if not callable(getattr(bench, name, None)):
+            raise AlignError(
+                f"a bench needs move(delta) and capture(); a {type(bench).__name__} lacks {name}"
+            )
 
 
 def _make_method(

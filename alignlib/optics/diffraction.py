@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, as_states
-from alignlib.errors import AlignError
+from alignlib.errors import AlignError, require_type
 from alignlib.optics.flaws import flaw_rows
 from alignlib.optics.fourier import fill_intensities, half_kernels
 from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering
@@ -28,6 +28,7 @@ def render(system: System, states: ArrayLike) -> xr.DataArray:
     A value is the fraction of the beam's power on a pixel. `x` and `y` are mm from the window's center,
     which follows the central ray and lies `center_x`, `center_y` mm from the reference pixel.
     """
+    require_type("system", system, System, "alignlib.load_system")
     states, sampling = as_states(states, system.axes), choose_sampling(system)
     if (most := MAX_RENDER_BYTES // (4 * sampling.window**2)) < len(states):
         raise AlignError(f"{len(states):,} frames would fill the memory; render at most {most:,} at a time")

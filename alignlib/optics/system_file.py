@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 
 from alignlib.errors import AlignError
-from alignlib.files import PathLike
+from alignlib.files import PathLike, as_path
 from alignlib.optics.clearance import check_camera, check_optics
 from alignlib.optics.element_file import MAX_MM, MIN_MM, mirrored, read_element
 from alignlib.optics.system import Camera, Element, Source, System
@@ -36,7 +36,7 @@ def load_system(name: PathLike) -> System:
 def system_path(name: PathLike) -> Path:
     """The file that a shipped name or a path stands for."""
     shipped = shipped_systems()
-    if str(name) not in shipped and not os.path.exists(name):
+    if str(name) not in shipped and not os.path.exists(as_path(name)):
         raise AlignError(f"there is no system file {name}; give a TOML file or one of {', '.join(shipped)}")
     return shipped.get(str(name), Path(name))
 

@@ -12,7 +12,7 @@ from PIL import Image
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.files import PathLike
+from alignlib.files import PathLike, as_path
 from alignlib.sensing.frame_text import read_text_frame
 from alignlib.sensing.pixels import MAX_PIXELS
 
@@ -31,7 +31,7 @@ def read_frame(path: PathLike) -> Array:
 
     The content decides the format, not the name. Of a color image, the brightest channel is returned.
     """
-    path = Path(path)
+    path = as_path(path)
     reader = _reader_for(path)
     try:
         with warnings.catch_warnings():

@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from alignlib.arrays import Array, seeded
-from alignlib.errors import AlignError
+from alignlib.errors import AlignError, require_type
 from alignlib.optics.sampling import require_resolved_spot
 from alignlib.optics.system import System
 from alignlib.sensing.dataset import (
@@ -38,8 +38,7 @@ def train(
     The modes come from at most `scan` frames, h from `samples` random states, and the response from
     `response_samples`. By default each follows from the number of axes and the cost of a frame.
     """
-    if not isinstance(system, System):
-        raise AlignError(f"train needs a system, not {type(system).__name__}; use alignlib.load_system")
+    require_type("system", system, System, "alignlib.load_system")
     if not system.axes:
         raise AlignError(f"{system.name}: no element has moves, so there is nothing to align")
     require_resolved_spot(system)
