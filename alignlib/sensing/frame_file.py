@@ -14,7 +14,7 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.files import PathLike, as_path
 from alignlib.sensing.frame_text import read_text_frame
-from alignlib.sensing.pixels import MAX_PIXELS
+from alignlib.sensing.pixels import MAX_PIXELS, block_minimum
 
 MAX_FILE_BYTES = 2**29
 _FORMATS = "TIFF, PNG, PGM, BMP, FITS, NPY or delimited text"
@@ -48,8 +48,15 @@ def read_frame(path: PathLike) -> Array:
     counts = counts.squeeze()
     if counts.ndim == 3:
         colors = counts[..., : 1 if counts.shape[2] == 2 else 3]  # alpha is not light
-        counts = colors[..., np.argmax([np.ptp(colors[..., i]) for i in range(colors.shape[2])])]
+        counts = colors[..., np.argmax([_contrast(colors[..., i]) for i in range(colors.shape[2])])]
     return np.array(counts, counts.dtype.newbyteorder("="), order="C")
+
+
+def _contrast(channel: Array) -> float:
+    """The range of a channel's light, which a hot pixel or a NaN does not widen."""
+    light = block_minimum(channel)
+    light = light[np.isfinite(light)]
+    return float(light.max()) - float(light.min()) if light.size else 0.0
 
 
 def _reader_for(path: Path) -> Callable[[Path], Array]:

@@ -119,6 +119,14 @@ def test_a_ramp_is_not_taken_for_numbering(tmp_path):
     np.testing.assert_array_equal(read_frame(tmp_path / "ramp.txt"), ramp)
 
 
+@pytest.mark.parametrize("stray", [255, np.nan])
+def test_one_bad_pixel_does_not_choose_the_channel(tmp_path, stray):
+    colors = np.dstack([0 * BYTES, BYTES // 2, 0 * BYTES]).astype(float)
+    colors[5, 5, 0] = stray
+    np.save(tmp_path / "green.npy", colors)
+    np.testing.assert_array_equal(read_frame(tmp_path / "green.npy"), BYTES // 2)
+
+
 def sparse(path, size):
     with open(path, "wb") as file:
         file.truncate(size)
