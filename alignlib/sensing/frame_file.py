@@ -106,6 +106,9 @@ def _read_tiff(path: Path) -> Array:
         if not tiff.series:
             raise ValueError("it holds no image")
         series = tiff.series[0]
+        # Frames appended one by one are a series each; a thumbnail has another shape.
+        if (count := sum(other.shape == series.shape for other in tiff.series)) > 1:
+            _check_shape(path, (count, *series.shape))
         page, planar = series.keyframe, series.axes == "SYX"
         _check_shape(path, series.shape[1:] + series.shape[:1] if planar else series.shape)
         if max(np.add(page.dataoffsets, page.databytecounts)) > tiff.filehandle.size:
