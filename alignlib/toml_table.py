@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 import reprlib
 import tomllib
 from collections.abc import Collection
@@ -34,7 +35,7 @@ class Table:
         """Refuse any other key, so that a misspelling never becomes a default."""
         for key in self.values:
             if key not in keys:
-                close = difflib.get_close_matches(key.lower(), keys, n=1)
+                close = difflib.get_close_matches(key.lower(), keys, n=1, cutoff=0.65)
                 mend = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(keys)}"
                 self.refuse(key[:60], f"is not a known key; {mend}")
 
@@ -93,4 +94,6 @@ def read_toml(path: PathLike, max_bytes: int) -> Table:
             if "\\" in str(error) or "hex" in str(error)
             else ""
         )
-        raise AlignError(f"{path} is not valid TOML: {error}{hint}") from None
+        line = re.search(r"at line (\d+)", str(error))
+        shown = ", in " + repr(text.split("\n")[int(line[1]) - 1].strip()[:60]) if line else ""
+        raise AlignError(f"{path} is not valid TOML: {error}{shown}{hint}") from None

@@ -100,6 +100,8 @@ def _index(table: Table, key: str, wavelength_nm: float) -> float:
     glass = _glass(table, key)
     if not isinstance(glass, str):
         return float(glass)
+    if glass.strip().lower() == "mirror":
+        table.refuse(key, "is not a glass; leave it out, and mark that surface with mirror = true")
     try:
         return 1.0 if glass.strip().lower() == "air" else glass_index(glass, wavelength_nm)
     except AlignError as error:

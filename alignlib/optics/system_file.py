@@ -43,6 +43,8 @@ def system_path(name: PathLike) -> Path:
 
 def read_system(path: Path) -> System:
     """The system in a file, with each field checked but no ray traced."""
+    if path.suffix.lower() == ".zmx":
+        raise AlignError(f'{path} is a lens file; name it in a system file, as an element\'s file = "..."')
     top = read_toml(path, MAX_BYTES)
     top.allow(("source", "element", "camera", "stages"))
     source = _source(top)

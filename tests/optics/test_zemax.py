@@ -163,3 +163,8 @@ def test_a_decentered_lens_has_a_focal_length_but_is_no_element(save, element):
     assert read_lens(save(text)).focal_length_mm == pytest.approx(thick_lens(1.5168), rel=1e-6)
     with pytest.raises(AlignError, match="element L: file.*COORDBRK"):
         element(text)
+
+
+def test_a_lens_file_is_not_taken_for_a_system(save):
+    with pytest.raises(AlignError, match="is a lens file; name it in a system file"):
+        load_system(save(lens_text(*singlet())))
