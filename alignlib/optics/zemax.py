@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import NoReturn
 
 from alignlib.errors import AlignError
@@ -85,8 +86,8 @@ def read_lens(
     if (unit := header.word("UNIT", "MM")) not in _UNITS_MM:
         header.refuse(f"unknown UNIT {unit}; the known ones are {', '.join(_UNITS_MM)}")
     wavelength_nm = _primary_wavelength_nm(header) if wavelength_nm is None else wavelength_nm
-    if not 100 <= wavelength_nm <= 20_000:
-        header.refuse(f"the wavelength, {wavelength_nm:g} nm, must be from 100 to 20000 nm")
+    if not (isinstance(wavelength_nm, Real) and 100 <= float(wavelength_nm) <= 20_000):
+        header.refuse(f"the wavelength, {wavelength_nm} nm, must be a number from 100 to 20000 nm")
     for block in blocks[1:-1]:
         if (kind := block.word("TYPE", "STANDARD")) not in ("STANDARD", "EVENASPH", "COORDBRK"):
             block.refuse(f"surface type {kind} is not supported; only STANDARD and EVENASPH surfaces are")
@@ -95,6 +96,9 @@ def read_lens(
         blocks[0].refuse(f"the object lies in {blocks[0].word('GLAS')}; light must start in air")
 
     chosen = {name.upper(): glass for name, glass in (glasses or {}).items()}
+    for key, given in chosen.items():
+        if not (isinstance(given, str) or (isinstance(given, Real) and 1 <= float(given) <= 5)):
+            header.refuse(f"glasses gives {given!r} for {key}; give a name, or an index from 1 to 5")
     catalogues = tuple(header.lines.get("GCAT", ()))
     found: dict[int, Surface] = {}
     z, index = 0.0, 1.0

@@ -168,3 +168,12 @@ def test_a_decentered_lens_has_a_focal_length_but_is_no_element(save, element):
 def test_a_lens_file_is_not_taken_for_a_system(save):
     with pytest.raises(AlignError, match="is a lens file; name it in a system file"):
         load_system(save(lens_text(*singlet())))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [({"wavelength_nm": "633"}, "must be a number"), ({"glasses": {"N-BK7": 0.5}}, "index from 1 to 5")],
+)
+def test_bad_arguments_are_refused(save, arguments, message):
+    with pytest.raises(AlignError, match=message):
+        read_lens(save(lens_text(*singlet())), **arguments)
