@@ -39,9 +39,7 @@ def train(
     `response_samples`. By default each follows from the number of axes and the cost of a frame.
     """
     require_type("system", system, System, "alignlib.load_system")
-    if not system.axes:
-        raise AlignError(f"{system.name}: no element has moves, so there is nothing to align")
-    require_resolved_spot(system)
+    require_trainable(system)
     terms, rng = len(term_names(len(system.axes))), seeded(seed, "training")
     scan = _count("scan", scan, LEAST_SCAN) or affordable(system, FULL_SCAN, least=128)
     samples = _count("samples", samples, 2 * terms) or affordable(system, 6000, least=4 * terms)
@@ -54,6 +52,12 @@ def train(
         coefficients = fit_quadratic(states, measured)
         errors = evaluate_quadratic(coefficients, states) - measured
         return Model(system, framing_of(system), modes, coefficients, errors.T @ errors / samples, response)
+
+
+def require_trainable(system: System) -> None:
+    if not system.axes:
+        raise AlignError(f"{system.name}: no element has moves, so there is nothing to align")
+    require_resolved_spot(system)
 
 
 def measure_states(system: System, modes: Array, states: Array) -> Array:

@@ -10,6 +10,7 @@ from alignlib.errors import AlignError
 from alignlib.files import replacing
 from alignlib.optics.system_file import shipped_systems
 from alignlib.parallel import connect, worker_count
+from alignlib.sensing.training import require_trainable
 from alignlib.study.execute import execute
 from alignlib.study.notebook import Notebook, find_notebooks, is_study, read_notebook, refuse_unknown
 from alignlib.study.workspace import PAPER_SYSTEM, open_study, shipped
@@ -46,9 +47,10 @@ def run(args: argparse.Namespace) -> int:
     notebooks = [read_notebook(path) for path in find_notebooks(source / "notebooks")]
     given = dict(args.parameters)
     system = _system(notebooks, given, source)
-    is_paper = open_study(str(system), source).is_paper
+    study = open_study(str(system), source)
+    require_trainable(study.system)
     chosen = [notebook for notebook in notebooks if args.first <= notebook.number <= args.last]
-    skipped = [notebook for notebook in chosen if notebook.rules.get("paper_only") and not is_paper]
+    skipped = [notebook for notebook in chosen if notebook.rules.get("paper_only") and not study.is_paper]
     chosen = [notebook for notebook in chosen if notebook not in skipped]
     if not chosen:
         names = ", ".join(notebook.path.stem for notebook in notebooks)

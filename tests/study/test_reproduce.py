@@ -197,3 +197,14 @@ def test_validation_passes_until_a_printed_number_is_altered(study, executed):
     content["cells"][2]["outputs"][0]["text"] = "count\n4 4.55\n"
     path.write_text(json.dumps(content))
     assert "stored output" in validate(study)[0]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"), [("moves =", "# ", "nothing to align"), ("212", "197", "too small")]
+)
+def test_a_system_that_cannot_be_trained_is_refused_before_any_notebook(
+    study, plan, capsys, old, new, message
+):
+    (study / "mine.toml").write_text(shipped_systems()["two_lens"].read_text().replace(old, new))
+    assert main(["reproduce", "-p", "system", "mine.toml"]) == 1
+    assert message in capsys.readouterr().err and not plan
