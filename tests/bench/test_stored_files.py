@@ -1,0 +1,59 @@
+"""Files from the first release still open whole, and mean what they meant."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from simulated_lab import Lab, plain_devices
+
+import alignlib
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.fixture(scope="module")
+def stored_model():
+    return alignlib.load_model(STORED / "model.nc")
+
+
+@pytest.fixture(scope="module")
+def recorded():
+    return alignlib.load_run(STORED / "run")
+
+
+def test_the_system_file_gives_the_system_in_the_model_and_the_log(stored_model, recorded):
+    system = alignlib.load_system(STORED / "system.toml")
+    assert system.axes == ("A.shift_x", "A.shift_y", "A.tilt_x", "A.tilt_y")
+    assert recorded.system == stored_model.system
+    for field in ("source", "camera", "shift_noise_mm", "tilt_noise_deg"):
+        assert getattr(system, field) == getattr(stored_model.system, field)
+    # The optics are compared by their light, since the glass catalogue may gain a digit.
+    new, old = (alignlib.render(each, [0.1, -0.1, 1, 2]) for each in (system, stored_model.system))
+    np.testing.assert_allclose(new, old, atol=1e-3 * float(old.max()))
+    np.testing.assert_allclose(new.center_x, old.center_x, atol=1e-5)
+
+
+def test_the_model_measures_and_predicts_as_it_did(stored_model, recorded):
+    measured = [0.44004, 1.82641, 0.95107, -0.20607, 0.89639, 0.12892, 0.12851]
+    predicted = [-0.32800, 1.81060, -0.49889, -0.83094, -0.42952, 0.04890, -0.07806]
+    assert stored_model.measure_patch(recorded.steps[1].patch) == pytest.approx(measured, rel=1e-2)
+    assert stored_model.predict([0.1, -0.1, 1, 2])[0] == pytest.approx(predicted, abs=1e-5)
+
+
+def test_the_log_replays_to_its_own_estimate(stored_model, recorded):
+    assert (recorded.status, recorded.method, len(recorded.steps)) == ("aligned", "active", 4)
+    last, replayed = recorded.steps[-1], recorded.replay(stored_model)
+    assert (abs(replayed.estimate[-1] - last.estimate) < last.sigma).all()
+    assert (replayed.sigma[-1] < 2 * last.sigma).all()
+
+
+def test_the_bench_file_drives_the_logged_run_back_to_its_start(recorded, tmp_path):
+    lab = Lab(recorded.system)
+    devices = plain_devices(lab)[0]
+    with alignlib.open_bench(STORED / "bench.toml", recorded.system, devices) as bench:
+        bench.move(recorded.position)
+    assert lab.displacement == pytest.approx([0.007555, -0.080618, 0.282386, 0.943428], rel=1e-3)
+    with alignlib.open_bench(STORED / "bench.toml", recorded.system, devices) as bench:
+        alignlib.load_run(shutil.copytree(STORED / "run", tmp_path / "run")).return_to_start(bench)
+    assert lab.displacement == pytest.approx(0, abs=1e-6)
