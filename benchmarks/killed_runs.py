@@ -4,7 +4,6 @@ The bench is simulated: eight emulated Thorlabs controllers and an Alpaca camera
 Usage: python benchmarks/killed_runs.py [RUNS]
 """
 
-import math
 import os
 import sys
 import tempfile
@@ -22,31 +21,32 @@ os.environ["no_proxy"] = "127.0.0.1"
 from kill_trial import kill_and_resume  # noqa: E402
 
 
+def random_moment(rng):
+    """Up to 0.2 s after a random exposure or move command, so that the machine's speed does not matter."""
+    action, delay_s, reached = rng.integers(60), rng.uniform(0, 0.2) * rng.integers(2), []
+
+    def is_time(seconds, lab):
+        if 5 * lab.exposures + sum(len(motor.targets) for motor in lab.motors) >= action:
+            reached.append(seconds)
+        return bool(reached) and seconds >= reached[0] + delay_s
+
+    return is_time
+
+
 def main(runs: int = 20) -> int:
-    system, failures = alignlib.load_model(MODEL).system, 0
-    with tempfile.TemporaryDirectory() as scratch:
-
-        def trial(seed, kill_s):
-            clock = [0.0]
-            (folder := Path(scratch, str(seed))).mkdir()
-
-            def is_time(seconds, _):
-                clock[0] = seconds
-                return seconds > kill_s
-
-            return kill_and_resume(MODEL, system, folder, seed, is_time), clock[0]
-
-        whole_s = trial(runs, math.inf)[1]
-        for seed, fraction in enumerate(np.random.default_rng(0).uniform(0, 0.9, runs)):
+    system, rng, passed = alignlib.load_model(MODEL).system, np.random.default_rng(0), 0
+    for seed in range(runs):
+        with tempfile.TemporaryDirectory() as folder:
             try:
-                killed = trial(seed, fraction * whole_s)[0]
+                killed = kill_and_resume(MODEL, system, Path(folder), seed, random_moment(rng))
+                assert killed.status == "unfinished", "the run ended before the kill"
                 last = killed.events[-1]["event"] if killed.events else "header"
-                outcome = f"{len(killed.steps)} steps kept, last event {last}; resumed to alignment"
+                outcome, passed = f"{len(killed.steps)} steps kept, last event {last}; aligned", passed + 1
             except (AssertionError, alignlib.AlignError) as error:
-                outcome, failures = f"FAILED {error!r}", failures + 1
-            print(f"killed at {fraction * whole_s:4.1f} s of {whole_s:.1f}: {outcome}", flush=True)
-    print(f"{runs - failures} of {runs} killed runs kept every step and aligned without repeating a move")
-    return int(failures > 0)
+                outcome = f"FAILED {error!r}"
+        print(f"run {seed}: {outcome}", flush=True)
+    print(f"{passed} of {runs} killed runs kept every step and aligned without repeating a move")
+    return int(passed < runs)
 
 
 if __name__ == "__main__":

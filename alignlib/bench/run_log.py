@@ -69,7 +69,7 @@ class RunLog:
         if not events or events[0].get("format") != FORMAT:
             raise AlignError(f"{self.path} is not an {FORMAT}")
         if (version := events[0].get("version")) != VERSION:
-            raise AlignError(f"{self.path} has format version {version}, not {VERSION}; upgrade alignlib")
+            raise AlignError(f"{self.path} has format version {version!r}, not {VERSION}; upgrade alignlib")
         return events
 
     def _whole_lines(self) -> list[str]:
