@@ -56,7 +56,7 @@ def align(
     """
     require_type("model", model, Model, "alignlib.load_model or alignlib.train")
     system = model.system
-    travel = _as_limits(limits, system)
+    travel = as_limits(limits, system)
     pilot, max_frames = _make_method(method, model, seed, max_frames, travel, options)
     if bench is not None:
         require_bench(bench)
@@ -112,7 +112,7 @@ def _make_method(
     return make(model, seeded(seed, "method"), frames, limits, **options), int(frames)
 
 
-def _as_limits(limits: ArrayLike | None, system: System) -> Array:
+def as_limits(limits: ArrayLike | None, system: System) -> Array:
     shape = (2, len(system.axes))
     try:
         travel = np.broadcast_to(

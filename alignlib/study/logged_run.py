@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
 from alignlib.bench.devices import LimitError
@@ -15,7 +16,7 @@ from alignlib.bench.hardware import HardwareBench
 from alignlib.bench.logged import LoggedBench, PlainBench
 from alignlib.bench.run_log import Event, RunLog
 from alignlib.bench.virtual import VirtualBench
-from alignlib.control.loop import align
+from alignlib.control.loop import align, as_limits
 from alignlib.control.method import Step
 from alignlib.errors import AlignError
 from alignlib.files import PathLike
@@ -48,15 +49,19 @@ def align_logged(
     check: bool = False,
     watch: Watch = UNWATCHED,
     notes: dict[str, Any] | None = None,
+    limits: ArrayLike | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """`align` within the bench's limits, with every step in `folder` before the next begins.
 
     With `check`, the first-run check comes first and must find no fault. `notes` go in the log's header.
+    `limits`, as for `align`, narrow the bench's own, in the check and after resuming too.
     """
     tracked, log = tracked_bench(bench, model.system), RunLog(folder)
     logged = LoggedBench(tracked, log, tracked.position, watch.confirm, watch.pause_s)
     settings: Event = {"method": method, "seed": seed, "max_frames": max_frames} | options
+    if limits is not None:
+        settings["limits"] = as_limits(limits, model.system).clip(-1e9, 1e9)  # JSON has no infinity
     align(None, model, **settings)  # refuses bad settings before any move
     log.create(
         axes=model.system.axes,
@@ -83,6 +88,8 @@ def run_loop(
     logged: LoggedBench, model: Model, settings: Event, history: tuple[Step, ...], check: bool, watch: Watch
 ) -> xr.Dataset:
     log, count = logged.log, len(history)
+    if "limits" in settings:
+        logged.limits = logged.limits.clip(*(logged.start + settings["limits"]))
 
     def record(step: Step) -> None:
         nonlocal count
@@ -108,7 +115,7 @@ def run_loop(
         first = logged.known - sum(step.moved for step in history)
         low, high = logged.limits - first  # the loop counts from its first frame
         limits = np.minimum(low, 0), np.maximum(high, 0)
-        run = align(logged, model, limits=limits, history=history, on_step=record, **settings)
+        run = align(logged, model, history=history, on_step=record, **settings | {"limits": limits})
         logged.come_back()
         log.append("end", status=run.attrs["status"], message=run.attrs["message"])
     return run

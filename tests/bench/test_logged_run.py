@@ -206,3 +206,12 @@ def test_a_log_is_never_overwritten_and_a_bad_one_is_refused(model, recorded, fo
         (folder / "log.jsonl").write_text("\n".join(spoilt) + "\n")
         with pytest.raises(AlignError, match=message):
             load_run(folder)
+
+
+def test_given_limits_hold_on_a_plain_bench_also_after_resuming(model, folder):
+    bench, limit = VirtualBench(model.system, "careful", seed=1), 0.1 * model.system.half_ranges
+    limit[-1] = np.inf
+    align_logged(bench, model, folder, "iekf", max_frames=2, limits=[-limit, limit])
+    run = load_run(folder).resume(bench, model, max_frames=6)
+    reach = abs(run.moved.cumsum("frame").values).max(axis=0)
+    assert run.sizes["frame"] > 2 and (reach <= limit + 1e-9).all() and np.isclose(reach, limit).any()
