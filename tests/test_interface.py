@@ -19,6 +19,11 @@ import alignlib
         (lambda model: alignlib.load_system(model.system), "path is needed, not System"),
         (lambda model: alignlib.load_model(None), "path is needed, not NoneType"),
         (lambda model: alignlib.read_frame(np.zeros((9, 9))), "path is needed, not ndarray"),
+        (lambda model: alignlib.VirtualBench("two_lens"), "system must be a System, not str"),
+        (lambda model: alignlib.open_bench("bench.toml", model), "system must be a System, not Model"),
+        (lambda model: alignlib.align_logged(object(), "model.nc", "run"), "model must be a Model"),
+        (lambda model: alignlib.align_logged(object(), model, "run"), "lacks move"),
+        (lambda model: alignlib.load_run(None), "path is needed"),
         (lambda model: model.save(""), "cannot write"),
     ],
 )

@@ -20,7 +20,7 @@ from alignlib.bench.drivers import (
     plan_stage,
 )
 from alignlib.bench.hardware import HardwareBench
-from alignlib.errors import AlignError
+from alignlib.errors import AlignError, require_type
 from alignlib.files import PathLike
 from alignlib.optics.system import System
 from alignlib.sensing.frame_file import read_frame
@@ -43,6 +43,7 @@ def open_bench(path: PathLike, system: System, devices: Mapping[str, Any] | None
     `devices` holds Bluesky-style devices by the names that the file uses, and a Micro-Manager core
     under "core". The whole file is checked before anything is connected.
     """
+    require_type("system", system, System, "alignlib.load_system, or model.system")
     top = read_toml(path, MAX_BYTES)
     top.allow(TOP_KEYS)
     with ExitStack() as connections:

@@ -19,8 +19,6 @@ class PlainBench:
     return_on_limit = False
 
     def __init__(self, bench: Any, axes: tuple[str, ...]) -> None:
-        if not all(callable(getattr(bench, name, None)) for name in ("move", "capture")):
-            raise AlignError(f"a bench needs move(delta) and capture(); a {type(bench).__name__} lacks one")
         self._bench, self._axes, self.capture, count = bench, axes, bench.capture, len(axes)
         self.limits = np.outer([-np.inf, np.inf], np.ones(count))
         self.max_step = np.full(count, np.inf)

@@ -11,7 +11,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, read_text, replacing
+from alignlib.files import PathLike, as_path, read_text, replacing
 
 FORMAT, VERSION = "alignlib run log", 1
 MAX_BYTES = 50_000_000
@@ -23,7 +23,7 @@ class RunLog:
     """Every write is on disk when it returns, so a kill can cost only the line being written."""
 
     def __init__(self, folder: PathLike) -> None:
-        folder = Path(folder)
+        folder = as_path(folder)
         self.folder = folder.parent if folder.name == "log.jsonl" else folder
         self.path = self.folder / "log.jsonl"
 

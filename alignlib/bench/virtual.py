@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from alignlib.arrays import Array, as_state, seeded
 from alignlib.bench.flaw_sizes import FlawSizes, flaw_sizes
 from alignlib.bench.virtual_camera import FULL_SCALE, VirtualCamera
-from alignlib.errors import AlignError
+from alignlib.errors import AlignError, require_type
 from alignlib.optics.diffraction import render_windows, window_origin
 from alignlib.optics.flaws import ROUGH_GAIN, flaw_names, rough_flaws
 from alignlib.optics.sampling import choose_sampling, covering
@@ -36,6 +36,7 @@ class VirtualBench:
         seed: int = 0,
         start: ArrayLike | None = None,
     ) -> None:
+        require_type("system", system, System, "alignlib.load_system, or model.system")
         sizes, count = flaw_sizes(flaws), len(system.axes)
         rng, self._rng, camera_rng = seeded(seed, "bench").spawn(3)
         self.system = system

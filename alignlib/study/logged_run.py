@@ -16,9 +16,9 @@ from alignlib.bench.hardware import HardwareBench
 from alignlib.bench.logged import LoggedBench, PlainBench
 from alignlib.bench.run_log import Event, RunLog
 from alignlib.bench.virtual import VirtualBench
-from alignlib.control.loop import align, as_limits
+from alignlib.control.loop import align, as_limits, require_bench
 from alignlib.control.method import Step
-from alignlib.errors import AlignError
+from alignlib.errors import AlignError, require_type
 from alignlib.files import PathLike
 from alignlib.optics.system import System
 from alignlib.sensing.model import Model
@@ -57,6 +57,7 @@ def align_logged(
     With `check`, the first-run check comes first and must find no fault. `notes` go in the log's header.
     `limits`, as for `align`, narrow the bench's own, in the check and after resuming too.
     """
+    require_type("model", model, Model, "alignlib.load_model or alignlib.train")
     tracked, log = tracked_bench(bench, model.system), RunLog(folder)
     logged = LoggedBench(tracked, log, tracked.position, watch.confirm, watch.pause_s)
     settings: Event = {"method": method, "seed": seed, "max_frames": max_frames} | options
@@ -78,6 +79,7 @@ def align_logged(
 
 def tracked_bench(bench: Any, system: System) -> HardwareBench | PlainBench:
     if not isinstance(bench, HardwareBench):
+        require_bench(bench)
         return PlainBench(bench, system.axes)
     if tuple(axis.name for axis in bench.axes) != system.axes:
         raise AlignError(f"the bench was opened for other axes than {', '.join(system.axes)}")

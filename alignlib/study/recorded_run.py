@@ -12,7 +12,7 @@ from alignlib.bench.logged import LoggedBench
 from alignlib.bench.run_log import Event, RunLog
 from alignlib.control.loop import align
 from alignlib.control.method import Step
-from alignlib.errors import AlignError
+from alignlib.errors import AlignError, require_type
 from alignlib.files import PathLike
 from alignlib.optics.system import System
 from alignlib.sensing.frame_file import read_frame
@@ -85,6 +85,7 @@ class RecordedRun:
         return logged
 
     def _check_model(self, model: Model) -> None:
+        require_type("model", model, Model, "alignlib.load_model or alignlib.train")
         if (model.system.axes, model.system.camera.shape) != (self.system.axes, self.system.camera.shape):
             raise AlignError(
                 f"{self.folder} was recorded with other axes or another camera than this model's"
