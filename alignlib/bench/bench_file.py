@@ -111,6 +111,9 @@ def _scale(table: Table, unit: str) -> float:
         keys = ["scale_per_mm"]
     else:
         keys = ["scale_per_degree"] if "scale_per_degree" in table else ["scale_per_mm", "lever_arm_mm"]
+    for key in ("travel_mm", "speed_mm_per_s"):
+        if key in table and keys == ["scale_per_degree"]:
+            table.refuse(key, "is for a linear actuator, and does not go with scale_per_degree; remove it")
     for key in SCALE_KEYS:
         if key in table and key not in (*keys, "sign"):
             table.refuse(key, f"does not belong here; this axis takes {' and '.join(keys)}")

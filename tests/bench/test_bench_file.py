@@ -37,6 +37,19 @@ def write(lab, tmp_path):
             {"changes": {3: {"max_stp": 1}}},
             "axis B.shift_y: max_stp is not a known key; did you mean max_step",
         ),
+        (
+            {
+                "changes": {
+                    4: {
+                        "scale_per_degree": 1,
+                        "scale_per_mm": None,
+                        "lever_arm_mm": None,
+                        "travel_mm": [0, 9],
+                    }
+                }
+            },
+            "axis A.tilt_x: travel_mm is for a linear actuator",
+        ),
         ({"changes": {3: {"name": "C.shift_y"}}}, "axis 4: name must be one of the model's axes"),
         ({"changes": {3: {"name": "A.shift_y"}}}, "axis 4: name repeats A.shift_y"),
         ({"changes": {3: {"driver": "newport"}}}, 'axis B.shift_y: driver must be one of "thorlabs"'),
