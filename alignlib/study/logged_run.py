@@ -116,8 +116,8 @@ def run_loop(
         logged.purpose = "step"
         first = logged.known - sum(step.moved for step in history)
         low, high = logged.limits - first  # the loop counts from its first frame
-        limits = np.minimum(low, 0), np.maximum(high, 0)
-        run = align(logged, model, history=history, on_step=record, **settings | {"limits": limits})
+        settings = settings | {"limits": (np.minimum(low, 0), np.maximum(high, 0))}
+        run = align(logged, model, history=history, on_step=record, **settings)
         logged.come_back()
         log.append("end", status=run.attrs["status"], message=run.attrs["message"])
     return run
