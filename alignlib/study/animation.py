@@ -36,7 +36,7 @@ def animate_run(system: System, steps: Sequence[Step], states: Array, path: Path
                     panel.semilogy(frames, error[key], alpha=0)  # keeps the limits still
                     panel.semilogy(frames[:count], error[key][:count], "o-", color=color, label=name)
                 panel.set(xlabel="frame", ylabel=label, xticks=frames[:: 1 + len(steps) // 12])
-            panels[1].legend(loc="lower left")
+            panels[1].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize=8)
             figure.suptitle(f"Simulated rough bench: frame {count} of {len(steps)}")
             writer.grab_frame()
     plt.close(figure)
@@ -49,7 +49,7 @@ def _draw_spot(panel: Axes, system: System, step: Step) -> None:
     first = (step.patch.origin - system.camera.axis_xy - 0.5) * system.camera.pixel_mm
     last = first + np.array(step.patch.counts.shape[::-1]) * system.camera.pixel_mm
     panel.imshow(step.patch.counts, extent=(first[0], last[0], first[1], last[1]))
-    reach = 1.2 * (last - first).max()
+    reach = 1.1 * (last - first).max()
     panel.set(xlim=(-reach, reach), ylim=(-reach, reach), facecolor=plt.get_cmap()(0))
     panel.axhline(0, color=GREY, linewidth=0.6)
     panel.axvline(0, color=GREY, linewidth=0.6)
