@@ -32,8 +32,7 @@ def faulty_gains(system: System) -> Array:
 
 def diagnose(system: System, gains: Array, sigma: Array) -> Verdict | None:
     """The fault that these stage gains show, if they show one."""
-    clear = np.abs(gains - 1) > 4 * sigma
-    stuck, backwards = clear & (np.abs(gains) < 0.3), clear & (gains <= -0.3)
+    _, stuck, backwards = _faulty(gains, sigma)
     if stuck.sum() > max(1, len(gains) / 2):
         return Verdict(
             "frozen frame", "No move changes the frame: check the camera's trigger and the stages' power."
@@ -43,6 +42,12 @@ def diagnose(system: System, gains: Array, sigma: Array) -> Verdict | None:
         # Some axes show their sign only faintly, so most of the set is enough.
         if backwards.sum() > max(1, mirrored.sum() / 2) and not (backwards & ~mirrored).any():
             return Verdict("flipped camera", f"The image is flipped {way}: correct the camera's orientation.")
+    return name_faulty_axis(system, gains, sigma)
+
+
+def name_faulty_axis(system: System, gains: Array, sigma: Array) -> Verdict | None:
+    """The axis that is most clearly stuck, reversed or out of scale, if there is one."""
+    clear, stuck, backwards = _faulty(gains, sigma)
     for faulty, status, mend in (
         (stuck, "stuck axis", "its cable, its power and the end of its travel"),
         (backwards, "reversed axis", "its sign"),
@@ -55,6 +60,12 @@ def diagnose(system: System, gains: Array, sigma: Array) -> Verdict | None:
                 f"{status} {name}", f"{name} moves {gains[axis]:.2f} times as far as told: check {mend}."
             )
     return None
+
+
+def _faulty(gains: Array, sigma: Array) -> tuple[Array, Array, Array]:
+    """Which gains clearly differ from 1, and of those which are stuck and which reversed."""
+    clear = np.abs(gains - 1) > 4 * sigma
+    return clear, clear & (np.abs(gains) < 0.3), clear & (gains <= -0.3)
 
 
 def _mirrored(system: System, kinds: tuple[str, ...]) -> Array:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, as_state, seeded
 from alignlib.control.active import ActiveMethod
+from alignlib.control.diagnosis import name_faulty_axis
 from alignlib.control.method import Method, Step, Verdict
 from alignlib.control.paper_method import IekfMethod, UkfMethod
 from alignlib.errors import AlignError, NoSpotError, require_type
@@ -81,7 +82,7 @@ def align(
         measured = bench.move(move.copy()) if move.any() else None
         moved = move if measured is None else as_state(measured, system.axes, "the result of bench.move")
         decision = digest(move, moved, *_screen(bench.capture(), model, moved, steps))
-        decision = _out_of_patience(steps) or decision
+        decision = _disobedient_axis(steps, system) or _out_of_patience(steps) or decision
         if not isinstance(decision, Verdict) and all(step.rejected == "saturated" for step in steps):
             decision = np.zeros_like(move)  # the spot is there, so nothing is gained by searching for it
     if not isinstance(decision, Verdict):
@@ -151,6 +152,17 @@ def _screen(frame: ArrayLike, model: Model, moved: Array, steps: list[Step]) -> 
             return patch, "repeated"
         moved = moved + earlier.moved
     return patch, ""
+
+
+def _disobedient_axis(steps: list[Step], system: System) -> Verdict | None:
+    """A method believes the read-back, so only the loop can see that a stage defied two commands in a row."""
+    told, moved = np.array([(step.move, step.moved) for step in steps]).transpose(1, 2, 0)
+    gains = np.ones(len(system.axes))
+    for axis, is_large in enumerate(np.abs(told) > 10 * system.move_noise[:, None]):
+        shares = (moved[axis, is_large] / told[axis, is_large])[-2:]
+        if len(shares) == 2 and (shares < 0.25).all():
+            gains[axis] = shares.mean()
+    return name_faulty_axis(system, gains, np.full(len(gains), 0.1))
 
 
 def _out_of_patience(steps: list[Step]) -> Verdict | None:

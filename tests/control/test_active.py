@@ -144,3 +144,12 @@ def test_an_overexposed_bench_is_not_moved(model):
 def test_an_eight_bit_camera_serves_though_the_model_expects_sixteen(model):
     bench = alignlib.VirtualBench(model.system, seed=3)
     assert_aligned(bench, alignlib.align(Meddled(bench, lambda _, frame: (frame >> 8).astype("u1")), model))
+
+
+@pytest.mark.parametrize(("gain", "status"), [(0, "stuck axis B.shift_x"), (-1, "reversed axis B.shift_x")])
+def test_a_stage_that_reports_its_own_disobedience_is_named(model, gain, status):
+    inner = alignlib.VirtualBench(model.system)
+    bench, gains = Meddled(inner, lambda _, frame: frame), np.where(np.eye(8)[2], gain, 1)
+    bench.move = lambda delta: inner.move(gains * delta) or gains * delta
+    run = alignlib.align(bench, model)
+    assert run.attrs["status"] == status and run.sizes["frame"] <= 6
