@@ -7,13 +7,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from alignlib.arrays import Array
 from alignlib.optics.system import Camera, System
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.subframe import padded_crop
-from alignlib.study.style import GREEN, GREY, SERIES
+from alignlib.study.style import GREEN, GREY, SERIES, label_log_plainly
 
 UNITS = {"shift_um": "shift (µm)", "tilt_deg": "tilt (°)"}
 
@@ -30,8 +29,7 @@ def step_panels(system: System, quantity: str, probes: int) -> tuple[Figure, dic
     for kind, axes in zip(kinds, row[0], strict=True):
         axes.axvline(probes + 0.5, color=GREY, linewidth=0.8, linestyle=":")
         axes.set(xlabel="Step", ylabel=f"{quantity}, {UNITS[kind]}", yscale="log")
-        axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
-        axes.yaxis.set_major_formatter("{x:g}")
+        label_log_plainly(axes.yaxis, (1, 2, 5))
     return figure, dict(zip(kinds, row[0], strict=True))
 
 

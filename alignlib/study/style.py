@@ -4,7 +4,9 @@ from typing import Any
 
 import matplotlib
 import pandas as pd
+from matplotlib.axis import Axis
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import LogLocator
 
 # Okabe and Ito's palette, which survives the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
@@ -39,3 +41,10 @@ def use_style() -> None:
     pd.set_option("display.max_columns", 50)
     pd.set_option("display.max_colwidth", 200)
     pd.set_option("display.width", 160)
+
+
+def label_log_plainly(axis: Axis, steps: tuple[int, ...] = (1, 3)) -> None:
+    """Label a logarithmic axis with plain numbers, at `steps` in each decade."""
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")

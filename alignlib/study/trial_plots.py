@@ -7,12 +7,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
 from alignlib.optics.system import System
-from alignlib.study.style import GREY, SERIES
+from alignlib.study.style import GREY, SERIES, label_log_plainly
 
 _FLOOR: dict[str, Any] = {"color": GREY, "linestyle": ":", "label": "Noise of one move"}
 
@@ -26,10 +24,10 @@ def plot_trends(table: pd.DataFrame, system: System, xlabel: str, x: str = "", l
             panel.errorbar(along, rows[f"median {quantity}"], _bars(rows, quantity), **SERIES[str(method)])
         panel.axhline(floor, **_FLOOR)
         panel.set(xlabel=xlabel, ylabel=f"true RMS {quantity}, simulated", yscale="log")
-        _label_plainly(panel.yaxis)
+        label_log_plainly(panel.yaxis)
         if log_x:
             panel.set_xscale("log")
-            _label_plainly(panel.xaxis)
+            label_log_plainly(panel.xaxis)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
 
@@ -45,7 +43,7 @@ def plot_cases(table: pd.DataFrame, system: System) -> Figure:
         panel.errorbar(table[f"median {quantity}"], table.index, xerr=_bars(table, quantity), **style)
         panel.axvline(floor, **_FLOOR)
         panel.set(xlabel=f"true RMS {quantity}, simulated", xscale="log", ylim=(len(table) - 0.5, -0.5))
-        _label_plainly(panel.xaxis)
+        label_log_plainly(panel.xaxis)
         panel.set_xlim(floor / 2, max(25 * floor, 1.3 * table[f"95% {quantity}"].max()))
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
@@ -55,12 +53,6 @@ def _quantities(panels: list[Axes], system: System) -> Iterator[tuple[Axes, str,
     return zip(
         panels, ("shift (µm)", "tilt (°)"), (1000 * system.shift_noise_mm, system.tilt_noise_deg), strict=True
     )
-
-
-def _label_plainly(axis: Axis) -> None:
-    axis.set_major_locator(LogLocator(subs=(1, 3)))
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter("")
 
 
 def _bars(rows: pd.DataFrame, quantity: str) -> np.ndarray:
