@@ -63,8 +63,6 @@ def run(args: argparse.Namespace) -> int:
     )
     out = _out(args, source, is_changed, system)
     environment = _environment(args.scheduler)
-    if args.profile == "quick" and "ALIGNLIB_WORKERS" not in os.environ:
-        environment["ALIGNLIB_WORKERS"] = "1"  # starting workers would take longer than their work
     if out != source:
         with replacing(out / COPIES) as draft:
             draft.write_text("alignlib reproduce wrote these notebooks, and may replace them.\n")
