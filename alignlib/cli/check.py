@@ -23,7 +23,8 @@ from alignlib.optics.camera_position import (
     with_camera_gap,
 )
 from alignlib.optics.clearance import check_camera, check_optics, on_sensor, range_ends
-from alignlib.optics.sampling import choose_sampling, fresnel_number, require_resolved_spot, spot_radius_mm
+from alignlib.optics.paraxial import fresnel_number, spot_radius_mm
+from alignlib.optics.sampling import choose_sampling, require_resolved_spot
 from alignlib.optics.system import System
 from alignlib.study.plots.layout import draw_layout, draw_spots
 from alignlib.study.plots.style import use_style

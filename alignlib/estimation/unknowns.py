@@ -129,7 +129,7 @@ def actuator_noise(system: System) -> Array:
 def _flaw_priors(system: System) -> tuple[Array, Array, Array]:
     """The index of each flaw that is estimated, its kind and its unit."""
     kinds = {
-        "flaws": ROUGH | {"power": 0.005, "camera.offset_z": 1.0},
+        "flaws": ROUGH | {"power": 0.005, "offset_z": 1.0},
         "pivots": {"pivot": 1.0},
         "coma": {"coma": 1.0},
         "pattern": {"trefoil": _RADIANS, "spherical": _RADIANS},

@@ -15,22 +15,23 @@ from alignlib.formats.zemax import MAX_SURFACES, Lens, read_lens
 from alignlib.optics.system import AXIS_GROUPS, Element, Surface
 
 MIN_MM, MAX_MM = 1e-3, 1e6
-MAX_TILT_DEG = 30.0
+MAX_TILT_DEG, MAX_FOLD_DEG = 30.0, 170.0
 
-_PRESCRIPTION = ("radii_mm", "thicknesses_mm", "conics", "aspheres", "mirror")
+_PRESCRIPTION = ("radii_mm", "thicknesses_mm", "conics", "aspheres", "cross_radii_mm", "mirror", "focal_mm")
+_FOLD = ("fold_deg", "toward", "parabola")
+_TOWARD_DEG = {"+x": 0.0, "+y": 90.0, "-x": 180.0, "-y": 270.0}
 _PLACEMENT = ("name", "gap_mm", "reversed", "moves", "pivot_mm")
-_KEYS = (*_PLACEMENT, *_PRESCRIPTION, "glasses", "diameter_mm", "obstruction_mm", "file", "surfaces")
+_APERTURES = ("diameter_mm", "obstruction_mm")
+_KEYS = (*_PLACEMENT, *_PRESCRIPTION, *_FOLD, *_APERTURES, "cylinder", "glasses", "file", "surfaces")
 _ASPHERIC_TERMS = tuple(f"A{power}" for power in range(2, 21, 2))
 
 
 def read_element(table: Table, wavelength_nm: float, folder: Path) -> Element:
     """The element, with its gap as `z_mm`. A lens file is sought from `folder`."""
     table.allow(_KEYS)
-    name = unicodedata.normalize("NFC", table.get("name", str, "a name in quotes"))
-    if not re.fullmatch(r"\w([\w -]{0,30}\w)?", name):
-        table.expect("name", "up to 32 letters and digits, with spaces, - or _ between them")
+    name = read_name(table)
     surfaces = _from_file(table, wavelength_nm, folder) if "file" in table else _written(table, wavelength_nm)
-    surfaces = _with_apertures(table, surfaces)
+    surfaces = _with_apertures(table, _folded(table, _cylindrical(table, surfaces)))
     if table.get("reversed", bool, "true or false", False):
         surfaces = _reversed(table, surfaces)
     kinds = [kind for group in AXIS_GROUPS for kind in group]
@@ -44,16 +45,26 @@ def read_element(table: Table, wavelength_nm: float, folder: Path) -> Element:
     return Element(name, table.number("gap_mm", 0, MAX_MM), surfaces, half_ranges, pivot)
 
 
-def mirrored(surface: Surface) -> Surface:
-    """The surface with z turned into -z."""
-    aspheric = tuple(-term for term in surface.aspheric)
-    return replace(surface, z_mm=0 - surface.z_mm, curvature=0 - surface.curvature, aspheric=aspheric)
+def read_name(table: Table) -> str:
+    name = unicodedata.normalize("NFC", table.get("name", str, "a name in quotes"))
+    if not re.fullmatch(r"\w([\w -]{0,30}\w)?", name):
+        table.expect("name", "up to 32 letters and digits, with spaces, - or _ between them")
+    return name
 
 
 def _written(table: Table, wavelength_nm: float) -> tuple[Surface, ...]:
     if "surfaces" in table:
         table.refuse("surfaces", "chooses among the surfaces of a lens file; give `file` too, or remove it")
-    if not any(key in table for key in (*_PRESCRIPTION, "glasses")):
+    shape_keys = [key for key in (*_PRESCRIPTION, "glasses") if key in table and key != "mirror"]
+    if "parabola" in table:
+        return (_parabola(table, shape_keys),)
+    if "focal_mm" in table:
+        table.refuse(
+            "focal_mm", 'is for a parabola; add parabola = "focusing" or "collimating", or use radii_mm'
+        )
+    if "fold_deg" in table and not shape_keys:
+        return (Surface(0.0, mirror=table.get("mirror", bool, "true or false", True)),)
+    if not shape_keys and "mirror" not in table:
         if "diameter_mm" not in table and "obstruction_mm" not in table:
             table.refuse("radii_mm", "is missing; give it, or a lens `file`, or diameter_mm for an aperture")
         return (Surface(0.0),)
@@ -61,9 +72,10 @@ def _written(table: Table, wavelength_nm: float) -> tuple[Surface, ...]:
     if not 1 <= count <= MAX_SURFACES:
         table.refuse("radii_mm", f"has {count} values; give from 1 to {MAX_SURFACES}")
     each, between = "one for each surface", "one between each two surfaces of radii_mm"
-    radii = table.numbers("radii_mm", count, each, -math.inf, math.inf)
-    if min(map(abs, radii)) < MIN_MM:
-        table.expect("radii_mm", f"{MIN_MM} mm or more in size (write inf for a flat surface)")
+    radii = _radii(table, "radii_mm", count, REQUIRED)
+    cross_radii = _radii(table, "cross_radii_mm", count, (math.inf,) * count)
+    if "cross_radii_mm" in table and "cylinder" not in table:
+        table.refuse("cross_radii_mm", 'needs cylinder = "x" or "y", the way along which radii_mm holds')
     none = () if count == 1 else REQUIRED
     thicknesses = table.numbers("thicknesses_mm", count - 1, between, MIN_MM, MAX_MM, none)
     media = table.items("glasses", count - 1, between, none)
@@ -71,7 +83,8 @@ def _written(table: Table, wavelength_nm: float) -> tuple[Surface, ...]:
     conics = table.numbers("conics", count, each, -1e6, 1e6, (0.0,) * count)
     aspheres = [_aspheric(item, key) for item, key in table.items("aspheres", count, each, [{}] * count)]
     mirrors = [
-        item.get(key, bool, "true or false", False) for item, key in _per_surface(table, "mirror", count)
+        item.get(key, bool, "true or false", "fold_deg" in table and count == 1)
+        for item, key in _per_surface(table, "mirror", count)
     ]
     if count == 1 and not mirrors[0] and math.isfinite(radii[0]):
         table.refuse("radii_mm", "has one surface; give a lens two or more, or set mirror = true")
@@ -87,8 +100,59 @@ def _written(table: Table, wavelength_nm: float) -> tuple[Surface, ...]:
         shape = Surface(
             0.0, 1 / radii[place], indices[place + 1], conics[place], aspheres[place], mirrors[place]
         )
-        surfaces.append(replace(shape if directions[place] > 0 else mirrored(shape), z_mm=depth))
+        shape = replace(shape, cross_curvature=1 / cross_radii[place])
+        surfaces.append(replace(shape if directions[place] > 0 else shape.mirrored(), z_mm=depth))
     return tuple(surfaces)
+
+
+def _radii(table: Table, key: str, count: int, default: Any) -> Any:
+    radii = table.numbers(key, count, "one for each surface", -math.inf, math.inf, default)
+    if min(map(abs, radii)) < MIN_MM:
+        table.expect(key, f"{MIN_MM} mm or more in size (write inf for a flat surface)")
+    return radii
+
+
+def _parabola(table: Table, shape_keys: list[str]) -> Surface:
+    """The parent of a section whose central ray lands `focal_mm` from the focus."""
+    for key in shape_keys:
+        if key != "focal_mm":
+            table.refuse(key, "does not go with `parabola`, whose shape is set by focal_mm and fold_deg")
+    incidence = math.radians(table.number("fold_deg", 0, MAX_FOLD_DEG)) / 2
+    parent_mm = table.number("focal_mm", MIN_MM, MAX_MM) * math.cos(incidence) ** 2
+    return Surface(0.0, -1 / (2 * parent_mm), conic=-1.0, mirror=True)
+
+
+def _cylindrical(table: Table, surfaces: tuple[Surface, ...]) -> tuple[Surface, ...]:
+    if (way := table.choice("cylinder", ("x", "y"), None)) is None:
+        return surfaces
+    if "parabola" in table or any(surface.parabola for surface in surfaces):
+        table.refuse("cylinder", "does not go with a parabola; remove it")
+    if len({surface.cylinder for surface in surfaces if not surface.is_flat}) > 1:
+        table.refuse("cylinder", "cannot turn a file whose surfaces curve in different ways; remove it")
+    return tuple(replace(surface, cylinder=way) for surface in surfaces)
+
+
+def _folded(table: Table, surfaces: tuple[Surface, ...]) -> tuple[Surface, ...]:
+    """A lone mirror, folded as the table says. What it leaves out stays as a lens file has it."""
+    if not (keys := [key for key in _FOLD if key in table]):
+        return surfaces
+    mirror = surfaces[0]
+    if len(surfaces) > 1 or not mirror.mirror:
+        table.refuse(
+            keys[0], "is for an element that is one mirror; give the mirror an [[element]] of its own"
+        )
+    fold = table.number("fold_deg", 0, MAX_FOLD_DEG, mirror.fold_deg or REQUIRED)
+    if mirror.parabola and abs(fold - mirror.fold_deg) > 0.1:
+        table.refuse(
+            "fold_deg", f"is {fold:g}, but the file's parabola folds by {mirror.fold_deg:.4g}; remove it"
+        )
+    toward = _TOWARD_DEG.get(table.choice("toward", tuple(_TOWARD_DEG), None), mirror.toward_deg)
+    parabola = table.choice("parabola", ("focusing", "collimating"), mirror.parabola)
+    if parabola and not mirror.is_paraboloid:
+        table.refuse(
+            "parabola", "needs a concave mirror with a conic of -1, and the file's is another; remove it"
+        )
+    return (replace(mirror, fold_deg=fold, toward_deg=toward, parabola=parabola) if fold else mirror,)
 
 
 def _glass(table: Table, key: str) -> Any:
@@ -123,9 +187,7 @@ def _per_surface(table: Table, key: str, count: int) -> list[tuple[Table, str]]:
 
 
 def _with_apertures(table: Table, surfaces: tuple[Surface, ...]) -> tuple[Surface, ...]:
-    diameters, obstructions = (
-        _per_surface(table, key, len(surfaces)) for key in ("diameter_mm", "obstruction_mm")
-    )
+    diameters, obstructions = (_per_surface(table, key, len(surfaces)) for key in _APERTURES)
     sized = []
     for surface, (outer, outer_key), (inner, inner_key) in zip(
         surfaces, diameters, obstructions, strict=True
@@ -169,13 +231,11 @@ def _chosen_surfaces(table: Table, lens: Lens) -> tuple[Surface, ...]:
             table.expect(
                 "surfaces", f"a range from air to air among the file's surfaces {list(lens.numbers)}"
             )
-        if sum(surface.mirror for surface in lens.surfaces[: places[0]]) % 2:
-            return tuple(mirrored(lens.surfaces[place]) for place in places)
+        if sum(surface.reverses for surface in lens.surfaces[: places[0]]) % 2:
+            return tuple(lens.surfaces[place].mirrored() for place in places)
         return tuple(lens.surfaces[place] for place in places)
     # Vendors often model a laser diode's window behind the lens, and only the user knows if it is there.
-    if len(starts) > 2 and not any(
-        s.curvature or s.aspheric or s.mirror for s in lens.surfaces[starts[-2] :]
-    ):
+    if len(starts) > 2 and all(s.is_flat and not s.mirror for s in lens.surfaces[starts[-2] :]):
         first, end_of_lens, last = lens.numbers[0], lens.numbers[starts[-2] - 1], lens.numbers[-1]
         table.refuse(
             "file",
@@ -190,6 +250,6 @@ def _reversed(table: Table, surfaces: tuple[Surface, ...]) -> tuple[Surface, ...
         table.refuse("reversed", "would turn a mirror's back to the light; remove it")
     indices_before = (1.0, *(surface.index_after for surface in surfaces[:-1]))
     return tuple(
-        replace(mirrored(surface), z_mm=surfaces[-1].z_mm - surface.z_mm, index_after=index)
+        replace(surface.mirrored(), z_mm=surfaces[-1].z_mm - surface.z_mm, index_after=index)
         for surface, index in zip(surfaces[::-1], indices_before[::-1], strict=True)
     )

@@ -1,4 +1,4 @@
-"""Read a system file: a source, elements and a camera, placed by gaps along the light."""
+"""Read a system file: a source, elements and cameras, placed by gaps along the light."""
 
 import math
 import os
@@ -8,16 +8,27 @@ from typing import Any
 
 from alignlib.errors import AlignError
 from alignlib.files import PathLike, as_path
-from alignlib.formats.element_file import MAX_MM, MIN_MM, mirrored, read_element
-from alignlib.formats.toml_table import Table, read_toml
+from alignlib.formats.element_file import MAX_MM, MIN_MM, read_element, read_name
+from alignlib.formats.toml_table import REQUIRED, Table, read_toml
 from alignlib.formats.zemax import MAX_SURFACES
 from alignlib.optics.clearance import check_camera, check_optics
-from alignlib.optics.system import Camera, Element, Source, System
+from alignlib.optics.system import Camera, Element, Source, Surface, System
 
 MAX_BYTES = 100_000
 MAX_ELEMENTS = 20
 MAX_AXES = 30
+MAX_CAMERAS = 4
+MAX_DIVERGENCE = 0.5  # radians
 MAX_SENSOR_SIDE = 16_384
+_SOURCE = (
+    *("wavelength_nm", "profile", "diameter_mm", "obstruction_mm", "distance_mm", "field_deg"),
+    *("mode_field_um", "waist_mm", "m2"),
+)
+_JOB = {  # each tolerance on the beam itself: its field of the system, and its range
+    "wavefront_waves": ("tolerance_waves", 1e-4, 100),
+    "pointing_mm": ("tolerance_pointing_mm", 1e-5, 100),
+    "circularity": ("tolerance_circularity", 0.01, 0.9999),
+}
 _STAGES = ("shift_noise_mm", "tilt_noise_deg")
 
 
@@ -52,24 +63,26 @@ def read_system(path: Path) -> System:
     source = _source(top)
     elements: list[Element] = []
     z, direction = 0.0, 1
-    for table in _element_tables(top):
+    for table in _tables(top, "element", MAX_ELEMENTS):
         element = read_element(table, source.wavelength_nm, path.parent)
         if any(element.name == other.name for other in elements):
             table.refuse("name", "is used twice; give each element its own")
-        surfaces = element.surfaces if direction > 0 else tuple(map(mirrored, element.surfaces))
+        surfaces = element.surfaces if direction > 0 else tuple(map(Surface.mirrored, element.surfaces))
         elements.append(replace(element, z_mm=z + direction * element.z_mm, surfaces=surfaces))
         z = elements[-1].z_mm + surfaces[-1].z_mm
-        direction *= (-1) ** sum(surface.mirror for surface in surfaces)
+        direction *= (-1) ** sum(surface.reverses for surface in surfaces)
     stages = top.table("stages", _STAGES, {})
+    camera, *others = _cameras(top, z, direction)
     system = System(
         path.stem,
         source,
         tuple(elements),
-        _camera(top, z, direction),
+        camera,
         stages.number("shift_noise_mm", 1e-7, 1, System.shift_noise_mm),
         stages.number("tilt_noise_deg", 1e-7, 1, System.tilt_noise_deg),
+        other_cameras=tuple(others),
     )
-    if (count := sum(len(element.surfaces) for element in elements)) > MAX_SURFACES:
+    if (count := len(system.surfaces)) > MAX_SURFACES:
         top.refuse("[[element]]", f"tables hold {count} surfaces; the limit is {MAX_SURFACES}")
     if len(system.axes) > MAX_AXES:
         top.refuse("moves", f"give {len(system.axes)} axes in all; the limit is {MAX_AXES}")
@@ -78,15 +91,17 @@ def read_system(path: Path) -> System:
 
 def defaulted_keys(path: Path) -> set[str]:
     """Of the keys that describe the bench's devices, those that a system file leaves to their defaults."""
-    top = read_toml(path, MAX_BYTES).values
-    keys = {"camera": ("reference_pixel", "electrons_per_count", "read_noise_electrons"), "stages": _STAGES}
-    return {f"{table}.{key}" for table in keys for key in keys[table] if key not in top.get(table, {})}
+    top = read_toml(path, MAX_BYTES)
+    cameras, stages = _camera_tables(top), top.table("stages", None, {})
+    keys = ("reference_pixel", "electrons_per_count", "read_noise_electrons")
+    missing = {f"camera.{key}" for key in keys if any(key not in camera for camera in cameras)}
+    return missing | {f"stages.{key}" for key in _STAGES if key not in stages}
 
 
 def _with_tolerances(system: System, top: Table) -> System:
-    """A key is one axis, as in A.shift_x, or else holds for all shifts, all tilts or the wavefront."""
+    """A key is one axis, as in A.shift_x, or else holds for all shifts, all tilts or the beam."""
     names = [element.name for element in system.elements if element.moves]
-    table = top.table("tolerance", ("shift_mm", "tilt_deg", "wavefront_waves", *names, *system.axes), {})
+    table = top.table("tolerance", ("shift_mm", "tilt_deg", *_JOB, *names, *system.axes), {})
     tolerances = []
     for axis, (index, kind), is_tilt in zip(system.axes, system.axis_slots, system.is_tilt, strict=True):
         element = system.elements[index]
@@ -95,44 +110,83 @@ def _with_tolerances(system: System, top: Table) -> System:
             if key in holder:
                 tolerances.append((axis, holder.number(key, 1e-7, 1000)))
                 break
-    waves = table.number("wavefront_waves", 1e-4, 100) if "wavefront_waves" in table else None
-    return replace(system, tolerances=tuple(tolerances), tolerance_waves=waves)
+    job = {name: table.number(key, low, high) for key, (name, low, high) in _JOB.items() if key in table}
+    return replace(system, tolerances=tuple(tolerances), **job)  # type: ignore[arg-type]
 
 
-def _element_tables(top: Table) -> list[Table]:
-    words = "a table for each element, headed [[element]] in double brackets"
-    tables = top.get("element", list, words)
+def _tables(top: Table, key: str, most: int) -> list[Table]:
+    words = f"a table for each {key}, headed [[{key}]] in double brackets"
+    tables = top.get(key, list, words)
     if not all(isinstance(table, dict) for table in tables):
-        top.expect("element", words)
-    if not 1 <= len(tables) <= MAX_ELEMENTS:
-        top.refuse("[[element]]", f"appears {len(tables)} times; give from 1 to {MAX_ELEMENTS} elements")
+        top.expect(key, words)
+    if not 1 <= len(tables) <= most:
+        top.refuse(f"[[{key}]]", f"appears {len(tables)} times; give from 1 to {most} {key}s")
     return [
-        Table(table, f"{top.place}element {str(table.get('name', number))[:32]}: ")
+        Table(table, f"{top.place}{key} {str(table.get('name', number))[:32]}: ")
         for number, table in enumerate(tables, start=1)
     ]
 
 
+def _camera_tables(top: Table) -> list[Table]:
+    is_list = isinstance(top.values.get("camera"), list)
+    return _tables(top, "camera", MAX_CAMERAS) if is_list else [top.table("camera", None)]
+
+
 def _source(top: Table) -> Source:
-    table = top.table("source", [field.name for field in fields(Source)])
-    profiles = '"gaussian" or "uniform"'
-    profile = table.get("profile", str, profiles, "gaussian").strip().lower()
-    if profile not in ("gaussian", "uniform"):
-        table.expect("profile", profiles)
+    table = top.table("source", _SOURCE)
+    if "mode_field_um" not in table:
+        width, height = _pair(table, "diameter_mm", MIN_MM / 10, MAX_MM, REQUIRED)
+    elif "diameter_mm" in table:
+        table.refuse("mode_field_um", "stands in place of diameter_mm; remove one of them")
+    else:
+        width = height = table.number("mode_field_um", 0.1, 1000) / 1000
     source = Source(
         wavelength_nm=table.number("wavelength_nm", 100, 20_000),
-        profile=profile,
-        diameter_mm=table.number("diameter_mm", MIN_MM, MAX_MM),
+        profile=table.choice("profile", ("gaussian", "uniform"), "gaussian"),
+        diameter_mm=width,
         obstruction_mm=table.number("obstruction_mm", 0, MAX_MM, 0.0),
         distance_mm=table.number("distance_mm", MIN_MM, 1e12, math.inf),
         field_deg=table.numbers("field_deg", 2, "toward x and toward y", -45, 45, (0.0, 0.0)),
+        diameter_y_mm=None if height == width else height,
+        waist_mm=_pair(table, "waist_mm", -MAX_MM, MAX_MM, 0.0),
+        m2=table.number("m2", 1, 100, 1.0),
     )
-    if source.obstruction_mm >= source.diameter_mm:
-        table.expect("obstruction_mm", "less than diameter_mm")
+    if source.obstruction_mm >= width or (source.obstruction_mm and height != width):
+        table.expect("obstruction_mm", "less than diameter_mm, in a round beam")
+    is_laser = source.profile == "gaussian" and math.isinf(source.distance_mm) and not source.obstruction_mm
+    for key in ("mode_field_um", "waist_mm", "m2"):
+        if key in table and not is_laser:
+            table.refuse(
+                key, "is for a Gaussian beam with no distance_mm or obstruction_mm; remove it or them"
+            )
+    if is_laser and (divergence := 2 / source.wavenumber / source.radii_mm.min()) > MAX_DIVERGENCE:
+        table.refuse(
+            "mode_field_um" if "mode_field_um" in table else "diameter_mm",
+            f"is so small that the beam diverges by {divergence:.2g} rad, and the limit is {MAX_DIVERGENCE}; "
+            "check its unit",
+        )
     return source
 
 
-def _camera(top: Table, last_z_mm: float, direction: int) -> Camera:
-    table = top.table("camera", ["gap_mm", *(field.name for field in fields(Camera)[1:])])
+def _pair(table: Table, key: str, low: float, high: float, default: Any) -> Any:
+    """A key that holds one number, or one for x and one for y."""
+    if isinstance(table.values.get(key), list):
+        return table.numbers(key, 2, "along x and along y", low, high)
+    return (table.number(key, low, high, default),) * 2
+
+
+def _cameras(top: Table, last_z_mm: float, direction: int) -> list[Camera]:
+    tables, cameras = _camera_tables(top), list[Camera]()
+    for table in tables:
+        name = read_name(table) if "name" in table or len(tables) > 1 else ""
+        if any(name == other.name for other in cameras):
+            table.refuse("name", "is used twice; give each camera its own")
+        cameras.append(replace(_camera(table, last_z_mm, direction), name=name))
+    return cameras
+
+
+def _camera(table: Table, last_z_mm: float, direction: int) -> Camera:
+    table.allow(["gap_mm", *(field.name for field in fields(Camera)[1:])])
     rows, columns = table.numbers("shape", 2, "rows and columns", 16, MAX_SENSOR_SIDE)
     if rows % 1 or columns % 1:
         table.expect("shape", "whole numbers of pixels")

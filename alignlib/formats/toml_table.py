@@ -58,6 +58,15 @@ class Table:
             self.expect(key, words)
         return float(value)
 
+    def choice(self, key: str, options: tuple[str, ...], default: Any = REQUIRED) -> Any:
+        """One of a few words, in any letter case. A hyphen inside a word does not count."""
+        words = "one of " + ", ".join(f'"{option}"' for option in options)
+        value = self.get(key, str, words, default)
+        if key not in self:
+            return value
+        word = re.sub(r"\b-", "", value.strip().lower().replace("\N{MINUS SIGN}", "-"))
+        return word if word in options else self.expect(key, words)
+
     def table(self, key: str, keys: Collection[str] | None, default: Any = REQUIRED) -> "Table":
         """An inner table, which may hold only `keys` if they are given."""
         inner = Table(self.get(key, dict, "a table of keys and values", default), f"{self.place}{key}.")

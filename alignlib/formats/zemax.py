@@ -2,28 +2,32 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import NoReturn
 
+import numpy as np
+from scipy.spatial.transform import Rotation
+
 from alignlib.errors import AlignError
 from alignlib.files import PathLike, read_text
+from alignlib.formats.folds import OffAxis, unfolded
 from alignlib.formats.glass import ModelGlass, glass_index
+from alignlib.optics.placement import BENCH, Pose
 from alignlib.optics.system import Surface
 
 MAX_BYTES = 2_000_000
 MAX_SURFACES = 100
 
 _UNITS_MM = {"MM": 1.0, "CM": 10.0, "IN": 25.4, "INCH": 25.4, "M": 1000.0, "METER": 1000.0}
+_TYPES = ("STANDARD", "EVENASPH", "TOROIDAL", "COORDBRK")
 _AFTER_LAST_SURFACE = ("BLNK", "TOL", "MNUM", "MOFF", "DMFS")
 _OTHER_APERTURES = {
-    "SQAP": "rectangular aperture",
-    "SQOB": "rectangular obstruction",
-    "ELAP": "elliptical aperture",
-    "ELOB": "elliptical obstruction",
-    "SPID": "spider",
-    "UDAD": "user-defined aperture",
-    "OBDC": "decentered aperture",
+    "SQOB": "a rectangular obstruction",
+    "ELOB": "an elliptical obstruction",
+    "SPID": "a spider",
+    "UDAD": "a user-defined aperture",
+    "OBDC": "a decentered aperture",
 }
 
 
@@ -39,13 +43,16 @@ class Lens:
 
     @property
     def focal_length_mm(self) -> float:
-        """The paraxial effective focal length: positive for a converging lens or mirror."""
+        """The paraxial effective focal length: positive for a converging lens or mirror.
+
+        A cylinder's is along its profile, and an off-axis parabola's is its parent's. A fold's tilt is left out.
+        """
         height, slope, index, z = 1.0, 0.0, 1.0, 0.0  # the slope is n u, and n changes sign at a mirror
         for surface in self.surfaces:
             height += (surface.z_mm - z) * slope / index
             after = -index if surface.mirror else math.copysign(surface.index_after, index)
             slope -= height * (after - index) * (surface.curvature + 2 * sum(surface.aspheric[:1]))
-            index, z = after, surface.z_mm
+            index, z = index if surface.fold_deg else after, surface.z_mm
         return -1 / slope if slope else math.inf
 
 
@@ -89,9 +96,10 @@ def read_lens(
     if not (isinstance(wavelength_nm, Real) and 100 <= float(wavelength_nm) <= 20_000):
         header.refuse(f"the wavelength, {wavelength_nm} nm, must be a number from 100 to 20000 nm")
     for block in blocks[1:-1]:
-        if (kind := block.word("TYPE", "STANDARD")) not in ("STANDARD", "EVENASPH", "COORDBRK"):
-            block.refuse(f"surface type {kind} is not supported; only STANDARD and EVENASPH surfaces are")
-    omitted = _departures_from_axis(blocks[1:-1])
+        if (kind := block.word("TYPE", "STANDARD")) not in _TYPES:
+            block.refuse(f"surface type {kind} is not supported; only {', '.join(_TYPES)} are")
+        if any(block.number("SCBD", position) for position in range(3, 8)):
+            block.refuse("a tilted or decentered surface (SCBD) is not supported; use coordinate breaks")
     if blocks[0].word("GLAS"):
         blocks[0].refuse(f"the object lies in {blocks[0].word('GLAS')}; light must start in air")
 
@@ -119,6 +127,8 @@ def read_lens(
         header.refuse("there is no lens or mirror between the object and the image")
     if math.isinf(found[max(found)].z_mm):
         header.refuse(f"a thickness (DISZ) before surface {max(found)} is infinite")
+    omitted = _place(found, blocks, _UNITS_MM[unit])
+    omitted += _other_apertures(found, blocks)
     name = " ".join(header.lines.get("NAME", ()))
     return Lens(name, wavelength_nm, tuple(found.values()), tuple(found), omitted)
 
@@ -166,31 +176,54 @@ def _primary_wavelength_nm(header: _Block) -> float:
     header.refuse(f"the primary wavelength (WAVM {primary}) is missing; give wavelength_nm")
 
 
-def _departures_from_axis(blocks: list[_Block]) -> tuple[str, ...]:
-    """Name what breaks the symmetry about the axis. Refuse a coordinate break that is never undone."""
-    breaks = {
-        number: [block.number(f"PARM {parameter}") for parameter in range(1, 6)]
-        for number, block in enumerate(blocks, start=1)
-        if block.word("TYPE") == "COORDBRK"
-    }
+def _place(found: dict[int, Surface], blocks: list[_Block], unit_mm: float) -> tuple[str, ...]:
+    """Make folds of the coordinate breaks, in `found`.
+
+    Breaks that are no folds but cancel are left out, and named in the result. Any others are refused.
+    """
+    pose, poses, breaks = BENCH, {}, {}
+    for number, block in enumerate(blocks[1:-1], start=1):
+        if block.word("TYPE") == "COORDBRK":
+            breaks[number] = x, y, *angles = [block.number(f"PARM {parameter}") for parameter in range(1, 6)]
+            is_reversed = bool(block.number("PARM 6"))
+            turn = Rotation.from_euler("xyz" if is_reversed else "XYZ", angles, degrees=True).as_matrix()
+            shift = unit_mm * np.array([[x], [y], [0]])
+            pose = pose.then(Pose(turn[None], (turn @ shift if is_reversed else shift)[None]))
+        poses[number] = pose
+        depth = 0.0 if "INF" in block.word("DISZ") else unit_mm * block.number("DISZ")
+        pose = pose.then(Pose(BENCH.rotation, np.array([[[0], [0], [depth]]])))
     breaks = {number: values for number, values in breaks.items() if any(values)}
-    if any(abs(sum(column)) > 1e-9 for column in zip(*breaks.values(), strict=True)):
-        blocks[min(breaks) - 1].refuse(
-            "an off-axis coordinate break (COORDBRK) is not supported; all surfaces must share one axis"
-        )
-    found = [f"a coordinate break (COORDBRK) at surface {number}" for number in breaks]
-    for number, block in enumerate(blocks, start=1):
-        if any(block.number("SCBD", position) for position in range(3, 8)):
-            block.refuse("a tilted or decentered surface (SCBD) is not supported")
-        found += [
-            f"a {meaning} ({keyword}) at surface {number}"
+    first, start = min(found), np.zeros(3)
+    if found[first].is_paraboloid and min(breaks, default=first + 1) > first:  # a section, by its aperture
+        start[:2] = [unit_mm * blocks[first].number("OBDC", position) for position in (0, 1)]
+    try:
+        if breaks or start.any():
+            surfaces = list(unfolded(list(found.values()), [poses[number] for number in found], start))
+            found.update(zip(list(found), surfaces, strict=True))
+    except OffAxis as error:
+        if np.abs(np.sum([np.zeros(5), *breaks.values()], axis=0)).max() > 1e-9:
+            blocks[list(found)[error.args[0]]].refuse(
+                "an off-axis coordinate break (COORDBRK) tilts or decenters this surface; only a fold "
+                "mirror or an off-axis parabola may stand off the beam's axis"
+            )
+        return tuple(f"a coordinate break (COORDBRK) at surface {number}" for number in breaks)
+    return ()
+
+
+def _other_apertures(found: dict[int, Surface], blocks: list[_Block]) -> tuple[str, ...]:
+    """Name each that is no centered circle. That of an off-axis parabola is centered on its section."""
+    named = []
+    for number, block in enumerate(blocks[1:-1], start=1):
+        is_off_center = block.number("OBDC") or block.number("OBDC", 1)
+        is_section = number in found and found[number].parabola
+        named += [
+            f"{meaning} ({keyword}) at surface {number}"
             for keyword, meaning in _OTHER_APERTURES.items()
-            if keyword in block.lines
-            and (keyword != "OBDC" or block.number(keyword) or block.number(keyword, 1))
+            if keyword in block.lines and (keyword != "OBDC" or (is_off_center and not is_section))
         ]
         if block.number("OBSC"):
-            found.append(f"a ring-shaped obstruction (OBSC) at surface {number}")
-    return tuple(found)
+            named.append(f"a ring-shaped obstruction (OBSC) at surface {number}")
+    return tuple(named)
 
 
 def _glass_block(blocks: list[_Block], number: int) -> _Block:
@@ -225,14 +258,17 @@ def _index(
 
 
 def _surface(block: _Block, z_mm: float, index_after: float, mirror: bool, unit_mm: float) -> Surface:
-    orders = range(1, 9) if block.word("TYPE") == "EVENASPH" else ()
-    aspheric = [block.number(f"PARM {order}") * unit_mm ** (1 - 2 * order) for order in orders]
+    is_toroid = block.word("TYPE") == "TOROIDAL"
+    orders = range(1, 9 - is_toroid) if is_toroid or block.word("TYPE") == "EVENASPH" else ()
+    aspheric = [block.number(f"PARM {order + is_toroid}") * unit_mm ** (1 - 2 * order) for order in orders]
     while aspheric and not aspheric[-1]:
         aspheric.pop()
     # A DIAM that Zemax computed is only the beam's footprint; MEMA is then nearer the glass's size.
     given = block.number("DIAM", 1) or "FLAP" in block.lines
     radius = block.number("CLAP", 1) or max(block.number("DIAM"), 0 if given else block.number("MEMA"))
-    return Surface(
+    for keyword in block.lines.keys() & {"SQAP", "ELAP"}:  # the widest circle that fits
+        radius = min(block.number(keyword), block.number(keyword, 1))
+    surface = Surface(
         z_mm=z_mm,
         curvature=block.number("CURV") / unit_mm,
         index_after=index_after,
@@ -242,6 +278,12 @@ def _surface(block: _Block, z_mm: float, index_after: float, mirror: bool, unit_
         diameter_mm=2 * unit_mm * radius if 0 < radius < 1e9 else math.inf,
         obstruction_mm=2 * unit_mm * max(block.number("CLAP"), block.number("OBSC", 1)),
     )
+    if not is_toroid:
+        return surface
+    cross = 1 / (unit_mm * block.number("PARM 1")) if block.number("PARM 1") else 0.0
+    if surface.is_flat:
+        return replace(surface, cylinder="x", curvature=cross, conic=0.0)
+    return replace(surface, cylinder="y", cross_curvature=cross)
 
 
 def _ends_with_aperture(surfaces: list[Surface]) -> bool:

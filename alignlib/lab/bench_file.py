@@ -19,7 +19,6 @@ from alignlib.lab.drivers.registry import (
     SENSOR_KEYS,
     STAGE_KEYS,
     Context,
-    choice,
     exposure_s,
     plan_sensor,
     plan_stage,
@@ -58,7 +57,7 @@ def open_bench(path: PathLike, system: System, devices: Mapping[str, Any] | None
         camera = _plan_camera(top.table("camera", None), system, context)
         settle_s = top.number("settle_s", 0, 600, 0.2)
         timeout_s = top.number("move_timeout_s", 0.1, 3600, 60)
-        returns = choice(top, "on_limit", ("stop", "return"), "stop") == "return"
+        returns = top.choice("on_limit", ("stop", "return"), "stop") == "return"
         bench = HardwareBench([axis() for axis in axes], camera(), settle_s, timeout_s, returns)
         bench.connections.push(connections.pop_all())
     return bench
@@ -89,7 +88,7 @@ def _axis_tables(top: Table, system: System) -> dict[str, Table]:
 
 
 def _plan_axis(table: Table, name: str, move_noise: float, context: Context) -> Callable[[], Axis]:
-    driver = choice(table, "driver", tuple(STAGE_KEYS))
+    driver = table.choice("driver", tuple(STAGE_KEYS))
     table.allow(AXIS_KEYS + STAGE_KEYS[driver])
     scale = _scale(table, axis_unit(name))
     limits = table.numbers("limits", 2, f"lowest and highest {axis_unit(name)} from the start", -1e3, 1e3)
@@ -131,7 +130,7 @@ def _scale(table: Table, unit: str) -> float:
 
 
 def _plan_camera(table: Table, system: System, context: Context) -> Callable[[], BenchCamera]:
-    driver = choice(table, "driver", tuple(SENSOR_KEYS))
+    driver = table.choice("driver", tuple(SENSOR_KEYS))
     table.allow(CAMERA_KEYS + SENSOR_KEYS[driver])
     orientation = _orientation(table)
     timeout_s = table.number("timeout_s", 0.1, 86_400, 900 if driver == "folder" else 30)

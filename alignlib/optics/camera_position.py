@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from alignlib.optics.sampling import spot_radius_mm
+from alignlib.optics.paraxial import spot_radius_mm
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import focus_distance_mm, sample_wavefront, wavenumber, weighted_points
 
@@ -62,4 +62,4 @@ def suggest_gap_mm(system: System) -> float | None:
 
 
 def _direction(system: System) -> int:
-    return int((-1) ** sum(surface.mirror for element in system.elements for surface in element.surfaces))
+    return int((-1) ** sum(surface.reverses for surface in system.surfaces))

@@ -3,6 +3,7 @@
 Each message names the field of the system file to change.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -10,11 +11,14 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
+from alignlib.optics.paraxial import is_collimated
+from alignlib.optics.surfaces import sag
 from alignlib.optics.system import Element, Surface, System
-from alignlib.optics.trace import Rays, sag, trace
+from alignlib.optics.trace import Rays, trace
 from alignlib.optics.wavefront import ring_points
 
 _SLACK = 1.01  # a beam may be drawn to fill a lens exactly
+_BEAM_XY = ring_points(np.linspace(0, 1, 65)[1:], 4)
 
 
 def check_optics(system: System, place: str) -> None:
@@ -26,24 +30,30 @@ def check_optics(system: System, place: str) -> None:
 
 
 def check_camera(system: System, place: str) -> None:
-    """Raise AlignError, starting with `place`, unless the beam lands on the sensor."""
-    rays = _trace_beam(system)
+    """Raise AlignError, starting with `place`, unless the beam lands on every sensor."""
+    for view in system.views:
+        _check_view(view, place)
+
+
+def _check_view(system: System, place: str) -> None:
+    rays, name = _trace_beam(system), system.camera.label
     lit = _lit(system, rays)[-1]
     rows, columns = system.camera.shape
     sensor = f"{columns * system.camera.pixel_mm:.3g} x {rows * system.camera.pixel_mm:.3g} mm sensor"
     if not on_sensor(system, rays.position[..., lit]).all():
         center = rays.position[0, :, 0]
         width = 2 * np.linalg.norm(rays.position[0].T[lit] - center, axis=1).max()
+        remedy = "use a larger sensor" if is_collimated(system) else "move its gap_mm toward the focus"
         raise AlignError(
-            f"{place}: the beam misses the camera: it is {width:.3g} mm wide and {np.hypot(*center):.3g} mm "
-            f"from the reference pixel of a {sensor}; move camera.gap_mm toward the focus, or check "
+            f"{place}: the beam misses {name}: it is {width:.3g} mm wide and {np.hypot(*center):.3g} mm "
+            f"from the reference pixel of a {sensor}; {remedy}, or check "
             "camera.shape, camera.reference_pixel and source.field_deg"
         )
     # A bench starts within half of the range.
     for axis, centers in zip(system.axes, range_ends(system, 0.5), strict=True):
         if not on_sensor(system, centers.position).all():
             raise AlignError(
-                f"{place}: {_moves_field(axis)} is too large: at half of it the beam misses the camera's "
+                f"{place}: {_moves_field(axis)} is too large: at half of it the beam misses {name}'s "
                 f"{sensor}; reduce it, or use a larger camera.shape"
             )
 
@@ -61,6 +71,12 @@ def range_ends(system: System, fraction: float) -> Iterator[Rays]:
         yield trace(system, np.array([state, -state]), np.zeros((1, 2)))
 
 
+def _up(value: float) -> float:
+    """Rounded up to three figures, so that a length of this much is enough."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return math.ceil(value / unit - 1e-6) * unit
+
+
 def _moves_field(axis: str) -> str:
     return "element " + axis.replace(".", ": moves.")
 
@@ -75,13 +91,12 @@ def _surfaces(system: System) -> Iterator[tuple[Element, Surface, bool]]:
 
 
 def _trace_beam(system: System) -> Rays:
-    points = ring_points(np.linspace(0, 1, 65)[1:], 4) * system.source.diameter_mm / 2
-    return trace(system, np.zeros((1, len(system.axes))), points)
+    return trace(system, np.zeros((1, len(system.axes))), _BEAM_XY * system.source.radii_mm)
 
 
 def _lit(system: System, rays: Rays) -> list[Array]:
     """Which rays carry light to each surface, and to the camera."""
-    lit = [2 * np.hypot(*rays.points[0][0, :2]) >= system.source.obstruction_mm]
+    lit = [np.hypot(*_BEAM_XY.T) * system.source.diameter_mm >= system.source.obstruction_mm]
     for (_, surface, _), footprint in zip(_surfaces(system), rays.footprints, strict=True):
         width = 2 * np.hypot(*footprint[0])
         lit.append(lit[-1] & (width >= surface.obstruction_mm) & (width <= surface.diameter_mm * (1 + 1e-9)))
@@ -91,8 +106,10 @@ def _lit(system: System, rays: Rays) -> list[Array]:
 def _overlaps(system: System) -> Iterator[str]:
     direction = 1
     for first, second in pairwise(system.elements):
-        direction *= (-1) ** sum(surface.mirror for surface in first.surfaces)
+        direction *= (-1) ** sum(surface.reverses for surface in first.surfaces)
         back, front = first.surfaces[-1], second.surfaces[0]
+        if back.fold_deg or front.fold_deg:  # they do not face each other along one line
+            continue
         diameter = min(back.diameter_mm, front.diameter_mm)
         radii = np.linspace(0, (diameter if np.isfinite(diameter) else system.source.diameter_mm) / 2, 65)
         vertex_gap = second.z_mm - first.z_mm - back.z_mm
@@ -102,7 +119,7 @@ def _overlaps(system: System) -> Iterator[str]:
             if (overlap := -np.nanmin(clearance)) > 1e-9:
                 yield (
                     f"element {second.name}: gap_mm is too small: it overlaps element {first.name}{when}; "
-                    f"add at least {overlap:.3g} mm"
+                    f"add at least {_up(overlap):g} mm"
                 )
 
 
@@ -115,24 +132,23 @@ def _axial_travel(element: Element, radii: Array) -> Array:
 def _beam_faults(system: System) -> Iterator[str]:
     rays = _trace_beam(system)
     lit = _lit(system, rays)
-    direction = 1
     for number, (element, surface, is_aperture) in enumerate(_surfaces(system)):
         here = f"element {element.name}: "
         width = 2 * np.hypot(*rays.footprints[number][0])[lit[number]].max(initial=0)
         if not np.isfinite(width):
             yield (
                 f"{here}the beam misses a surface, or is totally reflected on its way there; "
-                "check radii_mm, or reduce source.diameter_mm"
+                "check radii_mm, or use a narrower beam"
             )
         if width > _SLACK * surface.diameter_mm and not is_aperture:
             yield (
-                f"{here}diameter_mm is {surface.diameter_mm:g}, but the beam needs {width:.3g} mm there and "
-                "misses the edge; enlarge it, reduce source.diameter_mm, or clip the beam with an aperture"
+                f"{here}diameter_mm is {surface.diameter_mm:g}, but the beam needs {_up(width):g} mm there and "
+                "misses the edge; enlarge it, use a narrower beam, or clip the beam with an aperture"
             )
         if not lit[number + 1].any():
             yield f"{here}diameter_mm and obstruction_mm block the whole beam; open them"
-        direction *= -1 if surface.mirror else 1
-        onward = direction * (rays.points[number + 2] - rays.points[number + 1])[0, 2, lit[number + 1]]
+        legs = (rays.points[number + 2] - rays.points[number + 1])[0]
+        onward = legs[:, 0] @ legs[:, lit[number + 1]]
         if surface is not element.surfaces[-1] and surface.index_after != 1 and (onward < -1e-9).any():
             yield f"{here}thicknesses_mm is too small for radii_mm: two surfaces overlap inside the beam"
     if not np.isfinite(rays.position[..., lit[-1]]).all():

@@ -1,9 +1,12 @@
-"""Frames by the Debye integral: the field on the sensor is a sum of plane waves, one for each ray.
+"""Frames, by whichever integral holds for the system.
 
+Near a focus it is Debye's: the field on the sensor is a sum of plane waves, one for each ray.
 U(x, y) = (1/λ) ∫∫ A(α, β) exp(ik(αx + βy)) dα dβ separates in x and y, which makes it matrix products.
+Any other beam takes the slower Collins integral.
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,8 +14,10 @@ from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, as_states
 from alignlib.errors import AlignError, require_type
+from alignlib.optics.collins import fill_collins
 from alignlib.optics.flaws import flaw_rows
 from alignlib.optics.fourier import fill_intensities, half_kernels
+from alignlib.optics.paraxial import paraxial
 from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering
 from alignlib.optics.spectrum import Pattern, Sampling, angular_spectra
 from alignlib.optics.system import System
@@ -22,14 +27,19 @@ MAX_RENDER_BYTES = 8 * 2**30
 _BATCH = 64  # states traced together; their rays then fit the cache
 
 
-def render(system: System, states: ArrayLike) -> xr.DataArray:
+def render(system: System, states: ArrayLike) -> Any:
     """Noise-free frames (sample, y, x) for `states` (n, axes) in mm and degrees.
 
     A value is the fraction of the beam's power on a pixel. `x` and `y` are mm from the window's center,
     which follows the central ray and lies `center_x`, `center_y` mm from the reference pixel.
+    Several cameras give a dict of these DataArrays, by name.
     """
     require_type("system", system, System, "alignlib.load_system")
-    states, sampling = as_states(states, system.axes), choose_sampling(system)
+    return system.by_camera([_render_view(view, as_states(states, system.axes)) for view in system.views])
+
+
+def _render_view(system: System, states: Array) -> xr.DataArray:
+    sampling = choose_sampling(system)
     if (most := MAX_RENDER_BYTES // (4 * sampling.window**2)) < len(states):
         raise AlignError(f"{len(states):,} frames would fill the memory; render at most {most:,} at a time")
     if (outside := (np.abs(states) > system.half_ranges).any(axis=1)).any():
@@ -64,19 +74,23 @@ def render_windows(
     """
     flaws = flaw_rows(system, flaws, len(states))
     camera, k = system.camera, wavenumber(system)
-    kernels = window_kernels(sampling, k, camera.pixel_mm)
     frames = np.empty((len(states), sampling.window, sampling.window), np.float32)
     centers = np.empty((len(states), 2))
     for start in range(0, len(states), _BATCH):
         batch = slice(start, start + _BATCH)
         wave = checked_wavefront(system, states[batch], sampling, flaws[batch])
         centers[batch] = wave.rays.position[..., 0]
+        corner = window_origin(system, sampling.window, centers[batch])
+        nudges = on_pixels * (np.round(corner) - corner) * camera.pixel_mm
+        centers[batch] += nudges
+        if not sampling.is_debye:
+            near = paraxial(system, states[batch], flaws[batch])
+            fill_collins(frames[batch], system, wave, near, sampling, nudges, pattern)
+            continue
         if on_pixels:
-            corner = window_origin(system, sampling.window, centers[batch])
-            nudge = (np.round(corner) - corner) * camera.pixel_mm
-            centers[batch] += nudge
-            wave.phase[:] += k * (nudge[..., None] * wave.angle).sum(axis=1)
-        fill_intensities(frames[batch], angular_spectra(system, wave, sampling, pattern=pattern), kernels)
+            wave.phase[:] += k * (nudges[..., None] * wave.angle).sum(axis=1)
+        spectra = angular_spectra(system, wave, sampling, pattern=pattern)
+        fill_intensities(frames[batch], spectra, window_kernels(sampling, k, camera.pixel_mm))
     return frames, centers
 
 

@@ -21,6 +21,7 @@ _PHASE = (
     "beam.trefoil_30",
     "beam.spherical",
 )
+_CAMERA = ("roll", "offset_x", "offset_y", "offset_z")
 _UNITS = {"radius": "fraction", "ellipticity": "fraction", "power": "fraction", "roll": "degree"}
 _UNITS |= dict.fromkeys(["despace", "pivot", "offset"], "mm")
 
@@ -31,15 +32,37 @@ ROUGH = {"despace": 1.0, "radius": 0.03, "ellipticity": 0.02, "astigmatism": 0.0
 
 @cache
 def flaw_names(system: System) -> tuple[str, ...]:
-    """The order of a flaw vector. Despace is an error along z, and a pivot's is from the declared one."""
+    """The order of a flaw vector. Despace is an error along the beam, and a pivot's is from the declared one."""
     names = [element.name for element in system.elements]
+    first, *others = (
+        [f"{f'camera {camera.name}' if system.other_cameras else 'camera'}.{kind}" for kind in _CAMERA]
+        for camera in system.cameras
+    )
     return (
         *(f"{name}.despace" for name in names),
         *_STRETCH,
         *_PHASE,
-        *("camera.roll", "camera.offset_x", "camera.offset_y", "camera.offset_z", "beam.defocus"),
+        *first,
+        "beam.defocus",
         *(f"{name}.{kind}" for name in names for kind in ("power", "pivot_x", "pivot_y", "pivot_z")),
+        *(name for camera in others for name in camera),
     )
+
+
+@cache
+def view_flaws(system: System) -> Array:
+    """For each of `system.views`, where its flaws stand in the system's vector: (cameras, a view's flaws)."""
+    count, roll = len(flaw_names(system.views[0])), first_camera_flaw(system)
+    indices = np.tile(np.arange(count), (len(system.views), 1))
+    indices[1:, roll : roll + len(_CAMERA)] = np.arange(count, len(flaw_names(system))).reshape(
+        -1, len(_CAMERA)
+    )
+    return indices
+
+
+def first_camera_flaw(system: System) -> int:
+    """The index of the camera's roll."""
+    return len(system.elements) + len(_STRETCH) + len(_PHASE)
 
 
 def flaw_kind(name: str) -> str:
@@ -53,24 +76,28 @@ def flaw_unit(name: str) -> str:
 
 
 def flaw_vector(system: System, sizes: Mapping[str, float]) -> Array:
-    """A vector from sizes by name or by kind. Other flaws are zero, as are those the system cannot have."""
-    return _possible(system) * [
-        sizes.get(name, sizes.get(flaw_kind(name), 0.0)) for name in flaw_names(system)
-    ]
+    """A vector from sizes by name, by name less its owner, or by kind.
+
+    Other flaws are zero, as are those that the system cannot have.
+    """
+    keys = ((name, name.rpartition(".")[2], flaw_kind(name)) for name in flaw_names(system))
+    return _possible(system) * [next((sizes[key] for key in each if key in sizes), 0.0) for each in keys]
 
 
 @cache
 def _possible(system: System) -> Array:
-    """An element with a `shift_z` axis has no despace flaw, since that error is part of the state.
+    """A `shift_z` axis is there to take up errors of spacing and power, so they are part of its state.
 
-    Nor have the camera and the fixed elements of such a system: they are what the axis is aligned to.
-    An error of power is likewise for that axis to take up.
+    Zero is then where the axis has done that job, for the first camera as it stands.
     """
-    absent = {"camera.offset_z", *(f"{e.name}.power" for e in system.elements)} if system.can_focus else set()
+    absent = set()
+    if system.can_focus:
+        absent = {name for name in flaw_names(system) if flaw_kind(name) in ("despace", "power")}
+        absent.add(flaw_names(system)[first_camera_flaw(system) + _CAMERA.index("offset_z")])
     for element in system.elements:
         moves = dict(element.moves)
-        if "shift_z" in moves or (system.can_focus and not moves):
-            absent.add(f"{element.name}.despace")
+        if all(surface.is_flat for surface in element.surfaces):
+            absent |= {f"{element.name}.power"}
         if not moves.keys() & {"tilt_x", "tilt_y"}:
             absent |= {f"{element.name}.pivot_z"}
         absent |= {f"{element.name}.pivot_{way}" for way, tilt in ("xy", "yx") if f"tilt_{tilt}" not in moves}
@@ -84,14 +111,14 @@ def flaw_rows(system: System, flaws: Array | None, count: int) -> Array:
 
 def element_flaws(system: System, flaws: Array) -> tuple[Array, Array, Array]:
     """Each element's despace (elements, n), error of power (elements, n) and of pivot (elements, n, 3)."""
-    count = len(system.elements)
-    rest = flaws[:, -4 * count :].reshape(len(flaws), count, 4).swapaxes(0, 1)
+    count, first = len(system.elements), first_camera_flaw(system) + len(_CAMERA) + 1
+    rest = flaws[:, first : first + 4 * count].reshape(len(flaws), count, 4).swapaxes(0, 1)
     return flaws[:, :count].T, rest[..., 0], rest[..., 1:]
 
 
 def camera_flaws(system: System, flaws: Array) -> tuple[Array, Array]:
     """The sensor's rotation about +z in radians (n,), and its displacement in mm (n, 3)."""
-    roll = len(system.elements) + len(_STRETCH) + len(_PHASE)
+    roll = first_camera_flaw(system)
     return np.radians(flaws[:, roll]), flaws[:, roll + 1 : roll + 4]
 
 
@@ -104,7 +131,7 @@ def beam_stretch(system: System, flaws: Array) -> Array:
 
 def beam_phase(system: System, flaws: Array, x: Array, y: Array) -> Array:
     """The beam's phase error (n, points) at x, y (n, points), which are in beam radii."""
-    first, defocus = len(system.elements) + len(_STRETCH), -4 * len(system.elements) - 1
+    first, defocus = len(system.elements) + len(_STRETCH), first_camera_flaw(system) + len(_CAMERA)
     point, r2 = x + 1j * y, x * x + y * y
     square = point * point
     cube = square * point

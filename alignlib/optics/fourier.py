@@ -22,10 +22,15 @@ def half_kernels(phase: Array, scale: float) -> Array:
     return (scale * np.array([np.cos(quadrant), np.sin(quadrant)])).astype(np.float32)
 
 
-def fill_intensities(frames: Array, spectra: Iterable[Array], kernels: Array) -> None:
-    """Put |U|² in each of `frames`, for spectra (2, waves, waves) that hold real and imaginary parts."""
+def fill_intensities(
+    frames: Array, spectra: Iterable[Array], kernels: Array, across: Array | None = None
+) -> None:
+    """Put |U|² in each of `frames`, for spectra (2, waves, waves) that hold real and imaginary parts.
+
+    `kernels` serve both ways, unless there are others for `across`.
+    """
     _, pixels, waves = kernels.shape
-    down, across = kernels[:, None, None], kernels.mT[:, None].copy()
+    down, across = kernels[:, None, None], (kernels if across is None else across).mT[:, None].copy()
     # Reusing these two arrays keeps them in the cache.
     sums, field = np.empty((2, 2, 2, 2, pixels, pixels), np.float32)
     for frame, spectrum in zip(frames, spectra, strict=True):

@@ -1,6 +1,7 @@
-"""Choose the window and the grid from the system, and refuse systems that the model does not fit."""
+"""Choose the integral, the window and the grid from the system, and refuse what no model fits."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
@@ -8,40 +9,58 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.optics.spectrum import AngleFit, Sampling
+from alignlib.optics.collins import GAUSSIAN_BAND, pupil_field
+from alignlib.optics.paraxial import debye_error, fresnel_number, nominal, paraxial, spot_radii_mm
+from alignlib.optics.spectrum import RayFit, Sampling
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import (
     GAUSSIAN_EDGE,
     Wavefront,
     clear_radii,
     log_amplitude,
-    ring_points,
     sample_wavefront,
     wavenumber,
     weighted_points,
 )
 
-MAX_SIDE = 1536  # of the window and of the grid
+MAX_SIDE = 1536  # of the grid, and of the Debye integral's window
+MAX_WINDOW = 6000
 MAX_SINE = 0.5  # of a ray's angle from the central one; scalar theory fails beyond it
 MIN_SPOT_PIXELS = 5.0  # radius
 _FAINT = 2.2  # beam radii at which a Gaussian has fallen to 6e-5 of its peak
+_DEBYE_ERROR = 3e-3  # of the spot's size
 
 
 @cache
 def choose_sampling(system: System) -> Sampling:
     """The sampling that serves the whole training range."""
-    _check_validity(system)
+    inner, outer = clear_radii(system)
+    if inner >= outer:
+        raise AlignError(f"{system.name}: an obstruction blocks all the light; reduce its obstruction_mm")
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (64, len(system.axes)))
     corners = np.vstack([np.zeros(len(system.axes)), signs * system.half_ranges])
-    window = (3.0 if has_hard_edge(system) else 6.0) * spot_radius_mm(system) / system.camera.pixel_mm
-    base = Sampling(_round_up(window, 10), grid=128, half_angle=0.0, edge=_edge(system, corners), degree=6)
+    if _suits_debye(system):
+        with suppress(AlignError):  # a wide spot, or a range that takes the beam through collimation
+            return _fitted(system, corners, _debye_radius_mm(system), is_debye=True)
+    return _fitted(system, corners, spot_radii_mm(system)[1], is_debye=False)
+
+
+def _suits_debye(system: System) -> bool:
+    """It treats the beam as rays up to the front focal plane, and its grid is as wide as it is tall."""
+    is_focused = fresnel_number(system) >= (100 if has_hard_edge(system) else 1)
+    return is_focused and np.linalg.cond(nominal(system)[2]) < 3 and debye_error(system) < _DEBYE_ERROR
+
+
+def _fitted(system: System, corners: Array, radius_mm: float, is_debye: bool) -> Sampling:
+    window = _round_up((3.0 if has_hard_edge(system) else 6.0) * radius_mm / system.camera.pixel_mm, 10)
+    base = Sampling(window, 128 if is_debye else MAX_SIDE, 0.0, _edge(system, corners), 6, is_debye)
     sampling = covering(system, base, corners)
     for degree in (6, 8, 10, 12):
         if _fit_error(system, corners, replace(sampling, degree=degree)) < 2e-3:
             return replace(sampling, degree=degree)
     raise AlignError(
         f"{system.name}: the wavefront is too aberrated for the diffraction model; "
-        "reduce source.diameter_mm or the ranges in moves"
+        "use a narrower beam, or reduce the ranges in moves"
     )
 
 
@@ -56,19 +75,15 @@ def covering(
     hard, wavelength = has_hard_edge(system), 2 * np.pi / wavenumber(system)
     widest = float(np.abs(wave.angle).max())
     if widest > MAX_SINE:
-        raise AlignError(
-            f"{system.name}: the beam is too fast for scalar diffraction; reduce source.diameter_mm"
-        )
+        raise AlignError(f"{system.name}: the beam is too fast for scalar diffraction; use a narrower one")
+    if not sampling.is_debye:
+        return _covering_collins(system, sampling, wave, paraxial(system, states, flaws).landing, room)
     half_angle = sampling.half_angle
     if widest * (1.02 if hard else 0.9) > half_angle:  # a Gaussian's outermost tenth is too faint to matter
         half_angle = widest * (1.05 if hard else 0.9)
 
     blur = wavelength / half_angle
-    radii, landing = np.linalg.norm(sampling.beam_xy[1:], axis=1), np.abs(wave.offset_mm[..., 1:])
-    if hard:
-        width = 2.3 * float(landing.max()) + 8 * blur
-    else:
-        width = math.hypot(3.5 * float((landing / radii)[..., radii < 2].max()), 4 * blur)
+    width = _spot_width_mm(system, sampling, wave, blur)
     window = max(sampling.window, _round_up(room * width / system.camera.pixel_mm, 10))
     # The sum repeats with this period. A hard edge throws light far, so it needs more room.
     period = max(window * system.camera.pixel_mm, width) * (3.5 if hard else 1.0)
@@ -76,9 +91,33 @@ def covering(
     if max(window, grid) > MAX_SIDE:
         raise AlignError(
             f"{system.name}: the spot needs a window of {window} pixels and a grid of {grid}, over the limit "
-            f"of {MAX_SIDE}; move the camera toward the focus (camera.gap_mm) or reduce the misalignment"
+            f"of {MAX_SIDE}; reduce the misalignment"
         )
     return replace(sampling, window=window, grid=grid, half_angle=half_angle)
+
+
+def _covering_collins(
+    system: System, sampling: Sampling, wave: Wavefront, landing: Array, room: float
+) -> Sampling:
+    """Its `half_angle` is that of plane waves which would draw as fine a detail as the spot can hold."""
+    spread = float(np.linalg.norm(landing[..., 2:], axis=-1).max())
+    blur = spread * (2 * np.pi / sampling.edge if has_hard_edge(system) else 2.0)
+    width = _spot_width_mm(system, sampling, wave, blur)
+    window = max(sampling.window, _round_up(room * width / system.camera.pixel_mm, 10))
+    if window > MAX_WINDOW:
+        raise AlignError(
+            f"{system.name}: the spot needs a window of {window} pixels, over the limit of {MAX_WINDOW}; "
+            "bin the camera's pixels, and give camera.pixel_um and camera.shape as binned"
+        )
+    finest_mm = system.camera.pixel_mm if has_hard_edge(system) else spot_radii_mm(system)[0] / GAUSSIAN_BAND
+    return replace(sampling, window=window, half_angle=np.pi / (wavenumber(system) * finest_mm))
+
+
+def _spot_width_mm(system: System, sampling: Sampling, wave: Wavefront, blur_mm: float) -> float:
+    radii, landing = np.linalg.norm(sampling.beam_xy[1:], axis=1), np.abs(wave.offset_mm[..., 1:])
+    if has_hard_edge(system):
+        return 2.3 * float(landing.max()) + 8 * blur_mm
+    return math.hypot(3.5 * float((landing / radii)[..., radii < 2].max()), 4 * blur_mm)
 
 
 def checked_wavefront(system: System, states: Array, sampling: Sampling, flaws: Array | None) -> Wavefront:
@@ -87,14 +126,13 @@ def checked_wavefront(system: System, states: Array, sampling: Sampling, flaws: 
     if (lost := ~np.isfinite(wave.phase).all(axis=1)).any():
         raise AlignError(
             f"{system.name}: rays miss a surface or are totally reflected at the state "
-            f"{np.round(states[lost][0], 3).tolist()}; reduce the misalignment or source.diameter_mm"
+            f"{np.round(states[lost][0], 3).tolist()}; reduce the misalignment, or use a narrower beam"
         )
     return wave
 
 
-@cache
-def spot_radius_mm(system: System) -> float:
-    """Twice the aligned spot's standard deviation: a Gaussian's 1/e² radius, or a disc's radius."""
+def _debye_radius_mm(system: System) -> float:
+    """The aligned spot's radius, as the Debye integral has it."""
     points, share = weighted_points(system)
     wave = sample_wavefront(system, np.zeros((1, len(system.axes))), points)
     geometric, angle = (
@@ -105,42 +143,13 @@ def spot_radius_mm(system: System) -> float:
 
 def require_resolved_spot(system: System) -> None:
     """Refuse a spot too small to show its shape."""
-    if (pixels := spot_radius_mm(system) / system.camera.pixel_mm) < MIN_SPOT_PIXELS:
-        raise AlignError(
-            f"{system.name}: the spot's radius is {pixels:.1f} pixels, too small to show its shape (at least "
-            f"{MIN_SPOT_PIXELS:g} are needed); move the camera away from the focus (camera.gap_mm)"
-        )
-
-
-def fresnel_number(system: System) -> float:
-    """The beam's Fresnel number a² / λL, where L runs from the source plane to the front focal plane.
-
-    The model treats the beam as rays over that distance. Its phase error is about 1 / πN radians.
-    """
-    aligned, step = np.zeros((1, len(system.axes))), 1e-3
-    points = ring_points(np.array([step]), 1)
-    lean_x, lean_y = system.source.field_deg
-    leaning = replace(system, source=replace(system.source, field_deg=(lean_x + step, lean_y)))
-    straight, leant = (
-        sample_wavefront(each, aligned, points).rays.direction[0, 0] for each in (system, leaning)
-    )
-    per_radius, per_radian = (straight[1] - straight[0]) / step, (leant[0] - straight[0]) / np.radians(step)
-    lit = min(1.0, clear_radii(system)[1])
-    area = wavenumber(system) * system.source.diameter_mm * lit**2 / (4 * np.pi)
-    return float(area * abs(per_radius) / max(abs(per_radian), 1e-12))
-
-
-def _check_validity(system: System) -> None:
-    inner, outer = clear_radii(system)
-    if inner >= outer:
-        raise AlignError(f"{system.name}: an obstruction blocks all the light; reduce its obstruction_mm")
-    needed = 10 if has_hard_edge(system) else 1
-    if (number := fresnel_number(system)) < needed:
-        raise AlignError(
-            f"{system.name}: the diffraction model needs a beam that comes to a focus, and this one is too "
-            f"nearly collimated (Fresnel number {number:.2g}, needed {needed}); "
-            "widen source.diameter_mm or add a focusing lens before the camera"
-        )
+    for view in system.views:
+        if (pixels := spot_radii_mm(view)[0] / view.camera.pixel_mm) < MIN_SPOT_PIXELS:
+            raise AlignError(
+                f"{system.name}: the spot's radius on {view.camera.label} is {pixels:.1f} pixels, too small to "
+                f"show its shape (at least {MIN_SPOT_PIXELS:g} are needed); move it away from the focus or "
+                "waist, to the gap_mm that `alignlib check` suggests"
+            )
 
 
 def has_hard_edge(system: System) -> bool:
@@ -152,25 +161,27 @@ def has_hard_edge(system: System) -> bool:
 def _edge(system: System, corners: Array) -> float:
     """Rays must reach the beam's edge, or past an aperture that cuts it wherever that aperture moves."""
     full, clear = GAUSSIAN_EDGE if system.source.profile == "gaussian" else 1.0, clear_radii(system)[1]
-    rays = sample_wavefront(system, corners, ring_points(np.array([0.01]), 1)).rays
-    surfaces = [surface for element in system.elements for surface in element.surfaces]
-    passing = [
-        (surface.diameter_mm / 2 + np.linalg.norm(xy[..., 0], axis=1))
-        / np.maximum(np.linalg.norm(xy[..., 1] - xy[..., 0], axis=1) / 0.01, 1e-12)
-        for surface, xy in zip(surfaces, rays.footprints, strict=True)
-    ]
+    rays = sample_wavefront(system, corners, 0.01 * np.eye(3, 2, -1)).rays
+    passing = []
+    for surface, xy in zip(system.surfaces, rays.footprints, strict=True):
+        widths = np.linalg.norm(xy[..., 1:] - xy[..., :1], axis=1) / 0.01
+        narrower = np.maximum(widths[:, widths[0].argmin()], 1e-12)
+        passing.append((surface.diameter_mm / 2 + np.linalg.norm(xy[..., 0], axis=1)) / narrower)
     return min(full, 1.1 * max(clear, float(np.nan_to_num(np.min(passing, axis=0)).max())))
 
 
 def _fit_error(system: System, states: Array, sampling: Sampling) -> float:
     """The worst error of the phase polynomial at its rays, weighted by amplitude, in radians."""
     wave = checked_wavefront(system, states, sampling, None)
-    fit = AngleFit(wave, sampling)
+    places, phase = wave.angle / sampling.half_angle, wave.phase
+    if not sampling.is_debye:
+        places, _, phase = pupil_field(system, wave, paraxial(system, states))
+    fit = RayFit(places / (1 if sampling.is_debye else sampling.edge), sampling.degree)
     area = fit.area_ratio(sampling.beam_xy)
-    if (area * area[:, :1] <= 0).any():  # two parts of the beam leave in one direction
+    if (area * area[:, :1] <= 0).any():  # two parts of the beam fall on one place of the grid
         return np.inf
     strength = log_amplitude(system.source, sampling.beam_xy)
-    error = fit.at_rays(fit.through(wave.phase[:, None]))[:, 0] - wave.phase
+    error = fit.at_rays(fit.through(phase[:, None]))[:, 0] - phase
     return float(np.abs(error * np.exp(strength - strength.max())).max())
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.optics.system import System
-from alignlib.optics.wavefront import Wavefront, log_amplitude, ring_points
+from alignlib.optics.wavefront import Wavefront, log_amplitude, ring_points, source_stop
 
 # From x and y in beam radii to what a blemished beam adds to its phase and to the log of its amplitude.
 Pattern = Callable[[Array, Array], list[Array]]
@@ -23,6 +23,7 @@ class Sampling:
     half_angle: float  # direction cosine from the central ray to the grid's edge
     edge: float  # radius of the outermost rays, in beam radii
     degree: int  # of the polynomials through the rays
+    is_debye: bool = True  # else the Collins integral, which has a grid of its own for each state
 
     @property
     def beam_xy(self) -> Array:
@@ -38,16 +39,15 @@ class Sampling:
         return (2 * np.arange(self.grid) + 1) / self.grid - 1
 
 
-class AngleFit:
-    """Least-squares polynomials in the rays' directions, one for each state."""
+class RayFit:
+    """Least-squares polynomials in the rays' `places` (states, 2, rays) on a grid from -1 to 1."""
 
-    def __init__(self, wave: Wavefront, sampling: Sampling) -> None:
-        self.degree = sampling.degree
+    def __init__(self, places: Array, degree: int) -> None:
+        self.degree = degree
         self.y_power, self.x_power = _powers(self.degree)
-        angle = wave.angle / sampling.half_angle
-        ladder = np.ones((len(angle), 2, self.degree + 1, angle.shape[-1]))
+        ladder = np.ones((len(places), 2, self.degree + 1, places.shape[-1]))
         for power in range(self.degree):
-            ladder[:, :, power + 1] = ladder[:, :, power] * angle
+            ladder[:, :, power + 1] = ladder[:, :, power] * places
         self.terms = ladder[:, 0, self.x_power] * ladder[:, 1, self.y_power]
         self.inverse_gram = np.linalg.inv(self.terms @ self.terms.mT)
 
@@ -81,7 +81,8 @@ def angular_spectra(
 
     A ray has the beam's amplitude at `beam_xy` (rays, 2) in beam radii, by default where it started.
     """
-    fit, beam_xy = AngleFit(wave, sampling), sampling.beam_xy if beam_xy is None else beam_xy
+    fit = RayFit(wave.angle / sampling.half_angle, sampling.degree)
+    beam_xy = sampling.beam_xy if beam_xy is None else beam_xy
     strength = log_amplitude(system.source, beam_xy) + np.log(np.abs(fit.area_ratio(beam_xy))) / 2
     powers = np.vander(sampling.nodes, sampling.degree + 1, increasing=True).astype(np.float32)
     field = fit.through(np.stack([wave.phase, strength], axis=1)).astype(np.float32)
@@ -98,8 +99,7 @@ def angular_spectra(
         for coefficients, (inner, outer) in stops:
             x, y = powers @ coefficients[state] @ powers.T
             cell = float(np.hypot(*coefficients[state, :, 0, 1])) * 2 / sampling.grid
-            r = np.sqrt(x * x + y * y)
-            amplitude *= _step((outer - r) / cell) - (_step((inner - r) / cell) if inner else 0)
+            amplitude *= annulus(np.sqrt(x * x + y * y), inner, outer, cell)
         spectrum = np.empty((2, *phase.shape), np.float32)
         np.cos(phase, out=spectrum[0])
         np.sin(phase, out=spectrum[1])
@@ -110,16 +110,17 @@ def _stops(
     system: System, wave: Wavefront, sampling: Sampling
 ) -> Iterator[tuple[Array, tuple[float, float]]]:
     """Each aperture that cuts the beam: where rays cross it (states, 2, rays), and its two radii."""
-    source = system.source
-    if source.profile == "uniform" or source.obstruction_mm:
-        outer = 1.0 if source.profile == "uniform" else np.inf
-        xy = np.broadcast_to(sampling.beam_xy.T, wave.angle.shape)
-        yield xy, (source.obstruction_mm / source.diameter_mm, outer)
-    surfaces = [surface for element in system.elements for surface in element.surfaces]
-    for surface, xy in zip(surfaces, wave.rays.footprints, strict=True):
+    if (radii := source_stop(system.source)) != (0, np.inf):
+        yield np.broadcast_to(sampling.beam_xy.T, wave.angle.shape), radii
+    for surface, xy in zip(system.surfaces, wave.rays.footprints, strict=True):
         # The margin keeps an aperture that only grazes a uniform beam from softening its edge twice.
         if surface.obstruction_mm or (xy**2).sum(axis=1).max() > (1.001 * surface.diameter_mm / 2) ** 2:
             yield xy, (surface.obstruction_mm / 2, surface.diameter_mm / 2)
+
+
+def annulus(r: Array, inner: float, outer: float, cell: float | Array) -> Array:
+    """What passes between two radii, on a grid along which `r` changes by `cell` at a step."""
+    return _step((outer - r) / cell) - (_step((inner - r) / cell) if inner else 0)
 
 
 def _step(cells: Array) -> Array:

@@ -1,27 +1,32 @@
 """The nominal optical system: frozen, hashable and free of references to other files.
 
-Light starts along +z from the source plane at z = 0. Every z here is a signed coordinate in mm, so
-it falls after a mirror.
+Light starts along +z from the source plane at z = 0. Every z here is a signed coordinate in mm along the
+unfolded axis: it falls after a mirror that sends the light straight back, and runs on through a fold.
 """
 
 import json
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from alignlib.arrays import Array
 
-AXIS_GROUPS = (("shift_x", "shift_y"), ("tilt_x", "tilt_y"), ("shift_z",))
+AXIS_GROUPS = (("shift_x", "shift_y"), ("tilt_x", "tilt_y"), ("shift_z",), ("tilt_z",))
+
+
+def _optional(default: Any) -> Any:
+    """A field that is stored only when set, so that a system without it keeps its stored fingerprint."""
+    return field(default=default, metadata={"optional": True})
 
 
 @dataclass(frozen=True)
 class Surface:
-    """A refracting or reflecting surface of revolution; a flat one in air is a bare aperture.
+    """A refracting or reflecting surface; a flat one in air is a bare aperture.
 
-    Its sag is c r² / (1 + sqrt(1 - (1 + conic) c² r²)) + a1 r² + a2 r⁴ + ..., along +z.
+    Its profile is c r² / (1 + sqrt(1 - (1 + conic) c² r²)) + a1 r² + a2 r⁴ + ..., along +z.
     """
 
     z_mm: float  # of the vertex, from the element's first vertex
@@ -32,6 +37,35 @@ class Surface:
     mirror: bool = False
     diameter_mm: float = math.inf  # light outside it is lost
     obstruction_mm: float = 0.0  # light inside this diameter is lost
+    cylinder: str = _optional("")  # "x" or "y" if the profile runs that way only, and not about the axis
+    cross_curvature: float = _optional(0.0)  # across that profile, which makes a cylinder a toroid
+    fold_deg: float = _optional(0.0)  # twice a mirror's angle of incidence
+    toward_deg: float = _optional(0.0)  # where the light leaves a fold: 0 is +x and 90 is +y
+    parabola: str = _optional("")  # "focusing" or "collimating", for a section off its parent's axis
+
+    @property
+    def reverses(self) -> bool:
+        """Whether the light's direction along z changes here."""
+        return self.mirror and not self.fold_deg
+
+    @property
+    def is_flat(self) -> bool:
+        return not (self.curvature or self.cross_curvature or any(self.aspheric))
+
+    @property
+    def is_paraboloid(self) -> bool:
+        """Whether it is one that is concave to light along +z."""
+        return abs(self.conic + 1) < 1e-6 and self.curvature < 0 and not (self.cylinder or any(self.aspheric))
+
+    def mirrored(self) -> "Surface":
+        """The surface with z turned into -z."""
+        return replace(
+            self,
+            z_mm=0 - self.z_mm,
+            curvature=0 - self.curvature,
+            cross_curvature=0 - self.cross_curvature,
+            aspheric=tuple(-term for term in self.aspheric),
+        )
 
 
 @dataclass(frozen=True)
@@ -42,12 +76,17 @@ class Element:
     z_mm: float  # of the first vertex
     surfaces: tuple[Surface, ...]
     moves: tuple[tuple[str, float], ...] = ()  # (kind of axis, half range in mm or degrees)
-    pivot_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)  # from midway between the outer vertices
+    pivot_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)  # from `center_mm`
+
+    @property
+    def center_mm(self) -> float:
+        """From the first vertex: where the central ray meets a fold, or midway between the outer vertices."""
+        return next((each.z_mm for each in self.surfaces if each.fold_deg), self.surfaces[-1].z_mm / 2)
 
 
 @dataclass(frozen=True)
 class Source:
-    """The beam as it crosses z = 0."""
+    """The beam as it crosses z = 0, or at its waist if that lies elsewhere."""
 
     wavelength_nm: float
     profile: str  # "gaussian" or "uniform"
@@ -55,6 +94,19 @@ class Source:
     obstruction_mm: float = 0.0  # diameter of a central shadow
     distance_mm: float = math.inf  # of a point source before z = 0; infinite when collimated
     field_deg: tuple[float, float] = (0.0, 0.0)  # lean of the central ray toward +x and +y
+    diameter_y_mm: float | None = _optional(None)  # of an elliptical beam, whose `diameter_mm` is along x
+    waist_mm: tuple[float, float] = _optional((0.0, 0.0))  # z of the waist in x, and in y
+    m2: float = _optional(1.0)
+
+    @property
+    def radii_mm(self) -> Array:
+        """Along x and y."""
+        return np.array([self.diameter_mm, self.diameter_y_mm or self.diameter_mm]) / 2
+
+    @property
+    def wavenumber(self) -> float:
+        """2π / M²λ in 1/mm: a beam of that M² spreads as a perfect one of a longer wavelength does."""
+        return 2e6 * np.pi / self.wavelength_nm / self.m2
 
 
 @dataclass(frozen=True)
@@ -67,6 +119,11 @@ class Camera:
     reference_pixel: tuple[float, float] | Literal["unknown"] | None = None  # row, column
     electrons_per_count: float = 0.3
     read_noise_electrons: float = 5.0
+    name: str = _optional("")  # among several
+
+    @property
+    def label(self) -> str:
+        return f"camera {self.name}" if self.name else "the camera"
 
     @property
     def pixel_mm(self) -> float:
@@ -91,7 +148,10 @@ class Camera:
 
 @dataclass(frozen=True)
 class System:
-    """A source, the elements in the order that light meets them, and a camera."""
+    """A source, the elements in the order that light meets them, and one camera or several.
+
+    The optics and the measurement of a spot take `camera`. Each of `views` is the system with one camera.
+    """
 
     name: str = field(compare=False)  # a renamed copy of a file is the same system
     source: Source
@@ -99,8 +159,36 @@ class System:
     camera: Camera
     shift_noise_mm: float = 0.005  # 1σ error of a commanded shift; the default is the paper's
     tilt_noise_deg: float = 0.04
-    tolerances: tuple[tuple[str, float], ...] = ()  # (axis, mm or degrees), for those that the user set
-    tolerance_waves: float | None = None  # of the RMS wavefront error
+    tolerances: tuple[tuple[str, float], ...] = _optional(())  # (axis, mm or degrees) that the user set
+    tolerance_waves: float | None = _optional(None)  # of the RMS wavefront error
+    tolerance_pointing_mm: float | None = _optional(None)  # of the beam's place on each camera
+    tolerance_circularity: float | None = _optional(None)  # the least ratio of the spot's two widths
+    other_cameras: tuple[Camera, ...] = _optional(())
+
+    @property
+    def cameras(self) -> tuple[Camera, ...]:
+        return self.camera, *self.other_cameras
+
+    @cached_property
+    def views(self) -> tuple["System", ...]:
+        return tuple(map(self.with_cameras, self.cameras)) if self.other_cameras else (self,)
+
+    def with_cameras(self, first: Camera, *others: Camera) -> "System":
+        return replace(self, camera=first, other_cameras=others)
+
+    def by_camera(self, values: list[Any]) -> Any:
+        """One value for each camera as users get them: alone for one camera, and else by name."""
+        names = [camera.name for camera in self.cameras]
+        return dict(zip(names, values, strict=True)) if self.other_cameras else values[0]
+
+    @property
+    def reference(self) -> str:
+        """The least that is known of any camera's reference pixel."""
+        return min((camera.reference for camera in self.cameras), key=("unknown", "assumed", "given").index)
+
+    @property
+    def surfaces(self) -> list[Surface]:
+        return [surface for element in self.elements for surface in element.surfaces]
 
     @cached_property
     def axis_slots(self) -> tuple[tuple[int, str], ...]:
@@ -138,29 +226,44 @@ class System:
         return any(kind == "shift_z" for _, kind in self.axis_slots)
 
     @property
+    def has_job_tolerance(self) -> bool:
+        """Whether "aligned" is said of the beam itself, in place of each axis."""
+        return any((self.tolerance_waves, self.tolerance_pointing_mm, self.tolerance_circularity))
+
+    @property
     def axis_tolerances(self) -> Array:
         """How far each axis of an aligned bench may be from zero, in mm or degrees.
 
-        By default that is a fifth of its half range, or any distance if the wavefront has a tolerance.
+        By default that is a fifth of its half range, or any distance if the beam has a tolerance.
         """
-        default = self.half_ranges * (0.2 if self.tolerance_waves is None else np.inf)
+        default = self.half_ranges * (np.inf if self.has_job_tolerance else 0.2)
         given = dict(self.tolerances)
         return np.array([given.get(axis, size) for axis, size in zip(self.axes, default, strict=True)])
 
     def to_json(self) -> str:
         """The form that models and run logs store. Renaming a field changes their format."""
-        # A tolerance that is not set is left out, so that such a system keeps its stored fingerprint.
-        return json.dumps({key: value for key, value in asdict(self).items() if value not in ((), None)})
+        return json.dumps(_stored(self))
 
     @classmethod
     def from_json(cls, text: str) -> "System":
-        fields = json.loads(text, object_hook=lambda table: {k: _frozen(v) for k, v in table.items()})
-        elements = tuple(
-            Element(**element | {"surfaces": tuple(Surface(**surface) for surface in element["surfaces"])})
-            for element in fields["elements"]
-        )
-        parts = {"source": Source(**fields["source"]), "camera": Camera(**fields["camera"])}
-        return cls(**fields | parts | {"elements": elements})
+        stored = json.loads(text, object_hook=lambda table: {k: _frozen(v) for k, v in table.items()})
+        parts = {
+            "source": Source(**stored["source"]),
+            "elements": tuple(
+                Element(**element | {"surfaces": tuple(Surface(**each) for each in element["surfaces"])})
+                for element in stored["elements"]
+            ),
+            "camera": Camera(**stored["camera"]),
+            "other_cameras": tuple(Camera(**camera) for camera in stored.get("other_cameras", ())),
+        }
+        return cls(**stored | parts)
+
+
+def _stored(value: Any) -> Any:
+    if is_dataclass(value):
+        kept = (f.name for f in fields(value) if not f.metadata or getattr(value, f.name) != f.default)
+        return {name: _stored(getattr(value, name)) for name in kept}
+    return [_stored(item) for item in value] if isinstance(value, tuple) else value
 
 
 def _frozen(value: object) -> object:

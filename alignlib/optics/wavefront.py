@@ -24,15 +24,15 @@ class Wavefront:
 
 
 def wavenumber(system: System) -> float:
-    """2π / λ in 1/mm."""
-    return 2e6 * np.pi / system.source.wavelength_nm
+    """2π / M²λ in 1/mm."""
+    return system.source.wavenumber
 
 
 def sample_wavefront(system: System, states: Array, beam_xy: Array, flaws: Array | None = None) -> Wavefront:
     """Trace `beam_xy` (rays, 2), in radii of the nominal beam, with (0, 0) first."""
     flaws = flaw_rows(system, flaws, len(states))
     stretched = beam_xy @ beam_stretch(system, flaws)
-    rays = trace(system, states, stretched * system.source.diameter_mm / 2, flaws)
+    rays = trace(system, states, stretched * system.source.radii_mm, flaws)
     offset = rays.position - rays.position[..., :1]
     cosines = rays.direction[:, :2]
     path = rays.path_mm - rays.path_mm[:, :1] - (cosines * offset).sum(axis=1)
@@ -54,19 +54,20 @@ def log_amplitude(source: Source, beam_xy: Array) -> Array:
     return np.full(len(beam_xy), -np.log(np.pi * (1 - shadow)) / 2)
 
 
+def source_stop(source: Source) -> tuple[float, float]:
+    """The source's own inner and outer edge, in beam radii."""
+    return source.obstruction_mm / source.diameter_mm, 1.0 if source.profile == "uniform" else np.inf
+
+
 @cache
 def clear_radii(system: System) -> tuple[float, float]:
     """The inner and outer edge of the light that passes the aligned system, in beam radii."""
-    source = system.source
-    outer = GAUSSIAN_EDGE if source.profile == "gaussian" else 1.0
-    inner = source.obstruction_mm / source.diameter_mm
-    paraxial = 0.01
-    rays = sample_wavefront(
-        system, np.zeros((1, len(system.axes))), ring_points(np.array([paraxial]), 1)
-    ).rays
-    surfaces = [surface for element in system.elements for surface in element.surfaces]
-    for surface, footprint in zip(surfaces, rays.footprints, strict=True):
-        beam_diameter = 2 * max(float(np.linalg.norm(np.diff(footprint[0]))) / paraxial, 1e-12)
+    inner, outer = source_stop(system.source)
+    outer, paraxial = min(outer, GAUSSIAN_EDGE), 0.01
+    rays = sample_wavefront(system, np.zeros((1, len(system.axes))), paraxial * np.eye(3, 2, -1)).rays
+    for surface, (xy,) in zip(system.surfaces, rays.footprints, strict=True):
+        widths = np.linalg.norm(xy[:, 1:] - xy[:, :1], axis=0)
+        beam_diameter = 2 * max(float(widths.max()) / paraxial, 1e-12)
         outer = min(outer, surface.diameter_mm / beam_diameter)
         inner = max(inner, surface.obstruction_mm / beam_diameter)
     return inner, outer
@@ -91,16 +92,19 @@ def focus_distance_mm(system: System) -> float:
     return float(-(share * slope * wave.offset_mm[0]).sum() / max((share * slope**2).sum(), 1e-30))
 
 
-def wavefront_error(system: System, states: Array, flaws: Array | None = None) -> Array:
+def wavefront_error(
+    system: System, states: Array, flaws: Array | None = None, refocus: bool = False
+) -> Array:
     """The RMS departure from the nominal design's wavefront in waves, shape (n,).
 
-    It is taken at the nominal focus and weighted by intensity. Piston and tilt are left out; defocus counts.
+    It is weighted by intensity. Piston and tilt are left out; defocus counts, unless we `refocus`.
     """
     points, share = weighted_points(system)
     actual = sample_wavefront(system, states, points, flaws)
     nominal = sample_wavefront(system, np.zeros((1, len(system.axes))), points)
-    to_focus = wavenumber(system) * focus_distance_mm(system)
-    error = actual.phase - nominal.phase + to_focus * (actual.rays.direction - nominal.rays.direction)[:, 2]
-    plane = np.concatenate([np.ones_like(error)[:, None], actual.angle], axis=1)
-    fit = np.linalg.solve((plane * share) @ plane.mT, (plane * share) @ error[..., None])
-    return np.sqrt((error - (fit * plane).sum(axis=1)) ** 2 @ share) / (2 * np.pi)
+    # The phases where the rays land, each carried halfway to the other's ray: this holds in any plane.
+    carried = (actual.angle - nominal.angle) * (actual.offset_mm + nominal.offset_mm)
+    error = actual.phase - nominal.phase + wavenumber(system) * carried.sum(axis=1) / 2
+    terms = np.column_stack([np.ones(len(points)), points, (points**2).sum(axis=1)])[:, : 3 + refocus]
+    error -= error @ (terms * share[:, None]) @ np.linalg.solve(terms.T * share @ terms, terms.T)
+    return np.sqrt(error**2 @ share) * system.source.m2 / (2 * np.pi)

@@ -17,7 +17,8 @@ from numpy.typing import ArrayLike
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.optics.diffraction import render_windows
-from alignlib.optics.sampling import choose_sampling, covering, spot_radius_mm
+from alignlib.optics.paraxial import spot_radii_mm, spot_radius_mm
+from alignlib.optics.sampling import choose_sampling, covering
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavenumber
 from alignlib.sensing.gaussian import bin_frames

@@ -51,9 +51,7 @@ class VirtualBench:
         )
         self.flaws += sizes.pivot_mm * np.array([name.endswith((".pivot_x", ".pivot_y")) for name in names])
         self.gains = 1 + np.hypot(sizes.roughness * ROUGH_GAIN, sizes.scale) * rng.normal(size=count)
-        shake = dict.fromkeys(
-            ["camera.offset_x", "camera.offset_y"], sizes.jitter_px * system.camera.pixel_mm
-        )
+        shake = dict.fromkeys(["offset_x", "offset_y"], sizes.jitter_px * system.camera.pixel_mm)
         self._unrest = flaw_vector(system, shake | {"defocus": sizes.air_rad, "astigmatism": sizes.air_rad})
         is_blemished = sizes.phase_rad or sizes.ripple
         self._pattern = (
@@ -127,7 +125,7 @@ def flaw_spreads(system: System, flaws: str | Mapping[str, float]) -> dict[str, 
 def _optical_sizes(system: System, sizes: FlawSizes) -> Array:
     rough = {kind: sizes.roughness * size for kind, size in ROUGH.items()}
     beam = {"coma": sizes.coma_rad, "trefoil": sizes.trefoil_rad, "spherical": sizes.spherical_rad}
-    return flaw_vector(system, rough | beam | {"power": sizes.power, "camera.offset_z": sizes.camera_mm})
+    return flaw_vector(system, rough | beam | {"power": sizes.power, "offset_z": sizes.camera_mm})
 
 
 def _as_built(system: System, sizes: FlawSizes, rng: np.random.Generator) -> System:

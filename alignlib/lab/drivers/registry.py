@@ -83,16 +83,6 @@ class Context:
         return load
 
 
-def choice(table: Table, key: str, options: tuple[str, ...], default: Any = REQUIRED) -> Any:
-    """One of a few words, in any letter case."""
-    words = "one of " + ", ".join(f'"{option}"' for option in options)
-    value = table.get(key, str, words, default)
-    if key not in table:
-        return value
-    word = value.strip().lower().replace("-", "")
-    return word if word in options else table.expect(key, words)
-
-
 def plan_stage(driver: str, table: Table, context: Context) -> Callable[[], Stage]:
     if driver == "thorlabs":
         port = table.get("port", str, 'a serial port, such as "COM3" or "/dev/ttyUSB0"')
@@ -105,7 +95,7 @@ def plan_stage(driver: str, table: Table, context: Context) -> Callable[[], Stag
         return lambda: ThorlabsStage(port, speed)
     if driver == "micromanager":
         label, core = table.get("device", str, "the stage's label"), context.core
-        coordinate = choice(table, "coordinate", ("x", "y"), None)
+        coordinate = table.choice("coordinate", ("x", "y"), None)
         context.claim(table, "device", (label, coordinate))
         return lambda: MicroManagerStage(core(), label, coordinate)
     if driver == "bluesky":

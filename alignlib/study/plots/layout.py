@@ -10,8 +10,9 @@ from matplotlib.transforms import offset_copy
 
 from alignlib.arrays import Array
 from alignlib.optics.diffraction import render
+from alignlib.optics.surfaces import sag
 from alignlib.optics.system import Element, System
-from alignlib.optics.trace import sag, trace
+from alignlib.optics.trace import trace
 from alignlib.study.plots.style import BLUE, GREEN, GREY, SKY, VERMILION
 
 
