@@ -13,12 +13,11 @@ from alignlib.errors import AlignError, require_type
 from alignlib.estimation.active import ActiveMethod
 from alignlib.estimation.diagnosis import name_faulty_axis
 from alignlib.estimation.findings import reference_warning
-from alignlib.method import Method, Step, Verdict
-from alignlib.model import Model, system_of
+from alignlib.method import Method, Patches, Step, Verdict
+from alignlib.model import Model, require_one_camera, system_of
 from alignlib.optics.system import System
 from alignlib.paper.control import IekfMethod, PaperMethod, UkfMethod
 from alignlib.screening import look
-from alignlib.sensing.locate import Patch
 
 METHODS: dict[str, Callable[..., Method]] = {"active": ActiveMethod, "iekf": IekfMethod, "ukf": UkfMethod}
 MAX_FRAMES, MAX_EXPOSURES = 10_000, 256
@@ -35,8 +34,8 @@ class Bench(Protocol):
     def move(self, delta: Array) -> ArrayLike | None:
         """Move every axis by `delta`, in mm and degrees. Return the measured displacement, if any."""
 
-    def capture(self) -> ArrayLike:
-        """A new whole frame [row, column], in counts."""
+    def capture(self) -> Any:
+        """A new whole frame [row, column] in counts or, with several cameras, a dict of them by name."""
 
 
 def align(
@@ -68,15 +67,16 @@ def align(
     steps: list[Step] = []
     decision: Array | Verdict = np.zeros(len(system.axes))
 
-    def digest(move: Array, moved: Array, patch: Patch | None, rejected: str) -> Array | Verdict:
-        belief = controller.observe(moved, None if rejected else patch, rejected)
-        steps.append(Step(move, moved, patch, rejected, belief.measurement, belief.estimate, belief.sigma))
+    def digest(move: Array, moved: Array, patches: Patches, rejected: str) -> Array | Verdict:
+        belief = controller.observe(moved, (None,) * len(patches) if rejected else patches, rejected)
+        found = belief.measurement, belief.estimate, belief.sigma
+        steps.append(Step(move, moved, patches[0], rejected, *found, patches[1:]))
         if on_step and len(steps) > len(history):
             on_step(steps[-1])
         return controller.decide(max(max_frames - len(steps), 0))
 
     for step in history:
-        decision = digest(step.move, step.moved, step.patch, step.rejected)
+        decision = digest(step.move, step.moved, step.patches, step.rejected)
     while bench is not None and not isinstance(decision, Verdict):
         if not np.isfinite(decision).all():
             decision = Verdict("diverged", "The estimate is not finite, so no move was made from it.")
@@ -114,6 +114,7 @@ def _make_method(
         raise AlignError(f"method is {name!r}; give one of {', '.join(METHODS)}")
     make = METHODS[name]
     if issubclass(make, PaperMethod):  # type: ignore[arg-type]
+        require_one_camera(system_of(model))
         require_type("model", model, Model, "alignlib.load_model or alignlib.train")
         if system_of(model).camera.reference == "unknown":
             raise AlignError(f'method {name!r} needs the reference pixel; measure it, or use method="active"')
@@ -192,5 +193,5 @@ def _as_dataset(steps: list[Step], system: System, controller: Method, verdict: 
     )
     found, message = controller.findings(), f"{verdict.message} {reference_warning(system)}".strip()
     return run.merge(found).assign_attrs(
-        status=verdict.status, message=message, reference=system.camera.reference, **found.attrs
+        status=verdict.status, message=message, reference=system.reference, **found.attrs
     )

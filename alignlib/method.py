@@ -8,6 +8,8 @@ import xarray as xr
 from alignlib.arrays import Array
 from alignlib.sensing.locate import Patch
 
+Patches = tuple[Patch | None, ...]  # one for each camera; None where it shows no spot
+
 
 @dataclass(frozen=True)
 class Belief:
@@ -37,6 +39,11 @@ class Step:
     measurement: Array
     estimate: Array
     sigma: Array
+    other_patches: Patches = ()  # of the cameras after the first
+
+    @property
+    def patches(self) -> Patches:
+        return self.patch, *self.other_patches
 
 
 class Method(Protocol):
@@ -49,8 +56,8 @@ class Method(Protocol):
     default_frames: int
     measurement_names: tuple[str, ...]
 
-    def observe(self, moved: Array, patch: Patch | None, rejected: str = "") -> Belief:
-        """Take in a move, then the frame that followed it, or None and the reason that it was `rejected`."""
+    def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
+        """Take in a move, then the frames that followed it, which are all None if they were `rejected`."""
 
     def decide(self, frames_left: int) -> Array | Verdict:
         """The next move (zeros for just another frame), or the end. With no frames left, the end."""

@@ -14,7 +14,7 @@ from alignlib.paper.measurement import MeasurementModel
 from alignlib.paper.polynomial import term_names
 from alignlib.sensing.subframe import Framing
 
-FORMAT, FORMAT_VERSION = "alignlib model", 2
+FORMAT, FORMAT_VERSION = "alignlib model", 3
 MAX_FILE_BYTES = 2**26
 
 
@@ -62,6 +62,14 @@ def require_trainable(system: System) -> None:
     if not system.axes:
         raise AlignError(f"{system.name}: no element has moves, so there is nothing to align")
     require_resolved_spot(system)
+
+
+def require_one_camera(system: System) -> None:
+    if system.other_cameras:
+        raise AlignError(
+            f"{system.name} has {len(system.cameras)} cameras, and the paper's filters and their model take one; "
+            "the default method takes several and needs no model, as in alignlib.align(bench, system)"
+        )
 
 
 def load_model(path: PathLike) -> Model:

@@ -1,47 +1,82 @@
-"""From the captures at one stop to the patch that a method sees, or the reason to reject them."""
+"""From the captures at one stop to the patches that a method sees, or the reason to reject them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
-from alignlib.errors import NoSpotError
-from alignlib.method import Step
+from alignlib.errors import AlignError, NoSpotError
+from alignlib.method import Patches, Step
 from alignlib.optics.system import System
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.moments import measure_moments, patch_of
 from alignlib.sensing.pixels import as_frame, is_saturated
 
 
-def look(
-    capture: Callable[[], ArrayLike], exposures: int, system: System, moved: Array, steps: Sequence[Step]
-) -> tuple[Patch | None, str]:
-    """The mean of `exposures` captures, and the reason to reject it, if any.
+def frames_of(system: System, captured: Any) -> list[Array]:
+    """What a bench's `capture` returned, as one frame for each camera."""
+    names = [camera.name for camera in system.cameras]
+    if not isinstance(captured, Mapping) and not system.other_cameras:
+        return [as_frame(captured)]
+    if not (isinstance(captured, Mapping) and captured.keys() >= set(names)):
+        given = f"the keys {list(captured)}" if isinstance(captured, Mapping) else f"a {type(captured).__name__}"
+        wanted = f"a dict with a frame for each of {', '.join(names)}" if any(names) else "one frame"
+        raise AlignError(f"bench.capture() returned {given}; this system needs {wanted}")
+    return [as_frame(captured[name]) for name in names]
 
-    Bad captures are left out of the mean, as long as most are good. Copies of one frame count once.
+
+def look(
+    capture: Callable[[], Any], exposures: int, system: System, moved: Array, steps: Sequence[Step]
+) -> tuple[Patches, str]:
+    """Each camera's mean of `exposures` captures, and the reason to reject them all, if any.
+
+    A stop is "blank" only if no camera shows a spot.
     """
-    good: list[Patch] = []
-    bad: list[tuple[Patch | None, str]] = []
+    stacks = [_Stack(view, exposures) for view in system.views]
     for _ in range(exposures):
-        frame = as_frame(capture())
-        patch, rejected = _screen(frame, system)
+        for stack, frame in zip(stacks, frames_of(system, capture()), strict=True):
+            stack.add(frame)
+        if all(stack.is_spoilt for stack in stacks):
+            break
+    patches, reasons = zip(*(stack.mean() for stack in stacks), strict=True)
+    if not any(patches) or "saturated" in reasons:
+        return patches, "saturated" if any(patches) else "blank"
+    return patches, "repeated" * any(_repeats(patches, each, system, moved, steps) for each in range(len(stacks)))
+
+
+class _Stack:
+    """One camera's captures. Bad ones are left out, as long as most are good. Copies of a frame count once."""
+
+    def __init__(self, view: System, exposures: int) -> None:
+        self._view, self._exposures = view, exposures
+        self._good: list[Patch] = []
+        self._bad: list[tuple[Patch | None, str]] = []
+
+    @property
+    def is_spoilt(self) -> bool:
+        return 2 * len(self._bad) > self._exposures
+
+    def add(self, frame: Array) -> None:
+        patch, rejected = _screen(frame, self._view)
         if patch is None or rejected:
-            bad.append((patch, rejected))
-            if 2 * len(bad) > exposures:
-                return bad[-1]
-            continue
-        if good:
-            (left, top), (rows, columns) = good[0].origin, good[0].counts.shape
-            patch = Patch(frame[top : top + rows, left : left + columns].copy(), good[0].origin)
-        if not good or not np.array_equal(patch.counts, good[-1].counts):
-            good.append(patch)
-    if len(good) == 1:
-        return good[0], "repeated" * _repeats(good[0], system, moved, steps)
-    scatter = np.var([measure_moments(system, patch).values for patch in good], axis=0, ddof=1)
-    mean = np.asarray(np.mean([patch.counts for patch in good], axis=0, dtype=np.float32))
-    return replace(good[0], counts=mean, exposures=len(good), scatter=scatter), ""
+            self._bad.append((patch, rejected))
+            return
+        if self._good:
+            (left, top), (rows, columns) = self._good[0].origin, self._good[0].counts.shape
+            patch = Patch(frame[top : top + rows, left : left + columns].copy(), (left, top))
+        if not self._good or not np.array_equal(patch.counts, self._good[-1].counts):
+            self._good.append(patch)
+
+    def mean(self) -> tuple[Patch | None, str]:
+        if self.is_spoilt:
+            return self._bad[-1]
+        if len(good := self._good) == 1:
+            return good[0], ""
+        scatter = np.var([measure_moments(self._view, patch).values for patch in good], axis=0, ddof=1)
+        mean = np.asarray(np.mean([patch.counts for patch in good], axis=0, dtype=np.float32))
+        return replace(good[0], counts=mean, exposures=len(good), scatter=scatter), ""
 
 
 def _screen(frame: Array, system: System) -> tuple[Patch | None, str]:
@@ -52,12 +87,13 @@ def _screen(frame: Array, system: System) -> tuple[Patch | None, str]:
     return patch, "saturated" * is_saturated(patch.counts)
 
 
-def _repeats(patch: Patch, system: System, moved: Array, steps: Sequence[Step]) -> bool:
+def _repeats(patches: Patches, camera: int, system: System, moved: Array, steps: Sequence[Step]) -> bool:
     """A noise-free simulation may repeat a frame honestly, but only where it stood before."""
     for earlier in reversed(steps):
-        if earlier.patch is None or earlier.patch.origin != patch.origin:
+        patch, before = patches[camera], earlier.patches[camera]
+        if not (patch and before and patch.origin == before.origin):
             break
-        if not np.array_equal(earlier.patch.counts, patch.counts):
+        if not np.array_equal(before.counts, patch.counts):
             break
         if (np.abs(moved) > system.move_noise).any():
             return True

@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 from alignlib.arrays import seeded
 from alignlib.errors import AlignError, require_type
-from alignlib.model import Model, require_trainable
+from alignlib.model import Model, require_one_camera, require_trainable
 from alignlib.optics.system import System
 from alignlib.paper.dataset import (
     FULL_SCAN,
@@ -36,6 +36,7 @@ def train(
     from the number of axes and the cost of a frame. `response_samples` has no effect.
     """
     require_type("system", system, System, "alignlib.load_system")
+    require_one_camera(system)
     require_trainable(system)
     terms, rng = len(term_names(len(system.axes))), seeded(seed, "training")
     scan = _count("scan", scan, LEAST_SCAN) or affordable(system, FULL_SCAN, least=128)

@@ -42,6 +42,6 @@ class RealBeamBench(alignlib.VirtualBench):
         self.real = RealPattern(path)
         super().__init__(system, "lab", seed)
 
-    def _light(self, state, flaws):
-        light, origin = super()._light(state, flaws)
+    def _light(self, camera, state, flaws):
+        light, origin = super()._light(camera, state, flaws)
         return (self.real.laid_on(light) if light.size else light), origin

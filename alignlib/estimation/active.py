@@ -16,11 +16,10 @@ from alignlib.estimation.probes import WORTHWHILE, best_probe, search_place
 from alignlib.estimation.scales import NOISES, TYPICAL
 from alignlib.estimation.tolerance import CONFIDENCE, chance_aligned
 from alignlib.estimation.tracker import Tracker
-from alignlib.method import Belief, Verdict
+from alignlib.method import Belief, Patches, Verdict
 from alignlib.model import Model, system_of
 from alignlib.optics.system import System
-from alignlib.sensing.locate import Patch
-from alignlib.sensing.moments import NAMES
+from alignlib.sensing.moments import measurement_names
 
 # Each ingredient, and the scales that are zero without it.
 INGREDIENTS = {
@@ -47,7 +46,6 @@ class ActiveMethod:
     """Estimates the state with the bench's flaws, from the whole history, and chooses each move."""
 
     default_frames = 30
-    measurement_names = NAMES
 
     def __init__(
         self,
@@ -64,6 +62,7 @@ class ActiveMethod:
         if strangers := sorted(off - INGREDIENTS.keys()):
             raise AlignError(f"without names {strangers[0]!r}; the ingredients are {', '.join(INGREDIENTS)}")
         self._system, self._rng = system_of(model), rng
+        self.measurement_names = measurement_names(self._system)
         self._is_wary, self._chooses = "fault checks" not in off, "chosen probes" not in off
         scales = {**TYPICAL, **{kind: 0.0 for name in off for kind in INGREDIENTS[name]}}
         self._tracker = Tracker(self._system, scales, self._is_wary, calibration)
@@ -74,6 +73,7 @@ class ActiveMethod:
         self._home = self._position  # where alignment lies, by the latest fit of a sound bench
         self._swings_owed = 2 * (np.diag(visible_part(self._system, np.eye(len(self._position)))) > 0.1)
         self._seen, self._missed = 0, 0  # usable frames in all, and rejected ones in a row
+        self._dark = np.zeros(len(self._system.cameras), int)  # frames in a row with no spot, on each
         self._rejected = ""  # why the latest frame was
         self._stride = 1.0  # share of the range that probes use
         self._reach = 1.0  # share of the next probe to make: home may be wrong if the last lost the spot
@@ -81,10 +81,11 @@ class ActiveMethod:
         self._trims = 0
         self._giving_up: Verdict | None = None
 
-    def observe(self, moved: Array, patch: Patch | None, rejected: str = "") -> Belief:
+    def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
         self._position, self._rejected = self._position + moved, rejected
-        reading = self._tracker.add(moved, patch)
-        if patch is None:
+        reading = self._tracker.add(moved, patches)
+        self._dark = (self._dark + 1) * [patch is None for patch in patches]
+        if not any(patches):
             self._missed += 1
         else:
             swing = np.abs(self._position - self._last_seen) / self._system.half_ranges
@@ -93,7 +94,7 @@ class ActiveMethod:
             self._seen, self._missed, self._last_seen = self._seen + 1, 0, self._position
         if (solution := self._tracker.solution) is None:
             return Belief(reading, self._position, TYPICAL["start"] * self._system.half_ranges)
-        if patch is not None:
+        if any(patches):
             self._judge(solution)
         state, covariance = solution.state()
         return Belief(reading, state, np.sqrt(np.diag(covariance)))
@@ -104,6 +105,8 @@ class ActiveMethod:
             return self._giving_up
         if solution is None or self._missed:
             return self._find_spot(frames_left)
+        if self._dark.any():
+            return self._find_on_camera(int(self._dark.argmax()), frames_left)
         if self._doubts:
             return self._settle_doubt(solution.is_clear, frames_left)
 
@@ -199,5 +202,14 @@ class ActiveMethod:
             return np.where(np.abs(back) > self._system.move_noise, back, 0.0)
         if self._rejected == "saturated":  # the spot is there, so a search would gain nothing
             return np.zeros_like(self._position)
-        target = search_place(self._system, _SEARCH[self._missed - 1] * self._system.camera.shape[::-1])
+        target = search_place(self._system, _SEARCH[self._missed - 1])
         return np.clip(target, *self._limits) - self._position
+
+    def _find_on_camera(self, camera: int, frames_left: int) -> Array | Verdict:
+        """Only other cameras see the spot: go home by them, then search about it without moving it on them."""
+        if not frames_left or self._dark[camera] > len(_SEARCH):
+            label = self._system.cameras[camera].label
+            return Verdict("no spot", f"No usable spot reaches {label}: check its place, and for a blocked beam.")
+        self._stride *= 0.9
+        aside = search_place(self._system, _SEARCH[self._dark[camera] - 2], camera, self._dark == 0)
+        return np.clip(self._home + aside, *self._limits) - self._position

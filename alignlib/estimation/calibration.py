@@ -10,7 +10,7 @@ import xarray as xr
 from alignlib.errors import AlignError
 from alignlib.estimation.history import History
 from alignlib.optics.system import System
-from alignlib.sensing.moments import NAMES, POSITION
+from alignlib.sensing.moments import POSITION, by_camera, measurement_names
 
 _KEPT = 18  # the latest stops, since each costs time at every step
 _SOUND = ("aligned", "uncertain", "out of frames", "unfinished", "travel limit", "stages too coarse")
@@ -25,7 +25,7 @@ _DIMENSIONS = {
 
 def as_variables(system: System, history: History) -> dict[str, Any]:
     """What a run's dataset holds to calibrate a later run. The spot's place is in sensor pixels."""
-    arrays = asdict(_shifted(history, system.camera.axis_xy))
+    arrays = asdict(_shifted(history, system, 1))
     return {f"calibration_{name}": (dimensions, arrays[name]) for name, dimensions in _DIMENSIONS.items()}
 
 
@@ -53,14 +53,14 @@ def earlier_history(system: System, run: Any) -> History:
             f"the calibration has the axes {', '.join(record['axis'])}, and this system has others"
         )
     history = History(**{name: np.array(record[name], float) for name in _DIMENSIONS})[-_KEPT:]
-    if history.readings.shape[1:] != (len(NAMES),) or not history.seen.any():
-        raise AlignError("the calibration holds no usable readings; make a new one")
+    if history.readings.shape[1:] != (len(measurement_names(system)),) or not history.seen.any():
+        raise AlignError("the calibration holds no usable readings of these cameras; make a new one")
     history.knocked[0] = True
     history = replace(history, knocked=history.knocked.astype(bool), noise=np.nan_to_num(history.noise))
-    return _shifted(history, -system.camera.axis_xy)
+    return _shifted(history, system, -1)
 
 
-def _shifted(history: History, pixels: np.ndarray) -> History:
+def _shifted(history: History, system: System, sign: int) -> History:
     readings = history.readings.copy()
-    readings[:, POSITION] += pixels
+    by_camera(readings)[..., POSITION] += [sign * camera.axis_xy for camera in system.cameras]
     return replace(history, readings=readings)

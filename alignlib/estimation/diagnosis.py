@@ -7,6 +7,7 @@ from alignlib.estimation.estimator import Solution
 from alignlib.estimation.observability import visible_part
 from alignlib.estimation.tolerance import CONFIDENCE, coarse_axes, loosest_axes
 from alignlib.method import Verdict
+from alignlib.optics.job import with_default_tolerance
 from alignlib.optics.system import System
 
 _FLIPS = {(True, False): "left to right", (False, True): "top to bottom", (True, True): "both ways"}
@@ -25,7 +26,8 @@ def diagnose(system: System, solution: Solution) -> Verdict | None:
         return MISMATCH
     if any(fault.mirrored):
         way = _FLIPS[fault.mirrored]
-        verdict = Verdict("flipped camera", f"The image is flipped {way}: correct the camera's orientation.")
+        which = " and ".join(system.cameras[index].label for index in fault.cameras)
+        verdict = Verdict("flipped camera", f"The image is flipped {way}: correct the orientation of {which}.")
     elif _faulty(gains, sigma)[1].sum() > max(1, len(gains) / 2):
         remedy = "check the camera's trigger and the stages' power"
         verdict = Verdict("frozen frame", f"No move changes the frame: {remedy}.")
@@ -46,7 +48,8 @@ def conclude(
     before, after = np.linalg.norm(visible_part(system, np.array([start, end])) / system.half_ranges, axis=1)
     coarse = ", ".join(coarse_axes(system, noise))
     if is_aligned and not (coarse and after > before):
-        return "aligned", f"Every visible axis is within its tolerance, with {CONFIDENCE:.0%} confidence."
+        judged = "The beam" if with_default_tolerance(system).has_job_tolerance else "Every visible axis"
+        return "aligned", f"{judged} is within its tolerance, with {CONFIDENCE:.0%} confidence."
     if (past_limits > np.maximum(noise, sigma)).any():
         name = system.axes[np.argmax(past_limits / noise)]
         return f"travel limit on {name}", f"Alignment lies past the limit of {name}: reseat its mount."

@@ -25,7 +25,7 @@ class Solution:
     """What is believed after a history."""
 
     fit: Fit
-    diffraction: Array  # (2, frames, NAMES): what it adds to the rays' moments, and the doubt about that
+    diffraction: Array  # (2, frames, moments): what it adds to the rays' moments, and the doubt about that
     news: float  # χ² of the latest frame, for a sound bench with the scales of the step before
     trusted: Fit | None  # the latest fit that raised no suspicion
     is_clear: bool  # False if another fault, or none, explains the frames nearly as well

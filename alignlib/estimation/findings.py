@@ -5,9 +5,10 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.estimation.estimator import Solution
-from alignlib.estimation.observability import describe, visibility
-from alignlib.estimation.tolerance import chance_aligned
+from alignlib.estimation.observability import describe, visibility, visible_part
+from alignlib.estimation.tolerance import chance_aligned, draws
 from alignlib.optics.flaws import flaw_names, flaw_unit
+from alignlib.optics.job import job_errors, job_terms, with_default_tolerance
 from alignlib.optics.system import System
 
 
@@ -17,6 +18,7 @@ def found_variables(system: System, solution: Solution) -> xr.Dataset:
     (start, at_start), (end, at_end) = solution.state(history.first), solution.state()
     names = [flaw_names(system)[index] for index in solution.unknowns.flaw_indices]
     (flaws, flaw_sigma), (gains, gain_sigma) = solution.block("flaws"), solution.gains()
+    job = _job_change(system, solution)
     by_axis = {
         "start_estimate": start,
         "start_sigma": np.sqrt(np.diag(at_start)),
@@ -30,6 +32,7 @@ def found_variables(system: System, solution: Solution) -> xr.Dataset:
         {name: ("axis", values) for name, values in by_axis.items()}
         | {
             "confidence": ((), chance_aligned(system, end, at_end)),
+            "job_error": (("term", "when"), list(job.values())),
             "flaw_estimate": ("flaw", flaws),
             "flaw_sigma": ("flaw", flaw_sigma),
             "scale": ("kind", list(solution.fit.scales.values())),
@@ -38,6 +41,8 @@ def found_variables(system: System, solution: Solution) -> xr.Dataset:
         {
             "flaw": names,
             "flaw_unit": ("flaw", [flaw_unit(n) for n in names]),
+            "term": list(job),
+            "when": ["start", "end"],
             "kind": list(solution.fit.scales),
         },
     )
@@ -48,6 +53,9 @@ def summary(system: System, solution: Solution) -> str:
     start, (end, covariance) = solution.state(solution.fit.problem.history.first)[0], solution.state()
     words = f"The RMS misalignment was {_rms(system, start**2)}, and is now about "
     words += f"{_rms(system, end**2 + np.diag(covariance))}."
+    if with_default_tolerance(system).has_job_tolerance:
+        changes = (f"{term} {was:.3g} to {now:.2g}" for term, (was, now) in _job_change(system, solution).items())
+        words += f" For the beam, that is {', '.join(changes)}."
     if unseen := "; ".join(describe(system, each) for each in visibility(system).invisible):
         words += f" Invisible, and so left alone: {unseen}."
     names = [flaw_names(system)[index] for index in solution.unknowns.flaw_indices]
@@ -63,9 +71,9 @@ def summary(system: System, solution: Solution) -> str:
 def reference_warning(system: System) -> str:
     """What a result owes to a reference pixel that was not measured; nothing if it was."""
     remedy = "Measure it with `alignlib reference`."
-    if system.camera.reference == "unknown":
+    if system.reference == "unknown":
         return f"The reference pixel is unknown, so the spot's place was not used. {remedy}"
-    if system.camera.reference == "given":
+    if system.reference == "given":
         return ""
     costs = visibility(system).per_pixel
     shares = costs / system.half_ranges
@@ -78,6 +86,13 @@ def reference_warning(system: System) -> str:
         "The reference pixel was assumed to be the sensor's middle, and the error bars leave that out. "
         f"Each pixel of error costs {listed or 'nothing'}. {remedy}"
     )
+
+
+def _job_change(system: System, solution: Solution) -> dict[str, Array]:
+    """The RMS to expect of each of the job's terms at the start and at the end, of the visible misalignment."""
+    beliefs = solution.state(solution.fit.problem.history.first), solution.state()
+    errors = job_errors(system, visible_part(system, np.vstack([draws(system, *each, 40) for each in beliefs])))
+    return {term: np.sqrt((errors[term].reshape(2, -1) ** 2).mean(axis=1)) for term in job_terms(system)}
 
 
 def _rms(system: System, squares: Array) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from alignlib.arrays import Array
-from alignlib.sensing.moments import POSITION, ripple_response
+from alignlib.sensing.moments import NAMES, POSITION, ripple_response
 
 # The ripples that the moments can feel, in radians for each σ of the spot.
 _SPACING, _FINEST = 0.5, 5.5
@@ -19,15 +19,22 @@ _TRUST = 0.1  # in BROAD, as a number of readings for each ripple
 
 
 class Fringes:
-    """For spots of nominal `size` with these `readings` (frames, NAMES). A spectrum (ripples,) sums to 1."""
+    """For spots with these `readings` (frames, cameras x NAMES), whose nominal `size` is one for each camera.
 
-    def __init__(self, readings: Array, size: float, moments: int) -> None:
-        waves, centers = _WAVES / size, readings[:, POSITION]
-        response = ripple_response(readings, waves)[:, :moments] * np.exp(1j * centers @ waves.T)[:, None]
-        self._response, self._size = response.reshape(-1, len(waves)), size
+    A spectrum (ripples,) sums to 1. The cameras share it, but each has ripples of its own.
+    """
+
+    def __init__(self, readings: Array, size: Array | float, moments: int) -> None:
+        spots = readings.reshape(-1, len(NAMES))
+        sizes, cameras = np.resize(size, len(spots)), np.arange(len(spots)) % np.size(size)
+        spots = spots / sizes[:, None]
+        centers = spots[:, POSITION]
+        response = ripple_response(spots, _WAVES)[:, :moments] * np.exp(1j * centers @ _WAVES.T)[:, None]
+        self._sizes = sizes.repeat(moments)
+        self._response = response.reshape(-1, len(_WAVES)) * self._sizes[:, None]
         # Each ripple stands for a cell of the spectrum, whose width limits how far it stays in step.
-        apart = ((centers - centers[:, None]) ** 2).sum(axis=2) * (_SPACING / 2 / size) ** 2
-        self._in_step = np.kron(np.exp(-apart / 2), np.ones((moments, moments)))
+        apart = ((centers - centers[:, None]) ** 2).sum(axis=2) * (_SPACING / 2) ** 2
+        self._in_step = np.kron(np.exp(-apart / 2) * np.equal.outer(cameras, cameras), np.ones((moments,) * 2))
 
     def covariance(self, spectrum: Array) -> Array:
         """Of the readings, for fringes with an RMS of 1."""
@@ -35,7 +42,7 @@ class Fringes:
         return response @ response.T * self._in_step
 
     def factor(self, spectrum: Array) -> Array:
-        floor = 1e-9 * self._size**2 * np.eye(len(self._in_step))
+        floor = 1e-9 * np.diag(self._sizes**2)
         return scipy.linalg.cholesky(self.covariance(spectrum) + floor, lower=True, check_finite=False)
 
     def relearnt(self, spectrum: Array, scale: float, inverse: Array, residual: Array) -> Array:

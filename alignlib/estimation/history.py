@@ -5,20 +5,20 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.sensing.moments import NAMES
+from alignlib.sensing.moments import NAMES, by_camera
 
 
 @dataclass(frozen=True)
 class History:
     moves: Array  # (frames, axes), each made just before its frame
     knocked: Array  # (frames,) True where the state starts afresh: at the first frame of each run
-    readings: Array  # (frames, NAMES); NaN for a rejected frame
-    noise: Array  # (frames, NAMES) 1σ, as far as it is known beforehand
+    readings: Array  # (frames, cameras x NAMES); NaN where a camera gave nothing usable
+    noise: Array  # likewise: 1σ, as far as it is known beforehand
     exposures: Array  # (frames,) captures averaged
 
     @classmethod
-    def empty(cls, axes: int) -> "History":
-        no_moments = np.zeros((0, len(NAMES)))
+    def empty(cls, axes: int, cameras: int = 1) -> "History":
+        no_moments = np.zeros((0, cameras * len(NAMES)))
         return cls(np.zeros((0, axes)), np.zeros(0, bool), no_moments, no_moments, np.zeros(0, int))
 
     def __len__(self) -> int:
@@ -36,7 +36,13 @@ class History:
 
     @property
     def seen(self) -> Array:
-        return np.asarray(np.isfinite(self.readings).all(axis=1))
+        """(frames,) True where some camera saw the spot."""
+        return np.asarray(self.seen_by.any(axis=1))
+
+    @property
+    def seen_by(self) -> Array:
+        """(frames, cameras)"""
+        return np.asarray(np.isfinite(by_camera(self.readings)).all(axis=2))
 
     @property
     def first(self) -> int:

@@ -61,15 +61,17 @@ def _cost(fit: Fit) -> float:
 
 
 def _guesses(sound: Problem, theta: Array, onsets: range) -> list[Guess]:
-    """Each axis stuck or reversed, all of them stuck, and each flip of the camera."""
+    """Each axis stuck or reversed, all of them stuck, and each flip of one camera or of all."""
     axes, guesses = range(len(sound.system.axes)), []
+    cameras = tuple(range(len(sound.system.cameras)))
+    flipped = sorted({cameras, *zip(cameras)})
     for onset in onsets:
         for faulty, gain in [*(((axis,), gain) for axis in axes for gain in (0, -1)), (tuple(axes), 0)]:
             start = theta.copy()
             start[sound.unknowns.blocks["fault"]][list(faulty)] = gain - 1
             guesses.append((Fault(faulty, onset=onset), start))
         flips = (True, False), (False, True), (True, True)
-        guesses += [(Fault(mirrored=way, onset=onset), theta) for way in flips]
+        guesses += [(Fault((), way, each, onset=onset), theta) for way in flips for each in flipped]
     return guesses
 
 

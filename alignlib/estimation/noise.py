@@ -5,14 +5,14 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.estimation.ray_model import ray_model
 from alignlib.optics.system import System
-from alignlib.sensing.moments import NAMES, POSITION, WIDTHS, nominal_size
+from alignlib.sensing.moments import NAMES, POSITION
 
 
 def noise_factors(system: System, exposures: Array) -> dict[str, Array]:
-    """For each kind of noise, G (frames x NAMES, n) such that its covariance is its scale² times G Gᵀ."""
-    one, averaged = np.eye(len(NAMES)), np.diag(exposures**-0.5)
+    """For each kind of noise, G (readings, n) such that its covariance is its scale² times G Gᵀ."""
+    model, averaged = ray_model(system), np.diag(exposures**-0.5)
     return {
-        "jitter": np.kron(averaged, one[:, POSITION]),
-        "air": np.kron(averaged, one[:, WIDTHS] * ray_model(system).pixels_per_radian),
-        "scatter": np.eye(len(exposures) * len(NAMES)) * nominal_size(system),
+        "jitter": np.kron(averaged, np.kron(np.eye(len(model.sizes)), np.eye(len(NAMES))[:, POSITION])),
+        "air": np.kron(averaged, model.air),
+        "scatter": np.diag(np.tile(model.sizes.repeat(len(NAMES)), len(exposures))),
     }

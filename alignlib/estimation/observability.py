@@ -1,4 +1,4 @@
-"""What the camera can see of each axis: a linear analysis of a typical run."""
+"""What the cameras can see of each axis: a linear analysis of a typical run."""
 
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -45,13 +45,13 @@ def visibility(system: System, bench: str = "rough") -> Visibility:
 
     A combination is invisible only if the optics hide it: a quiet bench with a known reference cannot see it.
     """
-    known = replace(system, camera=replace(system.camera, reference_pixel=None))
+    known = system.with_cameras(*(replace(camera, reference_pixel=None) for camera in system.cameras))
     spread = TYPICAL["start"] * system.half_ranges
     fit = _typical_run(system, bench)
     home = fit.problem.unknowns.to_home(fit.theta)
     inert = _inert(system) * spread
     covariance = home @ fit.covariance @ home.T + inert.T @ inert
-    if (system.camera.reference, bench) == ("unknown", "rough") or bench != "rough":
+    if system.reference == "unknown" or bench != "rough":
         quiet = visibility(known)
         return replace(quiet, covariance=covariance + np.diag(system.move_noise**2))
 
@@ -86,8 +86,8 @@ def describe(system: System, combination: Array) -> str:
 def _typical_run(system: System, bench: str) -> Fit:
     """The fit after a run's probes, on a bench that happens to be aligned and flawless."""
     model, rng, ranges = ray_model(system), np.random.default_rng(0), system.half_ranges
-    noise = np.hypot(typical_noise(system), model.error / 50)
-    history, move = History.empty(len(ranges)), 0 * ranges
+    noise = np.hypot(np.concatenate([typical_noise(view) for view in system.views]), model.error / 50)
+    history, move = History.empty(len(ranges), len(system.cameras)), 0 * ranges
 
     def move_to(here: Array, places: Array) -> Array:
         return np.nan_to_num(places * ranges - here)
@@ -109,11 +109,11 @@ def _inert(system: System) -> Array:
     axes, (beam_xy, share) = len(system.axes), weighted_points(system)
     states = np.eye(axes + 1, axes, -1) * system.half_ranges
     nudged = states[:, None, None] + 1e-3 * np.array([1, -1])[:, None, None] * np.diag(system.half_ranges)
-    wave = sample_wavefront(system, nudged.reshape(-1, axes), beam_xy)
-    landing = wave.rays.position[..., 0] / system.camera.pixel_mm
-    seen = np.hstack([wave.phase * np.sqrt(share), landing]).reshape(*nudged.shape[:3], -1)
+    waves = {view.camera: sample_wavefront(view, nudged.reshape(-1, axes), beam_xy) for view in system.views}
+    landings = [wave.rays.position[..., 0] / camera.pixel_mm for camera, wave in waves.items()]
+    seen = np.hstack([waves[system.camera].phase * np.sqrt(share), *landings]).reshape(*nudged.shape[:3], -1)
     change = np.nan_to_num(seen[:, 0] - seen[:, 1]) / 2e-3
     directions = np.linalg.svd(np.hstack(change), full_matrices=False)[0].T
-    radians = np.linalg.norm(directions @ change[..., :-2], axis=2).max(axis=0)
-    pixels = np.linalg.norm(directions @ change[..., -2:], axis=2).max(axis=0)
+    radians = np.linalg.norm(directions @ change[..., : len(share)], axis=2).max(axis=0)
+    pixels = np.linalg.norm(directions @ change[..., len(share) :], axis=2).max(axis=0)
     return directions[(radians < _INERT_RADIANS) & (pixels < 1)]

@@ -7,9 +7,8 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.estimation.ray_model import ray_model
 from alignlib.estimation.smoother import Fit
-from alignlib.optics.flaws import flaw_vector
 from alignlib.optics.system import System
-from alignlib.sensing.moments import NAMES, POSITION, SIZE
+from alignlib.sensing.moments import POSITION, SIZE, by_camera
 
 WORTHWHILE = 0.09  # the share of the final variance that one more probe must save
 _CANDIDATES, _ROUNDS = 40, 2
@@ -60,11 +59,12 @@ def final_errors(fit: Fit, moves: Array, visible: Array) -> Array:
     reading[..., leaks] += (on_axes[..., None] * (moves / system.half_ranges)[:, None, None]).reshape(
         *slopes.shape[:2], -1
     )
-    reverses = moves * unknowns.direction[-1] < 0
-    reading[..., unknowns.blocks["backlash"]] -= on_axes * (np.sign(moves) * reverses)[:, None]
+    turn = (np.sign(moves) - unknowns.direction[-1]) * (moves != 0) / 2
+    reading[..., unknowns.blocks["backlash"]] -= on_axes * turn[:, None]
+    reading[..., unknowns.blocks["slack"]] += on_axes * ((moves != 0) & (unknowns.direction[-1] == 0))[:, None]
     slip = (last_move * (moves != 0))[:, None]
 
-    frames = fit.noise.reshape(2 * (problem.seen.sum(), len(NAMES)))
+    frames = fit.noise.reshape(2 * (problem.seen.sum(), moments.shape[1]))
     noise = sorted(np.einsum("kikj->kij", frames), key=np.trace)[(len(frames) - 1) // 2]  # a typical frame's
     spread = (reading.reshape(-1, len(theta)) @ fit.covariance).reshape(reading.shape)
     innovation = spread @ reading.mT + on_axes * slip @ on_axes.mT + noise
@@ -72,21 +72,32 @@ def final_errors(fit: Fit, moves: Array, visible: Array) -> Array:
     learnt = (np.linalg.solve(innovation, shared) * (shared @ weight)).sum(axis=(1, 2))
     errors = 1 - learnt + slip[:, 0] @ np.diag(weight)
 
-    # The spot's place is reckoned from the last one seen, which holds whatever the reference pixel is.
-    seen = problem.history.readings[problem.seen][-1] - ray_model(system)(problem.points(theta)[-1:])[0]
-    spot = (moments + seen)[:, POSITION] + system.camera.axis_xy
-    doubt = np.sqrt(np.einsum("nii->ni", innovation - noise).clip(0))[:, POSITION] * (
-        system.camera.reference != "unknown"
-    )
-    margin = 6 * moments[:, [SIZE]] + 2 * doubt
-    on_sensor = ((spot > margin) & (spot < np.array(system.camera.shape[::-1]) - margin)).all(axis=1)
-    return np.where(on_sensor & (moments[:, SIZE] > 0), errors, np.inf)
+    doubt = np.sqrt(np.einsum("nii->ni", innovation - noise).clip(0))
+    return np.where(_stays_on_sensors(fit, moments, doubt), errors, np.inf)
 
 
-def search_place(system: System, pixels: Array) -> Array:
-    """The least displacement (axes,) that moves the spot by `pixels` (x, y)."""
-    aligned = np.append(0 * system.half_ranges, flaw_vector(system, {}))[None]
-    slopes = ray_model(system).with_slopes(aligned, np.arange(len(system.axes)))[1]
-    return (
-        np.linalg.lstsq(slopes[0, POSITION] * system.half_ranges, pixels, rcond=0.01)[0] * system.half_ranges
-    )
+def search_place(system: System, share: Array, camera: int = 0, held: Array | None = None) -> Array:
+    """The least displacement (axes,) that moves a camera's spot by a `share` (x, y) of its sensor.
+
+    It stays where it is on each camera that `held` (cameras,) marks.
+    """
+    model, pixels = ray_model(system), np.zeros((len(system.cameras), 2))
+    pixels[camera] = share * system.cameras[camera].shape[::-1]
+    counted = (np.arange(len(pixels)) == camera) | (False if held is None else held)
+    slopes = by_camera(model.with_slopes(model.origin, np.arange(len(system.axes)))[1][0].T)
+    slopes = slopes[:, counted, POSITION].reshape(len(slopes), -1).T * system.half_ranges
+    return np.linalg.lstsq(slopes, pixels[counted].ravel(), rcond=0.01)[0] * system.half_ranges
+
+
+def _stays_on_sensors(fit: Fit, moments: Array, doubt: Array) -> Array:
+    """True for each row of `moments` whose spots are clear of the edges, given their 1σ `doubt`."""
+    problem, is_clear = fit.problem, np.ones(len(moments), bool)
+    # A spot's place is reckoned from the last one seen, which holds whatever the reference pixel is.
+    last = problem.history.readings[problem.seen][-1] - ray_model(problem.system)(problem.points(fit.theta)[-1:])
+    spots, doubts = by_camera(moments + np.nan_to_num(last)), by_camera(doubt)
+    for index, camera in enumerate(problem.system.cameras):
+        place, size = spots[:, index, POSITION] + camera.axis_xy, by_camera(moments)[:, index, [SIZE]]
+        sides = np.array(camera.shape[::-1])
+        margin = np.minimum(6 * size, 0.4 * sides) + 2 * doubts[:, index, POSITION] * (camera.reference != "unknown")
+        is_clear &= ((place > margin) & (place < sides - margin) & (size > 0)).all(axis=1)
+    return is_clear

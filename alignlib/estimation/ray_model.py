@@ -7,97 +7,137 @@ spot. That is exact for a Gaussian beam with defocus and astigmatism, and `diffr
 from functools import cache, cached_property
 
 import numpy as np
+import scipy.linalg
 
 from alignlib.arrays import Array
-from alignlib.optics.flaws import ROUGH, beam_phase, beam_stretch, flaw_names, flaw_rows, flaw_vector
+from alignlib.optics.flaws import ROUGH, beam_phase, flaw_names, flaw_vector, view_flaws
+from alignlib.optics.paraxial import nominal, pupil_rays, spot_covariance
 from alignlib.optics.system import System
 from alignlib.optics.trace import trace
-from alignlib.optics.wavefront import ring_points, wavenumber, weighted_points
-from alignlib.sensing.moments import POWERS, SIZE, STRETCH, WIDTHS, moments_of, predict_moments
+from alignlib.optics.wavefront import ring_points, weighted_points
+from alignlib.sensing.moments import (
+    POSITION,
+    POWERS,
+    SIZE,
+    STRETCH,
+    moments_of,
+    nominal_size,
+    predict_moments,
+    width_matrix,
+)
 
 _STEP = 1e-6  # of a difference, in mm, degrees, radians or fractions
+_ORDERS = POWERS.sum(axis=1)
 
 
 class RayModel:
-    """A point is a state followed by a flaw vector."""
+    """A point is a state followed by a flaw vector. Its moments are NAMES for each camera in turn."""
 
     def __init__(self, system: System) -> None:
         self.system, self._axes = system, len(system.axes)
         dense, share = weighted_points(system)
         spread = float(np.sqrt(share @ (dense**2).sum(axis=1)))
-        self._rays = ring_points(spread * np.array([0.7, 1.3]), 7)
-        self._projection = _projection(self._rays, dense, share, spread)
-        unit, step = np.eye(len(flaw_names(system))), 1e-4 * np.eye(2)[:, None]
-        ahead, behind = (
-            [beam_phase(system, unit, *np.tile(xy.T[:, None], (1, len(unit), 1))) for xy in self._rays + way]
-            for way in (step, -step)
-        )
-        # A slope of the beam's phase moves a ray on the sensor; this is for a unit of angle across the beam.
-        slope = (np.hstack(ahead) - np.hstack(behind)) / 2e-4
-        width = self._rays.T.ravel() @ self._projection[:, SIZE]
-        self._deflection = -width * slope @ self._projection / wavenumber(system) / system.camera.pixel_mm
-        self._moves_rays = np.append(np.ones(self._axes, bool), ~self._deflection.any(axis=1))
+        rays = ring_points(spread * np.array([0.7, 1.3]), 7)
+        projection = _projection(rays, dense, share, spread)
+        self._width = rays.T.ravel() @ projection[:, SIZE]
+        along_x, along_y = np.split(projection[:, SIZE], 2)
+        self._projection = np.column_stack([projection, np.append(-along_y, along_x)])  # the last is a twist
+
+        # The projection holds for a round, upright image, so each camera's is turned and squeezed into one.
+        turns, shapes = zip(*map(_image_of_beam, system.views), strict=True)
+        self._starts, self._shapes = rays @ np.array(turns), np.array(shapes)
+        self._phase_slopes = np.stack([_phase_slopes(system, start) for start in self._starts], axis=1)
+        self._moves_rays = np.append(np.ones(self._axes, bool), ~self._phase_slopes.any(axis=(1, 2, 3)))
+        self.sizes = np.array([nominal_size(view) for view in system.views])  # (cameras,) in pixels
+        self.origin = np.zeros((1, len(self._moves_rays)))  # the point of an aligned, flawless bench
+        self.aligned = self(self.origin)[0]
 
     def __call__(self, points: Array) -> Array:
-        """Moments (n, NAMES) at `points` (n, variables); NaN where the beam is lost."""
+        """Moments (n, cameras x NAMES) at `points` (n, variables); NaN where the beam is lost."""
         return self._moments(self._traced(points), points)
 
     def with_slopes(self, points: Array, variables: Array) -> tuple[Array, Array]:
-        """The moments, and their slopes (n, NAMES, variables) along the variables with these indices."""
+        """The moments, and their slopes (n, moments, variables) along the variables with these indices."""
         count, size = points.shape
         nudged = points[:, None] + _STEP * np.vstack([np.zeros(size), np.eye(size)[variables]])
         is_new = np.append(True, self._moves_rays[variables])
-        traced = self._traced(nudged[:, is_new].reshape(-1, size)).reshape(count, is_new.sum(), -1)
-        traced = traced[:, (np.cumsum(is_new) - 1) * is_new]
+        traced = self._traced(nudged[:, is_new].reshape(-1, size))
+        traced = traced.reshape(count, -1, *traced.shape[1:])[:, (np.cumsum(is_new) - 1) * is_new]
         moments = self._moments(traced, nudged)
         return moments[:, 0], (moments[:, 1:] - moments[:, :1]).mT / _STEP
 
     def diffracted(self, points: Array) -> Array:
-        """Moments (n, NAMES) from whole frames, which is a hundred times slower."""
-        return predict_moments(self.system, points[:, : self._axes], points[:, self._axes :])
+        """The moments from whole frames, which is a hundred times slower."""
+        return np.hstack([predict_moments(*each) for each in self._views(points)])
 
     @cached_property
     def error(self) -> Array:
-        """The RMS (NAMES,) of what the rays miss, over the range of the axes and a rough bench's flaws."""
+        """The RMS of what the rays miss in each moment, over the axes' range and a rough bench's flaws."""
         system, rng = self.system, np.random.default_rng(0)
         flaws = flaw_vector(system, ROUGH) * rng.choice([-1, 1], (12, len(flaw_names(system))))
         points = np.hstack([rng.uniform(-1, 1, (12, self._axes)) * system.half_ranges, flaws])
         return 1.5 * np.sqrt(((self.diffracted(points) - self(points)) ** 2).mean(axis=0))
 
     @cached_property
-    def pixels_per_radian(self) -> float:
-        """The change of the spot's size for a radian of defocus."""
-        defocus = self._deflection[flaw_names(self.system).index("beam.defocus"), SIZE]
-        return float(abs(defocus / self._traced(np.zeros((1, len(self._moves_rays))))[0, -3]))
+    def air(self) -> Array:
+        """The change of the moments (moments, 3) for a radian of defocus and of each astigmatism."""
+        kinds = np.flatnonzero(flaw_vector(self.system, {"defocus": 1, "astigmatism": 1}))
+        return self.with_slopes(self.origin, self._axes + kinds)[1][0]
+
+    def _views(self, points: Array) -> list[tuple[System, Array, Array]]:
+        states, flaws = np.split(points, [self._axes], axis=1)
+        owned = zip(self.system.views, view_flaws(self.system), strict=True)
+        return [(view, states, flaws[:, own]) for view, own in owned]
 
     def _traced(self, points: Array) -> Array:
-        """The moments of where the rays land, signed by the side of focus, then their angles' widths."""
-        system, flaws = self.system, flaw_rows(self.system, points[:, self._axes :], len(points))
-        start = self._rays @ beam_stretch(system, flaws) * system.source.diameter_mm / 2
-        rays = trace(system, points[:, : self._axes], start, flaws)
-        landing = rays.position.reshape(len(points), -1) @ self._projection / system.camera.pixel_mm
-        return np.hstack(
-            [landing, rays.direction[:, :2].reshape(len(points), -1) @ self._projection[:, WIDTHS]]
-        )
+        """Where the rays land (n, cameras, 2, rays + 2) in pixels; last, the central one with a unit of q."""
+        landings = []
+        for (view, states, flaws), start in zip(self._views(points), self._starts, strict=True):
+            pupil = pupil_rays(view, flaws, scipy.linalg.block_diag(start, np.eye(2)))
+            landings.append(trace(view, states, pupil, flaws).position / view.camera.pixel_mm)
+        return np.stack(landings, axis=1)
 
     def _moments(self, traced: Array, points: Array) -> Array:
-        angle = traced[..., -3:]
-        moments = traced[..., :-3] + points[..., self._axes :] @ self._deflection / angle[..., :1]
-        # The 1σ ellipse is the root of S² + B², and B is the focus that these angles would make.
-        focus = angle * [1, -1, -1] / (2 * wavenumber(self.system) * self.system.camera.pixel_mm)
-        focus /= angle[..., :1] ** 2 - (angle[..., 1:] ** 2).sum(axis=-1, keepdims=True)
-        mean = (moments[..., WIDTHS] ** 2 + focus**2).sum(axis=-1)
-        difference = 2 * (moments[..., [SIZE]] * moments[..., STRETCH] + focus[..., :1] * focus[..., 1:])
-        size = np.sqrt((mean + np.sqrt((mean**2 - (difference**2).sum(axis=-1)).clip(0))) / 2)
-        # Through focus the beam turns over, which negates the even orders.
-        moments = np.where(POWERS.sum(axis=1) % 2, moments, moments * (moments[..., SIZE] / size)[..., None])
-        moments[..., SIZE], moments[..., STRETCH] = size, difference / (2 * size[..., None])
-        return moments
+        blur = traced[..., -2:] - traced[..., :1]
+        landing = traced[..., :-2] + blur @ np.tensordot(points[..., self._axes :], self._phase_slopes, 1)
+        projected = (np.linalg.inv(self._shapes) @ landing).reshape(*landing.shape[:-2], -1) @ self._projection
+        moments, twist = projected[..., :-1], projected[..., -1, None, None]
+        image = self._shapes @ (width_matrix(moments) + twist * [[0, -1], [1, 0]])
+        # The 1σ ellipse is the root of this covariance.
+        covariance = image @ image.mT + blur @ blur.mT / (2 * self._width) ** 2
+        wide, tall, oblique = covariance[..., 0, 0], covariance[..., 1, 1], covariance[..., 0, 1]
+        size = np.sqrt(wide + tall + 2 * np.sqrt((wide * tall - oblique**2).clip(0))) / 2
+        # Toward a waist an aberration of order n shows as sin nψ does, and not as n sin ψ.
+        cosine = (moments[..., SIZE] / size).clip(-1, 1)[..., None]
+        moments[..., _ORDERS == 3] *= (4 * cosine**2 - 1) / 3
+        moments[..., _ORDERS == 4] *= cosine * (2 * cosine**2 - 1)
+        moments[..., POSITION] = (self._shapes @ moments[..., POSITION, None])[..., 0]
+        moments[..., SIZE] = size
+        moments[..., STRETCH] = np.stack([(wide - tall) / 2, oblique], axis=-1) / (2 * size[..., None])
+        return moments.reshape(*moments.shape[:-2], -1)
 
 
 @cache
 def ray_model(system: System) -> RayModel:
     return RayModel(system)
+
+
+def _image_of_beam(system: System) -> tuple[Array, Array]:
+    """How the optics turn or mirror the beam, and the aligned spot's shape for a mean size of 1; each (2, 2)."""
+    a, b, _, _ = nominal(system)
+    variances, directions = np.linalg.eigh(spot_covariance(system, np.zeros((1, len(system.axes))))[0])
+    shape = directions * np.sqrt(variances) @ directions.T / np.sqrt(variances).mean()
+    return scipy.linalg.polar(max(a / 2, b, key=lambda each: abs(np.linalg.det(each))))[0], shape
+
+
+def _phase_slopes(system: System, rays: Array) -> Array:
+    """The q (flaws, 2, rays) that a unit of each flaw gives to `rays` (rays, 2)."""
+    unit, step = np.eye(len(flaw_names(system))), 1e-4 * np.eye(2)[:, None]
+    ahead, behind = (
+        [beam_phase(system, unit, *np.tile(xy.T[:, None], (1, len(unit), 1))) for xy in rays + way]
+        for way in (step, -step)
+    )
+    return np.subtract(ahead, behind).swapaxes(0, 1) / 2e-4
 
 
 def _projection(rays: Array, dense: Array, share: Array, spread: float) -> Array:

@@ -27,8 +27,8 @@ PRIORS = {
     "slide": Prior(0.005, 1.8),  # the same, for the part that does not stretch with the spot
     "coma": Prior(0.15, 1.0),  # radians; see `_log_prior`
     "gains": Prior(0.02, 0.6),
-    "backlash": Prior(1.0, 1.0),  # these four are in move noises
-    "slip": Prior(1.0, 0.4),
+    "backlash": Prior(1.0, 1.0),  # times an ordinary actuator's
+    "slip": Prior(1.0, 0.4),  # these three are in move noises
     "cross-talk": Prior(0.05, 1.5),  # for a half range of another axis
     "drift": Prior(0.005, 1.8),  # in each frame
     "fringes": Prior(0.01, 1.3),  # RMS of the sensor's response

@@ -15,7 +15,7 @@ from alignlib.estimation.ray_model import ray_model
 from alignlib.estimation.scales import NOISES, Scales, learn
 from alignlib.estimation.unknowns import Fault, Unknowns
 from alignlib.optics.system import System
-from alignlib.sensing.moments import NAMES, POSITION, POWERS, nominal_size
+from alignlib.sensing.moments import NAMES, POSITION, POWERS, by_camera
 
 _SPOILT = 0.05  # the noise of an outlying frame's shape, in spot sizes
 _LOST = 1e4  # pixels by which a frame is missed if the model loses the beam
@@ -23,7 +23,7 @@ _SETTLED = 0.3  # in -2 log probability
 
 
 class Problem:
-    """A history under one hypothesis about the bench. Only the first `moments` of each frame are fitted."""
+    """A history under one hypothesis about the bench. Only the first `moments` of each spot are fitted."""
 
     def __init__(
         self,
@@ -36,27 +36,30 @@ class Problem:
     ) -> None:
         self.system, self.history, self.fault, self._moments = system, history, fault, moments
         self.unknowns, self.seen = Unknowns(system, history, fault), history.seen
-        readings, noise = history.readings.copy(), history.noise.copy()
-        if any(fault.mirrored):
-            middle = (np.array(system.camera.shape[::-1]) - 1) / 2 - system.camera.axis_xy
-            readings[fault.onset :] *= (-1.0) ** (POWERS @ fault.mirrored)
-            readings[fault.onset :, POSITION] += 2 * middle * fault.mirrored
-        if fault.outlier:
-            noise[fault.onset] = _SPOILT * nominal_size(system)
-            noise[fault.onset, POSITION] = max(system.camera.shape) / 10
-        if system.camera.reference == "unknown":
-            noise[:, POSITION] = 10 * max(system.camera.shape)
-        self.readings, self.noise = (each[self.seen, :moments].ravel() for each in (readings, noise))
+        sizes, is_fitted = ray_model(system).sizes, np.arange(len(NAMES)) < moments
+        self._columns = np.tile(is_fitted, len(sizes))
+        readings, noise = by_camera(self.unknowns.readings.copy()), by_camera(history.noise.copy())
+        for index, camera in enumerate(system.cameras):
+            if any(fault.mirrored) and index in fault.cameras:
+                middle = (np.array(camera.shape[::-1]) - 1) / 2 - camera.axis_xy
+                readings[fault.onset :, index] *= (-1.0) ** (POWERS @ fault.mirrored)
+                readings[fault.onset :, index, POSITION] += 2 * middle * fault.mirrored
+            if fault.outlier:
+                noise[fault.onset, index] = _SPOILT * sizes[index]
+                noise[fault.onset, index, POSITION] = max(camera.shape) / 10
+            if camera.reference == "unknown":
+                noise[:, index, POSITION] = 10 * max(camera.shape)
+            noise[~history.seen_by[:, index], index] = 10 * max(camera.shape)
+        self.readings, self.noise = (each[self.seen, :, :moments].ravel() for each in (readings, noise))
         if factors is None:
-            rows = np.tile(np.arange(len(NAMES)) < moments, self.seen.sum())
             factors = noise_factors(system, history.exposures[self.seen])
-            factors = {name: factor[rows] for name, factor in factors.items()}
+            factors = {name: each[np.tile(self._columns, self.seen.sum())] for name, each in factors.items()}
             factors["fringes"] = self.fringes.factor(spectrum)
         self.factors, self.spectrum = factors, spectrum
 
     @cached_property
     def fringes(self) -> Fringes:
-        return Fringes(self.history.readings[self.seen], nominal_size(self.system), self._moments)
+        return Fringes(self.unknowns.readings[self.seen], ray_model(self.system).sizes, self._moments)
 
     def under(self, fault: Fault) -> "Problem":
         return Problem(self.system, self.history, fault, self._moments, self.factors, self.spectrum)
@@ -66,17 +69,17 @@ class Problem:
         return self.unknowns.points(self.unknowns.states(theta)[self.seen], theta)
 
     def misses(self, theta: Array, moments: Array) -> Array:
-        """The readings less their prediction, of which the optics' part is `moments` (frames, NAMES)."""
-        predicted = (moments + self.unknowns.to_readings[self.seen] @ theta)[:, : self._moments]
+        """The readings less their prediction, of which the optics' part is `moments` (frames, moments)."""
+        predicted = (moments + self.unknowns.to_readings[self.seen] @ theta)[:, self._columns]
         return np.nan_to_num(self.readings - predicted.ravel(), nan=_LOST)
 
     def linearized(self, theta: Array) -> tuple[Array, Array]:
         """The misses (readings,) at θ, and the prediction's slopes (readings, size)."""
         unknowns, axes = self.unknowns, len(self.system.axes)
         moments, slopes = ray_model(self.system).with_slopes(self.points(theta), unknowns.variables)
-        slopes = np.nan_to_num(slopes[:, : self._moments])
+        slopes = np.nan_to_num(slopes[:, self._columns])
         jacobian = slopes[..., :axes] @ unknowns.to_states[self.seen]
-        jacobian += unknowns.to_readings[self.seen, : self._moments]
+        jacobian += unknowns.to_readings[self.seen][:, self._columns]
         jacobian[..., unknowns.blocks["flaws"]] = slopes[..., axes:]
         return self.misses(theta, moments), jacobian.reshape(len(self.readings), -1)
 

@@ -1,9 +1,10 @@
-"""What "aligned" means: every visible axis is within its tolerance, with 95% confidence."""
+"""What "aligned" means: every visible axis, or the beam itself, is within its tolerance, with 95% confidence."""
 
 import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.estimation.observability import visible_part
+from alignlib.optics.job import circularity, pointing_mm, with_default_tolerance
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavefront_error
 
@@ -13,20 +14,20 @@ _DRAWS, _WAVEFRONTS = 2000, 200
 
 def chance_aligned(system: System, state: Array, covariance: Array) -> float:
     """The probability that a state with this mean (axes,) and covariance is within all the tolerances."""
-    count = _DRAWS if system.tolerance_waves is None else _WAVEFRONTS
+    count = _WAVEFRONTS if with_default_tolerance(system).has_job_tolerance else _DRAWS
+    return float(within_tolerance(system, draws(system, state, covariance, count)).mean())
+
+
+def draws(system: System, state: Array, covariance: Array, count: int) -> Array:
+    """States (count, axes) with this mean and covariance; the same ones at every call."""
     variances, directions = np.linalg.eigh(covariance / np.outer(system.half_ranges, system.half_ranges))
     root = directions * np.sqrt(variances.clip(0)) @ directions.T * system.half_ranges
-    draws = np.random.default_rng(0).standard_normal((count, len(state)))
-    return float(within_tolerance(system, state + draws @ root).mean())
+    return state + np.random.default_rng(0).standard_normal((count, len(state))) @ root
 
 
 def within_tolerance(system: System, states: Array) -> Array:
     """True for each of `states` (n, axes) that is aligned."""
-    states = visible_part(system, states)
-    within = np.asarray((np.abs(states) <= system.axis_tolerances).all(axis=1))
-    if system.tolerance_waves is not None:
-        within &= wavefront_error(system, states) <= system.tolerance_waves
-    return within
+    return np.asarray(_shares(system, states) <= 1)
 
 
 def coarse_axes(system: System, move_noise: Array) -> list[str]:
@@ -37,10 +38,20 @@ def coarse_axes(system: System, move_noise: Array) -> list[str]:
 
 def loosest_axes(system: System, sigma: Array) -> list[str]:
     """The axes whose errors `sigma` (axes,) use up most of the tolerance, worst first."""
-    errors = visible_part(system, np.diag(sigma))
-    shares = (np.abs(errors) / system.axis_tolerances).max(axis=1)
-    if system.tolerance_waves is not None:
-        shares = np.maximum(shares, wavefront_error(system, errors) / system.tolerance_waves)
+    shares = _shares(system, np.diag(sigma))
     return [
         system.axes[axis] for axis in np.argsort(-shares, kind="stable") if shares[axis] >= shares.max() / 2
     ]
+
+
+def _shares(system: System, states: Array) -> Array:
+    """The greatest share (n,) of any tolerance that the visible part of each state uses up."""
+    states, system = visible_part(system, states), with_default_tolerance(system)
+    shares = [(np.abs(states) / system.axis_tolerances).max(axis=1)]
+    if system.tolerance_waves:
+        shares.append(wavefront_error(system, states) / system.tolerance_waves)
+    if system.tolerance_pointing_mm:
+        shares.append(pointing_mm(system, states) / system.tolerance_pointing_mm)
+    if system.tolerance_circularity:
+        shares.append((1 - circularity(system, states)) / (1 - system.tolerance_circularity))
+    return np.max(shares, axis=0)

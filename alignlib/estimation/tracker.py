@@ -1,6 +1,6 @@
 """Keeps a run's history and its solution up to date, from a calibration for as long as that fits."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ from alignlib.estimation.findings import found_variables
 from alignlib.estimation.history import History
 from alignlib.estimation.observability import visibility
 from alignlib.estimation.scales import Scales
+from alignlib.method import Patches
+from alignlib.optics.job import with_default_tolerance
 from alignlib.optics.system import System
-from alignlib.sensing.locate import Patch
 from alignlib.sensing.moments import NAMES, measure_moments
 
-_STALE = 10 * len(NAMES)  # χ² of one frame
+_STALE = 10 * len(NAMES)  # χ² of one spot
 
 
 class Tracker:
@@ -25,7 +26,7 @@ class Tracker:
 
     def __init__(self, system: System, scales: Scales, wary: bool, calibration: Any) -> None:
         self._system, self._scales, self._wary = system, scales, wary
-        self._own = self._earlier = History.empty(len(system.axes))
+        self._own = self._earlier = History.empty(len(system.axes), len(system.cameras))
         self._scatters: list[Array] = []  # one for each stop with several exposures
         self._calibration = "none"
         self._before: Solution | None = None
@@ -43,20 +44,24 @@ class Tracker:
         stale = "The calibration no longer fits the bench, so this run made its own."
         return stale * (self._calibration == "stale")
 
-    def add(self, moved: Array, patch: Patch | None) -> Array:
-        """Take in a move and the patch after it, or None. Return the reading (NAMES,), which may be NaN."""
-        reading, noise, exposures = np.full(len(NAMES), np.nan), np.zeros(len(NAMES)), 1
-        if patch is not None:
-            moments = measure_moments(self._system, patch)
-            reading, noise, exposures = moments.values, moments.noise, patch.exposures
-            if patch.scatter is not None:
-                self._scatters.append(patch.scatter)
+    def add(self, moved: Array, patches: Patches) -> Array:
+        """Take in a move and the patches after it. Return the reading (cameras x NAMES,), NaN for no patch."""
+        found = np.full((2, len(patches), len(NAMES)), [[[np.nan]], [[0.0]]])
+        for index, (view, patch) in enumerate(zip(self._system.views, patches, strict=True)):
+            if patch is not None:
+                found[:, index] = astuple(measure_moments(view, patch))
+        scatters = [patch.scatter for patch in patches if patch and patch.scatter is not None]
+        if len(scatters) == len(patches):
+            self._scatters.append(np.concatenate(scatters))
+        reading, noise = found.reshape(2, -1)
+        exposures = min((patch.exposures for patch in patches if patch), default=1)
         self._own = self._own.then(moved, reading, noise, not len(self._own), exposures)
         if not self._own.seen.any():
             return reading
         solution = solve(self._system, self._history(), self._scales, self._before, self._wary)
+        is_news = any(patches) and solution.news > _STALE * len(patches)
         has_fault = solution.fits and solution.fault.onset > len(self._earlier) and not solution.fault.outlier
-        if self.is_calibrated and patch is not None and solution.news > _STALE and not has_fault:
+        if self.is_calibrated and is_news and not has_fault:
             self._calibration, self._earlier = "stale", self._earlier[:0]
             solution = self._from_scratch(self._history())
         self._before = self.solution = solution
@@ -67,7 +72,7 @@ class Tracker:
         found = xr.Dataset(
             {
                 "invisible": (("combination", "axis"), visibility(system).invisible),
-                "tolerance": ("axis", system.axis_tolerances),
+                "tolerance": ("axis", with_default_tolerance(system).axis_tolerances),
             },
             attrs={"calibration": self._calibration},
         )
@@ -80,7 +85,7 @@ class Tracker:
         return found.merge(found_variables(system, self.solution)).assign(as_variables(system, sound))
 
     def _frame_noise(self) -> Array:
-        """The 1σ (NAMES,) of one capture, pooled over the stops."""
+        """The 1σ of each moment in one capture, pooled over the stops."""
         return np.sqrt(np.mean(self._scatters, axis=0))
 
     def _history(self) -> History:

@@ -2,7 +2,8 @@
 
     state = Σ (slip + move) + (gain errors + cross-talk) · travel - backlash · direction / 2 + drift · frames
 
-The start is the first slip. A frame reads the optics' moments at (state, flaws), plus the beam's pattern.
+The start is the first slip, and an axis's first move also meets what slack it had.
+A frame reads the optics' moments at (state, flaws), plus the beam's pattern.
 """
 
 from dataclasses import dataclass
@@ -12,13 +13,15 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.estimation.history import History
+from alignlib.estimation.ray_model import ray_model
 from alignlib.estimation.scales import TYPICAL, Scales
 from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.optics.system import System
-from alignlib.sensing.moments import COMA, NAMES, POSITION, SIZE, nominal_size
+from alignlib.sensing.moments import COMA, NAMES, POSITION, SIZE, by_camera
 
 REFERENCE_PX = 0.5  # 1σ error of a reference pixel
 _RADIANS = TYPICAL["coma"] / TYPICAL["pattern"]  # of an aberration that changes a moment by the spot's size
+_BACKLASH = 0.005, 0.01  # mm and degrees: an ordinary actuator's, however well it repeats
 _FAULT = 1.5  # 1σ of a faulty axis's gain
 
 
@@ -28,6 +31,7 @@ class Fault:
 
     axes: tuple[int, ...] = ()  # whose gains are free
     mirrored: tuple[bool, bool] = (False, False)  # the frames, in x and in y
+    cameras: tuple[int, ...] = (0,)  # whose frames those are
     outlier: bool = False  # one frame is spoilt
     onset: int = 0  # the first frame that it touches
 
@@ -48,18 +52,20 @@ class Unknowns:
         own, others = np.eye(axes), np.kron(np.eye(axes), np.ones(axes))
         leaks = others * np.tile(self.travel / system.half_ranges, axes)[:, None]
         steps = np.kron(np.tri(frames)[:, None], own)
-        knocked = history.knocked[:, None]
+        knocked, cameras = history.knocked[:, None], len(system.cameras)
+        play = np.maximum(actuator_noise(system), np.take(_BACKLASH, system.is_tilt))
         # The kind and the unit of each block, and how it enters the states (frames, axes, block).
         blocks: dict[str, tuple[Array | str, Array, Array | int]] = {
             "flaws": (flaw_kinds, flaw_units, 0),
             "gains": ("gains", np.ones(axes), own * self.travel[:, None]),
             "fault": ("", _FAULT * np.isin(range(axes), fault.axes), own * faulty_travel[:, None]),
-            "backlash": ("backlash", actuator_noise(system), own * self.direction[:, None] / -2),
+            "backlash": ("backlash", play, own * self.direction[:, None] / -2),
+            "slack": ("backlash", 0.3 * play, own * abs(self.direction[:, None])),
             "leaks": ("cross-talk", (actuator_noise(system)[:, None] * (1 - own)).ravel(), leaks),
             "drift": ("drift", actuator_noise(system), own * age[:, None]),
-            "reference": ("", np.full(2, REFERENCE_PX), 0),
+            "reference": ("", np.full(2 * cameras, REFERENCE_PX), 0),
             "pattern": (
-                np.repeat(["pattern", "slide"], [6 * len(NAMES), 9 * len(NAMES)]),
+                np.tile(np.repeat(["pattern", "slide"], [6 * len(NAMES), 9 * len(NAMES)]), cameras),
                 _pattern_units(system).ravel(),
                 0,
             ),
@@ -75,11 +81,12 @@ class Unknowns:
         for name, (_, unit, effect) in blocks.items():
             self.blocks[name] = slice(end, end := end + len(unit))
             self.to_states[..., self.blocks[name]] = effect
-        self._readings = history.readings
+        # A camera that saw nothing is given a spot, which its noise then makes worthless.
+        self.readings = np.where(np.isnan(history.readings), ray_model(system).aligned, history.readings)
 
     @cached_property
     def to_readings(self) -> Array:
-        return self.added(np.nan_to_num(self._readings))
+        return self.added(self.readings)
 
     def prior(self, scales: Scales) -> Array:
         """The 1σ size (size,) of each unknown about zero."""
@@ -106,17 +113,20 @@ class Unknowns:
         return np.hstack([states, np.tile(flaws, (len(states), 1))])
 
     def added(self, moments: Array) -> Array:
-        """How θ adds to the readings (n, NAMES, size) of spots with about these `moments` (n, NAMES).
+        """How θ adds to the readings (n, moments, size) of spots with about these `moments` (n, moments).
 
         The pattern adds a constant to each, which changes in proportion to the spot's size, stretch and coma.
         One that does not stretch with the spot slides across it, which takes the widths and their squares.
         """
-        shape = moments[:, SIZE : COMA.stop] / nominal_size(self.system) - [1, 0, 0, 0, 0]
-        added = np.zeros((len(moments), len(NAMES), len(self.unit)))
-        products = (shape[:, i] * shape[:, j] for i, j in zip(*np.triu_indices(3), strict=True))
-        terms = np.column_stack([np.ones(len(moments)), shape, shape[:, :3], *products])
-        added[..., self.blocks["pattern"]] = np.kron(terms[:, None], np.eye(len(NAMES)))
-        added[:, POSITION, self.blocks["reference"]] = np.eye(2)
+        model = ray_model(self.system)
+        cameras = len(model.sizes)
+        shape = by_camera(moments - model.aligned)[..., SIZE : COMA.stop] / model.sizes[:, None]
+        first, second = np.triu_indices(3)
+        terms = np.dstack([shape[..., :1] ** 0, shape, shape[..., :3], shape[..., first] * shape[..., second]])
+        own = (np.eye(cameras)[..., None] * terms[:, None]).reshape(len(moments), cameras, -1)
+        added = np.zeros((*moments.shape, len(self.unit)))
+        added[..., self.blocks["pattern"]] = np.kron(own, np.eye(len(NAMES)))
+        added[..., self.blocks["reference"]] = np.kron(np.eye(cameras), np.eye(len(NAMES))[:, POSITION])
         return added
 
 
@@ -140,9 +150,10 @@ def _flaw_priors(system: System) -> tuple[Array, Array, Array]:
 
 
 def _pattern_units(system: System) -> Array:
-    """(15, NAMES): of the terms in `Unknowns.added`."""
-    units = np.full((15, len(NAMES)), nominal_size(system))
+    """(cameras, 15, NAMES): of the terms in `Unknowns.added`."""
+    units = np.ones((15, len(NAMES)))
     units[1:] *= 0.6  # these shares are those of simulated beams
     units[:, POSITION] *= 0.3
-    units[0, SIZE + 1 : COMA.stop + 2] = 0  # the beam's astigmatism, coma and trefoil stand for these
-    return units
+    if not system.other_cameras:  # in one plane the beam's astigmatism, coma and trefoil stand for these
+        units[0, SIZE + 1 : COMA.stop + 2] = 0
+    return np.multiply.outer(ray_model(system).sizes, units)

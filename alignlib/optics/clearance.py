@@ -11,6 +11,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
+from alignlib.optics.job import circularity
 from alignlib.optics.paraxial import is_collimated
 from alignlib.optics.surfaces import sag
 from alignlib.optics.system import Element, Surface, System
@@ -33,6 +34,13 @@ def check_camera(system: System, place: str) -> None:
     """Raise AlignError, starting with `place`, unless the beam lands on every sensor."""
     for view in system.views:
         _check_view(view, place)
+    if system.tolerance_circularity:
+        best = circularity(system, np.zeros((1, len(system.axes))))[0]
+        if best <= system.tolerance_circularity:
+            raise AlignError(
+                f"{place}: tolerance.circularity is {system.tolerance_circularity:g}, but the design itself "
+                f"reaches only {best:.3f}; ask for less"
+            )
 
 
 def _check_view(system: System, place: str) -> None:

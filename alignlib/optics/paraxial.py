@@ -16,7 +16,7 @@ from alignlib.optics.trace import trace
 from alignlib.optics.wavefront import clear_radii, sample_wavefront, wavenumber, weighted_points
 
 _STEPS = np.array([1e-5, 1e-5, 1e-3, 1e-3])
-_FAR_MM = 2000.0
+_FAR_MM, _BARE_LASER = 2000.0, 8e-4  # the second is a half angle in radians
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,9 @@ def debye_error(system: System) -> float:
     return float(np.abs(np.sqrt(debye / true) - 1).max())
 
 
+@cache
 def is_collimated(system: System) -> bool:
-    """Whether the beam leaves with no focus, real or virtual, within 2 m or twice the way to the camera."""
+    """Whether the beam leaves as a bare laser's would, or with no focus within 2 m or twice the camera's gap."""
     a, _, c, _ = nominal(system)
-    last = system.elements[-1]
-    reach = max(_FAR_MM, 2 * abs(system.camera.z_mm - last.z_mm))
-    return bool((reach * np.linalg.norm(c, axis=0) < np.linalg.norm(a, axis=0)).all())
+    reach = max(_FAR_MM, 2 * abs(system.camera.z_mm - system.elements[-1].z_mm))
+    return bool((np.linalg.norm(c, axis=0) < np.maximum(np.linalg.norm(a, axis=0) / reach, _BARE_LASER)).all())

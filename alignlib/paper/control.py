@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError, NoSpotError
-from alignlib.method import Belief, Verdict
+from alignlib.method import Belief, Patches, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.kalman import Estimate, iekf_update, predict, ukf_update
 from alignlib.paper.measurement import MeasurementModel
@@ -85,8 +85,8 @@ class PaperMethod:
         self._position = np.zeros(len(model.system.axes))
         self._misfits: list[float] = []  # one a frame; NaN for a rejected one
 
-    def observe(self, moved: Array, patch: Patch | None, rejected: str = "") -> Belief:
-        measured = self._measure(patch)
+    def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
+        measured = self._measure(patches[0])
         self._position = self._position + moved
         move_sigma = self._system.move_noise * (moved != 0) * (0.5 if self._is_feeding_back else 1)
         estimate, misfit = predict(self._estimate, moved, move_sigma), np.nan

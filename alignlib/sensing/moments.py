@@ -62,7 +62,7 @@ def measure_moments(system: System, patch: Patch) -> Moments:
     """The moments of the spot in a patch of a camera's frame."""
     light = remove_hot_pixels(patch.counts)
     light -= _background(light)
-    values, cell = _of_image(light, nominal_size(system))
+    values, cell = _of_image(light, nominal_size(system), _least_size(system))
     # Either can only overstate the noise: the camera's gain may be a default, and fringes look like grain.
     grain = np.pad(np.diff(np.diff(light, 2, axis=0), 2, axis=1) ** 2 / 36, 1)
     noise = _noise(light, np.array([system.camera.variance(light.clip(0)), grain]), values, cell).min(axis=0)
@@ -76,14 +76,15 @@ def measure_moments(system: System, patch: Patch) -> Moments:
 
 def predict_moments(system: System, states: Array, flaws: Array | None = None) -> Array:
     """The noise-free moments (n, NAMES) for `states` (n, axes), by diffraction."""
-    sampling, size = choose_sampling(system), nominal_size(system)
+    sampling, size, least = choose_sampling(system), nominal_size(system), _least_size(system)
     # Moments need no finer pixels than the finest fringe that the beam can make.
     finest_mm = np.pi / (wavenumber(system) * sampling.half_angle)
-    stride = max(1, int(min(finest_mm / system.camera.pixel_mm, size / 4)))
+    stride = max(1, int(min(finest_mm / system.camera.pixel_mm, least / 4)))
     coarse = replace(system, camera=replace(system.camera, pixel_um=stride * system.camera.pixel_um))
     sampling = replace(sampling, window=round(patch_size(system) / stride))
     frames, centers = render_windows(coarse, states, covering(coarse, sampling, states, flaws, room=0), flaws)
-    moments = stride * np.array([_of_image(light - _background(light), size / stride)[0] for light in frames])
+    lights = (frame - _background(frame) for frame in frames)
+    moments = stride * np.array([_of_image(light, size / stride, least / stride)[0] for light in lights])
     moments[:, POSITION] += centers / system.camera.pixel_mm - stride * (sampling.window - 1) / 2
     return moments
 
@@ -150,12 +151,29 @@ def typical_noise(system: System) -> Array:
     aligned = np.zeros((1, len(system.axes)))
     light = render_windows(system, aligned, choose_sampling(system))[0][0]
     light *= 2.0**15 / light.max()
-    return _noise(light, system.camera.variance(light)[None], *_of_image(light, nominal_size(system)))[0]
+    found = _of_image(light, nominal_size(system), _least_size(system))
+    return _noise(light, system.camera.variance(light)[None], *found)[0]
 
 
 def nominal_size(system: System) -> float:
     """The aligned spot's standard deviation in pixels."""
     return spot_radius_mm(system) / system.camera.pixel_mm / 2
+
+
+def measurement_names(system: System) -> tuple[str, ...]:
+    """NAMES, for each camera in turn if there are several."""
+    if not system.other_cameras:
+        return NAMES
+    return tuple(f"{camera.name}.{name}" for camera in system.cameras for name in NAMES)
+
+
+def by_camera(values: Array) -> Array:
+    """A view of (..., cameras x NAMES) as (..., cameras, NAMES)."""
+    return values.reshape(*values.shape[:-1], values.shape[-1] // len(NAMES), len(NAMES))
+
+
+def _least_size(system: System) -> float:
+    return float(spot_radii_mm(system)[0] / system.camera.pixel_mm / 2)
 
 
 def _background(light: Array) -> Array:
@@ -171,13 +189,16 @@ def _background(light: Array) -> Array:
     return np.add.outer((bottom - top) * down + (left + right + top + bottom) / 4, (right - left) * across)
 
 
-def _of_image(light: Array, size: float) -> tuple[Array, int]:
-    """The moments of a spot near the middle of `light`, and the side of the cells summed for them."""
-    cell = max(1, int(size / 5))
+def _of_image(light: Array, size: float, least: float) -> tuple[Array, int]:
+    """The moments of a spot near the middle of `light`, and the side of the cells summed for them.
+
+    Its standard deviation in pixels is about `size` in the mean, and `least` in its narrow direction.
+    """
+    cell = max(1, int(least / 5))
     xy, (cells,) = _cells(light[None], cell)
     values = moments_of(xy, cells, (np.array(light.shape[::-1]) - 1) / 2, size)
     if cell > 1 and values[SIZE] < size / 2:
-        return _of_image(light, values[SIZE])
+        return _of_image(light, values[SIZE], least * values[SIZE] / size)
     values[SIZE] -= (cell**2 - 1) / 24 / values[SIZE]  # the cells' own width
     values[STRETCH] *= 1 + (cell**2 - 1) / 24 / values[SIZE] ** 2
     return values, cell

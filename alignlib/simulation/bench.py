@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +11,9 @@ from numpy.typing import ArrayLike
 from alignlib.arrays import Array, as_state, seeded
 from alignlib.errors import AlignError, require_type
 from alignlib.optics.diffraction import render_windows, window_origin
-from alignlib.optics.flaws import ROUGH, ROUGH_GAIN, flaw_names, flaw_unit, flaw_vector
+from alignlib.optics.flaws import ROUGH, ROUGH_GAIN, flaw_names, flaw_unit, flaw_vector, first_camera_flaw, view_flaws
 from alignlib.optics.sampling import choose_sampling, covering
-from alignlib.optics.system import System
+from alignlib.optics.system import Camera, System
 from alignlib.simulation.beam import BeamPattern
 from alignlib.simulation.camera import FULL_SCALE, VirtualCamera
 from alignlib.simulation.flaw_sizes import FlawSizes, flaw_sizes
@@ -45,14 +46,16 @@ class VirtualBench:
         self.state = drawn if start is None else as_state(start, system.axes, "start")
         # The flaws past the camera's roll draw on another stream, so that a seed keeps its bench.
         names = flaw_names(system)
-        first = rng.normal(size=names.index("camera.roll") + 1)
+        first = rng.normal(size=first_camera_flaw(system) + 1)
         self.flaws = _optical_sizes(system, sizes) * np.append(
             first, lab_rng.normal(size=len(names) - len(first))
         )
         self.flaws += sizes.pivot_mm * np.array([name.endswith((".pivot_x", ".pivot_y")) for name in names])
         self.gains = 1 + np.hypot(sizes.roughness * ROUGH_GAIN, sizes.scale) * rng.normal(size=count)
-        shake = dict.fromkeys(["offset_x", "offset_y"], sizes.jitter_px * system.camera.pixel_mm)
-        self._unrest = flaw_vector(system, shake | {"defocus": sizes.air_rad, "astigmatism": sizes.air_rad})
+        self._unrest = flaw_vector(system, {"defocus": sizes.air_rad, "astigmatism": sizes.air_rad})
+        for view, own in zip(system.views, view_flaws(system), strict=True):
+            shake = dict.fromkeys(["offset_x", "offset_y"], sizes.jitter_px * view.camera.pixel_mm)
+            self._unrest[own] += flaw_vector(view, shake)
         is_blemished = sizes.phase_rad or sizes.ripple
         self._pattern = (
             BeamPattern(system.source, sizes.phase_rad, sizes.ripple, lab_rng) if is_blemished else None
@@ -65,9 +68,9 @@ class VirtualBench:
         self._half_backlash = sizes.backlash_mm / travel / 2
         self._slack = self._half_backlash * rng.uniform(-1, 1, count)
 
-        self._optics = _as_built(system, sizes, rng)
-        self._camera = VirtualCamera(system.camera, sizes, camera_rng)
-        self._counts = self._exposure()
+        self._built = system.with_cameras(*(_as_built(camera, sizes, rng) for camera in system.cameras))
+        self._cameras = [VirtualCamera(camera, sizes, camera_rng) for camera in system.cameras]
+        self._counts = [self._exposure(index) for index in range(len(system.cameras))]
 
     def move(self, delta: ArrayLike) -> None:
         """Move by `delta` (axes,) in mm and degrees. An axis told to move by zero stays put."""
@@ -77,34 +80,40 @@ class VirtualBench:
         self.state = self.state + self._response @ (delta - (slack - self._slack)) + slip
         self._slack = slack
 
-    def capture(self) -> Array:
-        """A new whole frame, uint16 [row, column]."""
+    def capture(self) -> Any:
+        """A new whole frame, uint16 [row, column]; with several cameras, a dict of them by name."""
         self.state = self.state + self._drift
         unrest = self._unrest * self._air_rng.normal(size=len(self.flaws))
-        light, origin = self._light(self.state, self.flaws + unrest)
-        return self._camera.expose(self._counts * light, origin)
+        frames = []
+        for index, (camera, counts) in enumerate(zip(self._cameras, self._counts, strict=True)):
+            light, origin = self._light(index, self.state, self.flaws + unrest)
+            frames.append(camera.expose(counts * light, origin))
+        return self.system.by_camera(frames)
 
     def restart(self, seed: int) -> None:
         """Keep the flaws, and draw a new start and new noise: another run on the same bench."""
-        rng, self._rng, self._camera.rng, self._air_rng = seeded(seed, "restart").spawn(4)
+        rng, self._rng, camera_rng, self._air_rng = seeded(seed, "restart").spawn(4)
+        for camera in self._cameras:
+            camera.rng = camera_rng
         self.state = rng.uniform(-0.5, 0.5, len(self.state)) * self.system.half_ranges
 
-    def _light(self, state: Array, flaws: Array) -> tuple[Array, Array]:
+    def _light(self, camera: int, state: Array, flaws: Array) -> tuple[Array, Array]:
         """The fraction of the power on each pixel of a window, and that window's first column and row."""
-        sampling = choose_sampling(self.system)
+        sampling, optics = choose_sampling(self.system.views[camera]), self._built.views[camera]
+        flaws = flaws[view_flaws(self.system)[camera]]
         try:
-            sampling = covering(self._optics, sampling, state[None], flaws, room=1.5)
-            frames, centers = render_windows(self._optics, state[None], sampling, flaws, True, self._pattern)
+            sampling = covering(optics, sampling, state[None], flaws, room=1.5)
+            frames, centers = render_windows(optics, state[None], sampling, flaws, True, self._pattern)
         except AlignError:  # so far from alignment that the beam is lost
             return np.zeros((0, 0)), np.zeros(2, int)
-        return frames[0], np.rint(window_origin(self._optics, sampling.window, centers[0])).astype(int)
+        return frames[0], np.rint(window_origin(optics, sampling.window, centers[0])).astype(int)
 
-    def _exposure(self) -> float:
+    def _exposure(self, camera: int) -> float:
         """Counts for the whole beam: the aligned peak at half scale, or less if focusing would saturate."""
         reach = self.system.half_ranges * [kind == "shift_z" for _, kind in self.system.axis_slots]
         ends = itertools.islice(itertools.product(*({-each, each} for each in reach)), 16)
         aligned, *others = (
-            self._light(np.array(s), self.flaws)[0].max(initial=1e-12) for s in (0 * reach, *ends)
+            self._light(camera, np.array(s), self.flaws)[0].max(initial=1e-12) for s in (0 * reach, *ends)
         )
         return float(FULL_SCALE * min(0.5 / aligned, 0.7 / max(others)))
 
@@ -128,7 +137,7 @@ def _optical_sizes(system: System, sizes: FlawSizes) -> Array:
     return flaw_vector(system, rough | beam | {"power": sizes.power, "offset_z": sizes.camera_mm})
 
 
-def _as_built(system: System, sizes: FlawSizes, rng: np.random.Generator) -> System:
-    """The system with its true reference pixel."""
-    column, row = system.camera.axis_xy + sizes.reference_px * rng.normal(size=2)
-    return replace(system, camera=replace(system.camera, reference_pixel=(row, column)))
+def _as_built(camera: Camera, sizes: FlawSizes, rng: np.random.Generator) -> Camera:
+    """The camera with its true reference pixel."""
+    column, row = camera.axis_xy + sizes.reference_px * rng.normal(size=2)
+    return replace(camera, reference_pixel=(row, column))

@@ -17,7 +17,7 @@ class BrokenBench:
         if fault not in FAULTS:
             raise AlignError(f"fault is {fault!r}; give one of {', '.join(FAULTS)}")
         self._bench, self._fault, self._axis, self._frames_to_go = bench, fault, axis, after
-        self._shown: Array | None = None
+        self._shown: Any = None
 
     def move(self, delta: Array) -> None:
         delta = np.array(delta, float)
@@ -25,15 +25,19 @@ class BrokenBench:
             delta[self._axis % len(delta)] *= {"stuck axis": 0, "reversed axis": -1}.get(self._fault, 1)
         self._bench.move(delta)
 
-    def capture(self) -> Array:
-        frame = self._bench.capture()
+    def capture(self) -> Any:
+        captured = self._bench.capture()
         fault = self._fault if self._frames_to_go <= 0 else None
         self._frames_to_go -= 1
+        if fault == "frozen frame" and self._shown is not None:
+            return self._shown
+        if isinstance(captured, dict):
+            self._shown = {name: self._spoilt(frame, fault) for name, frame in captured.items()}
+        else:
+            self._shown = self._spoilt(captured, fault)
+        return self._shown
+
+    def _spoilt(self, frame: Array, fault: str | None) -> Array:
         if fault == "flipped camera":
-            frame = np.flip(frame, (0, 1, None)[self._axis % 3])
-        elif fault == "dead laser":
-            frame = np.resize(frame[0], frame.shape)  # the top row holds no light
-        elif fault == "frozen frame" and self._shown is not None:
-            frame = self._shown
-        self._shown = frame
-        return frame
+            return np.flip(frame, (0, 1, None)[self._axis % 3])
+        return np.resize(frame[0], frame.shape) if fault == "dead laser" else frame  # the top row has no light

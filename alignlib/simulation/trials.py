@@ -29,7 +29,7 @@ class TruthRecorder:
     def move(self, delta: Array) -> None:
         self._bench.move(delta)
 
-    def capture(self) -> Array:
+    def capture(self) -> Any:
         frame = self._bench.capture()
         self.states.append(self._bench.state)
         return frame
@@ -63,7 +63,7 @@ def run_trials(
 
 def rms_error(values: xr.DataArray) -> xr.Dataset:
     """The RMS over the shift axes in µm, and over the tilt axes in degrees; NaN is never skipped."""
-    is_tilt = values["axis"].str.contains(r"\.tilt_[xy]$")
+    is_tilt = values["axis"].str.contains(r"\.tilt_[xyz]$")
     shift, tilt = (
         np.sqrt((values**2).where(chosen, 0).sum("axis", skipna=False) / max(int(chosen.sum()), 1))
         for chosen in (~is_tilt, is_tilt)

@@ -28,7 +28,7 @@ def fly(method, model, frames=50, gains=1.0, tamper=lambda frame, y: y, reach=np
     for frame in range(1, frames + 1):
         states.append(START + gains * np.sum(moves, axis=0))
         y = tamper(frame, model.predict(states[-1])[0])
-        controller.observe(moves[-1], None if y is None else Patch(y, (0, 0)))
+        controller.observe(moves[-1], (None if y is None else Patch(y, (0, 0)),))
         if isinstance(decision := controller.decide(frames - frame), Verdict):
             return decision, np.array(moves), np.array(states)
         position = np.sum(moves, axis=0)
@@ -49,8 +49,8 @@ def test_probes_for_half_the_frames_then_feeds_back(model, method, frames):
 @pytest.mark.parametrize(("frame", "share"), [(2, 1.0), (3, 0.25)])
 def test_feedback_takes_a_quarter_of_q_and_only_for_axes_that_moved(model, frame, share):
     controller = IekfMethod(model, np.random.default_rng(0), 4, np.outer([-1, 1], np.ones(8)))
-    before = [controller.observe(np.zeros(8), None) for _ in range(frame - 1)][-1]
-    after = controller.observe(0.1 * np.eye(8)[0], None)
+    before = [controller.observe(np.zeros(8), (None,)) for _ in range(frame - 1)][-1]
+    after = controller.observe(0.1 * np.eye(8)[0], (None,))
     np.testing.assert_allclose(after.sigma**2 - before.sigma**2, share * 0.005**2 * np.eye(8)[0], atol=1e-14)
 
 

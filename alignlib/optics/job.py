@@ -1,0 +1,97 @@
+"""What a misalignment does to the beam, in the terms of a bench's job."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from alignlib.arrays import Array, significant
+from alignlib.optics.field import GOOD_WAVES
+from alignlib.optics.flaws import flaw_rows, view_flaws
+from alignlib.optics.paraxial import is_collimated, spot_covariance
+from alignlib.optics.system import System
+from alignlib.optics.trace import trace
+from alignlib.optics.wavefront import sample_wavefront, wavefront_error, weighted_points
+
+
+def job_errors(system: System, states: Array, flaws: Array | None = None) -> dict[str, Array]:
+    """Each term (n,) for `states` (n, axes), by a name that ends with its unit. Zero is perfect.
+
+    A system that cannot focus is not blamed for the defocus that its flaws cause.
+    """
+    direction = trace(system, np.vstack([0 * states[0], states]), np.zeros((1, 2))).direction[:, :2, 0]
+    refocus = flaws is not None and not system.can_focus
+    return {
+        "pointing (µm)": 1000 * pointing_mm(system, states, flaws),
+        "angle (µrad)": 1e6 * np.linalg.norm(direction[1:] - direction[0], axis=1),
+        "collimation (µrad)": 1e6 * _added_divergence(system, states, flaws),
+        "wavefront (waves)": wavefront_error(system, states, flaws, refocus),
+        "out of round (%)": 100 * (1 - circularity(system, states, flaws)),
+    }
+
+
+def job_terms(system: System) -> list[str]:
+    """Those of `job_errors` that the system is there for."""
+    is_shaping = system.tolerance_circularity or any(surface.cylinder for surface in system.surfaces)
+    wanted = {
+        "pointing (µm)": aims_beam(system),
+        "angle (µrad)": aims_beam(system),
+        "collimation (µrad)": system.can_focus and is_collimated(system),
+        "wavefront (waves)": not _only_steers(system),
+        "out of round (%)": is_shaping,
+    }
+    return [term for term, is_wanted in wanted.items() if is_wanted]
+
+
+def aims_beam(system: System) -> bool:
+    """Whether the beam's place and direction are part of the job."""
+    return bool(system.tolerance_pointing_mm) or is_collimated(system) or _only_steers(system)
+
+
+def pointing_mm(system: System, states: Array, flaws: Array | None = None) -> Array:
+    """How far (n,) the central ray lands from its aligned place, on the camera where that is furthest."""
+    places = [np.zeros(len(states))]
+    for view, own in _views(system, flaws, len(states)):
+        if view.camera.reference != "unknown":
+            aligned = trace(view, np.zeros((1, len(system.axes))), np.zeros((1, 2))).position
+            places.append(np.hypot(*(trace(view, states, np.zeros((1, 2)), own).position - aligned)[..., 0].T))
+    return np.max(places, axis=0)
+
+
+def circularity(system: System, states: Array, flaws: Array | None = None) -> Array:
+    """The spot's lesser width over its greater (n,), on the camera where that is least."""
+    covariances = [spot_covariance(view, states, own) for view, own in _views(system, flaws, len(states))]
+    least, greatest = np.linalg.eigvalsh(np.nan_to_num(covariances)).T
+    return np.sqrt(least / greatest.clip(1e-30)).min(axis=1)
+
+
+@cache
+def with_default_tolerance(system: System) -> System:
+    """A collimated beam is judged by itself: by default, to a fifth of what the axes' ranges can do to it."""
+    if system.has_job_tolerance or system.tolerances or not is_collimated(system):
+        return system
+    ends = np.diag(system.half_ranges)
+    pointing, waves = (np.linalg.norm(error(system, ends)) / 5 for error in (pointing_mm, wavefront_error))
+    return replace(
+        system,
+        tolerance_pointing_mm=significant(max(pointing, system.camera.pixel_mm)),
+        tolerance_waves=significant(max(waves, GOOD_WAVES)),
+    )
+
+
+def _only_steers(system: System) -> bool:
+    moving = [surface for element in system.elements if element.moves for surface in element.surfaces]
+    return all(surface.mirror and surface.is_flat for surface in moving)
+
+
+def _views(system: System, flaws: Array | None, count: int) -> list[tuple[System, Array]]:
+    rows = flaw_rows(system, flaws, count)
+    return [(view, rows[:, own]) for view, own in zip(system.views, view_flaws(system), strict=True)]
+
+
+def _added_divergence(system: System, states: Array, flaws: Array | None) -> Array:
+    """The change of the half angle (n,) that defocus makes at the beam's radius, in radians."""
+    points, share = weighted_points(system)
+    nominal = sample_wavefront(system, np.zeros((1, len(system.axes))), points)
+    outward = nominal.offset_mm * share / np.sqrt((nominal.offset_mm**2).sum(axis=1) @ share / 2).clip(1e-30)
+    return np.abs(((sample_wavefront(system, states, points, flaws).angle - nominal.angle) * outward).sum((1, 2)))
