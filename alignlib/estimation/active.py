@@ -12,7 +12,7 @@ from alignlib.estimation.diagnosis import MISMATCH, conclude, diagnose
 from alignlib.estimation.estimator import Solution
 from alignlib.estimation.findings import summary
 from alignlib.estimation.observability import visible_part
-from alignlib.estimation.probes import WORTHWHILE, best_probe, search_place
+from alignlib.estimation.probes import WORTHWHILE, best_probe, final_errors, search_place
 from alignlib.estimation.scales import NOISES, TYPICAL
 from alignlib.estimation.tolerance import CONFIDENCE, chance_aligned
 from alignlib.estimation.tracker import Tracker
@@ -116,6 +116,8 @@ class ActiveMethod:
             probe, saving = best_probe(solution.fit, self._move_to, visible, self._rng)
             if not self._chooses:
                 probe = self._move_to(self._rng.uniform(-1, 1, len(visible)))
+            if self._needs_trim(solution, home := self._home - self._position):  # so home is a probe as well
+                saving = 1 - (1 - saving) / min(final_errors(solution.fit, home[None], visible)[0], 1)
             haste = _HASTE if self._tracker.is_calibrated and room >= 1 else 1
             if saving > haste * WORTHWHILE * _THRIFT[room] or self._seen < _FEWEST_FRAMES - 1:
                 return self._reach * probe
@@ -124,10 +126,14 @@ class ActiveMethod:
     def findings(self) -> xr.Dataset:
         return self._tracker.findings()
 
+    def _needs_trim(self, solution: Solution, move: Array) -> bool:
+        """Whether the doubt about the stages would spoil this move by much more than their noise does."""
+        return bool((solution.move_sigma(move) > 1.5 * solution.fit.scales["slip"] * self._system.move_noise).any())
+
     def _room(self, solution: Solution) -> float:
         """The largest factor in _THRIFT by which the error bars could grow, and still fit the tolerance."""
         covariance = solution.state()[1]
-        chances = ((k, chance_aligned(self._system, 0 * self._home, k**2 * covariance)) for k in _THRIFT)
+        chances = ((k, chance_aligned(self._system, 0 * self._home, k**2 * covariance, solution.flaws)) for k in _THRIFT)
         return next(k for k, chance in chances if chance >= CONFIDENCE)
 
     def _judge(self, solution: Solution) -> None:
@@ -157,17 +163,20 @@ class ActiveMethod:
 
     def _move_to(self, places: Array) -> Array:
         """The moves to `places` (..., axes) in a box about home, which is smaller while home is uncertain."""
-        assert self._tracker.solution is not None
+        solution = self._tracker.solution
+        assert solution is not None
         ranges, offset = self._system.half_ranges, self._position - self._home
-        doubt = np.sqrt(np.diag(self._tracker.solution.state()[1])) / ranges
+        doubt = np.sqrt(np.diag(solution.state()[1])) / ranges
         box = self._stride * ranges * np.clip(1 - doubt, 0.5, 1)
         move = np.where(np.isnan(places), offset.clip(-1.1 * ranges, 1.1 * ranges), places * box) - offset
         # The second swing is forced only late, since most probes make it unasked.
-        must_swing = (self._swings_owed > (self._seen < _FEWEST_FRAMES)) & (np.abs(move) < _SWING * ranges)
-        move = np.where(must_swing, -np.copysign(_SWING * ranges, offset), move)
+        play = (2 * solution.fit.scales["backlash"] * solution.unknowns.play).clip(0.15 * ranges, 0.8 * ranges)
+        swing = np.maximum(_SWING * ranges, 1.2 * play)
+        must_swing = (self._swings_owed > (self._seen < _FEWEST_FRAMES)) & (np.abs(move) < swing)
+        move = np.where(must_swing, -np.copysign(swing, offset), move)
         move = np.clip(self._position + visible_part(self._system, move), *self._limits) - self._position
-        # A small move adds noise and teaches nothing.
-        return np.where(np.abs(move) > 0.15 * ranges, move, 0.0)
+        # A small move adds noise and teaches nothing, and may end inside the backlash.
+        return np.where(np.abs(move) > play, move, 0.0)
 
     def _go_home(self, solution: Solution, frames_left: int) -> Array | Verdict:
         system, (state, covariance) = self._system, solution.state()
@@ -175,9 +184,11 @@ class ActiveMethod:
         wanted, reachable = self._home - self._position, np.clip(self._home, *self._limits) - self._position
         # A move adds noise of its own, so an axis that is already this close is better left alone.
         move = np.where(np.abs(reachable) > 1.5 * noise, reachable, 0.0)
-        saved = ((move**2 - (move != 0) * noise**2) / (np.diag(covariance) + noise**2)).sum()
+        weight, doubt = np.linalg.inv(covariance + np.diag(noise**2)), solution.move_sigma(move)
+        now, left = visible_part(system, np.array([state, state * (move == 0)]))
+        saved = now @ weight @ now - left @ weight @ left - np.diag(weight) @ ((move != 0) * noise**2 + doubt**2)
         is_checked = not solution.outliers[-1] and self._seen >= _FEWEST_FRAMES
-        is_aligned = is_checked and chance_aligned(system, state, covariance) >= CONFIDENCE
+        is_aligned = is_checked and chance_aligned(system, state, covariance, solution.flaws) >= CONFIDENCE
         if is_aligned:
             pays = saved > len(move)
         else:
@@ -185,7 +196,9 @@ class ActiveMethod:
             pays = not is_checked or move.any()
         if frames_left and pays and self._trims < _TRIMS:
             self._trims += 1
-            return move
+            # A move that is sure to need a trim stops short, so that the trim meets no backlash.
+            is_short = self._trims == 1 and frames_left > 1 and self._needs_trim(solution, move)
+            return move - is_short * np.sign(move) * np.minimum(1.5 * np.hypot(doubt, noise), np.abs(state) / 2)
 
         status, words = conclude(system, solution, is_aligned, np.abs(wanted - reachable), frames_left)
         return Verdict(status, " ".join([words, summary(system, solution), self._tracker.remark]).strip())

@@ -47,11 +47,21 @@ class Solution:
         """(frames,) True for a frame that was set aside."""
         return self.fault.outlier & (np.arange(len(self.fit.problem.history)) == self.fault.onset)
 
+    @property
+    def flaws(self) -> Array:
+        """The estimate of the whole flaw vector."""
+        return self.unknowns.flaws(self.fit.theta)
+
     def move_home(self) -> Array:
         """The move (axes,) that brings the state to zero, through the gains and the backlash."""
         move = -self.state()[0]
         reverses = move * self.unknowns.direction[-1] < 0
         return (move + np.sign(move) * reverses * self.block("backlash")[0].clip(0)) / self.gains()[0]
+
+    def move_sigma(self, move: Array) -> Array:
+        """The 1σ error (axes,) that the doubt about the gains and the backlash gives to `move`."""
+        turn = np.abs(np.sign(move) - self.unknowns.direction[-1]) * (move != 0) / 2
+        return np.hypot(move * self.gains()[1], turn * self.block("backlash")[1])
 
     def state(self, frame: int = -1) -> tuple[Array, Array]:
         """The state (axes,) at a frame, and its covariance."""

@@ -6,7 +6,7 @@ import xarray as xr
 from alignlib.arrays import Array
 from alignlib.estimation.estimator import Solution
 from alignlib.estimation.observability import describe, visibility, visible_part
-from alignlib.estimation.tolerance import chance_aligned, draws
+from alignlib.estimation.tolerance import chance_aligned, draws, pivots_of
 from alignlib.optics.flaws import flaw_names, flaw_unit
 from alignlib.optics.job import job_errors, job_terms, with_default_tolerance
 from alignlib.optics.system import System
@@ -31,7 +31,7 @@ def found_variables(system: System, solution: Solution) -> xr.Dataset:
     return xr.Dataset(
         {name: ("axis", values) for name, values in by_axis.items()}
         | {
-            "confidence": ((), chance_aligned(system, end, at_end)),
+            "confidence": ((), chance_aligned(system, end, at_end, solution.flaws)),
             "job_error": (("term", "when"), list(job.values())),
             "flaw_estimate": ("flaw", flaws),
             "flaw_sigma": ("flaw", flaw_sigma),
@@ -91,7 +91,7 @@ def reference_warning(system: System) -> str:
 def _job_change(system: System, solution: Solution) -> dict[str, Array]:
     """The RMS to expect of each of the job's terms at the start and at the end, of the visible misalignment."""
     beliefs = solution.state(solution.fit.problem.history.first), solution.state()
-    errors = job_errors(system, visible_part(system, np.vstack([draws(system, *each, 40) for each in beliefs])))
+    errors = job_errors(system, visible_part(system, np.vstack([draws(system, *each, 40) for each in beliefs])), pivots_of(system, solution.flaws))
     return {term: np.sqrt((errors[term].reshape(2, -1) ** 2).mean(axis=1)) for term in job_terms(system)}
 
 

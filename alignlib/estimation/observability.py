@@ -48,7 +48,7 @@ def visibility(system: System, bench: str = "rough") -> Visibility:
     known = system.with_cameras(*(replace(camera, reference_pixel=None) for camera in system.cameras))
     spread = TYPICAL["start"] * system.half_ranges
     fit = _typical_run(system, bench)
-    home = fit.problem.unknowns.to_home(fit.theta)
+    home = fit.problem.unknowns.to_states[-1]
     inert = _inert(system) * spread
     covariance = home @ fit.covariance @ home.T + inert.T @ inert
     if system.reference == "unknown" or bench != "rough":

@@ -45,9 +45,8 @@ def final_errors(fit: Fit, moves: Array, visible: Array) -> Array:
     problem, theta, scales = fit.problem, fit.theta, fit.scales
     system, unknowns, axes = problem.system, problem.unknowns, len(visible)
     gains, here, to_here = unknowns.blocks["gains"], unknowns.states(theta)[-1], unknowns.to_states[-1]
-    home = unknowns.to_home(theta)
-    with_home, last_move = fit.covariance @ home.T, (scales["slip"] * system.move_noise) ** 2
-    weight = visible / (np.diag(visible.T @ home @ with_home @ visible) + last_move) @ visible.T / axes
+    with_home, last_move = fit.covariance @ to_here.T, (scales["slip"] * system.move_noise) ** 2
+    weight = visible / (np.diag(visible.T @ to_here @ with_home @ visible) + last_move) @ visible.T / axes
 
     points = unknowns.points(here + moves * (1 + theta[gains]), theta)
     moments, slopes = map(np.nan_to_num, ray_model(system).with_slopes(points, unknowns.variables))

@@ -14,7 +14,7 @@ from alignlib.optics.flaws import ROUGH, beam_phase, flaw_names, flaw_vector, vi
 from alignlib.optics.paraxial import nominal, pupil_rays, spot_covariance
 from alignlib.optics.system import System
 from alignlib.optics.trace import trace
-from alignlib.optics.wavefront import ring_points, weighted_points
+from alignlib.optics.wavefront import clear_radii, ring_points, weighted_points
 from alignlib.sensing.moments import (
     POSITION,
     POWERS,
@@ -39,6 +39,7 @@ class RayModel:
         spread = float(np.sqrt(share @ (dense**2).sum(axis=1)))
         rays = ring_points(spread * np.array([0.7, 1.3]), 7)
         projection = _projection(rays, dense, share, spread)
+        self._freedom = _freedom(system, (dense**2).sum(axis=1), share)
         self._width = rays.T.ravel() @ projection[:, SIZE]
         along_x, along_y = np.split(projection[:, SIZE], 2)
         self._projection = np.column_stack([projection, np.append(-along_y, along_x)])  # the last is a twist
@@ -46,7 +47,9 @@ class RayModel:
         # The projection holds for a round, upright image, so each camera's is turned and squeezed into one.
         turns, shapes = zip(*map(_image_of_beam, system.views), strict=True)
         self._starts, self._shapes = rays @ np.array(turns), np.array(shapes)
-        self._phase_slopes = np.stack([_phase_slopes(system, start) for start in self._starts], axis=1)
+        self._balanced = _balance(system, (dense**2).sum(axis=1), share)
+        slopes = np.stack([_phase_slopes(system, start) for start in self._starts], axis=1)
+        self._phase_slopes = np.tensordot(self._balanced, slopes, 1)
         self._moves_rays = np.append(np.ones(self._axes, bool), ~self._phase_slopes.any(axis=(1, 2, 3)))
         self.sizes = np.array([nominal_size(view) for view in system.views])  # (cameras,) in pixels
         self.origin = np.zeros((1, len(self._moves_rays)))  # the point of an aligned, flawless bench
@@ -86,6 +89,7 @@ class RayModel:
 
     def _views(self, points: Array) -> list[tuple[System, Array, Array]]:
         states, flaws = np.split(points, [self._axes], axis=1)
+        flaws = flaws @ self._balanced
         owned = zip(self.system.views, view_flaws(self.system), strict=True)
         return [(view, states, flaws[:, own]) for view, own in owned]
 
@@ -93,7 +97,7 @@ class RayModel:
         """Where the rays land (n, cameras, 2, rays + 2) in pixels; last, the central one with a unit of q."""
         landings = []
         for (view, states, flaws), start in zip(self._views(points), self._starts, strict=True):
-            pupil = pupil_rays(view, flaws, scipy.linalg.block_diag(start, np.eye(2)))
+            pupil = pupil_rays(view, self._freedom * flaws, scipy.linalg.block_diag(start, np.eye(2)))
             landings.append(trace(view, states, pupil, flaws).position / view.camera.pixel_mm)
         return np.stack(landings, axis=1)
 
@@ -120,6 +124,23 @@ class RayModel:
 @cache
 def ray_model(system: System) -> RayModel:
     return RayModel(system)
+
+
+def _balance(system: System, r2: Array, share: Array) -> Array:
+    """A matrix on the flaws that gives spherical aberration the defocus which best offsets it.
+
+    Whatever passes for that aberration then leaves the estimate at the best focus.
+    """
+    names, matrix = flaw_names(system), np.eye(len(flaw_names(system)))
+    matrix[names.index("beam.spherical"), names.index("beam.defocus")] = -np.polyfit(r2, r2**2, 1, w=share**0.5)[0]
+    return matrix
+
+
+def _freedom(system: System, r2: Array, share: Array) -> float:
+    """The share of a change of the beam's radius that is left behind the apertures."""
+    if system.source.profile == "uniform":
+        return float(clear_radii(system)[1] > 0.97)
+    return min(1.0, 2 * share @ (r2 - share @ r2) ** 2 / (share @ r2))
 
 
 def _image_of_beam(system: System) -> tuple[Array, Array]:

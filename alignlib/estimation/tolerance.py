@@ -4,6 +4,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.estimation.observability import visible_part
+from alignlib.optics.flaws import flaw_vector
 from alignlib.optics.job import circularity, pointing_mm, with_default_tolerance
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavefront_error
@@ -12,10 +13,10 @@ CONFIDENCE = 0.95
 _DRAWS, _WAVEFRONTS = 2000, 200
 
 
-def chance_aligned(system: System, state: Array, covariance: Array) -> float:
+def chance_aligned(system: System, state: Array, covariance: Array, flaws: Array | None = None) -> float:
     """The probability that a state with this mean (axes,) and covariance is within all the tolerances."""
     count = _WAVEFRONTS if with_default_tolerance(system).has_job_tolerance else _DRAWS
-    return float(within_tolerance(system, draws(system, state, covariance, count)).mean())
+    return float(within_tolerance(system, draws(system, state, covariance, count), flaws).mean())
 
 
 def draws(system: System, state: Array, covariance: Array, count: int) -> Array:
@@ -25,9 +26,16 @@ def draws(system: System, state: Array, covariance: Array, count: int) -> Array:
     return state + np.random.default_rng(0).standard_normal((count, len(state))) @ root
 
 
-def within_tolerance(system: System, states: Array) -> Array:
-    """True for each of `states` (n, axes) that is aligned."""
-    return np.asarray(_shares(system, states) <= 1)
+def within_tolerance(system: System, states: Array, flaws: Array | None = None) -> Array:
+    """True for each of `states` (n, axes) that is aligned.
+
+    Of `flaws` only the pivots count, since they decide what a tilt does. The rest are no misalignment.
+    """
+    return np.asarray(_shares(system, states, pivots_of(system, flaws)) <= 1)
+
+
+def pivots_of(system: System, flaws: Array | None) -> Array | None:
+    return None if flaws is None else flaws * flaw_vector(system, {"pivot": 1})
 
 
 def coarse_axes(system: System, move_noise: Array) -> list[str]:
@@ -44,14 +52,14 @@ def loosest_axes(system: System, sigma: Array) -> list[str]:
     ]
 
 
-def _shares(system: System, states: Array) -> Array:
+def _shares(system: System, states: Array, flaws: Array | None = None) -> Array:
     """The greatest share (n,) of any tolerance that the visible part of each state uses up."""
     states, system = visible_part(system, states), with_default_tolerance(system)
     shares = [(np.abs(states) / system.axis_tolerances).max(axis=1)]
     if system.tolerance_waves:
-        shares.append(wavefront_error(system, states) / system.tolerance_waves)
+        shares.append(wavefront_error(system, states, flaws) / system.tolerance_waves)
     if system.tolerance_pointing_mm:
-        shares.append(pointing_mm(system, states) / system.tolerance_pointing_mm)
+        shares.append(pointing_mm(system, states, flaws) / system.tolerance_pointing_mm)
     if system.tolerance_circularity:
-        shares.append((1 - circularity(system, states)) / (1 - system.tolerance_circularity))
+        shares.append((1 - circularity(system, states, flaws)) / (1 - system.tolerance_circularity))
     return np.max(shares, axis=0)

@@ -12,6 +12,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from alignlib.arrays import Array
+from alignlib.estimation.blemishes import blemish_factor
 from alignlib.estimation.history import History
 from alignlib.estimation.ray_model import ray_model
 from alignlib.estimation.scales import TYPICAL, Scales
@@ -53,7 +54,7 @@ class Unknowns:
         leaks = others * np.tile(self.travel / system.half_ranges, axes)[:, None]
         steps = np.kron(np.tri(frames)[:, None], own)
         knocked, cameras = history.knocked[:, None], len(system.cameras)
-        play = np.maximum(actuator_noise(system), np.take(_BACKLASH, system.is_tilt))
+        play = self.play = np.maximum(actuator_noise(system), np.take(_BACKLASH, system.is_tilt))
         # The kind and the unit of each block, and how it enters the states (frames, axes, block).
         blocks: dict[str, tuple[Array | str, Array, Array | int]] = {
             "flaws": (flaw_kinds, flaw_units, 0),
@@ -69,6 +70,7 @@ class Unknowns:
                 _pattern_units(system).ravel(),
                 0,
             ),
+            "blemishes": ("pattern", np.ones(_blemishes(system).shape[1]), 0),
             "slips": (
                 np.where(knocked, "start", "slip").repeat(axes),
                 np.where(knocked, system.half_ranges, system.move_noise * moved).ravel(),
@@ -100,17 +102,14 @@ class Unknowns:
         """The state (frames, axes) at each frame."""
         return self.travel + self.to_states @ theta
 
-    def to_home(self, theta: Array) -> Array:
-        """How the state after a move home depends on θ, (axes, size)."""
-        slopes = self.to_states[-1].copy()
-        slopes[:, self.blocks["gains"]] -= np.diag(self.states(theta)[-1])
-        return slopes
+    def flaws(self, theta: Array) -> Array:
+        flaws = flaw_vector(self.system, {})
+        flaws[self.flaw_indices] = theta[self.blocks["flaws"]]
+        return flaws
 
     def points(self, states: Array, theta: Array) -> Array:
         """`states` (n, axes), each followed by the whole flaw vector."""
-        flaws = flaw_vector(self.system, {})
-        flaws[self.flaw_indices] = theta[self.blocks["flaws"]]
-        return np.hstack([states, np.tile(flaws, (len(states), 1))])
+        return np.hstack([states, np.tile(self.flaws(theta), (len(states), 1))])
 
     def added(self, moments: Array) -> Array:
         """How θ adds to the readings (n, moments, size) of spots with about these `moments` (n, moments).
@@ -126,6 +125,7 @@ class Unknowns:
         own = (np.eye(cameras)[..., None] * terms[:, None]).reshape(len(moments), cameras, -1)
         added = np.zeros((*moments.shape, len(self.unit)))
         added[..., self.blocks["pattern"]] = np.kron(own, np.eye(len(NAMES)))
+        added[..., self.blocks["blemishes"]] = _blemishes(self.system)
         added[..., self.blocks["reference"]] = np.kron(np.eye(cameras), np.eye(len(NAMES))[:, POSITION])
         return added
 
@@ -144,16 +144,26 @@ def _flaw_priors(system: System) -> tuple[Array, Array, Array]:
         "coma": {"coma": 1.0},
         "pattern": {"trefoil": _RADIANS, "spherical": _RADIANS},
     }
+    if system.other_cameras:  # their shared blemishes hold these
+        del kinds["coma"], kinds["pattern"]
     units = np.array([flaw_vector(system, sizes) for sizes in kinds.values()])
     indices = np.flatnonzero(units.any(axis=0))
     return indices, np.array(list(kinds))[units.argmax(axis=0)][indices], units.max(axis=0)[indices]
 
 
+@cache
+def _blemishes(system: System) -> Array:
+    return blemish_factor(system) if system.other_cameras else np.zeros((len(NAMES), 0))
+
+
 def _pattern_units(system: System) -> Array:
     """(cameras, 15, NAMES): of the terms in `Unknowns.added`."""
-    units = np.ones((15, len(NAMES)))
+    model, units = ray_model(system), np.ones((15, len(NAMES)))
     units[1:] *= 0.6  # these shares are those of simulated beams
     units[:, POSITION] *= 0.3
-    if not system.other_cameras:  # in one plane the beam's astigmatism, coma and trefoil stand for these
-        units[0, SIZE + 1 : COMA.stop + 2] = 0
-    return np.multiply.outer(ray_model(system).sizes, units)
+    if system.other_cameras:  # they share the most of it
+        units[0] *= 0.4
+    else:  # the beam's astigmatism, coma and trefoil stand for these, unless the plane is far from focus
+        explained = _RADIANS * np.abs(model.air[SIZE]).max() / model.sizes[0] / 1.5
+        units[0, SIZE + 1 : COMA.stop + 2] = max(1 - explained**2, 0) ** 0.5
+    return np.multiply.outer(model.sizes, units)

@@ -67,8 +67,13 @@ def circularity(system: System, states: Array, flaws: Array | None = None) -> Ar
 
 @cache
 def with_default_tolerance(system: System) -> System:
-    """A collimated beam is judged by itself: by default, to a fifth of what the axes' ranges can do to it."""
-    if system.has_job_tolerance or system.tolerances or not is_collimated(system):
+    """A system with no tolerance is judged by its beam, to a fifth of what the axes' ranges can do to that.
+
+    But one that forms an image on one straight axis is judged axis by axis: its field counts too.
+    """
+    is_straight = not any(surface.fold_deg or surface.cylinder for surface in system.surfaces)
+    is_imager = is_straight and not system.other_cameras and not is_collimated(system)
+    if system.has_job_tolerance or system.tolerances or is_imager:
         return system
     ends = np.diag(system.half_ranges)
     pointing, waves = (np.linalg.norm(error(system, ends)) / 5 for error in (pointing_mm, wavefront_error))

@@ -99,7 +99,7 @@ def covering(
 def _covering_collins(
     system: System, sampling: Sampling, wave: Wavefront, landing: Array, room: float
 ) -> Sampling:
-    """Its `half_angle` is that of plane waves which would draw as fine a detail as the spot can hold."""
+    """Its `half_angle` is that of plane waves which would draw the finest detail that counts in the spot."""
     spread = float(np.linalg.norm(landing[..., 2:], axis=-1).max())
     blur = spread * (2 * np.pi / sampling.edge if has_hard_edge(system) else 2.0)
     width = _spot_width_mm(system, sampling, wave, blur)
@@ -109,7 +109,7 @@ def _covering_collins(
             f"{system.name}: the spot needs a window of {window} pixels, over the limit of {MAX_WINDOW}; "
             "bin the camera's pixels, and give camera.pixel_um and camera.shape as binned"
         )
-    finest_mm = system.camera.pixel_mm if has_hard_edge(system) else spot_radii_mm(system)[0] / GAUSSIAN_BAND
+    finest_mm = spot_radii_mm(system)[0] / (20 if has_hard_edge(system) else GAUSSIAN_BAND)
     return replace(sampling, window=window, half_angle=np.pi / (wavenumber(system) * finest_mm))
 
 

@@ -82,6 +82,8 @@ def predict_moments(system: System, states: Array, flaws: Array | None = None) -
     stride = max(1, int(min(finest_mm / system.camera.pixel_mm, least / 4)))
     coarse = replace(system, camera=replace(system.camera, pixel_um=stride * system.camera.pixel_um))
     sampling = replace(sampling, window=round(patch_size(system) / stride))
+    if not sampling.is_debye:  # nor do they feel the finest fringes of an edge
+        sampling = replace(sampling, grid=256)
     frames, centers = render_windows(coarse, states, covering(coarse, sampling, states, flaws, room=0), flaws)
     lights = (frame - _background(frame) for frame in frames)
     moments = stride * np.array([_of_image(light, size / stride, least / stride)[0] for light in lights])

@@ -126,7 +126,7 @@ def _trial(
             "status": run.attrs["status"],
             "frames": run.sizes["frame"],
             "state": ("axis", bench.state),
-            "within": within_tolerance(system, bench.state[None])[0],
+            "within": within_tolerance(system, bench.state[None], bench.flaws)[0],
             "estimate": ("axis", run["estimate"].values[-1]),
             "sigma": ("axis", run["sigma"].values[-1]),
             "true_flaws": ("optical_flaw", bench.flaws),

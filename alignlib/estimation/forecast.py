@@ -1,0 +1,19 @@
+"""What an alignment is expected to leave, in the terms of the job."""
+
+import numpy as np
+
+from alignlib.estimation.observability import visibility
+from alignlib.estimation.tolerance import draws
+from alignlib.optics.flaws import ROUGH, flaw_vector
+from alignlib.optics.job import job_errors, job_terms
+from alignlib.optics.system import System
+
+_DRAWS = 300
+
+
+def job_forecast(system: System, bench: str = "lab") -> dict[str, float]:
+    """The RMS of each term of the job after a run on a "lab" or a "rough" `bench`, with the beam's own flaws."""
+    seen, sizes = visibility(system, bench), flaw_vector(system, ROUGH)
+    flaws = sizes * np.random.default_rng(1).standard_normal((_DRAWS, len(sizes)))
+    errors = job_errors(system, draws(system, 0 * seen.sigma, seen.covariance, _DRAWS), flaws)
+    return {term: float(np.sqrt(np.mean(errors[term] ** 2))) for term in job_terms(system)}
