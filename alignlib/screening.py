@@ -21,7 +21,9 @@ def frames_of(system: System, captured: Any) -> list[Array]:
     if not isinstance(captured, Mapping) and not system.other_cameras:
         return [as_frame(captured)]
     if not (isinstance(captured, Mapping) and captured.keys() >= set(names)):
-        given = f"the keys {list(captured)}" if isinstance(captured, Mapping) else f"a {type(captured).__name__}"
+        given = (
+            f"the keys {list(captured)}" if isinstance(captured, Mapping) else f"a {type(captured).__name__}"
+        )
         wanted = f"a dict with a frame for each of {', '.join(names)}" if any(names) else "one frame"
         raise AlignError(f"bench.capture() returned {given}; this system needs {wanted}")
     return [as_frame(captured[name]) for name in names]
@@ -43,7 +45,9 @@ def look(
     patches, reasons = zip(*(stack.mean() for stack in stacks), strict=True)
     if not any(patches) or "saturated" in reasons:
         return patches, "saturated" if any(patches) else "blank"
-    return patches, "repeated" * any(_repeats(patches, each, system, moved, steps) for each in range(len(stacks)))
+    return patches, "repeated" * any(
+        _repeats(patches, each, system, moved, steps) for each in range(len(stacks))
+    )
 
 
 class _Stack:

@@ -19,21 +19,24 @@ from alignlib.arrays import Array
 from alignlib.cli.step_table import StepTable
 from alignlib.errors import AlignError
 from alignlib.estimation.calibration import as_record
+from alignlib.formats.system_file import load_system
 from alignlib.lab.bench_file import open_bench
 from alignlib.lab.drivers.manual import Declined, agrees
 from alignlib.lab.first_run import Report
 from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.logged_run import Watch, align_logged
 from alignlib.lab.recorded_run import RecordedRun, load_run
-from alignlib.model import Model, load_model
+from alignlib.model import Model, load_model, system_of
+from alignlib.optics.system import System
 from alignlib.simulation.bench import VirtualBench
 
 # What each use of the command takes; any other option given is refused, so that none is silently ignored.
-_LIVE = ("model", "bench", "devices", "confirm", "pause")
+_LIVE = ("model", "system", "bench", "devices", "confirm", "pause")
 OPTIONS = {
     "new": (*_LIVE, "method", "seed", "max_frames", "flaws", "log", "no_check", "exposures", "calibration"),
     "dry_run": (
         "model",
+        "system",
         "bench",
         "devices",
         "method",
@@ -46,14 +49,16 @@ OPTIONS = {
     "check": (*_LIVE, "seed", "flaws", "log"),
     "inspect": (),
     "resume": (*_LIVE, "max_frames"),
-    "replay": ("model", "method"),
+    "replay": ("model", "system", "method"),
     "return": _LIVE,
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--system", metavar="FILE", help="a system file or a shipped name; enough for the default method")
     add("--model", metavar="FILE", help="a trained model, such as data/model.nc")
+    add = parser.add_argument
     add("--bench", metavar="FILE", help="a bench file; without one the bench is simulated")
     add("--devices", metavar="FILE", help="a Python file that defines Bluesky devices, or a core")
     add("--method", help="active (the default), iekf or ukf")
@@ -90,10 +95,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
-    if args.model is None:
-        raise AlignError("give --model FILE; the study's model of the paper's system is data/model.nc")
-    model, seed = load_model(args.model), args.seed or 0
-    notes = {"model": str(Path(args.model).resolve())}
+    if args.model is None and args.system is None:
+        raise AlignError("give --system FILE, or --model FILE for the paper's filters")
+    model, seed = load_model(args.model) if args.model else load_system(args.system), args.seed or 0
+    system, notes = system_of(model), {"model": str(Path(args.model).resolve())} if args.model else {}
     options: dict[str, Any] = {} if args.exposures is None else {"exposures": args.exposures}
     if args.calibration is not None:
         options["calibration"] = as_record(load_run(args.calibration).replay(model, "active"))
@@ -102,15 +107,15 @@ def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
         if args.devices:
             raise AlignError("--devices needs --bench FILE")
         notes["flaws"] = args.flaws or "rough"
-        bench = VirtualBench(model.system, notes["flaws"], seed)
-        print(f"Simulated bench: {model.system.name}, {notes['flaws']} flaws, seed {seed}.")
+        bench = VirtualBench(system, notes["flaws"], seed)
+        print(f"Simulated bench: {system.name}, {notes['flaws']} flaws, seed {seed}.")
     else:
         if args.flaws:
             raise AlignError("--flaws is for a simulated bench, and does not go with --bench")
         notes["bench"] = str(Path(args.bench).resolve())
-        bench = stack.enter_context(open_bench(args.bench, model.system, _devices(args.devices)))
+        bench = stack.enter_context(open_bench(args.bench, system, _devices(args.devices)))
 
-    table, folder = StepTable(model.system), args.log
+    table, folder = StepTable(system), args.log
     if folder is None and args.bench and use != "dry_run":
         folder = Path("runs", f"{datetime.now():%Y-%m-%d-%H%M%S}")
     if folder is None:
@@ -167,9 +172,13 @@ def _revisit(use: str, recorded: RecordedRun, args: argparse.Namespace, stack: E
     return _conclude(resumed, bench, table)
 
 
-def _model(args: argparse.Namespace, recorded: RecordedRun) -> Model:
+def _model(args: argparse.Namespace, recorded: RecordedRun) -> Model | System:
+    if args.system:
+        return load_system(args.system)
     if path := args.model or recorded.header["notes"].get("model"):
         return load_model(path)
+    if (args.method or recorded.method) == "active":
+        return recorded.system
     raise AlignError(f"{recorded.folder} does not name its model; give --model FILE")
 
 

@@ -11,7 +11,7 @@ from alignlib.formats.frame_file import read_frame
 from alignlib.formats.system_file import read_system, shipped_systems, system_path
 from alignlib.lab.bench_file import read_orientation
 from alignlib.lab.camera import Orientation
-from alignlib.optics.system import Camera
+from alignlib.optics.system import Camera, System
 from alignlib.sensing.spot import Spot, fit_spot
 
 MOST_WANDER = 0.1  # of the 1/e² radius. A laser at rest keeps within a hundredth
@@ -20,17 +20,19 @@ MOST_WANDER = 0.1  # of the 1/e² radius. A laser at rest keeps within a hundred
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("system", metavar="SYSTEM", help=f"a system file, or {', '.join(shipped_systems())}")
     parser.add_argument(
-        "frames", nargs="+", type=Path, metavar="FRAME", help="a frame of the beam with the lenses out"
+        "frames", nargs="+", type=Path, metavar="FRAME", help="a frame of the beam where it should land"
     )
     parser.add_argument(
         "--bench", type=Path, metavar="FILE", help="turn the frames as this bench file does; opens no device"
     )
+    parser.add_argument("--camera", metavar="NAME", help="which of several cameras took the frames")
 
 
 def run(args: argparse.Namespace) -> int:
     path = system_path(args.system)
-    camera = read_system(path).camera
-    orientation = read_orientation(args.bench) if args.bench else Orientation()
+    system = read_system(path)
+    camera = _chosen(system, args.camera)
+    orientation = read_orientation(args.bench, system, camera) if args.bench else Orientation()
     spots = [_measure(frame, camera.shape, orientation) for frame in args.frames]
     centers = np.array([(spot.y, spot.x) for spot in spots])
     center = centers.mean(axis=0)
@@ -55,9 +57,22 @@ def run(args: argparse.Namespace) -> int:
     if not args.bench:
         print("Frames were taken as saved. If your bench file flips or transposes them, add --bench FILE.")
     home = "your copy of " if path in shipped_systems().values() else ""
-    print(f"\nPut this under [camera] in {home}{path.name}:\n")
+    table = f"[[camera]] {camera.name}" if system.other_cameras else "[camera]"
+    print(f"\nPut this under {table} in {home}{path.name}:\n")
     print(f"reference_pixel = [{center[0]:.1f}, {center[1]:.1f}]")
     return 0
+
+
+def _chosen(system: System, name: str | None) -> Camera:
+    cameras = {camera.name: camera for camera in system.cameras}
+    if name is None and not system.other_cameras:
+        return system.camera
+    if name not in cameras:
+        remedy = f"one of {', '.join(cameras)}" if system.camera.name else "no --camera, as it has no name"
+        raise AlignError(
+            f"--camera must name the camera of {system.name} that took the frames; give {remedy}"
+        )
+    return cameras[name]
 
 
 def _measure(path: Path, shape: tuple[int, int], orientation: Orientation) -> Spot:

@@ -128,12 +128,17 @@ class ActiveMethod:
 
     def _needs_trim(self, solution: Solution, move: Array) -> bool:
         """Whether the doubt about the stages would spoil this move by much more than their noise does."""
-        return bool((solution.move_sigma(move) > 1.5 * solution.fit.scales["slip"] * self._system.move_noise).any())
+        return bool(
+            (solution.move_sigma(move) > 1.5 * solution.fit.scales["slip"] * self._system.move_noise).any()
+        )
 
     def _room(self, solution: Solution) -> float:
         """The largest factor in _THRIFT by which the error bars could grow, and still fit the tolerance."""
         covariance = solution.state()[1]
-        chances = ((k, chance_aligned(self._system, 0 * self._home, k**2 * covariance, solution.flaws)) for k in _THRIFT)
+        chances = (
+            (k, chance_aligned(self._system, 0 * self._home, k**2 * covariance, solution.flaws))
+            for k in _THRIFT
+        )
         return next(k for k, chance in chances if chance >= CONFIDENCE)
 
     def _judge(self, solution: Solution) -> None:
@@ -170,7 +175,9 @@ class ActiveMethod:
         box = self._stride * ranges * np.clip(1 - doubt, 0.5, 1)
         move = np.where(np.isnan(places), offset.clip(-1.1 * ranges, 1.1 * ranges), places * box) - offset
         # The second swing is forced only late, since most probes make it unasked.
-        play = (2 * solution.fit.scales["backlash"] * solution.unknowns.play).clip(0.15 * ranges, 0.8 * ranges)
+        play = (2 * solution.fit.scales["backlash"] * solution.unknowns.play).clip(
+            0.15 * ranges, 0.8 * ranges
+        )
         swing = np.maximum(_SWING * ranges, 1.2 * play)
         must_swing = (self._swings_owed > (self._seen < _FEWEST_FRAMES)) & (np.abs(move) < swing)
         move = np.where(must_swing, -np.copysign(swing, offset), move)
@@ -186,7 +193,9 @@ class ActiveMethod:
         move = np.where(np.abs(reachable) > 1.5 * noise, reachable, 0.0)
         weight, doubt = np.linalg.inv(covariance + np.diag(noise**2)), solution.move_sigma(move)
         now, left = visible_part(system, np.array([state, state * (move == 0)]))
-        saved = now @ weight @ now - left @ weight @ left - np.diag(weight) @ ((move != 0) * noise**2 + doubt**2)
+        saved = (
+            now @ weight @ now - left @ weight @ left - np.diag(weight) @ ((move != 0) * noise**2 + doubt**2)
+        )
         is_checked = not solution.outliers[-1] and self._seen >= _FEWEST_FRAMES
         is_aligned = is_checked and chance_aligned(system, state, covariance, solution.flaws) >= CONFIDENCE
         if is_aligned:
@@ -198,7 +207,9 @@ class ActiveMethod:
             self._trims += 1
             # A move that is sure to need a trim stops short, so that the trim meets no backlash.
             is_short = self._trims == 1 and frames_left > 1 and self._needs_trim(solution, move)
-            return move - is_short * np.sign(move) * np.minimum(1.5 * np.hypot(doubt, noise), np.abs(state) / 2)
+            return move - is_short * np.sign(move) * np.minimum(
+                1.5 * np.hypot(doubt, noise), np.abs(state) / 2
+            )
 
         status, words = conclude(system, solution, is_aligned, np.abs(wanted - reachable), frames_left)
         return Verdict(status, " ".join([words, summary(system, solution), self._tracker.remark]).strip())
@@ -222,7 +233,9 @@ class ActiveMethod:
         """Only other cameras see the spot: go home by them, then search about it without moving it on them."""
         if not frames_left or self._dark[camera] > len(_SEARCH):
             label = self._system.cameras[camera].label
-            return Verdict("no spot", f"No usable spot reaches {label}: check its place, and for a blocked beam.")
+            return Verdict(
+                "no spot", f"No usable spot reaches {label}: check its place, and for a blocked beam."
+            )
         self._stride *= 0.9
         aside = search_place(self._system, _SEARCH[self._dark[camera] - 2], camera, self._dark == 0)
         return np.clip(self._home + aside, *self._limits) - self._position

@@ -27,7 +27,9 @@ def diagnose(system: System, solution: Solution) -> Verdict | None:
     if any(fault.mirrored):
         way = _FLIPS[fault.mirrored]
         which = " and ".join(system.cameras[index].label for index in fault.cameras)
-        verdict = Verdict("flipped camera", f"The image is flipped {way}: correct the orientation of {which}.")
+        verdict = Verdict(
+            "flipped camera", f"The image is flipped {way}: correct the orientation of {which}."
+        )
     elif _faulty(gains, sigma)[1].sum() > max(1, len(gains) / 2):
         remedy = "check the camera's trigger and the stages' power"
         verdict = Verdict("frozen frame", f"No move changes the frame: {remedy}.")

@@ -54,7 +54,9 @@ def summary(system: System, solution: Solution) -> str:
     words = f"The RMS misalignment was {_rms(system, start**2)}, and is now about "
     words += f"{_rms(system, end**2 + np.diag(covariance))}."
     if with_default_tolerance(system).has_job_tolerance:
-        changes = (f"{term} {was:.3g} to {now:.2g}" for term, (was, now) in _job_change(system, solution).items())
+        changes = (
+            f"{term} {was:.3g} to {now:.2g}" for term, (was, now) in _job_change(system, solution).items()
+        )
         words += f" For the beam, that is {', '.join(changes)}."
     if unseen := "; ".join(describe(system, each) for each in visibility(system).invisible):
         words += f" Invisible, and so left alone: {unseen}."
@@ -91,7 +93,11 @@ def reference_warning(system: System) -> str:
 def _job_change(system: System, solution: Solution) -> dict[str, Array]:
     """The RMS to expect of each of the job's terms at the start and at the end, of the visible misalignment."""
     beliefs = solution.state(solution.fit.problem.history.first), solution.state()
-    errors = job_errors(system, visible_part(system, np.vstack([draws(system, *each, 40) for each in beliefs])), pivots_of(system, solution.flaws))
+    errors = job_errors(
+        system,
+        visible_part(system, np.vstack([draws(system, *each, 40) for each in beliefs])),
+        pivots_of(system, solution.flaws),
+    )
     return {term: np.sqrt((errors[term].reshape(2, -1) ** 2).mean(axis=1)) for term in job_terms(system)}
 
 

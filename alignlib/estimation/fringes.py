@@ -34,7 +34,9 @@ class Fringes:
         self._response = response.reshape(-1, len(_WAVES)) * self._sizes[:, None]
         # Each ripple stands for a cell of the spectrum, whose width limits how far it stays in step.
         apart = ((centers - centers[:, None]) ** 2).sum(axis=2) * (_SPACING / 2) ** 2
-        self._in_step = np.kron(np.exp(-apart / 2) * np.equal.outer(cameras, cameras), np.ones((moments,) * 2))
+        self._in_step = np.kron(
+            np.exp(-apart / 2) * np.equal.outer(cameras, cameras), np.ones((moments,) * 2)
+        )
 
     def covariance(self, spectrum: Array) -> Array:
         """Of the readings, for fringes with an RMS of 1."""

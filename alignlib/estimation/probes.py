@@ -60,7 +60,9 @@ def final_errors(fit: Fit, moves: Array, visible: Array) -> Array:
     )
     turn = (np.sign(moves) - unknowns.direction[-1]) * (moves != 0) / 2
     reading[..., unknowns.blocks["backlash"]] -= on_axes * turn[:, None]
-    reading[..., unknowns.blocks["slack"]] += on_axes * ((moves != 0) & (unknowns.direction[-1] == 0))[:, None]
+    reading[..., unknowns.blocks["slack"]] += (
+        on_axes * ((moves != 0) & (unknowns.direction[-1] == 0))[:, None]
+    )
     slip = (last_move * (moves != 0))[:, None]
 
     frames = fit.noise.reshape(2 * (problem.seen.sum(), moments.shape[1]))
@@ -92,11 +94,15 @@ def _stays_on_sensors(fit: Fit, moments: Array, doubt: Array) -> Array:
     """True for each row of `moments` whose spots are clear of the edges, given their 1σ `doubt`."""
     problem, is_clear = fit.problem, np.ones(len(moments), bool)
     # A spot's place is reckoned from the last one seen, which holds whatever the reference pixel is.
-    last = problem.history.readings[problem.seen][-1] - ray_model(problem.system)(problem.points(fit.theta)[-1:])
+    last = problem.history.readings[problem.seen][-1] - ray_model(problem.system)(
+        problem.points(fit.theta)[-1:]
+    )
     spots, doubts = by_camera(moments + np.nan_to_num(last)), by_camera(doubt)
     for index, camera in enumerate(problem.system.cameras):
         place, size = spots[:, index, POSITION] + camera.axis_xy, by_camera(moments)[:, index, [SIZE]]
         sides = np.array(camera.shape[::-1])
-        margin = np.minimum(6 * size, 0.4 * sides) + 2 * doubts[:, index, POSITION] * (camera.reference != "unknown")
+        margin = np.minimum(6 * size, 0.4 * sides) + 2 * doubts[:, index, POSITION] * (
+            camera.reference != "unknown"
+        )
         is_clear &= ((place > margin) & (place < sides - margin) & (size > 0)).all(axis=1)
     return is_clear

@@ -104,7 +104,9 @@ class RayModel:
     def _moments(self, traced: Array, points: Array) -> Array:
         blur = traced[..., -2:] - traced[..., :1]
         landing = traced[..., :-2] + blur @ np.tensordot(points[..., self._axes :], self._phase_slopes, 1)
-        projected = (np.linalg.inv(self._shapes) @ landing).reshape(*landing.shape[:-2], -1) @ self._projection
+        projected = (np.linalg.inv(self._shapes) @ landing).reshape(
+            *landing.shape[:-2], -1
+        ) @ self._projection
         moments, twist = projected[..., :-1], projected[..., -1, None, None]
         image = self._shapes @ (width_matrix(moments) + twist * [[0, -1], [1, 0]])
         # The 1σ ellipse is the root of this covariance.
@@ -132,7 +134,9 @@ def _balance(system: System, r2: Array, share: Array) -> Array:
     Whatever passes for that aberration then leaves the estimate at the best focus.
     """
     names, matrix = flaw_names(system), np.eye(len(flaw_names(system)))
-    matrix[names.index("beam.spherical"), names.index("beam.defocus")] = -np.polyfit(r2, r2**2, 1, w=share**0.5)[0]
+    matrix[names.index("beam.spherical"), names.index("beam.defocus")] = -np.polyfit(
+        r2, r2**2, 1, w=share**0.5
+    )[0]
     return matrix
 
 

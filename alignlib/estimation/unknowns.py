@@ -121,7 +121,9 @@ class Unknowns:
         cameras = len(model.sizes)
         shape = by_camera(moments - model.aligned)[..., SIZE : COMA.stop] / model.sizes[:, None]
         first, second = np.triu_indices(3)
-        terms = np.dstack([shape[..., :1] ** 0, shape, shape[..., :3], shape[..., first] * shape[..., second]])
+        terms = np.dstack(
+            [shape[..., :1] ** 0, shape, shape[..., :3], shape[..., first] * shape[..., second]]
+        )
         own = (np.eye(cameras)[..., None] * terms[:, None]).reshape(len(moments), cameras, -1)
         added = np.zeros((*moments.shape, len(self.unit)))
         added[..., self.blocks["pattern"]] = np.kron(own, np.eye(len(NAMES)))

@@ -1,9 +1,9 @@
 """Read a bench file and connect to its devices."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ from alignlib.files import PathLike
 from alignlib.formats.frame_file import read_frame
 from alignlib.formats.toml_table import Table, read_toml
 from alignlib.lab.axis import ANSWER_S, Axis, axis_unit
-from alignlib.lab.camera import BenchCamera, Orientation
+from alignlib.lab.camera import BenchCamera, CameraSet, Orientation
 from alignlib.lab.devices import DeviceError, Sensor, Stage, within
 from alignlib.lab.drivers.registry import (
     EXPOSURES_MS,
@@ -25,7 +25,7 @@ from alignlib.lab.drivers.registry import (
 )
 from alignlib.lab.exposure import default_range
 from alignlib.lab.hardware import HardwareBench
-from alignlib.optics.system import System
+from alignlib.optics.system import Camera, System
 
 Device = TypeVar("Device", Stage, Sensor)
 
@@ -35,7 +35,7 @@ TOP_KEYS = ("settle_s", "move_timeout_s", "on_limit", "micromanager", "camera", 
 SCALE_KEYS = ("scale_per_mm", "scale_per_degree", "lever_arm_mm", "sign")
 AXIS_KEYS = ("name", "driver", *SCALE_KEYS, "limits", "travel_mm", "max_step", "tolerance", "overshoot")
 TURNS = tuple(turn.name for turn in fields(Orientation))
-CAMERA_KEYS = ("driver", *TURNS, "dark_frame", "discard_frames", "timeout_s")
+CAMERA_KEYS = ("name", "driver", *TURNS, "dark_frame", "discard_frames", "timeout_s")
 
 
 def open_bench(path: PathLike, system: System, devices: Mapping[str, Any] | None = None) -> HardwareBench:
@@ -49,42 +49,53 @@ def open_bench(path: PathLike, system: System, devices: Mapping[str, Any] | None
     top.allow(TOP_KEYS)
     with ExitStack() as connections:
         context = Context(top, Path(path).parent, devices or {}, connections)
-        tables = _axis_tables(top, system)
+        tables = _named_tables(top, "axis", system.axes)
         axes = [
             _plan_axis(tables[name], name, noise, context)
             for name, noise in zip(system.axes, system.move_noise, strict=True)
         ]
-        camera = _plan_camera(top.table("camera", None), system, context)
+        cameras = _plan_cameras(top, system, context)
         settle_s = top.number("settle_s", 0, 600, 0.2)
         timeout_s = top.number("move_timeout_s", 0.1, 3600, 60)
         returns = top.choice("on_limit", ("stop", "return"), "stop") == "return"
-        bench = HardwareBench([axis() for axis in axes], camera(), settle_s, timeout_s, returns)
+        bench = HardwareBench([axis() for axis in axes], cameras(), settle_s, timeout_s, returns)
         bench.connections.push(connections.pop_all())
     return bench
 
 
-def read_orientation(path: PathLike) -> Orientation:
-    """How a bench file turns its camera's frames. No device is opened."""
-    table = read_toml(path, MAX_BYTES).table("camera", None)
+def read_orientation(path: PathLike, system: System, camera: Camera) -> Orientation:
+    """How a bench file turns the frames of one of the system's cameras. No device is opened."""
+    table = _camera_tables(read_toml(path, MAX_BYTES), system)[camera.name]
     table.allow(dict.fromkeys(sum(SENSOR_KEYS.values(), CAMERA_KEYS)))  # a misspelt flip must not pass
     return _orientation(table)
 
 
-def _axis_tables(top: Table, system: System) -> dict[str, Table]:
-    tables: dict[str, Table] = {}
-    for place, values in enumerate(top.get("axis", list, "an [[axis]] table for each axis"), 1):
+def _named_tables(top: Table, key: str, names: Sequence[str]) -> dict[str, Table]:
+    """One [[key]] table for each of the `names`."""
+    tables, words = dict[str, Table](), f"a table headed [[{key}]] for each {key}"
+    for place, values in enumerate(top.get(key, list, words), 1):
         if not isinstance(values, dict):
-            top.expect("axis", "an [[axis]] table for each axis")
-        table = Table(values, f"{top.place}axis {place}: ")
-        name = table.get("name", str, f"one of {', '.join(system.axes)}")
-        if name not in system.axes:
-            table.expect("name", f"one of the model's axes ({', '.join(system.axes)})")
+            top.expect(key, words)
+        table = Table(values, f"{top.place}{key} {place}: ")
+        name = table.get("name", str, f"one of {', '.join(names)}")
+        if name not in names:
+            table.expect("name", f"one of the system's ({', '.join(names)})")
         if name in tables:
-            table.refuse("name", f"repeats {name}; give each axis once")
-        tables[name] = Table(values, f"{top.place}axis {name}: ")
-    if missing := [name for name in system.axes if name not in tables]:
-        top.refuse("axis", f"lacks {', '.join(missing)}; add an [[axis]] table for each")
+            table.refuse("name", f"repeats {name}; give each {key} once")
+        tables[name] = Table(values, f"{top.place}{key} {name}: ")
+    if missing := [name for name in names if name not in tables]:
+        top.refuse(key, f"lacks {', '.join(missing)}; add a table headed [[{key}]] for each")
     return tables
+
+
+def _camera_tables(top: Table, system: System) -> dict[str, Table]:
+    """A lone [camera] serves at every place."""
+    names = [camera.name for camera in system.cameras]
+    if not isinstance(top.values.get("camera"), list):
+        return dict.fromkeys(names, top.table("camera", None))
+    if not system.camera.name:
+        top.refuse("[[camera]]", "is for cameras that the system file names; write [camera]")
+    return _named_tables(top, "camera", names)
 
 
 def _plan_axis(table: Table, name: str, move_noise: float, context: Context) -> Callable[[], Axis]:
@@ -129,7 +140,20 @@ def _scale(table: Table, unit: str) -> float:
     return math.radians(scale) if "lever_arm_mm" in keys else scale
 
 
-def _plan_camera(table: Table, system: System, context: Context) -> Callable[[], BenchCamera]:
+def _plan_cameras(top: Table, system: System, context: Context) -> Callable[[], CameraSet]:
+    tables = _camera_tables(top, system)
+    if isinstance(top.values["camera"], list):
+        plans = {each.name: _plan_camera(tables[each.name], each, context) for each in system.cameras}
+        return lambda: CameraSet({name: plan() for name, plan in plans.items()})
+    if len({(each.shape, each.pixel_um) for each in system.cameras}) > 1:
+        top.refuse(
+            "camera", "is one table, but the system's cameras differ; give a [[camera]] table for each"
+        )
+    plan = _plan_camera(tables[system.camera.name], replace(system.camera, name=""), context)
+    return lambda: CameraSet(dict.fromkeys(tables, plan()))
+
+
+def _plan_camera(table: Table, camera: Camera, context: Context) -> Callable[[], BenchCamera]:
     driver = table.choice("driver", tuple(SENSOR_KEYS))
     table.allow(CAMERA_KEYS + SENSOR_KEYS[driver])
     orientation = _orientation(table)
@@ -143,21 +167,22 @@ def _plan_camera(table: Table, system: System, context: Context) -> Callable[[],
             dark = read_frame(context.path(table, "dark_frame"))
         except AlignError as error:
             table.refuse("dark_frame", f"cannot be used: {error}")
-        if (shape := orientation.apply(dark).shape) != system.camera.shape:
-            table.refuse("dark_frame", f"has shape {shape}, but the system's is {system.camera.shape}")
+        if (shape := orientation.apply(dark).shape) != camera.shape:
+            table.refuse("dark_frame", f"has shape {shape}, but the system's is {camera.shape}")
     sensor = plan_sensor(driver, table, context, timeout_s)
     # Past the driver's own deadlines, which give the better message.
     frame_s = timeout_s + min(timeout_s, ANSWER_S)
     seconds, limits = exposure_s(table, 0), _exposure_range(table)
     return lambda: BenchCamera(
-        _connect(sensor, table.place[:-1] + ": ", context),
-        system.camera.shape,
+        _connect(sensor, table.place.rstrip(".: ") + ": ", context),
+        camera.shape,
         frame_s,
         orientation,
         dark,
         discard,
         seconds,
         limits,
+        f"camera {camera.name}".strip(),
     )
 
 

@@ -1,11 +1,13 @@
 """A camera on the bench: fresh frames, turned to the system's axes and cleared of the dark frame."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.lab.devices import DeviceError, Sensor, within
+from alignlib.lab.drivers.manual import request
 from alignlib.lab.exposure import AutoExposure
 from alignlib.sensing.pixels import as_frame
 
@@ -33,6 +35,7 @@ class BenchCamera:
     discard: int = 0  # frames thrown away before each one that is kept
     exposure_s: float = 0.0  # the present one; 0 if the driver does not set it
     exposure_range_s: tuple[float, float] | None = None  # of automatic exposure; None turns that off
+    label: str = "camera"
 
     def __post_init__(self) -> None:
         self._is_warm = not self.sensor.needs_warm_up
@@ -45,7 +48,7 @@ class BenchCamera:
         return self.orientation.apply(frame if self.dark is None else subtract_dark(frame, self.dark))
 
     def _set_exposure(self, seconds: float) -> float:
-        taken = within(self.timeout_s, "camera", lambda: self.sensor.set_exposure(seconds))
+        taken = within(self.timeout_s, self.label, lambda: self.sensor.set_exposure(seconds))
         if taken != self.exposure_s:
             self._is_warm = False  # many cameras take up a new exposure one frame late
         self.exposure_s = taken
@@ -54,16 +57,39 @@ class BenchCamera:
     def _take(self) -> Array:
         deadline_s = self.exposure_s + self.timeout_s
         for _ in range(self.discard + (not self._is_warm)):
-            within(deadline_s, "camera", self.sensor.expose)
+            within(deadline_s, self.label, self.sensor.expose)
         self._is_warm = True
-        frame = within(deadline_s, "camera", lambda: as_frame(self.sensor.expose()))
+        frame = within(deadline_s, self.label, lambda: as_frame(self.sensor.expose()))
         shape = frame.shape[::-1] if self.orientation.transpose else frame.shape
         if shape != self.shape:
             remedy = "check the camera's binning and region, and camera.shape in the system file"
             if shape[::-1] == self.shape:
                 remedy = f"set camera.transpose = {str(not self.orientation.transpose).lower()}"
-            raise DeviceError(f"camera: frames have shape {shape} but the system's is {self.shape}; {remedy}")
+            raise DeviceError(
+                f"{self.label}: frames have shape {shape} but the system's is {self.shape}; {remedy}"
+            )
         return frame
+
+
+class CameraSet:
+    """The cameras by name. One that stands under several names is carried from place to place by hand."""
+
+    def __init__(self, cameras: Mapping[str, BenchCamera]) -> None:
+        self.cameras, self._route = dict(cameras), list(cameras)
+        self._is_carried = len(set(map(id, cameras.values()))) < len(cameras)
+        self._place: str | None = None
+
+    def capture(self) -> Array | dict[str, Array]:
+        """A new frame from the one camera, or from each by name."""
+        frames = {}
+        for name in self._route:
+            if self._is_carried and name != self._place:
+                self._place = None
+                request(f"  Put the camera at {name}")
+                self._place = name
+            frames[name] = self.cameras[name].capture()
+        self._route.reverse()  # the next round begins where this one ends
+        return {name: frames[name] for name in self.cameras} if len(frames) > 1 else frames[name]
 
 
 def subtract_dark(frame: Array, dark: Array) -> Array:

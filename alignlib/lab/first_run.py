@@ -9,9 +9,10 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.errors import NoSpotError
 from alignlib.lab.camera import Orientation
-from alignlib.lab.signatures import GAINS, Signatures, expect_signatures, fringe_variance, signature_of
+from alignlib.lab.signatures import GAINS, expect_signatures, fringe_variance, signature_of
 from alignlib.model import Model, system_of
-from alignlib.optics.system import System
+from alignlib.optics.system import Camera, System
+from alignlib.screening import frames_of
 from alignlib.sensing.locate import Patch, cut_patch
 from alignlib.sensing.moments import POSITION, SIGNALS, measure_moments, patch_size
 from alignlib.sensing.pixels import is_saturated, pixel_noise
@@ -24,7 +25,8 @@ IS_RIGHT = abs(GAINS - 1) < 0.15
 IS_MISSCALED = (abs(GAINS) < 0.65) | (abs(GAINS) > 1.5)
 ORIENTATIONS = [Orientation(*turns) for turns in itertools.product((False, True), repeat=3)]
 
-Probe = tuple[Patch, Patch, Patch, Patch]  # before, at +swing, at -swing, after
+Sight = list[Patch]  # one for each camera
+Probe = tuple[Sight, Sight, Sight, Sight]  # before, at +swing, at -swing, after
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,8 @@ def check_bench(bench: Any, model: Model | System) -> Report:
     )
     try:
         still = [_look(bench, system, "at the start") for _ in range(STILL_FRAMES)]
-        _check_exposure(still[0])
+        for camera, patch in zip(system.cameras, still[0], strict=True):
+            _check_exposure(patch, _on(camera))
         probes, before = [], still[-1]
         for axis, swing in enumerate(swings):
             forward, backward, after = _swing(bench, system, axis, swing)
@@ -61,43 +64,73 @@ def check_bench(bench: Any, model: Model | System) -> Report:
     except _Unusable as problem:
         return Report((str(problem),), ("the signs, scales and order of the axes, or the camera's flips",))
 
-    moments = [measure_moments(system, patch) for patch in still]
-    scatter = np.var([each.values for each in moments], axis=0, ddof=1) + moments[0].noise ** 2
-    ends = np.array([[measure_moments(system, patch).values for patch in probe[1:3]] for probe in probes])
-    scatter += 2 * fringe_variance(system, ends, scatter)
-    expected = expect_signatures(system, swings, 2 * scatter[SIGNALS])  # doubled, being from so few frames
-    report = _judge(system, expected, probes, Orientation())
-    if len(report.faults) < 2:
-        return report
-    # One turn of the camera may explain several faults at once.
-    is_square = system.camera.shape[0] == system.camera.shape[1]
-    turns = [turn for turn in ORIENTATIONS[1:] if is_square or not turn.transpose]
-    turned = {turn: _judge(system, expected, probes, turn) for turn in turns}
-    turn = min(turns, key=lambda turn: len(turned[turn].faults))
-    if len(turned[turn].faults) + 1 >= len(report.faults):
-        return report
-    return Report((_describe_turn(turn, bench), *turned[turn].faults), turned[turn].untold)
+    costs = [_costs(view, camera, still, probes, swings) for camera, view in enumerate(system.views)]
+
+    def judged(turns: tuple[Orientation, ...]) -> Report:
+        report = _judge(
+            system, np.sum([own[turn] for own, turn in zip(costs, turns, strict=True)], 0), probes
+        )
+        mends = (
+            _describe_turn(turn, bench, system, i) for i, turn in enumerate(turns) if turn != Orientation()
+        )
+        return Report((*mends, *report.faults), report.untold)
+
+    # A turn of a camera may explain several faults at once. With as few faults, the frames stay unturned.
+    return min(map(judged, itertools.product(*costs)), key=lambda report: len(report.faults))
 
 
-def _look(bench: Any, system: System, when: str) -> Patch:
-    try:
-        return cut_patch(bench.capture(), patch_size(system))
-    except NoSpotError:
-        raise _Unusable(
-            f"There is no spot {when}: check the light, the exposure and the scale, and that the spot is "
-            "well inside the sensor."
-        ) from None
+def _costs(
+    view: System, camera: int, still: list[Sight], probes: list[Probe], swings: Array
+) -> dict[Orientation, Array]:
+    """For each turn of a camera's frames, the cost (swung axis, axes, GAINS) of each explanation."""
+    shape = view.camera.shape
+
+    def measured(turn: Orientation) -> Array:
+        patches = ([_turned(sight[camera], turn, shape) for sight in probe[:3]] for probe in probes)
+        return np.array([[measure_moments(view, patch).values for patch in three] for three in patches])
+
+    turns = [turn for turn in ORIENTATIONS if shape[0] == shape[1] or not turn.transpose]
+    values, at_rest = (
+        {turn: measured(turn) for turn in turns},
+        [measure_moments(view, s[camera]) for s in still],
+    )
+    scatter = np.var([each.values for each in at_rest], axis=0, ddof=1) + at_rest[0].noise ** 2
+    scatter += 2 * fringe_variance(view, values[Orientation()][:, 1:], scatter)
+    expected = expect_signatures(view, swings, 2 * scatter[SIGNALS])  # doubled, being from so few frames
+    return {
+        turn: np.array([expected.costs(signature_of(*three[:, SIGNALS])) for three in values[turn]])
+        for turn in turns
+    }
 
 
-def _check_exposure(patch: Patch) -> None:
+def _on(camera: Camera) -> str:
+    return f" on {camera.label}" if camera.name else ""
+
+
+def _look(bench: Any, system: System, when: str) -> Sight:
+    patches = []
+    for view, frame in zip(system.views, frames_of(system, bench.capture()), strict=True):
+        try:
+            patches.append(cut_patch(frame, patch_size(view)))
+        except NoSpotError:
+            raise _Unusable(
+                f"There is no spot{_on(view.camera)} {when}: check the light, the exposure and the scale, and "
+                "that the spot is well inside the sensor."
+            ) from None
+    return patches
+
+
+def _check_exposure(patch: Patch, where: str) -> None:
     if is_saturated(patch.counts):
-        raise _Unusable("The spot is saturated at the start: shorten the exposure or dim the light.")
+        raise _Unusable(f"The spot{where} is saturated at the start: shorten the exposure or dim the light.")
     height, noise = fit_spot(patch.counts).amplitude, pixel_noise(patch.counts)
     if height < LEAST_CONTRAST * noise:
-        raise _Unusable(f"The spot is only {height / noise:.0f} times the noise: lengthen the exposure.")
+        raise _Unusable(
+            f"The spot{where} is only {height / noise:.0f} times the noise: lengthen the exposure."
+        )
 
 
-def _swing(bench: Any, system: System, axis: int, swing: float, looks: int = 1) -> list[Patch]:
+def _swing(bench: Any, system: System, axis: int, swing: float, looks: int = 1) -> list[Sight]:
     """The patches at +swing, at -swing and back at the start. Only `axis` is ever told to move."""
     name, at, patches = system.axes[axis], 0.0, []
 
@@ -120,30 +153,32 @@ def _swing(bench: Any, system: System, axis: int, swing: float, looks: int = 1) 
 
 def _check_freshness(bench: Any, system: System, probes: list[Probe], swings: Array) -> None:
     """Swing the most visible axis again with two frames at each end, which must agree."""
-    if all(np.array_equal(probes[0][0].counts, patch.counts) for probe in probes for patch in probe):
-        raise _Unusable("The camera repeats one frame: check that it is triggered.")
-    axis = int(np.argmax([np.ptp([patch.origin for patch in probe], axis=0).max() for probe in probes]))
-    patches = _swing(bench, system, axis, swings[axis], looks=2)[:4]
-    centers = np.array([measure_moments(system, patch).values[POSITION] for patch in patches])
-    unrest = max(abs(centers[1] - centers[0]).max(), abs(centers[3] - centers[2]).max())
-    if unrest > max(0.25 * np.ptp(centers, axis=0).max(), 2.0):
-        raise _Unusable(
-            "The first frame after a move shows an earlier position: raise camera.discard_frames or settle_s."
-        )
+    travel = np.zeros(len(probes))
+    for index, camera in enumerate(system.cameras):
+        patches = [[sight[index] for sight in probe] for probe in probes]
+        if all(np.array_equal(patches[0][0].counts, patch.counts) for four in patches for patch in four):
+            raise _Unusable(
+                f"{camera.label[0].upper()}{camera.label[1:]} repeats one frame: check that it is triggered."
+            )
+        travel += np.log1p(np.ptp([[patch.origin for patch in four] for four in patches], axis=1).max(axis=1))
+    sights = _swing(bench, system, axis := int(travel.argmax()), swings[axis], looks=2)[:4]
+    for index, view in enumerate(system.views):
+        centers = np.array([measure_moments(view, sight[index]).values[POSITION] for sight in sights])
+        unrest = max(abs(centers[1] - centers[0]).max(), abs(centers[3] - centers[2]).max())
+        if unrest > max(0.25 * np.ptp(centers, axis=0).max(), 2.0):
+            raise _Unusable(
+                f"The first frame{_on(view.camera)} after a move shows an earlier position: raise "
+                "camera.discard_frames or settle_s."
+            )
 
 
-def _judge(system: System, expected: Signatures, probes: list[Probe], turn: Orientation) -> Report:
-    """What is wrong with each axis, if the frames are first turned."""
+def _judge(system: System, all_costs: Array, probes: list[Probe]) -> Report:
+    """What is wrong with each axis, by the cameras' summed `_costs`."""
     names, faults, untold = system.axes, [], []
-    for axis, (name, probe) in enumerate(zip(names, probes, strict=True)):
-        if any(is_saturated(patch.counts) for patch in probe[1:3]):
+    for axis, (name, probe, costs) in enumerate(zip(names, probes, all_costs, strict=True)):
+        if any(is_saturated(patch.counts) for sight in probe[1:3] for patch in sight):
             untold.append(f"anything of {name}, whose swing saturates the spot: shorten the exposure")
             continue
-        before, forward, backward = (
-            measure_moments(system, _turned(patch, turn, system.camera.shape)).values[SIGNALS]
-            for patch in probe[:3]
-        )
-        costs = expected.costs(signature_of(before, forward, backward))
         own = costs[axis]
         if own[IS_RIGHT].min() > CONVINCING:
             faults.append(_diagnose(names, axis, costs))
@@ -159,9 +194,11 @@ def _judge(system: System, expected: Signatures, probes: list[Probe], turn: Orie
 
 def _diagnose(names: tuple[str, ...], axis: int, costs: Array) -> str:
     name, own = names[axis], costs[axis]
+    if costs.min() > CONVINCING:
+        return f"The cameras disagree about {name}: check each one's name, gap_mm and pixel_um."
     if own.min() > CONVINCING:
         alike = " or ".join(
-            other for other, cost in zip(names, costs, strict=True) if cost.min() < SUGGESTIVE
+            other for other, cost in zip(names, costs, strict=True) if cost.min() < costs.min() + SUGGESTIVE
         )
         return f"{name} acts like {alike}: axes are swapped, so check which stage each one names."
     if own[GAINS == 0] < own.min() + SUGGESTIVE:
@@ -183,14 +220,16 @@ def _turned(patch: Patch, turn: Orientation, shape: tuple[int, int]) -> Patch:
     return Patch(counts, (column, row))
 
 
-def _describe_turn(turn: Orientation, bench: Any) -> str:
-    present = Orientation(**getattr(bench, "setup", {}).get("orientation", {}))
+def _describe_turn(turn: Orientation, bench: Any, system: System, camera: int) -> str:
+    setup = getattr(bench, "setup", {})
+    present = Orientation(**[setup["orientation"], *setup["other_orientations"]][camera] if setup else {})
+    table = f"[[camera]] {system.cameras[camera].name}" if system.other_cameras else "[camera]"
     card = np.arange(4).reshape(2, 2)
     wanted = next(
         each for each in ORIENTATIONS if (each.apply(card) == turn.apply(present.apply(card))).all()
     )
     keys = ", ".join(f"{key} = {str(value).lower()}" for key, value in asdict(wanted).items())
     return (
-        f"The camera is flipped or turned: under [camera], set {keys}. "
+        f"The camera is flipped or turned: under {table}, set {keys}. "
         "(Reversing every axis that acts in that direction would look the same.)"
     )

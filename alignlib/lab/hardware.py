@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from alignlib.arrays import Array, as_state
 from alignlib.errors import AlignError
 from alignlib.lab.axis import Axis
-from alignlib.lab.camera import BenchCamera
+from alignlib.lab.camera import CameraSet
 from alignlib.lab.devices import DeviceError
 from alignlib.lab.drivers.manual import HandStage, agrees, describe_turn, request_turns
 from alignlib.lab.motion import Journey, read_at_rest, stop_all, travel
 
 
 class HardwareBench:
-    """Stages and a camera. Positions are in mm and degrees from where the stages stood on opening.
+    """Stages and cameras. Positions are in mm and degrees from where the stages stood on opening.
 
     `position` is the latest read-back, NaN for an axis that could not be read after a failure.
     Use it in a `with` block, or call `close`, to release the ports.
@@ -27,12 +27,13 @@ class HardwareBench:
     def __init__(
         self,
         axes: Sequence[Axis],
-        camera: BenchCamera,
+        cameras: CameraSet,
         settle_s: float = 0.2,
         move_timeout_s: float = 60.0,
         return_on_limit: bool = False,
     ) -> None:
-        self.camera, self.return_on_limit = camera, return_on_limit
+        self._cameras, self.return_on_limit = cameras, return_on_limit
+        self.camera, *self.other_cameras = cameras.cameras.values()
         self._settle_s, self._timeout_s = settle_s, move_timeout_s
         self.connections, self._is_open = ExitStack(), True
         # A killed run may have left a stage on its way.
@@ -73,6 +74,7 @@ class HardwareBench:
             "start": [axis.start for axis in self.axes],
             "scale": [axis.scale for axis in self.axes],
             "orientation": asdict(self.camera.orientation),
+            "other_orientations": [asdict(camera.orientation) for camera in self.other_cameras],
         }
 
     def move(self, delta: ArrayLike) -> Array:
@@ -102,16 +104,16 @@ class HardwareBench:
     def return_to_start(self) -> None:
         self.drive_to(np.zeros(len(self.axes)))
 
-    def capture(self) -> Array:
-        """A new frame, [row, column] in counts, exposed with every stage at rest."""
+    def capture(self) -> Any:
+        """A new frame, [row, column] in counts, exposed with every stage at rest; of several cameras, a dict."""
         with self._stopping_on_failure():
             self._read()
-            return self.camera.capture()
+            return self._cameras.capture()
 
     def restore(self, setup: dict[str, Any], reported: Array, last: Array, heading: Array) -> None:
         """Take up an earlier run, whose stages were last seen at `last` on their way to `heading`."""
-        for name in ("scale", "orientation"):
-            if setup.get(name) != self.setup[name]:
+        for name in ("scale", "orientation", "other_orientations"):
+            if setup.get(name, []) != self.setup[name]:
                 raise AlignError(
                     f"the bench's {name} is {self.setup[name]}, but the run used {setup.get(name)}; "
                     "restore the bench file, or start a new run"

@@ -79,7 +79,7 @@ class LoggedBench:
     def drive_to(self, target: Array, purpose: str = "return") -> None:
         self._record(purpose, target, lambda: self.bench.drive_to(target))
 
-    def capture(self) -> Array:
+    def capture(self) -> Any:
         self.come_back()
         return self.bench.capture()
 

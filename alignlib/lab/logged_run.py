@@ -103,14 +103,19 @@ def run_loop(
 
     def record(step: Step) -> None:
         nonlocal count
-        patch = step.patch
-        if patch is not None:
-            log.save_frame(count, patch.counts)
+        for camera, patch in enumerate(step.patches):
+            if patch is not None:
+                log.save_frame(count, camera, patch.counts)
+        first, *others = (
+            {key: patch and getattr(patch, key) for key in ("origin", "exposures", "scatter")}
+            for patch in step.patches
+        )
         log.append(
             "step",
             index=count,
             position=logged.known,
-            **{key: patch and getattr(patch, key) for key in ("origin", "exposures", "scatter")},
+            **first,
+            other_cameras=others,
             **{key: getattr(step, key) for key in ("rejected", "measurement", *PER_AXIS)},
         )
         count += 1

@@ -91,7 +91,8 @@ class RecordedRun:
 
     def _check_model(self, model: Model | System) -> None:
         system = system_of(model)
-        if (system.axes, system.camera.shape) != (self.system.axes, self.system.camera.shape):
+        given, recorded = ([camera.shape for camera in each.cameras] for each in (system, self.system))
+        if (system.axes, given) != (self.system.axes, recorded):
             raise AlignError(
                 f"{self.folder} was recorded with other axes or another camera than this model's"
             )
@@ -134,17 +135,22 @@ def _digest(log: RunLog, header: Event, events: list[Event]) -> RecordedRun:
             case "step":
                 if event["index"] != len(steps):
                     raise ValueError(f"step {len(steps)} is missing")
-                patch = event["origin"] and _patch(read_frame(log.frame_path(len(steps))), event)
+                views = zip(range(len(system.cameras)), [event, *event.get("other_cameras", [])], strict=True)
+                patch, *others = (_patch(log.frame_path(len(steps), camera), view) for camera, view in views)
                 fields = {key: per_axis(event, key) for key in PER_AXIS}
-                measurement = np.array(event["measurement"], float)
-                steps.append(Step(patch=patch, rejected=event["rejected"], measurement=measurement, **fields))
+                fields["measurement"] = np.array(event["measurement"], float)
+                steps.append(
+                    Step(patch=patch, rejected=event["rejected"], other_patches=(*others,), **fields)
+                )
                 seen_at = per_axis(event, "position")
     return RecordedRun(
         log.folder, header, tuple(events), system, tuple(steps), status, message, seen_at, position, heading
     )
 
 
-def _patch(counts: Array, step: Event) -> Patch:
+def _patch(path: Path, view: Event) -> Patch | None:
     """A step of format 1 has one exposure, and so no scatter."""
-    scatter = step.get("scatter") and np.array(step["scatter"], float).reshape(len(NAMES))
-    return Patch(counts, tuple(step["origin"]), max(int(step.get("exposures", 1)), 1), scatter)
+    if not view["origin"]:
+        return None
+    scatter = view.get("scatter") and np.array(view["scatter"], float).reshape(len(NAMES))
+    return Patch(read_frame(path), tuple(view["origin"]), max(int(view.get("exposures", 1)), 1), scatter)

@@ -1,4 +1,4 @@
-"""A run on disk: log.jsonl, with one event a line, and a subframe file for each step."""
+"""A run on disk: log.jsonl, with one event a line, and a subframe file for each step and camera."""
 
 import json
 import math
@@ -13,7 +13,7 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.files import PathLike, as_path, read_text, replacing
 
-FORMAT, VERSION = "alignlib run log", 2
+FORMAT, VERSION = "alignlib run log", 3
 MAX_BYTES = 50_000_000
 
 Event = dict[str, Any]
@@ -49,11 +49,11 @@ class RunLog:
         with replacing(self.path) as draft:
             draft.write_bytes(text.encode())
 
-    def frame_path(self, index: int) -> Path:
-        return self.folder / "frames" / f"{index:04d}.npy"
+    def frame_path(self, index: int, camera: int) -> Path:
+        return self.folder / "frames" / (f"{index:04d}-{camera + 1}.npy" if camera else f"{index:04d}.npy")
 
-    def save_frame(self, index: int, counts: Array) -> None:
-        with replacing(self.frame_path(index)) as draft:
+    def save_frame(self, index: int, camera: int, counts: Array) -> None:
+        with replacing(self.frame_path(index, camera)) as draft:
             np.save(draft, counts)
 
     def read(self) -> list[Event]:

@@ -54,7 +54,9 @@ def pointing_mm(system: System, states: Array, flaws: Array | None = None) -> Ar
     for view, own in _views(system, flaws, len(states)):
         if view.camera.reference != "unknown":
             aligned = trace(view, np.zeros((1, len(system.axes))), np.zeros((1, 2))).position
-            places.append(np.hypot(*(trace(view, states, np.zeros((1, 2)), own).position - aligned)[..., 0].T))
+            places.append(
+                np.hypot(*(trace(view, states, np.zeros((1, 2)), own).position - aligned)[..., 0].T)
+            )
     return np.max(places, axis=0)
 
 
@@ -99,4 +101,6 @@ def _added_divergence(system: System, states: Array, flaws: Array | None) -> Arr
     points, share = weighted_points(system)
     nominal = sample_wavefront(system, np.zeros((1, len(system.axes))), points)
     outward = nominal.offset_mm * share / np.sqrt((nominal.offset_mm**2).sum(axis=1) @ share / 2).clip(1e-30)
-    return np.abs(((sample_wavefront(system, states, points, flaws).angle - nominal.angle) * outward).sum((1, 2)))
+    return np.abs(
+        ((sample_wavefront(system, states, points, flaws).angle - nominal.angle) * outward).sum((1, 2))
+    )

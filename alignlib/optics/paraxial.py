@@ -92,4 +92,6 @@ def is_collimated(system: System) -> bool:
     """Whether the beam leaves as a bare laser's would, or with no focus within 2 m or twice the camera's gap."""
     a, _, c, _ = nominal(system)
     reach = max(_FAR_MM, 2 * abs(system.camera.z_mm - system.elements[-1].z_mm))
-    return bool((np.linalg.norm(c, axis=0) < np.maximum(np.linalg.norm(a, axis=0) / reach, _BARE_LASER)).all())
+    return bool(
+        (np.linalg.norm(c, axis=0) < np.maximum(np.linalg.norm(a, axis=0) / reach, _BARE_LASER)).all()
+    )

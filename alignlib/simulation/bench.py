@@ -11,7 +11,15 @@ from numpy.typing import ArrayLike
 from alignlib.arrays import Array, as_state, seeded
 from alignlib.errors import AlignError, require_type
 from alignlib.optics.diffraction import render_windows, window_origin
-from alignlib.optics.flaws import ROUGH, ROUGH_GAIN, flaw_names, flaw_unit, flaw_vector, first_camera_flaw, view_flaws
+from alignlib.optics.flaws import (
+    ROUGH,
+    ROUGH_GAIN,
+    flaw_names,
+    flaw_unit,
+    flaw_vector,
+    first_camera_flaw,
+    view_flaws,
+)
 from alignlib.optics.sampling import choose_sampling, covering
 from alignlib.optics.system import Camera, System
 from alignlib.simulation.beam import BeamPattern

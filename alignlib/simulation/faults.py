@@ -40,4 +40,6 @@ class BrokenBench:
     def _spoilt(self, frame: Array, fault: str | None) -> Array:
         if fault == "flipped camera":
             return np.flip(frame, (0, 1, None)[self._axis % 3])
-        return np.resize(frame[0], frame.shape) if fault == "dead laser" else frame  # the top row has no light
+        return (
+            np.resize(frame[0], frame.shape) if fault == "dead laser" else frame
+        )  # the top row has no light

@@ -53,7 +53,12 @@ def describe_turn(axis: Axis, delta: float) -> str:
 
 
 def request_turns(turns: Sequence[tuple[Axis, float]]) -> None:
-    print("\n".join(f"  Turn {describe_turn(axis, delta)}" for axis, delta in turns), flush=True)
+    request("\n".join(f"  Turn {describe_turn(axis, delta)}" for axis, delta in turns))
+
+
+def request(task: str) -> None:
+    """Wait while the person at the bench does it."""
+    print(task, flush=True)
     while answer := ask("Press Enter when that is done, or type q to stop: "):
         if answer in ("q", "quit"):
             raise Declined("stopped at a move by hand")
@@ -64,15 +69,15 @@ class FolderSensor(Sensor):
 
     needs_warm_up = False
 
-    def __init__(self, folder: Path, pattern: str, timeout_s: float) -> None:
+    def __init__(self, folder: Path, pattern: str, timeout_s: float, name: str = "") -> None:
         if not folder.is_dir():
             raise DeviceError(f"{folder} is not a folder; create it")
         self._folder, self._pattern, self._timeout_s = folder, pattern, timeout_s
-        self._closed = False
+        self._frame, self._closed = f"a frame of camera {name}" if name else "a frame", False
 
     def expose(self) -> Array:
         old = last = self._listing()
-        print(f"Now save a frame in {self._folder}", flush=True)
+        print(f"Now save {self._frame} in {self._folder}", flush=True)
         deadline, unreadable = time.monotonic() + self._timeout_s, ""
         while time.monotonic() < deadline and not self._closed:
             time.sleep(QUIET_S)

@@ -31,6 +31,8 @@ SENSOR_KEYS = {
 }
 EXPOSURES_MS = (1e-4, 600_000)
 FASTEST_MM_PER_S = 2.3  # of a Z8 actuator
+_OWN_STAGE = "give each axis its own stage"
+_OWN_SENSOR = "for one camera that is carried between the places, give one [camera] table"
 
 
 @dataclass
@@ -46,11 +48,11 @@ class Context:
     def path(self, table: Table, key: str) -> Path:
         return self.folder / Path(table.get(key, str, "a path in quotes")).expanduser()
 
-    def claim(self, table: Table, key: str, device: object) -> None:
-        """Refuse a stage that another axis already has."""
+    def claim(self, table: Table, key: str, device: object, remedy: str = _OWN_STAGE) -> None:
+        """Refuse a device that another axis or camera already has."""
         if device in self._claims:
-            table.refuse(key, f"is also that of {self._claims[device]}; give each axis its own stage")
-        self._claims[device] = table.get("name", str, "a name")
+            table.refuse(key, f"is also that of {self._claims[device]}; {remedy}")
+        self._claims[device] = table.get("name", str, "a name", "")
 
     def device(self, table: Table) -> Any:
         name = table.get("device", str, "the device's name in quotes")
@@ -109,9 +111,10 @@ def plan_stage(driver: str, table: Table, context: Context) -> Callable[[], Stag
 def plan_sensor(driver: str, table: Table, context: Context, timeout_s: float) -> Callable[[], Sensor]:
     if driver == "folder":
         folder, pattern = context.path(table, "folder"), table.get("pattern", str, 'such as "*.tif"', "*")
-        return lambda: FolderSensor(folder, pattern or "*", timeout_s)
+        return lambda: FolderSensor(folder, pattern or "*", timeout_s, table.values.get("name", ""))
     if driver == "bluesky":
         device, name = context.device(table), table.get("field", str, "a name from read()", None)
+        context.claim(table, "device", ("camera", id(device), name), _OWN_SENSOR)
         exposure = None
         if "exposure_ms" in table or "exposure_signal" in table:
             exposure = table.get("exposure_signal", str, 'such as "cam.acquire_time"'), exposure_s(table)
@@ -119,12 +122,14 @@ def plan_sensor(driver: str, table: Table, context: Context, timeout_s: float) -
     seconds = exposure_s(table)
     if driver == "micromanager":
         label, core = table.get("device", str, "the camera's label"), context.core
+        context.claim(table, "device", ("camera", label), _OWN_SENSOR)
         return lambda: MicroManagerSensor(core(), label, seconds)
     words = 'the server\'s host and port, such as "127.0.0.1:11111"'
     address = table.get("address", str, words).strip().removeprefix("http://").rstrip("/")
     if not re.fullmatch(r"([\w.-]+|\[[\w:%.]+\]):\d{1,5}", address):
         table.expect("address", words)
     number = table.get("number", int, "the camera's number on its server", 0)
+    context.claim(table, "address", (address, number), _OWN_SENSOR)
     return lambda: AlpacaSensor(address, number, seconds, timeout_s)
 
 
