@@ -18,6 +18,7 @@ from alignlib.estimation.tolerance import CONFIDENCE, chance_aligned
 from alignlib.estimation.tracker import Tracker
 from alignlib.method import Belief, Patches, Verdict
 from alignlib.model import Model, system_of
+from alignlib.optics.job import only_steers
 from alignlib.optics.system import System
 from alignlib.sensing.moments import measurement_names
 
@@ -38,7 +39,8 @@ _DOUBTS = 4  # frames in a row that contradict the model before the run gives up
 _TRIMS = 5  # moves home
 # What a probe must save, in WORTHWHILE, by the room in the tolerance. It is least when that is nearly met.
 _THRIFT = {2.0: 1.0, 1.0: 0.65, 0.6: 0.2, 0.0: 0.65}
-_HASTE = 2.5  # times more again after a calibration, which is there to make the run quick
+_HASTE = 2.5  # times more again after a calibration, and for steering mirrors, which have little to learn
+_SPOILT = 3.0  # χ² for each axis that the stages may add to a move home before it is planned as two
 _SEARCH = 0.3 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1], [0, 0]])  # spot moves, in sensor sizes
 
 
@@ -118,7 +120,8 @@ class ActiveMethod:
                 probe = self._move_to(self._rng.uniform(-1, 1, len(visible)))
             if self._needs_trim(solution, home := self._home - self._position):  # so home is a probe as well
                 saving = 1 - (1 - saving) / min(final_errors(solution.fit, home[None], visible)[0], 1)
-            haste = _HASTE if self._tracker.is_calibrated and room >= 1 else 1
+            is_hasty = (self._tracker.is_calibrated or only_steers(system)) and room >= 1
+            haste = _HASTE if is_hasty else 1
             if saving > haste * WORTHWHILE * _THRIFT[room] or self._seen < _FEWEST_FRAMES - 1:
                 return self._reach * probe
         return self._go_home(solution, frames_left)
@@ -127,10 +130,13 @@ class ActiveMethod:
         return self._tracker.findings()
 
     def _needs_trim(self, solution: Solution, move: Array) -> bool:
-        """Whether the doubt about the stages would spoil this move by much more than their noise does."""
-        return bool(
-            (solution.move_sigma(move) > 1.5 * solution.fit.scales["slip"] * self._system.move_noise).any()
-        )
+        """Whether the doubt about the stages would spoil this move by much more than all else does."""
+        return bool(np.mean(np.diag(self._weight(solution)) * solution.move_sigma(move) ** 2) > _SPOILT)
+
+    def _weight(self, solution: Solution) -> Array:
+        """The inverse covariance of the state that a perfectly planned move would leave."""
+        noise = solution.fit.scales["slip"] * self._system.move_noise
+        return np.linalg.inv(solution.state()[1] + np.diag(noise**2))
 
     def _room(self, solution: Solution) -> float:
         """The largest factor in _THRIFT by which the error bars could grow, and still fit the tolerance."""
@@ -191,7 +197,7 @@ class ActiveMethod:
         wanted, reachable = self._home - self._position, np.clip(self._home, *self._limits) - self._position
         # A move adds noise of its own, so an axis that is already this close is better left alone.
         move = np.where(np.abs(reachable) > 1.5 * noise, reachable, 0.0)
-        weight, doubt = np.linalg.inv(covariance + np.diag(noise**2)), solution.move_sigma(move)
+        weight, doubt = self._weight(solution), solution.move_sigma(move)
         now, left = visible_part(system, np.array([state, state * (move == 0)]))
         saved = (
             now @ weight @ now - left @ weight @ left - np.diag(weight) @ ((move != 0) * noise**2 + doubt**2)

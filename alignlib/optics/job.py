@@ -37,7 +37,7 @@ def job_terms(system: System) -> list[str]:
         "pointing (µm)": aims_beam(system),
         "angle (µrad)": aims_beam(system),
         "collimation (µrad)": system.can_focus and is_collimated(system),
-        "wavefront (waves)": not _only_steers(system),
+        "wavefront (waves)": not only_steers(system),
         "out of round (%)": is_shaping,
     }
     return [term for term, is_wanted in wanted.items() if is_wanted]
@@ -45,7 +45,7 @@ def job_terms(system: System) -> list[str]:
 
 def aims_beam(system: System) -> bool:
     """Whether the beam's place and direction are part of the job."""
-    return bool(system.tolerance_pointing_mm) or is_collimated(system) or _only_steers(system)
+    return bool(system.tolerance_pointing_mm) or is_collimated(system) or only_steers(system)
 
 
 def pointing_mm(system: System, states: Array, flaws: Array | None = None) -> Array:
@@ -86,7 +86,8 @@ def with_default_tolerance(system: System) -> System:
     )
 
 
-def _only_steers(system: System) -> bool:
+def only_steers(system: System) -> bool:
+    """Whether all that moves is flat mirrors."""
     moving = [surface for element in system.elements if element.moves for surface in element.surfaces]
     return all(surface.mirror and surface.is_flat for surface in moving)
 
