@@ -68,7 +68,7 @@ MOVED = {
     "study.filter_plots": "study.plots.filters study.plots.frames paper.experiment",
     "study.filter_simulation": "paper.filter_simulation",
     "study.init": "cli.init",
-    "study.layout": "study.plots.layout",
+    "study.layout": "study.plots.layout study.plots.arrows study.plots.frames",
     "study.logged_run": "lab.logged_run",
     "study.model_free": "simulation.model_free",
     "study.published": "study.workspace",

@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import pytest
@@ -21,3 +22,27 @@ def system():
 @pytest.fixture(scope="session")
 def model():
     return alignlib.load_model(Path(__file__).parents[1] / "data" / "model.nc")
+
+
+def as_toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {as_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(as_toml, value))}]"
+    return json.dumps(value) if isinstance(value, str | bool) else str(value)
+
+
+@pytest.fixture
+def build(tmp_path):
+    """Loads a system file of a source, elements, and a camera's gap or a dict of gaps by name."""
+
+    def build(source, elements, gap_mm, pixel_um=6.9, **tables):
+        camera = {"gap_mm": gap_mm, "pixel_um": pixel_um, "shape": [1000, 1200]}
+        if isinstance(gap_mm, dict):
+            camera = [camera | {"name": name, "gap_mm": gap} for name, gap in gap_mm.items()]
+        tables |= {"source": source, "element": elements, "camera": camera}
+        path = tmp_path / "built.toml"
+        path.write_text("".join(f"{key} = {as_toml(value)}\n" for key, value in tables.items()))
+        return alignlib.load_system(path)
+
+    return build

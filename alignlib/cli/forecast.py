@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from alignlib.arrays import Array
+from alignlib.arrays import Array, significant
 from alignlib.errors import AlignError
 from alignlib.estimation.findings import reference_warning
+from alignlib.estimation.forecast import job_forecast
 from alignlib.estimation.observability import describe, visibility
-from alignlib.estimation.tolerance import CONFIDENCE, chance_aligned, coarse_axes, loosest_axes
+from alignlib.estimation.tolerance import coarse_axes, is_attainable, loosest_axes
 from alignlib.optics.field import GOOD_WAVES, off_axis_error, widest_field_deg
+from alignlib.optics.job import aims_beam, job_errors, job_terms, with_default_tolerance
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavefront_error
 
@@ -21,9 +23,8 @@ def axis_table(system: System, defaults: set[str]) -> Iterator[str]:
     quiet, lab, width = visibility(system), visibility(system, "lab"), max(map(len, system.axes))
     headings = ("half range", "move noise", "tolerance", "left in lab", "at best")
     yield f"{'axis':{width}}{''.join(f'{heading:>12} ' for heading in headings)} seen"
-    rows = np.column_stack(
-        [system.half_ranges, system.move_noise, system.axis_tolerances, lab.sigma, quiet.sigma]
-    )
+    tolerances = with_default_tolerance(system).axis_tolerances
+    rows = np.column_stack([system.half_ranges, system.move_noise, tolerances, lab.sigma, quiet.sigma])
     hidden = np.linalg.norm(quiet.invisible / system.half_ranges, axis=0)
     for axis, is_tilt, values, share in zip(system.axes, system.is_tilt, rows, hidden, strict=True):
         _, noise, tolerance, sigma, _ = values
@@ -45,7 +46,18 @@ def tolerance_report(system: System, defaults: set[str]) -> Iterator[str]:
         "What is left is 1 sigma, on simulated benches: one with an ordinary lab's beam, air and mounts, and "
         "at best one with a clean beam and still air."
     )
-    if system.tolerance_waves is None and len(system.tolerances) < len(system.axes):
+    judged = with_default_tolerance(system)
+    if judged.has_job_tolerance:
+        limits = {
+            "the beam within {:g} mm of its place on each camera": judged.tolerance_pointing_mm,
+            "the wavefront within {:g} waves RMS of the design's": judged.tolerance_waves,
+            "a circularity of at least {:g}": judged.tolerance_circularity,
+        }
+        mark = MARK * (judged != system)
+        yield f"Aligned means {', and '.join(words.format(v) for words, v in limits.items() if v)}{mark}."
+    if judged != system:
+        defaults = defaults | {"[tolerance], which is then a fifth of what the ranges can do to the beam"}
+    elif not system.has_job_tolerance and len(system.tolerances) < len(system.axes):
         defaults = defaults | {"[tolerance], which is then a fifth of each half range"}
     if defaults:
         yield f"{MARK} rests on a default. The system file does not set {', '.join(sorted(defaults))}."
@@ -57,7 +69,7 @@ def tolerance_report(system: System, defaults: set[str]) -> Iterator[str]:
             f"Warning: the stages are too coarse on {', '.join(coarse)}. One move errs by too much for the "
             "tolerance, so a run can align only by luck. Give their true noise under [stages]."
         )
-    elif chance_aligned(system, 0 * lab.sigma, lab.covariance) < CONFIDENCE:
+    elif not is_attainable(system):
         loosest = ", ".join(loosest_axes(system, lab.sigma))
         yield (
             f"Warning: in an ordinary lab the frames may not vouch for {loosest}, and a run then ends as "
@@ -68,6 +80,8 @@ def tolerance_report(system: System, defaults: set[str]) -> Iterator[str]:
 def image_report(system: System, defaults: set[str], field_deg: float | None) -> Iterator[str]:
     seen, ranges = visibility(system, "lab"), system.half_ranges
     field, mark = field_deg or widest_field_deg(system), MARK * bool(defaults)
+
+    is_imager = field_deg is not None or not aims_beam(system)
 
     def cost(states: Array, mark: str = "") -> str:
         on, off = np.median(wavefront_error(system, states)), np.median(off_axis_error(system, states, field))
@@ -80,9 +94,12 @@ def image_report(system: System, defaults: set[str], field_deg: float | None) ->
         return f"{on:.3f}{mark} waves RMS on axis and {off:.3f}{mark} at {field:.2g} deg off axis: {verdict}"
 
     for combination in seen.invisible:
+        half = combination[None] / 2
+        harms = [_harm_to_beam(system, half)] if aims_beam(system) else []
+        harms += [cost(half)] if is_imager else []
         yield (
             f"Invisible: {describe(system, combination)}. Alignment leaves this alone. Half that much adds "
-            f"{cost(combination[None] / 2)}."
+            f"{'; and '.join(harms)}."
         )
     if not len(seen.invisible):
         yield "No combination of axes is invisible."
@@ -91,11 +108,34 @@ def image_report(system: System, defaults: set[str], field_deg: float | None) ->
     if len(seen.invisible) < len(ranges):
         weakest, left = describe(system, directions[:, -1] * ranges), variances[-1] ** 0.5
         yield f"The hardest combination to set is {weakest}: {left:.1%}{mark} of that is left."
+    if with_default_tolerance(system).has_job_tolerance or aims_beam(system):
+        lab, best = (_listed(job_forecast(system, bench), mark) for bench in ("lab", "rough"))
+        yield f"A run in a lab leaves, as an RMS: {lab}. At best it leaves: {best}."
+    if not is_imager:
+        return
     unit = np.random.default_rng(0).standard_normal((100, len(ranges)))
     yield f"A typical run's misalignment adds {cost(unit @ np.linalg.cholesky(seen.covariance).T, mark)}."
     yield f"An image counts as harmed past {GOOD_WAVES:g} waves RMS from the nominal design's, tilt apart."
     if field_deg is None:
         yield "The off-axis field is the sensor's edge by default; --field-deg sets another."
+
+
+def _harm_to_beam(system: System, state: Array) -> str:
+    """What one `state` (1, axes) does to a beam whose pointing is the aim."""
+    errors = job_errors(system, state)
+    added = {term: float(errors[term][0]) for term in job_terms(system) if term != "out of round (%)"}
+    # A turn counts if it would take the beam out of its place within a metre.
+    allowed = with_default_tolerance(system).tolerance_pointing_mm or system.camera.pixel_mm
+    if errors["angle (µrad)"][0] > 1000 * allowed:
+        return f"{_listed(added)}: that matters, since the beam's pointing is the job"
+    is_harmed = errors["wavefront (waves)"][0] > GOOD_WAVES
+    return f"{_listed(added)}: that {'matters to' if is_harmed else 'does not harm'} the beam"
+
+
+def _listed(errors: dict[str, float], mark: str = "") -> str:
+    """Such as "pointing 41 um, angle 60 urad"."""
+    parts = ((*term.replace("µ", "u").rstrip(")").split(" ("), value) for term, value in errors.items())
+    return ", ".join(f"{name} {significant(round(value, 4)):g}{mark} {unit}" for name, unit, value in parts)
 
 
 def _amount(value: float, is_tilt: bool) -> str:

@@ -1,9 +1,9 @@
-"""What "aligned" means: every visible axis, or the beam itself, is within its tolerance, with 95% confidence."""
+"""What "aligned" means: every visible axis, or the beam itself, is in tolerance with 95% confidence."""
 
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.estimation.observability import visible_part
+from alignlib.estimation.observability import visibility, visible_part
 from alignlib.optics.flaws import flaw_vector
 from alignlib.optics.job import circularity, pointing_mm, with_default_tolerance
 from alignlib.optics.system import System
@@ -36,6 +36,12 @@ def within_tolerance(system: System, states: Array, flaws: Array | None = None) 
 
 def pivots_of(system: System, flaws: Array | None) -> Array | None:
     return None if flaws is None else flaws * flaw_vector(system, {"pivot": 1})
+
+
+def is_attainable(system: System) -> bool:
+    """Whether the frames of a typical run in an ordinary lab can vouch for the tolerance."""
+    lab = visibility(system, "lab")
+    return chance_aligned(system, 0 * lab.sigma, lab.covariance) >= CONFIDENCE
 
 
 def coarse_axes(system: System, move_noise: Array) -> list[str]:

@@ -35,7 +35,8 @@ def unfolded(surfaces: Sequence[Surface], poses: Sequence[Pose], start: Array) -
         if sine > _RADIANS:
             if not surface.mirror:
                 raise OffAxis(index)
-            fold, toward = np.degrees([np.arctan2(sine, -heading * leaving[2]), np.arctan2(*leaving[1::-1])])
+            angles = np.arctan2(sine, -heading * leaving[2]), np.arctan2(leaving[1], leaving[0])
+            fold, toward = np.degrees(angles).tolist()
             surface = replace(
                 surface, fold_deg=round(fold, 9), toward_deg=round(toward, 9) % 360, parabola=parabola
             )

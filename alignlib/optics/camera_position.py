@@ -1,10 +1,12 @@
 """Where to put the camera, from rays alone, so that there is an answer even where diffraction has none."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from alignlib.optics.paraxial import spot_radius_mm
+from alignlib.arrays import significant
+from alignlib.optics.paraxial import is_collimated, nominal, spot_radius_mm
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import focus_distance_mm, sample_wavefront, wavenumber, weighted_points
 
@@ -22,6 +24,15 @@ def with_camera_gap(system: System, gap_mm: float) -> System:
     """The system with its camera moved."""
     z_mm = system.camera.z_mm + _direction(system) * (gap_mm - camera_gap_mm(system))
     return replace(system, camera=replace(system.camera, z_mm=z_mm))
+
+
+def has_focus(system: System) -> bool:
+    """Whether the beam leaves toward a focus or from one, which is the same in both directions."""
+    a, _, c, _ = nominal(system)
+    if is_collimated(system) or np.linalg.cond(c) > 10:
+        return False
+    distances = np.linalg.eigvals(a @ np.linalg.inv(c)).real
+    return bool(np.ptp(distances) < 0.1 * abs(focus_gap_mm(system)))
 
 
 def focus_gap_mm(system: System) -> float:
@@ -59,6 +70,16 @@ def suggest_gap_mm(system: System) -> float | None:
     digits = 1 - int(np.floor(np.log10(defocus)))
     gap = round(max(focus + side * defocus, 1.0), digits)
     return gap if spot_radius_mm(with_camera_gap(system, gap)) <= 2 * largest else None
+
+
+def candidate_gaps_mm(system: System) -> Iterator[float]:
+    """Gaps to try: the best near a focus, and then ever further from where the camera is."""
+    if has_focus(system) and (best := suggest_gap_mm(system)) is not None:
+        yield best
+    gap = max(camera_gap_mm(system), 10)
+    for factor in 1.4 ** np.arange(1, 13):
+        yield from (significant(each) for each in (gap / factor, gap * factor) if 10 <= each <= 5000)
+    yield gap
 
 
 def _direction(system: System) -> int:

@@ -11,7 +11,7 @@ from alignlib.formats.system_file import shipped_systems
 from alignlib.optics.camera_position import focus_gap_mm, focus_wander_mm, suggest_gap_mm
 from alignlib.optics.field import off_axis_error, widest_field_deg
 from alignlib.optics.wavefront import wavefront_error
-from alignlib.study.plots.layout import draw_layout
+from alignlib.study.plots import draw_axes, draw_layout
 
 TWO_LENS = shipped_systems()["two_lens"].read_text()
 
@@ -61,10 +61,49 @@ def test_a_refused_camera_still_gets_a_drawing_and_a_position(check, tmp_path, g
     assert (tmp_path / "mine_check.png").exists()
 
 
-def test_no_position_is_offered_for_a_collimated_beam(check):
-    status, report, error = check(TWO_LENS.replace("gap_mm = 400", "gap_mm = 296.5"))
-    assert status == 1 and "collimated" in error
-    assert "No camera position" in report and "Suggested" not in report
+def test_a_collimated_beam_is_never_sent_toward_a_focus(check):
+    collimated = TWO_LENS.replace("gap_mm = 400", "gap_mm = 296.5")
+    status, report, _ = check(collimated)
+    assert status == 0 and "sees a collimated beam" in report and "Suggested" not in report
+    status, report, error = check(collimated.replace("[2200, 2750]", "[200, 200]"))
+    assert status == 1 and "larger sensor" in error and "focus" not in report + error
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("parabola", "gap_mm = 106.6", "gap_mm = 101.7"),
+        ("newtonian", "gap_mm = 161", "gap_mm = 160"),
+        ("beam_walk", "gap_mm = 600", "gap_mm = 9000"),
+    ],
+)
+def test_a_suggested_gap_serves(check, name, old, new):
+    text = shipped_systems()[name].read_text()
+    status, report, _ = check(text.replace(old, new))
+    (suggested,) = re.findall(r"Suggested: camera.(gap_mm = \S+)", report)
+    assert status == 1
+    status, report, _ = check(text.replace(old, suggested))
+    assert status == 0 and report.count("That serves") == report.count("spot's radius")
+    assert "Warning" not in report
+
+
+def test_beam_walk_matters_and_a_second_camera_sees_it(check):
+    text = shipped_systems()["beam_walk"].read_text()
+    far = text[text.index('[[camera]]\nname = "far"') : text.index("[stages]")]
+    report = check(text.replace(far, ""))[1]
+    assert report.count("that matters, since the beam's pointing is the job") == 2
+    gap = re.search(r"A second camera at (gap_mm = \S+) would see what is invisible", report)[1]
+    assert "No combination of axes is invisible" in check(text.replace("gap_mm = 600", gap))[1]
+
+
+@pytest.mark.parametrize("name", ["parabola", "cylinders", "newtonian"])
+def test_every_axis_has_an_arrow(name):
+    system, views = load_system(name), Figure().subplots(2)
+    for axes, across in zip(views, "xy", strict=True):
+        draw_layout(axes, system, across=across)
+        draw_axes(axes, system, across)
+    labels = {text.get_text().rpartition(" ")[2] for axes in views for text in axes.texts}
+    assert labels >= set(system.axes) and ("focus" in labels) == (name != "cylinders")
 
 
 @pytest.mark.parametrize("options", [("--figure", "drawing.doc"), ("--field-deg", "nan")])

@@ -1,4 +1,4 @@
-"""Rays against an independent tracer's, which optiland/make_rays.py stored."""
+"""Rays against an independent tracer's, which the scripts in optiland/ stored."""
 
 import json
 from pathlib import Path
@@ -12,9 +12,9 @@ from alignlib.optics.trace import trace
 FOLDER = Path(__file__).with_name("optiland")
 
 
-@pytest.mark.parametrize("name", ["two_lens", "refractive", "reflective"])
+@pytest.mark.parametrize("name", ["two_lens", "refractive", "reflective", "folded"])
 def test_rays_agree_to_a_picometer(name):
-    stored = json.loads((FOLDER / "rays.json").read_text())[name]
+    stored = json.loads((FOLDER / ("folded_rays.json" if name == "folded" else "rays.json")).read_text())[name]
     system = load_system(name if name == "two_lens" else FOLDER / f"{name}.toml")
     states = np.array([[state[axis] for axis in system.axes] for state in stored["states"]])
     rays = trace(system, states, np.array(stored["pupil"]))

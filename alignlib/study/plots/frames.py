@@ -1,6 +1,6 @@
 """Frames as pictures: where a spot lies on the sensor, and what the modes leave of it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from alignlib.arrays import Array
-from alignlib.optics.system import Camera
+from alignlib.optics.diffraction import render
+from alignlib.optics.system import Camera, System
 from alignlib.sensing.locate import Patch
 from alignlib.study.plots.style import GREEN
 
@@ -28,6 +29,25 @@ def show_on_sensor(axes: Axes, patch: Patch, camera: Camera, reach: float | None
 def reach_mm(patches: Iterable[Patch], camera: Camera) -> float:
     """Half the side of the square about the reference pixel that holds all the patches."""
     return float(np.abs([_extent_mm(patch, camera) for patch in patches]).max(initial=camera.pixel_mm))
+
+
+def draw_spots(row: Sequence[Axes], system: System) -> None:
+    """On three axes, the aligned spot and those at two opposite corners of the range, where they land."""
+    frames = render(system.views[0], np.outer([0, 1, -1], system.half_ranges))
+    edge = frames.sizes["x"] * system.camera.pixel_mm / 2
+    centers = np.column_stack([frames.center_x, frames.center_y])
+    titles = "aligned", "all axes at +range", "all axes at -range"
+    for axes, frame, center, title in zip(row, frames, centers, titles, strict=True):
+        image = axes.imshow(frame, origin="lower", extent=tuple(np.add.outer(center, [-edge, edge]).ravel()))
+        axes.plot(0, 0, "+", color="white", markersize=8)  # the reference pixel
+        middle, reach = center / 2, edge + abs(center).max() / 2
+        x_limits, y_limits = np.add.outer(middle, [-reach, reach])
+        axes.set(title=title, xlabel="x (mm)", xlim=x_limits, ylim=y_limits, facecolor=image.cmap(0))
+        if reach > 3 * edge:  # too small to show its shape, so it is enlarged in a free corner
+            inset = axes.inset_axes((0, 0.58 * (center.prod() > 0), 0.42, 0.42), xticks=[], yticks=[])
+            inset.imshow(frame, origin="lower")
+            inset.spines[:].set(color="white", visible=True)
+    row[0].set(ylabel="y (mm)")
 
 
 def plot_residuals(residuals: Array, width_mm: float) -> Figure:

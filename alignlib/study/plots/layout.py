@@ -1,140 +1,164 @@
-"""Draw a system from the side, with traced rays, and its spot."""
+"""Draw a system from above or from the side, with traced rays. Points are (3, ...) in mm on the bench."""
 
-from collections.abc import Sequence
-from typing import cast
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.transforms import offset_copy
 
 from alignlib.arrays import Array
-from alignlib.optics.diffraction import render
-from alignlib.optics.surfaces import sag
-from alignlib.optics.system import Element, System
-from alignlib.optics.trace import trace
-from alignlib.study.plots.style import BLUE, GREEN, GREY, SKY, VERMILION
+from alignlib.optics.placement import Pose
+from alignlib.optics.surfaces import height
+from alignlib.optics.system import Camera, Element, System
+from alignlib.optics.trace import Rays, trace
+from alignlib.study.plots.style import BLUE, GREY, SKY, VERMILION
+
+
+@dataclass(frozen=True)
+class View:
+    """A projection on the plane of z and `across`: "x" looks from above, and "y" from the side."""
+
+    across: str
+
+    @property
+    def sight(self) -> Array:
+        """The unit vector toward the viewer."""
+        return np.cross([0, 0, 1.0], np.eye(3)["xy".index(self.across)])
+
+    def __call__(self, points: Array) -> Array:
+        return points[[2, "xy".index(self.across)]]
+
+    def sideways(self, pose: Pose) -> Array:
+        """The unit vector (2, 1) in a frame's x-y plane that is seen at its full length."""
+        x, y, _ = self.sight @ pose.rotation[0]
+        return np.array([[-y], [x]]) / np.hypot(x, y) if np.hypot(x, y) > 1e-9 else np.eye(2, 1)
+
+
+def aligned_rays(system: System, pupil_xy: Array) -> Rays:
+    """Up to the furthest camera."""
+    furthest = max(system.views, key=lambda view: abs(view.camera.z_mm - system.elements[-1].z_mm))
+    return trace(furthest, np.zeros((1, len(system.axes))), pupil_xy)
+
+
+def extent_mm(system: System) -> Array:
+    """Of the central ray's path, along x, y and z."""
+    return np.ptp(np.concatenate(aligned_rays(system, np.zeros((1, 2))).points)[..., 0], axis=0)
 
 
 def draw_layout(axes: Axes, system: System, rays: int = 7, across: str = "y") -> None:
-    """Draw the aligned system in the plane of z and `across`, "x" or "y". Heights are stretched to fit."""
-    source, up = system.source, "xy".index(across)
-    heights = np.linspace(source.obstruction_mm, source.diameter_mm, (rays + 1) // 2) / 2
-    pupil = np.outer(np.unique([-heights, heights]), np.eye(2)[up])
-    traced = trace(system, np.zeros((1, len(system.axes))), pupil)
-    y, z = np.concatenate(traced.points).swapaxes(0, 1)[[up, 2]]
-    _mark_foci(axes, y[:, -1] - y[:, 0], y.mean(axis=1), z.mean(axis=1))
-    if np.isfinite(source.distance_mm):
-        height = -source.distance_mm * np.tan(np.radians(source.field_deg[up]))
-        axes.plot(
-            [-source.distance_mm, 0], [np.full(len(pupil), height), y[0]], color=VERMILION, linewidth=0.6
-        )
+    """Draw the aligned system in the plane of z and `across`, "x" or "y". A straight one is stretched to fit."""
+    source, view = system.source, View(across)
+    heights = np.linspace(source.obstruction_mm / source.diameter_mm, 1, (rays + 1) // 2)
+    fans = [
+        aligned_rays(system, np.outer(np.unique([-heights, heights]), way))
+        for way in np.diag(source.radii_mm)
+    ]
+    foci = [focus for fan in fans for focus in _draw_fan(axes, system, fan, view)]
+    for number, focus in enumerate(foci):
+        axes.plot(*focus, "o", color="black", zorder=3)
+        if not any(np.linalg.norm(focus - other) < 2 for other in foci[:number]):
+            axes.annotate("focus", tuple(focus), (-3, -7), textcoords="offset points", ha="right", va="top")
 
-    beam_radius = 0.0
-    footprints = iter(enumerate(traced.footprints, start=2))
+    widths = np.nanmax([[np.hypot(*xy[0]) for xy in fan.footprints] for fan in fans], axis=(0, 2), initial=0)
+    first, is_folded = 0, any(surface.fold_deg for surface in system.surfaces)
     for element in system.elements:
-        for surface, (onward, footprint) in zip(element.surfaces, footprints, strict=False):
-            width = 2 * np.hypot(*footprint[0])
-            y[onward:, (width > 1.001 * surface.diameter_mm) | (width < surface.obstruction_mm)] = np.nan
-            beam_radius = np.nanmax(width, initial=0) / 2
-        top = _draw_element(axes, element, 1.3 * beam_radius)
-        _label(axes, element.name, element.z_mm + element.surfaces[-1].z_mm / 2, top)
-    axes.plot(z, y, color=VERMILION, linewidth=0.6)
-
-    camera = system.camera
-    sensor = (np.array([0, camera.shape[1 - up] - 1]) - camera.axis_xy[up]) * camera.pixel_mm
-    axes.plot([camera.z_mm] * 2, sensor, color="black", linewidth=3, solid_capstyle="butt")
-    _label(axes, "camera", camera.z_mm, sensor[1])
-    axes.axhline(0, color=GREY, linewidth=0.5, linestyle="-.", zorder=0)
+        own = slice(first, first := first + len(element.surfaces))
+        radius = max(1.3 * widths[own].max(), is_folded * extent_mm(system).max() / 60)
+        top = _draw_element(axes, element, fans[0].poses[own], view, radius)
+        _label(axes, element.name, top)
+    for camera in system.cameras:
+        _draw_camera(axes, camera, fans[0].poses[-1], view)
+    if is_folded:
+        axes.set_aspect("equal", adjustable="datalim")
+    else:
+        axes.axhline(0, color=GREY, linewidth=0.5, linestyle="-.", zorder=0)
     axes.margins(0.05, 0.15)
     axes.set(xlabel="z (mm)", ylabel=f"{across} (mm)")
 
 
-def draw_axes(axes: Axes, system: System, across: str = "y") -> None:
-    """On that layout, an arrow for each axis that moves in its plane, pointing the positive way."""
-    # A positive tilt_y turns the +x edge toward -z, and a positive tilt_x turns the +y edge toward +z.
-    figure = cast(Figure, axes.figure)
-    tilt, turn = ("tilt_y", -1) if across == "x" else ("tilt_x", 1)
-    arrows = {  # the tail and the head, and the label's place: points from the element's top or bottom
-        f"shift_{across}": (-1, (0, -24), (0, -3), (6, -17)),
-        tilt: (1, (-18 * turn, 16), (18 * turn, 16), (22, 19)),
-        "shift_z": (-1, (-14, -30), (14, -30), (18, -30)),
-    }
-    for number, (index, kind) in enumerate(system.axis_slots, 1):
-        if kind in arrows:
-            element, (side, tail, head, label) = system.elements[index], arrows[kind]
-            radius = min(max(each.diameter_mm for each in element.surfaces) / 2, axes.dataLim.ymax)
-            edge = (element.z_mm + element.surfaces[-1].z_mm / 2, side * radius)
-            bend = f"arc3,rad={-0.45 * turn * (kind == tilt)}"
-            style = {"arrowstyle": "-|>", "color": GREEN, "connectionstyle": bend, "linewidth": 1.5}
-            at_head, at_tail = (offset_copy(axes.transData, figure, *end, "points") for end in (head, tail))
-            axes.annotate("", edge, edge, xycoords=at_head, textcoords=at_tail, arrowprops=style)
-            text = f"$x_{{{number}}}$: {element.name}.{kind}"
-            axes.annotate(text, edge, label, textcoords="offset points", va="center", color=GREEN)
-    axes.margins(0.05, 0.5)
+def _draw_fan(axes: Axes, system: System, fan: Rays, view: View) -> list[Array]:
+    """Draw it wherever it is not seen edge on, and return its foci (2,) there."""
+    points = np.concatenate(fan.points).swapaxes(0, 1)  # (3, places, rays)
+    seen, width = view(points), points[..., -1] - points[..., 0]
+    is_open = np.linalg.norm(view(width), axis=0) > 0.3 * np.linalg.norm(width, axis=0)
+    legs = np.flatnonzero(
+        is_open[:-1] & is_open[1:] & ((width[:, :-1] * width[:, 1:]).sum(axis=0) < 0)
+    ).tolist()
+    sizes, middles = np.linalg.norm(width, axis=0), seen.mean(axis=2)
+    shares = [sizes[leg] / (sizes[leg] + sizes[leg + 1]) for leg in legs]
+    if (
+        is_open[-1] and len(sizes) - 2 not in legs and sizes[-1] < sizes[-2] / 4
+    ):  # a focus just behind the camera
+        legs, shares = [*legs, len(sizes) - 2], [*shares, sizes[-2] / (sizes[-2] - sizes[-1])]
+    foci = [
+        middles[:, leg] + share * np.diff(middles)[:, leg] for leg, share in zip(legs, shares, strict=True)
+    ]
+
+    if np.isfinite(distance := system.source.distance_mm) and is_open[0]:
+        start = view(-distance * np.append(np.tan(np.radians(system.source.field_deg)), 1))
+        axes.plot(
+            *np.stack(np.broadcast_arrays(start[:, None], seen[:, 0]), 1), color=VERMILION, linewidth=0.6
+        )
+    seen[:, ~is_open] = np.nan
+    for onward, (surface, footprint) in enumerate(zip(system.surfaces, fan.footprints, strict=True), 2):
+        span = 2 * np.hypot(*footprint[0])
+        seen[:, onward:, (span > 1.001 * surface.diameter_mm) | (span < surface.obstruction_mm)] = np.nan
+    if is_open.any():
+        axes.plot(*seen, color=VERMILION, linewidth=0.6)
+    return foci
 
 
-def draw_spots(row: Sequence[Axes], system: System) -> None:
-    """On three axes, the aligned spot and those at two opposite corners of the range, where they land."""
-    frames = render(system, np.outer([0, 1, -1], system.half_ranges))
-    edge = frames.sizes["x"] * system.camera.pixel_mm / 2
-    centers = np.column_stack([frames.center_x, frames.center_y])
-    titles = "aligned", "all axes at +range", "all axes at -range"
-    for axes, frame, center, title in zip(row, frames, centers, titles, strict=True):
-        image = axes.imshow(frame, origin="lower", extent=tuple(np.add.outer(center, [-edge, edge]).ravel()))
-        axes.plot(0, 0, "+", color="white", markersize=8)  # the reference pixel
-        middle, reach = center / 2, edge + abs(center).max() / 2
-        x_limits, y_limits = np.add.outer(middle, [-reach, reach])
-        axes.set(title=title, xlabel="x (mm)", xlim=x_limits, ylim=y_limits, facecolor=image.cmap(0))
-        if reach > 3 * edge:  # too small to show its shape, so it is enlarged in a free corner
-            inset = axes.inset_axes((0, 0.58 * (center.prod() > 0), 0.42, 0.42), xticks=[], yticks=[])
-            inset.imshow(frame, origin="lower")
-            inset.spines[:].set(color="white", visible=True)
-    row[0].set(ylabel="y (mm)")
-
-
-def _mark_foci(axes: Axes, width: Array, y: Array, z: Array) -> None:
-    """Mark where the beam's signed `width` passes through zero, between the points `y`, `z` along it."""
-    for leg in np.flatnonzero(width[:-1] * width[1:] < 0):
-        share = width[leg] / (width[leg] - width[leg + 1])
-        focus_z, focus_y = (each[leg] + share * (each[leg + 1] - each[leg]) for each in (z, y))
-        axes.plot(focus_z, focus_y, "o", color="black", zorder=3)
-        axes.annotate("focus", (focus_z, focus_y), (-2, -8), textcoords="offset points", ha="right", va="top")
-
-
-def _draw_element(axes: Axes, element: Element, default_radius: float) -> float:
-    """Draw glass, mirrors and apertures, and return the height of the top."""
-    radii = [s.diameter_mm / 2 if np.isfinite(s.diameter_mm) else default_radius for s in element.surfaces]
+def _draw_element(
+    axes: Axes, element: Element, poses: tuple[Pose, ...], view: View, default_radius: float
+) -> Array:
+    """Draw glass, mirrors and apertures, and return the place (2,) of the top."""
     outlines: list[Array] = []
-    index, top = 1.0, max(radii)
-    for surface, radius in zip(element.surfaces, radii, strict=True):
-        y = np.linspace(-radius, radius, 201)
+    index, circle = 1.0, np.exp(np.linspace(0, 2j * np.pi, 61))
+    for surface, pose in zip(element.surfaces, poses, strict=True):
+        is_bare = index == surface.index_after == 1 and not surface.mirror
+        radius = surface.diameter_mm / 2 if np.isfinite(surface.diameter_mm) else default_radius
+        along = np.linspace(-radius, radius, 201) * (1.6 if is_bare else 1)
+        x, y = np.hstack([view.sideways(pose) * along, radius * np.array([circle.real, circle.imag])])
         with np.errstate(invalid="ignore"):
-            z = element.z_mm + surface.z_mm + sag(surface, y * y)
-        outlines.append(np.array([z, y])[:, np.isfinite(z)])
-        central = np.abs(y) < surface.obstruction_mm / 2
+            points = view(pose.to_bench(np.array([[x, y, surface.z_mm + height(surface, x, y)]]))[0])
+        profile, rim = np.split(points, [len(along)], axis=1)
+        outlines.append(profile[:, np.isfinite(profile).all(axis=0)])
+        central, beyond = abs(along) < surface.obstruction_mm / 2, abs(along) > surface.diameter_mm / 2
+        if abs(view.sight @ pose.rotation[0, :, 2]) > 0.1 or surface.parabola:  # its face shows
+            axes.plot(*rim, color=GREY if surface.mirror else BLUE, linewidth=1)
         if surface.mirror:
-            axes.plot(np.where(central, np.nan, z), y, color=GREY, linewidth=3, solid_capstyle="butt")
+            axes.plot(*np.where(central, np.nan, profile), color=GREY, linewidth=3, solid_capstyle="butt")
         else:
-            axes.plot(z[central], y[central], color="black", linewidth=2)
+            axes.plot(*np.where(central | beyond, profile, np.nan), color="black", linewidth=2)
         if index != 1:
-            axes.fill(
-                *np.hstack([outlines[-2], outlines[-1][:, ::-1]]),
-                facecolor=SKY,
-                edgecolor=BLUE,
-                linewidth=0.7,
-            )
-        elif surface.index_after == 1 and not surface.mirror and np.isfinite(surface.diameter_mm):
-            axes.vlines(
-                [z[100]] * 2, [radius, -radius], [1.6 * radius, -1.6 * radius], color="black", linewidth=2
-            )
-            top = max(top, 1.6 * radius)
+            ends = outlines[-2], outlines[-1][:, ::-1]
+            axes.fill(*np.hstack(ends), facecolor=SKY, edgecolor=BLUE, linewidth=0.7)
         index = surface.index_after
-    return top
+    whole = np.hstack(outlines)
+    return np.array([whole[0].mean(), whole[1].max()])
 
 
-def _label(axes: Axes, text: str, z_mm: float, y_mm: float) -> None:
+def _draw_camera(axes: Axes, camera: Camera, pose: Pose, view: View) -> None:
+    corners = np.array([[0, 1, 1, 0, 0], [0, 0, 1, 1, 0]]) * (np.array(camera.shape[::-1]) - 1)[:, None]
+    x, y = (corners - camera.axis_xy[:, None]) * camera.pixel_mm
+    outline = view(pose.to_bench(np.array([[x, y, camera.z_mm + 0 * x]]))[0])
+    axes.plot(*outline, color="black", linewidth=3)
+    _label(axes, camera.name or "camera", np.array([outline[0, :4].mean(), outline[1].max()]))
+
+
+def _label(axes: Axes, text: str, place: Array) -> None:
+    """Above `place`, or as much higher as clears the labels so far."""
     backing = {"facecolor": "white", "linewidth": 0, "alpha": 0.8, "pad": 0.5}  # rays may pass behind it
-    axes.annotate(
-        text, (z_mm, y_mm), (0, 3), textcoords="offset points", ha="center", va="bottom", bbox=backing
+    near = 0.06 * max(axes.dataLim.size), 0.06 * axes.dataLim.height
+    lines = sum(
+        (abs(place - getattr(other, "xy", np.inf)) <= near).all()
+        for other in axes.texts
+        if other.get_bbox_patch()
     )
+    style = {
+        "textcoords": "offset points",
+        "ha": "center",
+        "va": "bottom",
+        "bbox": backing,
+        "parse_math": False,
+    }
+    axes.annotate(text, tuple(place), (0, 3 + 11 * lines), **style)  # type: ignore[arg-type]

@@ -1,0 +1,143 @@
+"""The part of `alignlib check` that says where the cameras belong. Each suggestion is tried before it is made."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from alignlib.arrays import significant
+from alignlib.errors import AlignError
+from alignlib.estimation.observability import visibility
+from alignlib.estimation.tolerance import is_attainable
+from alignlib.formats.system_file import MAX_CAMERAS
+from alignlib.optics.camera_position import (
+    SPOT_PIXELS,
+    camera_gap_mm,
+    candidate_gaps_mm,
+    focus_gap_mm,
+    focus_wander_mm,
+    has_focus,
+    with_camera_gap,
+)
+from alignlib.optics.clearance import check_camera
+from alignlib.optics.job import job_errors
+from alignlib.optics.paraxial import is_collimated, spot_radii_mm
+from alignlib.optics.sampling import choose_sampling, require_resolved_spot
+from alignlib.optics.system import System
+
+_SERVES = "That serves."
+
+
+def require_usable(system: System) -> None:
+    check_camera(system, system.name)
+    for view in system.views:
+        choose_sampling(view)
+    require_resolved_spot(system)
+
+
+def camera_report(system: System) -> Iterator[str]:
+    for view in system.views:
+        gap, verdict, label = camera_gap_mm(view), _verdict(view), view.camera.label
+        if has_focus(view):
+            focus = focus_gap_mm(view)
+            place = f"is {abs(gap - focus):,.1f} mm {'past' if gap >= focus else 'before'} the focus"
+        else:
+            place = f"sees a {'collimated beam' if is_collimated(view) else 'beam with no single focus'}"
+        words = (
+            f"{label[0].upper()}{label[1:]} {place}, and the spot's radius is {_pixels(view):.0f} pixels. "
+        )
+        words += verdict
+        if verdict != _SERVES or (has_focus(view) and not system.other_cameras):
+            words += _suggestion(system, view, verdict)
+        yield words
+
+
+def second_camera_report(system: System) -> Iterator[str]:
+    """Where one more camera would see what those there cannot, or vouch for the tolerance."""
+    hidden = visibility(system).invisible
+    if len(system.cameras) == MAX_CAMERAS or (not len(hidden) and is_attainable(system)):
+        return
+    if len(hidden) and is_attainable(system):
+        # Another plane shows a change of the beam's direction or wavefront, and nothing else.
+        errors = job_errors(system, hidden)
+        if errors["angle (µrad)"].max() < 20 and errors["wavefront (waves)"].max() < 0.01:
+            return
+    for gap in _second_gaps_mm(system):
+        added = replace(with_camera_gap(system, gap).camera, name="second")
+        both = system.with_cameras(*system.cameras, added)
+        if _verdict(both.views[-1]) != _SERVES:
+            continue
+        left = len(visibility(both).invisible)
+        if left < len(hidden) or (is_attainable(both) and not is_attainable(system)):
+            gain = "vouch for the tolerance"
+            if left < len(hidden):
+                gain = (
+                    f"see all but {left} of the invisible combinations" if left else "see what is invisible"
+                )
+            yield (
+                f"A {'further' if system.other_cameras else 'second'} camera at gap_mm = {gap:g} would {gain}. "
+                "It may be the same camera, carried there. In the system file, head each with [[camera]] and "
+                "give it a name."
+            )
+            return
+
+
+def _second_gaps_mm(system: System) -> list[float]:
+    """The other side of the focus, and else a long way from the first camera."""
+    gap = camera_gap_mm(system)
+    gaps = [gap + 500, gap + 200, gap / 5]
+    if has_focus(system):
+        focus = focus_gap_mm(system)
+        gaps = [2 * focus - gap, 3 * gap - 2 * focus, gap / 5]
+    return [significant(each, 4) for each in gaps if each >= 1]
+
+
+def _suggestion(system: System, view: System, verdict: str) -> str:
+    is_usable, others = _is_usable(view), [camera_gap_mm(each) for each in system.views if each is not view]
+    for gap in candidate_gaps_mm(view):
+        moved = with_camera_gap(view, gap)
+        if has_focus(view):  # the other cameras keep their side of the focus to themselves
+            apart = abs(gap - focus_gap_mm(view))
+        else:
+            apart = 100
+        if all(abs(gap - other) > apart for other in others) and _verdict(moved) == _SERVES:
+            return (
+                f" Suggested: camera.gap_mm = {gap:g} (now {camera_gap_mm(view):g}), for a radius of "
+                f"{_pixels(moved):.0f} pixels."
+            )
+    if verdict == _SERVES:
+        return ""
+    if is_usable:
+        return " No other position is better."
+    return (
+        " No camera position suits this system as it stands. The spot must be resolved by the pixels, and stay "
+        "on the sensor over the range of the moves."
+    )
+
+
+def _verdict(view: System) -> str:
+    if _pixels(view) < SPOT_PIXELS[0] / 2:
+        return "That is too small to show its shape well."
+    if not _is_usable(view):
+        return "That will not do."
+    if has_focus(view):
+        if abs(camera_gap_mm(view) - focus_gap_mm(view)) < 1.5 * (wander := focus_wander_mm(view)):
+            return (
+                f"The moves shift the focus by up to {wander:.2g} mm, too near the camera for a good model."
+            )
+        least = _pixels(with_camera_gap(view, next(candidate_gaps_mm(view))))
+        if _pixels(view) > max(SPOT_PIXELS[1], 2 * least):
+            return "That is larger than it need be, which makes each frame slow."
+    return _SERVES
+
+
+def _is_usable(view: System) -> bool:
+    try:
+        require_usable(view)
+    except AlignError:
+        return False
+    return True
+
+
+def _pixels(view: System) -> float:
+    return float(np.min(spot_radii_mm(view)) / view.camera.pixel_mm)
