@@ -96,7 +96,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
     if args.model is None and args.system is None:
-        raise AlignError("give --system FILE, or --model FILE for the paper's filters")
+        raise AlignError("give --model FILE, or for the default method just --system FILE")
     model, seed = load_model(args.model) if args.model else load_system(args.system), args.seed or 0
     system, notes = system_of(model), {"model": str(Path(args.model).resolve())} if args.model else {}
     options: dict[str, Any] = {} if args.exposures is None else {"exposures": args.exposures}

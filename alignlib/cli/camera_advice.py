@@ -19,7 +19,7 @@ from alignlib.optics.camera_position import (
     has_focus,
     with_camera_gap,
 )
-from alignlib.optics.clearance import check_camera
+from alignlib.optics.clearance import check_camera, leaving_axes
 from alignlib.optics.job import job_errors
 from alignlib.optics.paraxial import is_collimated, spot_radii_mm
 from alignlib.optics.sampling import choose_sampling, require_resolved_spot
@@ -93,21 +93,18 @@ def _second_gaps_mm(system: System) -> list[float]:
 
 
 def _suggestion(system: System, view: System, verdict: str) -> str:
-    is_usable, others = _is_usable(view), [camera_gap_mm(each) for each in system.views if each is not view]
-    for gap in candidate_gaps_mm(view):
-        moved = with_camera_gap(view, gap)
-        if has_focus(view):  # the other cameras keep their side of the focus to themselves
-            apart = abs(gap - focus_gap_mm(view))
-        else:
-            apart = 100
-        if all(abs(gap - other) > apart for other in others) and _verdict(moved) == _SERVES:
+    others = [camera_gap_mm(each) for each in system.views if each is not view]
+    apart = abs(camera_gap_mm(view) - focus_gap_mm(view)) if has_focus(view) else 100  # from those others
+    places = {gap: with_camera_gap(view, gap) for gap in candidate_gaps_mm(view)}
+    for gap, moved in sorted(places.items(), key=lambda place: bool(leaving_axes(place[1]))):
+        if all(abs(gap - other) > min(apart, 100) for other in others) and _verdict(moved) == _SERVES:
             return (
                 f" Suggested: camera.gap_mm = {gap:g} (now {camera_gap_mm(view):g}), for a radius of "
                 f"{_pixels(moved):.0f} pixels."
             )
     if verdict == _SERVES:
         return ""
-    if is_usable:
+    if _is_usable(view):
         return " No other position is better."
     return (
         " No camera position suits this system as it stands. The spot must be resolved by the pixels, and stay "
@@ -118,8 +115,6 @@ def _suggestion(system: System, view: System, verdict: str) -> str:
 def _verdict(view: System) -> str:
     if _pixels(view) < SPOT_PIXELS[0] / 2:
         return "That is too small to show its shape well."
-    if not _is_usable(view):
-        return "That will not do."
     if has_focus(view):
         if abs(camera_gap_mm(view) - focus_gap_mm(view)) < 1.5 * (wander := focus_wander_mm(view)):
             return (
@@ -128,7 +123,7 @@ def _verdict(view: System) -> str:
         least = _pixels(with_camera_gap(view, next(candidate_gaps_mm(view))))
         if _pixels(view) > max(SPOT_PIXELS[1], 2 * least):
             return "That is larger than it need be, which makes each frame slow."
-    return _SERVES
+    return _SERVES if _is_usable(view) else "That will not do."
 
 
 def _is_usable(view: System) -> bool:

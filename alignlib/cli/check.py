@@ -13,10 +13,11 @@ from alignlib.cli.forecast import axis_table, image_report, tolerance_report
 from alignlib.errors import AlignError
 from alignlib.files import replacing
 from alignlib.formats.system_file import defaulted_keys, read_system, shipped_systems, system_path
-from alignlib.optics.clearance import check_optics, on_sensor, range_ends
+from alignlib.optics.clearance import check_optics, leaving_axes
 from alignlib.optics.system import System
-from alignlib.study.plots import draw_axes, draw_layout, draw_spots
-from alignlib.study.plots.layout import extent_mm
+from alignlib.study.plots.arrows import draw_axes
+from alignlib.study.plots.frames import draw_spots
+from alignlib.study.plots.layout import draw_layout, extent_mm
 from alignlib.study.plots.style import use_style
 
 
@@ -78,7 +79,6 @@ def _say(paragraphs: Iterator[str]) -> None:
 
 def _warnings(system: System) -> Iterator[str]:
     for view in system.views:
-        ends = zip(system.axes, range_ends(view, 1), strict=True)
-        if leaving := [axis for axis, rays in ends if not on_sensor(view, rays.position).all()]:
+        if leaving := leaving_axes(view):
             sensor = view.camera.label if system.other_cameras else "the sensor"
             yield f"Warning: the spot leaves {sensor} within the range of {', '.join(leaving)}. Reduce `moves`."

@@ -42,6 +42,7 @@ def run(args: argparse.Namespace) -> int:
     print(
         f"Made a study in {folder}. Describe your optics in {SYSTEM_FILE}, then run, in that folder:\n"
         f"  alignlib check {SYSTEM_FILE}\n"
+        f"  alignlib align --system {SYSTEM_FILE}\n"
         "  alignlib reproduce --profile quick\n"
         "  alignlib reproduce"
     )

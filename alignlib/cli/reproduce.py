@@ -12,7 +12,7 @@ from alignlib.formats.system_file import shipped_systems
 from alignlib.parallel import connect, worker_count
 from alignlib.study.execute import execute
 from alignlib.study.notebook import Notebook, find_notebooks, is_study, read_notebook, refuse_unknown
-from alignlib.study.workspace import PAPER_SYSTEM, is_checkout, open_study, shipped
+from alignlib.study.workspace import PAPER_SYSTEM, Study, is_checkout, open_study, shipped
 from alignlib.training import require_trainable
 
 # Marks a folder whose notebooks are a run's copies, which a later run may replace.
@@ -51,11 +51,11 @@ def run(args: argparse.Namespace) -> int:
     source = _source(args.out)
     notebooks = [read_notebook(path) for path in find_notebooks(source / "notebooks")]
     system = _system(notebooks, given, source)
-    study = open_study(str(system), source)
+    study = open_study(str(system), source, several_cameras=True)
     require_trainable(study.system)
     chosen = [notebook for notebook in notebooks if args.first <= notebook.number <= args.last]
-    skipped = [notebook for notebook in chosen if notebook.rules.get("paper_only") and not study.is_paper]
-    chosen = [notebook for notebook in chosen if notebook not in skipped]
+    skipped = {notebook.path.stem: why for notebook in chosen if (why := _unfit(notebook, study))}
+    chosen = [notebook for notebook in chosen if notebook.path.stem not in skipped]
     if not chosen:
         names = ", ".join(notebook.path.stem for notebook in notebooks)
         raise AlignError(f"--from and --to leave no notebook to run on this system; the study has {names}")
@@ -77,10 +77,19 @@ def run(args: argparse.Namespace) -> int:
         changed = {k: v for k, v in _seen_from(out, values).items() if v != notebook.defaults[k]}
         execute(notebook, changed, out, environment)
         print(f"      done in {time.monotonic() - start:.0f} s", flush=True)
-    for notebook in skipped:
-        print(f"Skipped {notebook.path.stem}, which belongs to the paper's study.")
+    for name, why in skipped.items():
+        print(f"Skipped {name}, which {why}.")
     print(f"The notebooks, data and figures are in {out}")
     return 0
+
+
+def _unfit(notebook: Notebook, study: Study) -> str:
+    """Why the notebook does not suit the study's system; nothing if it does."""
+    if notebook.rules.get("paper_only") and not study.is_paper:
+        return "belongs to the paper's study"
+    return (
+        "takes one camera" if study.system.other_cameras and not notebook.rules.get("several_cameras") else ""
+    )
 
 
 def _source(out: Path | None) -> Path:

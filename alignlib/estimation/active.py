@@ -228,7 +228,9 @@ class ActiveMethod:
             )
         if self._seen:
             self._stride, self._reach = 0.8 * self._stride, self._reach / 2
-            back = self._last_seen - self._position
+            # Coarse stages may not find the same place again, and then home is the safer one.
+            is_astray = self._missed > 1 and self._rejected == "saturated"
+            back = (np.clip(self._home, *self._limits) if is_astray else self._last_seen) - self._position
             return np.where(np.abs(back) > self._system.move_noise, back, 0.0)
         if self._rejected == "saturated":  # the spot is there, so a search would gain nothing
             return np.zeros_like(self._position)

@@ -27,15 +27,13 @@ def draws(system: System, state: Array, covariance: Array, count: int) -> Array:
 
 
 def within_tolerance(system: System, states: Array, flaws: Array | None = None) -> Array:
-    """True for each of `states` (n, axes) that is aligned.
-
-    Of `flaws` only the pivots count, since they decide what a tilt does. The rest are no misalignment.
-    """
+    """True for each of `states` (n, axes) that is aligned on a bench with these `flaws`."""
     return np.asarray(_shares(system, states, pivots_of(system, flaws)) <= 1)
 
 
 def pivots_of(system: System, flaws: Array | None) -> Array | None:
-    return None if flaws is None else flaws * flaw_vector(system, {"pivot": 1})
+    """The flaws that count. A tilt about a wrong pivot defocuses, which only a focus axis can put right."""
+    return flaws * flaw_vector(system, {"pivot": 1}) if flaws is not None and system.can_focus else None
 
 
 def is_attainable(system: System) -> bool:

@@ -54,7 +54,7 @@ class Unknowns:
         leaks = others * np.tile(self.travel / system.half_ranges, axes)[:, None]
         steps = np.kron(np.tri(frames)[:, None], own)
         knocked, cameras = history.knocked[:, None], len(system.cameras)
-        play = self.play = np.maximum(actuator_noise(system), np.take(_BACKLASH, system.is_tilt))
+        play = self.play = typical_backlash(system)
         # The kind and the unit of each block, and how it enters the states (frames, axes, block).
         blocks: dict[str, tuple[Array | str, Array, Array | int]] = {
             "flaws": (flaw_kinds, flaw_units, 0),
@@ -135,6 +135,11 @@ class Unknowns:
 def actuator_noise(system: System) -> Array:
     """The unit (axes,) of errors in an actuator's travel, which a mount's lever arm shrinks."""
     return system.move_noise * np.where(system.is_tilt, 0.25, 1.0)
+
+
+def typical_backlash(system: System) -> Array:
+    """(axes,) in mm and degrees."""
+    return np.maximum(actuator_noise(system), np.take(_BACKLASH, system.is_tilt))
 
 
 @cache

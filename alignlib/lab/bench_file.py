@@ -49,7 +49,7 @@ def open_bench(path: PathLike, system: System, devices: Mapping[str, Any] | None
     top.allow(TOP_KEYS)
     with ExitStack() as connections:
         context = Context(top, Path(path).parent, devices or {}, connections)
-        tables = _named_tables(top, "axis", system.axes)
+        tables = _named_tables(top, "axis", system.axes, "the model's axes")
         axes = [
             _plan_axis(tables[name], name, noise, context)
             for name, noise in zip(system.axes, system.move_noise, strict=True)
@@ -70,7 +70,7 @@ def read_orientation(path: PathLike, system: System, camera: Camera) -> Orientat
     return _orientation(table)
 
 
-def _named_tables(top: Table, key: str, names: Sequence[str]) -> dict[str, Table]:
+def _named_tables(top: Table, key: str, names: Sequence[str], whose: str) -> dict[str, Table]:
     """One [[key]] table for each of the `names`."""
     tables, words = dict[str, Table](), f"a table headed [[{key}]] for each {key}"
     for place, values in enumerate(top.get(key, list, words), 1):
@@ -79,7 +79,7 @@ def _named_tables(top: Table, key: str, names: Sequence[str]) -> dict[str, Table
         table = Table(values, f"{top.place}{key} {place}: ")
         name = table.get("name", str, f"one of {', '.join(names)}")
         if name not in names:
-            table.expect("name", f"one of the system's ({', '.join(names)})")
+            table.expect("name", f"one of {whose} ({', '.join(names)})")
         if name in tables:
             table.refuse("name", f"repeats {name}; give each {key} once")
         tables[name] = Table(values, f"{top.place}{key} {name}: ")
@@ -95,7 +95,7 @@ def _camera_tables(top: Table, system: System) -> dict[str, Table]:
         return dict.fromkeys(names, top.table("camera", None))
     if not system.camera.name:
         top.refuse("[[camera]]", "is for cameras that the system file names; write [camera]")
-    return _named_tables(top, "camera", names)
+    return _named_tables(top, "camera", names, "the system's")
 
 
 def _plan_axis(table: Table, name: str, move_noise: float, context: Context) -> Callable[[], Axis]:

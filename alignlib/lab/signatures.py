@@ -12,6 +12,7 @@ from numpy.polynomial.polynomial import polyvander
 from alignlib.arrays import Array
 from alignlib.estimation.fringes import BROAD, Fringes
 from alignlib.estimation.ray_model import ray_model
+from alignlib.estimation.unknowns import typical_backlash
 from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.optics.system import System
 from alignlib.sensing.moments import HIGH_ORDERS, NAMES, POSITION, SIGNALS, nominal_size
@@ -62,6 +63,9 @@ def expect_signatures(system: System, swings: Array, frame_variance: Array) -> S
     points = rng.normal(size=(SAMPLES, len(sizes))) * sizes
     points[:, : len(swings)] = rng.uniform(-REACH, REACH, (SAMPLES, len(swings))) * system.half_ranges
     slips = rng.normal(size=(2, 1, SAMPLES)).cumsum(axis=0)
+    # The backlash shortens the two half swings, by shares that depend on where the slack began.
+    shares, play = rng.uniform(size=SAMPLES), abs(rng.normal(size=SAMPLES))
+    lost = np.multiply.outer(typical_backlash(system), play * [shares, 1 - shares])
     nodes, clouds = np.linspace(-1, 1, 4), []
     for axis in range(len(swings)):
         direction, size = np.zeros_like(points), system.half_ranges[axis]
@@ -69,7 +73,8 @@ def expect_signatures(system: System, swings: Array, frame_variance: Array) -> S
         # The moments are nearly a cubic along any line, so four points on it give all the others.
         moments = np.array([rays(points + node * direction)[:, SIGNALS] for node in nodes])
         cubic = np.tensordot(np.linalg.inv(polyvander(nodes, 3)), moments, 1)
-        travel = np.outer([swings[axis], -swings[axis]], GAINS)[..., None] + system.move_noise[axis] * slips
+        made = np.array([[1], [-1]]) * (swings[axis] - lost[axis]).clip(0)
+        travel = made[:, None] * GAINS[:, None] + system.move_noise[axis] * slips
         ends = np.einsum("egsp,psy->egsy", polyvander(travel / size, 3), cubic)
         clouds.append(signature_of(cubic[0], *ends))
     mean = np.mean(clouds, axis=2)

@@ -76,7 +76,7 @@ def candidate_gaps_mm(system: System) -> Iterator[float]:
     """Gaps to try: the best near a focus, and then ever further from where the camera is."""
     if has_focus(system) and (best := suggest_gap_mm(system)) is not None:
         yield best
-    gap = max(camera_gap_mm(system), 10)
+    gap = min(max(camera_gap_mm(system), 10), 1000)
     for factor in 1.4 ** np.arange(1, 13):
         yield from (significant(each) for each in (gap / factor, gap * factor) if 10 <= each <= 5000)
     yield gap

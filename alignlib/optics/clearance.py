@@ -51,7 +51,7 @@ def _check_view(system: System, place: str) -> None:
     if not on_sensor(system, rays.position[..., lit]).all():
         center = rays.position[0, :, 0]
         width = 2 * np.linalg.norm(rays.position[0].T[lit] - center, axis=1).max()
-        remedy = "use a larger sensor" if is_collimated(system) else "move its gap_mm toward the focus"
+        remedy = "use a larger sensor" if is_collimated(system) else "move camera.gap_mm toward the focus"
         raise AlignError(
             f"{place}: the beam misses {name}: it is {width:.3g} mm wide and {np.hypot(*center):.3g} mm "
             f"from the reference pixel of a {sensor}; {remedy}, or check "
@@ -71,6 +71,12 @@ def on_sensor(system: System, position: Array) -> Array:
     camera = system.camera
     pixel = position / camera.pixel_mm + camera.axis_xy[:, None] + 0.5
     return np.asarray(((pixel >= 0) & (pixel <= np.array(camera.shape[::-1])[:, None])).all(axis=-2))
+
+
+def leaving_axes(system: System) -> list[str]:
+    """Those that take the central ray off the sensor within their range."""
+    ends = zip(system.axes, range_ends(system, 1), strict=True)
+    return [axis for axis, rays in ends if not on_sensor(system, rays.position).all()]
 
 
 def range_ends(system: System, fraction: float) -> Iterator[Rays]:

@@ -105,6 +105,8 @@ def wavefront_error(
     # The phases where the rays land, each carried halfway to the other's ray: this holds in any plane.
     carried = (actual.angle - nominal.angle) * (actual.offset_mm + nominal.offset_mm)
     error = actual.phase - nominal.phase + wavenumber(system) * carried.sum(axis=1) / 2
-    terms = np.column_stack([np.ones(len(points)), points, (points**2).sum(axis=1)])[:, : 3 + refocus]
-    error -= error @ (terms * share[:, None]) @ np.linalg.solve(terms.T * share @ terms, terms.T)
+    x, y = (points @ beam_stretch(system, flaw_rows(system, flaws, len(states)))).transpose(2, 0, 1)
+    terms = np.stack([x**0, x, y, x * points[:, 0] + y * points[:, 1]][: 3 + refocus], axis=1)
+    weighted = terms * share
+    error -= (terms * np.linalg.solve(weighted @ terms.mT, weighted @ error[..., None])).sum(axis=1)
     return np.sqrt(error**2 @ share) * system.source.m2 / (2 * np.pi)

@@ -10,10 +10,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, seeded, significant
+from alignlib.estimation.forecast import job_forecast
 from alignlib.estimation.tolerance import within_tolerance
 from alignlib.loop import Bench, align
 from alignlib.model import Model, system_of
 from alignlib.optics.flaws import flaw_names
+from alignlib.optics.job import job_errors
 from alignlib.optics.system import System
 from alignlib.parallel import map_chunks
 from alignlib.simulation.bench import VirtualBench
@@ -87,6 +89,18 @@ def summarize(trials: xr.Dataset) -> dict[str, float]:
         for level, percent in (("median", 50), ("95%", 95), ("worst", 100)):
             summary[f"{level} {quantity}"] = float(np.percentile(end[key], percent))
     return summary
+
+
+def job_table(system: System, trials: xr.Dataset, bench: str = "lab") -> pd.DataFrame:
+    """The true RMS of each term of the job over all runs, with the flaws, beside what `check` predicts."""
+    flaws, predicted = trials["true_flaws"].values, job_forecast(system, bench)
+    before, after = (job_errors(system, s.values, flaws) for s in (trials["path"][:, 0], trials["state"]))
+    table = pd.DataFrame({"before": _rms(before), "after": _rms(after), "predicted": predicted})
+    return table.loc[list(predicted)].eval("ratio = after / predicted").rename_axis("term")
+
+
+def _rms(errors: Mapping[str, Array]) -> dict[str, float]:
+    return {term: float(np.sqrt(np.mean(values**2))) for term, values in errors.items()}
 
 
 def summary_table(cases: Mapping[Any, xr.Dataset], names: Sequence[str]) -> pd.DataFrame:

@@ -101,9 +101,12 @@ def _this_python(environment: dict[str, str]) -> type:
 
             Asked to shut down, a kernel would signal them for seconds instead, and leak their semaphores.
             """
-            await self.interrupt_kernel()
             client = self.client()
             client.start_channels()
+            try:  # only a busy kernel is interrupted: the signal also strikes workers that are tidying up
+                await client.kernel_info(reply=True, timeout=2)
+            except TimeoutError:
+                await self.interrupt_kernel()
             client.execute("get_ipython().ask_exit()", silent=True)
             await self.finish_shutdown(waittime=30)  # seconds to finish the running chunks after Ctrl-C
             client.stop_channels()

@@ -16,6 +16,7 @@ from alignlib.arrays import significant
 from alignlib.errors import AlignError
 from alignlib.files import read_text, replacing
 from alignlib.formats.system_file import load_system, shipped_systems
+from alignlib.model import require_one_camera
 from alignlib.optics.system import System
 from alignlib.study.tolerance import DEFAULT, Tolerances, as_record
 
@@ -103,15 +104,19 @@ class Study:
         return self.home if self.home and not (self.root / name).exists() else self.root
 
 
-def open_study(system: str = PAPER_SYSTEM, root: Path | None = None, out: str = "") -> Study:
+def open_study(
+    system: str = PAPER_SYSTEM, root: Path | None = None, out: str = "", several_cameras: bool = False
+) -> Study:
     """The study that the calling notebook is in. `system` is a shipped name or a path from its folder.
 
     Results go to `out`, a path from the working folder, if that is given. Inputs that it lacks are then
-    read from the study.
+    read from the study. Only a notebook that can use `several_cameras` gets a system that has them.
     """
     if root is None:
         root = Path.cwd().parent if Path.cwd().name == "notebooks" else Path.cwd()
     optics = load_system(system if system in shipped_systems() else _located(system, root))
+    if not several_cameras:
+        require_one_camera(optics)
     if out != "":  # papermill makes a number of a name such as 2026
         return Study(Path(str(out)).expanduser().resolve(), optics, root)
     if is_checkout(root) and _has_injected_parameters():

@@ -11,7 +11,14 @@ from alignlib.estimation.tolerance import within_tolerance
 from alignlib.optics.job import job_errors
 
 OTHERS = Path(__file__).parents[2] / "benchmarks" / "other_jobs"
-MOST_FRAMES = {"beam_walk": 6, "expander": 8, "collimator": 8, "parabola": 14, "cylinders": 14, "newtonian": 14}
+MOST_FRAMES = {
+    "beam_walk": 6,
+    "expander": 8,
+    "collimator": 8,
+    "parabola": 14,
+    "cylinders": 14,
+    "newtonian": 14,
+}
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +35,9 @@ class Spoilt:
 @pytest.mark.parametrize("is_shipped", [True, False], ids=["shipped", "another"])
 def test_each_job_aligns_on_a_lab_bench(name, is_shipped):
     system = load_system(name if is_shipped else OTHERS / f"{name}.toml")
-    bench = VirtualBench(system, "lab", 1, start=0.45 * system.half_ranges * np.resize([1, -1, -1], len(system.axes)))
+    bench = VirtualBench(
+        system, "lab", 1, start=0.45 * system.half_ranges * np.resize([1, -1, -1], len(system.axes))
+    )
     assert not within_tolerance(system, bench.state[None], bench.flaws)[0]
     run = align(bench, system, seed=1)
     assert run.attrs["status"] == "aligned" and run.sizes["frame"] <= MOST_FRAMES[name] + (not is_shipped)
@@ -63,7 +72,9 @@ def test_a_dark_camera_and_a_flipped_one_are_named(walk):
 
     run = align(Spoilt(VirtualBench(walk, "lab", 4), dark), walk)
     assert run.attrs["status"] == "no spot" and "camera far" in run.attrs["message"]
-    run = align(Spoilt(VirtualBench(walk, "lab", 4), lambda frames: frames | {"far": frames["far"][::-1]}), walk)
+    run = align(
+        Spoilt(VirtualBench(walk, "lab", 4), lambda frames: frames | {"far": frames["far"][::-1]}), walk
+    )
     assert run.attrs["status"] != "aligned" and "far" in run.attrs["message"]
 
 

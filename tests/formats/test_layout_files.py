@@ -58,14 +58,25 @@ def test_a_fold_made_of_coordinate_breaks(build, zemax, tilt, fold, toward):
 
 def test_two_folds_out_of_plane(build, zemax):
     first, second = "TYPE COORDBRK;PARM 4 -45", "TYPE COORDBRK;PARM 3 45"
-    zemax(first, "GLAS MIRROR", f"{first};DISZ -70", second, "GLAS MIRROR", f"{second};DISZ 30", "CURV 0.02;GLAS N-BK7;DISZ 4", "DISZ 9")
-    mirrors = [FOLD | {"moves": {}}, FOLD | {"name": "N", "gap_mm": 70, "toward": "+y", "moves": {}}]
+    zemax(
+        first,
+        "GLAS MIRROR",
+        f"{first};DISZ -70",
+        second,
+        "GLAS MIRROR",
+        f"{second};DISZ 30",
+        "CURV 0.02;GLAS N-BK7;DISZ 4",
+        "DISZ 9",
+    )
+    mirrors = [FOLD | {"moves": {}}, FOLD | {"name": "N", "gap_mm": 70, "toward": "-y", "moves": {}}]
     assert_same_rays(build(SOURCE, [from_file()], 80), build(SOURCE, [*mirrors, LENS], 80))
 
 
 @pytest.mark.parametrize("keys", [{}, {"toward": "+x"}, {"parabola": "collimating", "toward": "+y"}])
 def test_a_vendors_parabola(build, zemax, keys):
-    path = zemax("DISZ 60", "TYPE COORDBRK;PARM 2 -40", "CURV -0.025;CONI -1;GLAS MIRROR;CLAP 0 10;OBDC 0 40;DISZ -20")
+    path = zemax(
+        "DISZ 60", "TYPE COORDBRK;PARM 2 -40", "CURV -0.025;CONI -1;GLAS MIRROR;CLAP 0 10;OBDC 0 40;DISZ -20"
+    )
     assert read_lens(path).focal_length_mm == pytest.approx(20)
     read = build(SOURCE, [from_file(moves=FOLD["moves"], **keys)], 45)
     assert_same_rays(read, build(SOURCE, [PARABOLA | {"toward": "-y"} | keys], 45), (0.03,))

@@ -59,7 +59,7 @@ def test_an_aperture_may_clip_a_beam_too_wide_for_the_lenses(load):
     ("old", "new", "message"),
     [
         ("radii_mm", "raddi_mm", "element A: raddi_mm is not a known key; did you mean radii_mm"),
-        ("tilt_x", "tilt_z", "element A: moves.tilt_z is not a known key"),
+        ("tilt_x", "tilt_w", "element A: moves.tilt_w is not a known key"),
         ("[camera]", "[Camera]", "Camera is not a known key; did you mean camera"),
         ("pixel_um = 4.54", "", "camera.pixel_um is missing"),
         ("635", "'635'", "source.wavelength_nm must be a number"),

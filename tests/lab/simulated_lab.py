@@ -104,7 +104,9 @@ class Lab:
             if self.system.is_tilt[index]:
                 axis["lever_arm_mm"] = LEVER_MM
             axes.append(axis | stages[index] | (changes or {}).get(index, {}))
-        cameras = [("[[camera]]", each) for each in camera] if isinstance(camera, list) else [("[camera]", camera)]
+        cameras = (
+            [("[[camera]]", each) for each in camera] if isinstance(camera, list) else [("[camera]", camera)]
+        )
         tables = [("", {"settle_s": 0} | top), *cameras, *(("[[axis]]", axis) for axis in axes)]
         path = folder / "bench.toml"
         path.write_text("".join(f"{title}\n{as_toml(values)}\n" for title, values in tables))

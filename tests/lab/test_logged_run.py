@@ -202,7 +202,7 @@ def test_a_log_is_never_overwritten_and_a_bad_one_is_refused(model, recorded, fo
         align_logged(VirtualBench(model.system), model, folder, **SHORT)
     header, *lines = (folder / "log.jsonl").read_text().splitlines()
     for spoilt, message in [
-        ([json.dumps(json.loads(header) | {"version": 3}), *lines], "format version 3.*upgrade"),
+        ([json.dumps(json.loads(header) | {"version": 4}), *lines], "format version 4.*upgrade"),
         ([header, lines[0][:30], *lines[1:]], "line 2, is damaged"),
         ([header, *lines[2:]], "step 0 is missing"),
         (lines, "not an alignlib run log"),

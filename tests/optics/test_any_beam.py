@@ -16,7 +16,14 @@ STOP = {"name": "stop", "gap_mm": 0, "diameter_mm": 100, "moves": MOVES}
 
 def mirror(focal_mm, gap_mm):
     """A paraboloid, which is a thin lens with no aberration."""
-    return {"name": "M", "gap_mm": gap_mm, "mirror": True, "radii_mm": [-2 * focal_mm], "conics": [-1], "moves": MOVES}
+    return {
+        "name": "M",
+        "gap_mm": gap_mm,
+        "mirror": True,
+        "radii_mm": [-2 * focal_mm],
+        "conics": [-1],
+        "moves": MOVES,
+    }
 
 
 def radii_mm(system):
@@ -76,7 +83,11 @@ CASES = {
     "hard_edged": (HARD_EDGED, STOP, 300),
     "clipped": ({"wavelength_nm": 633, "diameter_mm": 2}, STOP | {"gap_mm": 150, "diameter_mm": 1.8}, 250),
     "slow_focus": (HARD_EDGED, mirror(500, 100), 400),
-    "line_focus": ({"wavelength_nm": 633, "diameter_mm": [1, 1.6]}, mirror(300, 100) | {"cylinder": "y"}, 200),
+    "line_focus": (
+        {"wavelength_nm": 633, "diameter_mm": [1, 1.6]},
+        mirror(300, 100) | {"cylinder": "y"},
+        200,
+    ),
 }
 
 

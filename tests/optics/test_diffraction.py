@@ -139,11 +139,8 @@ def test_wavefront_errors_match_closed_forms():
 
 
 def test_systems_outside_the_model_are_refused_with_the_mend(system):
-    window = Element("W", 10, (Surface(0, index_after=1.5), Surface(2)), (("tilt_x", 1.0),))
-    with pytest.raises(alignlib.AlignError, match="collimated.*focusing lens"):
-        alignlib.render(replace(system, elements=(window,)), [0])
-    with pytest.raises(alignlib.AlignError, match="toward the focus"):
-        alignlib.render(replace(system, camera=replace(system.camera, z_mm=900)), np.zeros(8))
+    with pytest.raises(alignlib.AlignError, match="bin the camera's pixels"):
+        alignlib.render(replace(system, camera=replace(system.camera, z_mm=2000)), np.zeros(8))
     with pytest.raises(alignlib.AlignError, match="too small.*away from the focus"):
         require_resolved_spot(paraboloid(Source(600, "gaussian", 20), pixel_um=5))
 

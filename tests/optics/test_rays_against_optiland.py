@@ -14,7 +14,9 @@ FOLDER = Path(__file__).with_name("optiland")
 
 @pytest.mark.parametrize("name", ["two_lens", "refractive", "reflective", "folded"])
 def test_rays_agree_to_a_picometer(name):
-    stored = json.loads((FOLDER / ("folded_rays.json" if name == "folded" else "rays.json")).read_text())[name]
+    stored = json.loads((FOLDER / ("folded_rays.json" if name == "folded" else "rays.json")).read_text())[
+        name
+    ]
     system = load_system(name if name == "two_lens" else FOLDER / f"{name}.toml")
     states = np.array([[state[axis] for axis in system.axes] for state in stored["states"]])
     rays = trace(system, states, np.array(stored["pupil"]))

@@ -195,8 +195,8 @@ def test_bad_model_files_are_refused(model, tmp_path):
         file["coefficients"][0, 5] *= -1
     refused("damaged")
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    refused("version 3.*upgrade")
+        file.attrs["format_version"] = 4
+    refused("version 4.*upgrade")
     path.write_bytes(path.read_bytes()[:500_000])
     refused("cut short")
 

@@ -25,7 +25,9 @@ def surfaces(state):
     """Each one's geometry and the material after it, and last the camera's frame."""
 
     def moved(name, frame, pivot=(0, 0, 0)):
-        frame = at(frame, *(state.get(f"{name}.shift_{way}", 0) + p for way, p in zip("xyz", pivot, strict=True)))
+        frame = at(
+            frame, *(state.get(f"{name}.shift_{way}", 0) + p for way, p in zip("xyz", pivot, strict=True))
+        )
         for way in "xyz":
             frame = at(frame, **{f"r{way}": state.get(f"{name}.tilt_{way}", 0)})
         return at(frame, *np.negative(pivot))
