@@ -67,8 +67,9 @@ def require_trainable(system: System) -> None:
 def require_one_camera(system: System) -> None:
     if system.other_cameras:
         raise AlignError(
-            f"{system.name} has {len(system.cameras)} cameras, and the paper's filters and their model take one; "
-            "the default method takes several and needs no model, as in alignlib.align(bench, system)"
+            f"{system.name} has {len(system.cameras)} cameras, and the paper's filters and their model "
+            "take one; the default method takes several and needs no model, as in "
+            " alignlib.align(bench, system)"
         )
 
 

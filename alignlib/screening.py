@@ -51,7 +51,7 @@ def look(
 
 
 class _Stack:
-    """One camera's captures. Bad ones are left out, as long as most are good. Copies of a frame count once."""
+    """One camera's captures. Bad ones are left out, if most are good. Copies of a frame count once."""
 
     def __init__(self, view: System, exposures: int) -> None:
         self._view, self._exposures = view, exposures

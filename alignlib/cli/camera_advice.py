@@ -1,4 +1,4 @@
-"""The part of `alignlib check` that says where the cameras belong. Each suggestion is tried before it is made."""
+"""The part of `alignlib check` that says where the cameras belong. It tries each suggestion first."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -75,9 +75,9 @@ def second_camera_report(system: System) -> Iterator[str]:
                     f"see all but {left} of the invisible combinations" if left else "see what is invisible"
                 )
             yield (
-                f"A {'further' if system.other_cameras else 'second'} camera at gap_mm = {gap:g} would {gain}. "
-                "It may be the same camera, carried there. In the system file, head each with [[camera]] and "
-                "give it a name."
+                f"A {'further' if system.other_cameras else 'second'} camera at gap_mm = {gap:g} would "
+                f"{gain}. It may be the same camera, carried there. In the system file, head each with "
+                "[[camera]] and give it a name."
             )
             return
 
@@ -107,8 +107,8 @@ def _suggestion(system: System, view: System, verdict: str) -> str:
     if _is_usable(view):
         return " No other position is better."
     return (
-        " No camera position suits this system as it stands. The spot must be resolved by the pixels, and stay "
-        "on the sensor over the range of the moves."
+        " No camera position suits this system as it stands. The spot must be resolved by the pixels, and "
+        "stay on the sensor over the range of the moves."
     )
 
 

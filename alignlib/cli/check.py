@@ -41,11 +41,12 @@ def run(args: argparse.Namespace) -> int:
     check_optics(system, system.name)
 
     use_style()
-    cameras = len(system.cameras)
-    figure = Figure(figsize=(9, 7.4 + 2.8 * cameras))
-    layouts, *rows = figure.subfigures(1 + cameras, height_ratios=[7.4] + [2.8] * cameras)
-    *heights, length = extent_mm(system)
-    panels = layouts.subplots(1, 2) if min(heights) > length / 2 else layouts.subplots(2)
+    heights = [7.4] + [2.8] * len(system.cameras)
+    figure = Figure(figsize=(9, sum(heights)))
+    grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    layouts, *rows = (figure.add_subfigure(grid[row]) for row in range(len(heights)))
+    *sides, length = extent_mm(system)
+    panels = layouts.subplots(1, 2) if min(sides) > length / 2 else layouts.subplots(2)
     for axes, across, title in zip(panels, "xy", ("From above", "From the side"), strict=True):
         draw_layout(axes, system, across=across)
         draw_axes(axes, system, across)
@@ -81,4 +82,5 @@ def _warnings(system: System) -> Iterator[str]:
     for view in system.views:
         if leaving := leaving_axes(view):
             sensor = view.camera.label if system.other_cameras else "the sensor"
-            yield f"Warning: the spot leaves {sensor} within the range of {', '.join(leaving)}. Reduce `moves`."
+            axes = ", ".join(leaving)
+            yield f"Warning: the spot leaves {sensor} within the range of {axes}. Reduce `moves`."

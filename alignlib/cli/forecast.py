@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from alignlib.arrays import Array, significant
+from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.estimation.findings import reference_warning
 from alignlib.estimation.forecast import job_forecast
 from alignlib.estimation.observability import describe, visibility
 from alignlib.estimation.tolerance import coarse_axes, is_attainable, loosest_axes
 from alignlib.optics.field import GOOD_WAVES, off_axis_error, widest_field_deg
-from alignlib.optics.job import aims_beam, job_errors, job_terms, with_default_tolerance
+from alignlib.optics.job import aims_beam, job_errors, job_terms, with_default_tolerance, worded
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavefront_error
 
@@ -134,8 +134,7 @@ def _harm_to_beam(system: System, state: Array) -> str:
 
 def _listed(errors: dict[str, float], mark: str = "") -> str:
     """Such as "pointing 41 um, angle 60 urad"."""
-    parts = ((*term.replace("µ", "u").rstrip(")").split(" ("), value) for term, value in errors.items())
-    return ", ".join(f"{name} {significant(round(value, 4)):g}{mark} {unit}" for name, unit, value in parts)
+    return ", ".join(worded(term, value, mark) for term, value in errors.items()).replace("µ", "u")
 
 
 def _amount(value: float, is_tilt: bool) -> str:

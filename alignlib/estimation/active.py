@@ -18,7 +18,7 @@ from alignlib.estimation.tolerance import CONFIDENCE, chance_aligned
 from alignlib.estimation.tracker import Tracker
 from alignlib.method import Belief, Patches, Verdict
 from alignlib.model import Model, system_of
-from alignlib.optics.job import only_steers
+from alignlib.optics.job import aims_beam, only_steers
 from alignlib.optics.system import System
 from alignlib.sensing.moments import measurement_names
 
@@ -41,6 +41,7 @@ _TRIMS = 5  # moves home
 _THRIFT = {2.0: 1.0, 1.0: 0.65, 0.6: 0.2, 0.0: 0.65}
 _HASTE = 2.5  # times more again after a calibration, and for steering mirrors, which have little to learn
 _SPOILT = 3.0  # χ² for each axis that the stages may add to a move home before it is planned as two
+_FUSSY = 0.2  # of the usual χ² that a trim must save, where the last move's error is what spoils the job
 _SEARCH = 0.3 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1], [0, 0]])  # spot moves, in sensor sizes
 
 
@@ -199,13 +200,12 @@ class ActiveMethod:
         move = np.where(np.abs(reachable) > 1.5 * noise, reachable, 0.0)
         weight, doubt = self._weight(solution), solution.move_sigma(move)
         now, left = visible_part(system, np.array([state, state * (move == 0)]))
-        saved = (
-            now @ weight @ now - left @ weight @ left - np.diag(weight) @ ((move != 0) * noise**2 + doubt**2)
-        )
+        added = np.diag(weight) @ ((move != 0) * noise**2 + doubt**2)
+        saved = now @ weight @ now - left @ weight @ left - added
         is_checked = not solution.outliers[-1] and self._seen >= _FEWEST_FRAMES
         is_aligned = is_checked and chance_aligned(system, state, covariance, solution.flaws) >= CONFIDENCE
         if is_aligned:
-            pays = saved > len(move)
+            pays = saved > len(move) * (_FUSSY if aims_beam(system) and not only_steers(system) else 1)
         else:
             move = np.where(np.abs(reachable) > noise, reachable, 0.0)
             pays = not is_checked or move.any()
@@ -213,9 +213,8 @@ class ActiveMethod:
             self._trims += 1
             # A move that is sure to need a trim stops short, so that the trim meets no backlash.
             is_short = self._trims == 1 and frames_left > 1 and self._needs_trim(solution, move)
-            return move - is_short * np.sign(move) * np.minimum(
-                1.5 * np.hypot(doubt, noise), np.abs(state) / 2
-            )
+            short = np.minimum(1.5 * np.hypot(doubt, noise), np.abs(state) / 2)
+            return move - is_short * np.sign(move) * short
 
         status, words = conclude(system, solution, is_aligned, np.abs(wanted - reachable), frames_left)
         return Verdict(status, " ".join([words, summary(system, solution), self._tracker.remark]).strip())
@@ -238,7 +237,7 @@ class ActiveMethod:
         return np.clip(target, *self._limits) - self._position
 
     def _find_on_camera(self, camera: int, frames_left: int) -> Array | Verdict:
-        """Only other cameras see the spot: go home by them, then search about it without moving it on them."""
+        """Only other cameras see the spot: go home by them, then search with the spot still on them."""
         if not frames_left or self._dark[camera] > len(_SEARCH):
             label = self._system.cameras[camera].label
             return Verdict(

@@ -16,7 +16,7 @@ from alignlib.estimation.smoother import Fit, Problem
 from alignlib.estimation.unknowns import Fault, Unknowns
 from alignlib.optics.system import System
 
-_REFRESHED = 14  # the latest frames, whose diffraction is computed again at each step
+_REFRESHED = 14  # the latest frames, whose diffraction is kept up to date
 _CAN_HIDE_A_FAULT = ("gains", "backlash", "slip", "cross-talk", "drift", "jitter", "air", "scatter")
 
 
@@ -109,7 +109,8 @@ def solve(
     # The newest frame's diffraction is first taken at a rough estimate, so it is taken twice.
     for count in (_REFRESHED, 1) if _fits(fit) and not fault.axes and not any(fault.mirrored) else ():
         with contextlib.suppress(AlignError):  # an estimate so far out that the beam is lost
-            frames, points = np.flatnonzero(history.seen)[-count:], problem.points(fit.theta)[-count:]
+            due = _due(history, diffraction[1], count)
+            frames, points = np.flatnonzero(history.seen)[due], problem.points(fit.theta)[due]
             added = model.diffracted(points) - model(points)
             diffraction[:, frames] = added, np.abs(added - diffraction[0, frames]) / 3
             problem = Problem(
@@ -120,6 +121,13 @@ def solve(
         fit = fit.with_learnt_fringes().relearnt()
     is_trusted = not is_suspect or (is_clear and fault == Fault() and not _is_suspect(fit))
     return Solution(fit, diffraction, news, fit if is_trusted else trusted, is_clear)
+
+
+def _due(history: History, doubt: Array, count: int) -> Array:
+    """Of the last `count` frames with a reading, those whose diffraction is unsettled, and every third."""
+    age = np.arange(history.seen.sum())[::-1]
+    is_unsettled = (doubt > history.noise)[history.seen].any(axis=1)
+    return (age < count) & (is_unsettled | (age % 3 == 0))
 
 
 def _corrected(history: History, diffraction: Array) -> History:

@@ -8,7 +8,7 @@ from alignlib.estimation.estimator import Solution
 from alignlib.estimation.observability import describe, visibility, visible_part
 from alignlib.estimation.tolerance import chance_aligned, draws, pivots_of
 from alignlib.optics.flaws import flaw_names, flaw_unit
-from alignlib.optics.job import job_errors, job_terms, with_default_tolerance
+from alignlib.optics.job import job_errors, job_terms, with_default_tolerance, worded
 from alignlib.optics.system import System
 
 
@@ -54,10 +54,9 @@ def summary(system: System, solution: Solution) -> str:
     words = f"The RMS misalignment was {_rms(system, start**2)}, and is now about "
     words += f"{_rms(system, end**2 + np.diag(covariance))}."
     if with_default_tolerance(system).has_job_tolerance:
-        changes = (
-            f"{term} {was:.3g} to {now:.2g}" for term, (was, now) in _job_change(system, solution).items()
-        )
-        words += f" For the beam, that is {', '.join(changes)}."
+        job = _job_change(system, solution)
+        was, now = (", ".join(worded(term, job[term][when]) for term in job) for when in (0, 1))
+        words += f" The beam went from {was} to about {now}."
     if unseen := "; ".join(describe(system, each) for each in visibility(system).invisible):
         words += f" Invisible, and so left alone: {unseen}."
     names = [flaw_names(system)[index] for index in solution.unknowns.flaw_indices]
@@ -91,7 +90,7 @@ def reference_warning(system: System) -> str:
 
 
 def _job_change(system: System, solution: Solution) -> dict[str, Array]:
-    """The RMS to expect of each of the job's terms at the start and at the end, of the visible misalignment."""
+    """The RMS that the visible misalignment gives to each of the job's terms, at the start and the end."""
     beliefs = solution.state(solution.fit.problem.history.first), solution.state()
     errors = job_errors(
         system,

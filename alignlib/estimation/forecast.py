@@ -12,7 +12,7 @@ _DRAWS = 300
 
 
 def job_forecast(system: System, bench: str = "lab") -> dict[str, float]:
-    """The RMS of each term of the job after a run on a "lab" or a "rough" `bench`, with the beam's own flaws."""
+    """The RMS of the job's terms after a run on a "lab" or a "rough" `bench`, with the beam's flaws."""
     seen, sizes = visibility(system, bench), flaw_vector(system, ROUGH)
     flaws = sizes * np.random.default_rng(1).standard_normal((_DRAWS, len(sizes)))
     errors = job_errors(system, draws(system, 0 * seen.sigma, seen.covariance, _DRAWS), flaws)

@@ -27,9 +27,13 @@ def best_probe(
     places = rng.choice([-1.0, -1.0, 0.0, 1.0, 1.0], (_CANDIDATES, len(visible)))
     places[::2, ~is_tilt] = np.nan
     places[1:8:2] *= 0.3  # in case every corner loses the spot
+    tried: dict[bytes, float] = {}
     for _ in range(_ROUNDS + 1):
         moves, chosen = np.unique(move_to(places), axis=0, return_index=True)
-        errors = final_errors(fit, moves, visible)
+        if new := [move for move in moves if move.tobytes() not in tried]:
+            errors = final_errors(fit, np.array(new), visible)
+            tried.update(zip(map(np.ndarray.tobytes, new), errors, strict=True))
+        errors = np.array([tried[move.tobytes()] for move in moves])
         best = places[chosen[errors.argmin()]]
         places = np.vstack([best, *(np.where(np.eye(len(best)), level, best) for level in _LEVELS)])
     if not np.isfinite(errors.min()):

@@ -148,7 +148,7 @@ def _freedom(system: System, r2: Array, share: Array) -> float:
 
 
 def _image_of_beam(system: System) -> tuple[Array, Array]:
-    """How the optics turn or mirror the beam, and the aligned spot's shape for a mean size of 1; each (2, 2)."""
+    """How the optics turn or mirror the beam, and the aligned spot's shape at a size of 1; each (2, 2)."""
     a, b, _, _ = nominal(system)
     variances, directions = np.linalg.eigh(spot_covariance(system, np.zeros((1, len(system.axes))))[0])
     shape = directions * np.sqrt(variances) @ directions.T / np.sqrt(variances).mean()

@@ -45,7 +45,7 @@ class Tracker:
         return stale * (self._calibration == "stale")
 
     def add(self, moved: Array, patches: Patches) -> Array:
-        """Take in a move and the patches after it. Return the reading (cameras x NAMES,), NaN for no patch."""
+        """Take in a move and its patches. Return the reading (cameras x NAMES,), NaN for no patch."""
         found = np.full((2, len(patches), len(NAMES)), [[[np.nan]], [[0.0]]])
         for index, (view, patch) in enumerate(zip(self._system.views, patches, strict=True)):
             if patch is not None:

@@ -1,4 +1,4 @@
-"""From surfaces placed anywhere in space, as a lens file's coordinate breaks leave them, to folds on an axis."""
+"""From surfaces in space, as a lens file's coordinate breaks place them, to folds on an axis."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -45,7 +45,7 @@ class Lens:
     def focal_length_mm(self) -> float:
         """The paraxial effective focal length: positive for a converging lens or mirror.
 
-        A cylinder's is along its profile, and an off-axis parabola's is its parent's. A fold's tilt is left out.
+        A cylinder's is along its profile, and an off-axis parabola's is its parent's. Folds are ignored.
         """
         height, slope, index, z = 1.0, 0.0, 1.0, 0.0  # the slope is n u, and n changes sign at a mirror
         for surface in self.surfaces:
@@ -201,7 +201,7 @@ def _place(found: dict[int, Surface], blocks: list[_Block], unit_mm: float) -> t
             surfaces = list(unfolded(list(found.values()), [poses[number] for number in found], start))
             found.update(zip(list(found), surfaces, strict=True))
     except OffAxis as error:
-        if np.abs(np.sum([np.zeros(5), *breaks.values()], axis=0)).max() > 1e-9:
+        if np.abs(np.reshape([*breaks.values()], (-1, 5)).sum(axis=0)).max() > 1e-9:
             blocks[list(found)[error.args[0]]].refuse(
                 "an off-axis coordinate break (COORDBRK) tilts or decenters this surface; only a fold "
                 "mirror or an off-axis parabola may stand off the beam's axis"

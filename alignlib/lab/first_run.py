@@ -114,8 +114,8 @@ def _look(bench: Any, system: System, when: str) -> Sight:
             patches.append(cut_patch(frame, patch_size(view)))
         except NoSpotError:
             raise _Unusable(
-                f"There is no spot{_on(view.camera)} {when}: check the light, the exposure and the scale, and "
-                "that the spot is well inside the sensor."
+                f"There is no spot{_on(view.camera)} {when}: check the light, the exposure and the scale, "
+                "and that the spot is well inside the sensor."
             ) from None
     return patches
 

@@ -105,7 +105,7 @@ class HardwareBench:
         self.drive_to(np.zeros(len(self.axes)))
 
     def capture(self) -> Any:
-        """A new frame, [row, column] in counts, exposed with every stage at rest; of several cameras, a dict."""
+        """A new frame, [row, column] in counts, taken with the stages at rest; a dict of several by name."""
         with self._stopping_on_failure():
             self._read()
             return self._cameras.capture()

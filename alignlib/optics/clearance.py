@@ -156,8 +156,8 @@ def _beam_faults(system: System) -> Iterator[str]:
             )
         if width > _SLACK * surface.diameter_mm and not is_aperture:
             yield (
-                f"{here}diameter_mm is {surface.diameter_mm:g}, but the beam needs {_up(width):g} mm there and "
-                "misses the edge; enlarge it, use a narrower beam, or clip the beam with an aperture"
+                f"{here}diameter_mm is {surface.diameter_mm:g}, but the beam needs {_up(width):g} mm there "
+                "and misses the edge; enlarge it, use a narrower beam, or clip the beam with an aperture"
             )
         if not lit[number + 1].any():
             yield f"{here}diameter_mm and obstruction_mm block the whole beam; open them"

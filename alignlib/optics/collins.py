@@ -1,7 +1,7 @@
 """Frames by the Collins integral, which holds for any beam: collimated or focused, round or not.
 
 With the matrices of `paraxial`, U(x) ∝ ∫∫ f(u) exp(i uᵀB⁻¹(A u / 2 - x)) du, where the pupil's field f holds
-what the exact rays add to the paraxial ones. On a grid in B⁻ᵀu that separates, which makes it matrix products.
+what the exact rays add to the paraxial ones. On a grid in B⁻ᵀu that separates into matrix products.
 
 Free space takes f to another pupil plane Z by one multiplication of its spectrum, and B becomes B - A Z.
 So each aperture cuts the beam in its own plane, and a camera too near for the integral is seen from further.
@@ -36,7 +36,7 @@ class _Stop:
 
 
 def pupil_field(system: System, wave: Wavefront, near: Paraxial) -> tuple[Array, Array, Array]:
-    """The u and q (states, 2, rays) from which paraxial rays would arrive as these do, and the phase there."""
+    """The u and q (states, 2, rays) from which paraxial rays would arrive as these do, and their phase."""
     k, (a, b), (c, d) = wavenumber(system), np.split(near.landing, 2, -1), np.split(near.angle, 2, -1)
     u, q = k * (d.mT @ wave.offset_mm - b.mT @ wave.angle), k * (a.mT @ wave.angle - c.mT @ wave.offset_mm)
     return u, q, wave.phase + (k * wave.offset_mm * wave.angle + u * q).sum(axis=1) / 2
@@ -51,7 +51,7 @@ def fill_collins(
     nudges: Array,
     pattern: Pattern | None,
 ) -> None:
-    """Put each state's intensity in `frames`, whose centers are `nudges` (states, 2) mm from its central ray."""
+    """Put each state's intensity in `frames`, centered `nudges` (states, 2) mm from its central ray."""
     pixel_mm, beam_xy = system.camera.pixel_mm, sampling.beam_xy
     pixels = (np.arange(sampling.window) - (sampling.window - 1) / 2) * pixel_mm
     is_lit = np.linalg.norm(beam_xy, axis=1) < 2.3
@@ -97,7 +97,7 @@ def _stops(system: System, wave: Wavefront, near: Paraxial, state: int) -> Itera
 def _grid(
     system: System, sampling: Sampling, a: Array, b: Array, stops: list[_Stop], smooth: float
 ) -> tuple[Array, Array, Array, int]:
-    """The last pupil plane, the grid's half sides (2,) in radians a mm, the sum's periods in mm, and its size.
+    """The last pupil plane, the grid's half sides (2,) in radians a mm, its periods in mm, and its size.
 
     `smooth` is the band of the uncut field. An edge widens it, as far as the window and the grid have room.
     """

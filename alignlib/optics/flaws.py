@@ -32,7 +32,7 @@ ROUGH = {"despace": 1.0, "radius": 0.03, "ellipticity": 0.02, "astigmatism": 0.0
 
 @cache
 def flaw_names(system: System) -> tuple[str, ...]:
-    """The order of a flaw vector. Despace is an error along the beam, and a pivot's is from the declared one."""
+    """The order of a flaw vector. Despace runs along the beam, and a pivot counts from the declared one."""
     names = [element.name for element in system.elements]
     first, *others = (
         [f"{f'camera {camera.name}' if system.other_cameras else 'camera'}.{kind}" for kind in _CAMERA]

@@ -43,6 +43,12 @@ def job_terms(system: System) -> list[str]:
     return [term for term, is_wanted in wanted.items() if is_wanted]
 
 
+def worded(term: str, value: float, mark: str = "") -> str:
+    """Such as "pointing 41 µm"."""
+    name, unit = term.rstrip(")").split(" (")
+    return f"{name} {significant(round(value, 4)):g}{mark} {unit}"
+
+
 def aims_beam(system: System) -> bool:
     """Whether the beam's place and direction are part of the job."""
     return bool(system.tolerance_pointing_mm) or is_collimated(system) or only_steers(system)

@@ -60,7 +60,7 @@ def spot_covariance(system: System, states: Array, flaws: Array | None = None) -
 
 @cache
 def spot_radii_mm(system: System) -> Array:
-    """Twice the aligned spot's least and greatest standard deviation: a Gaussian's 1/e² radii, or a disc's."""
+    """Twice the aligned spot's least and greatest standard deviation, which for a Gaussian is at 1/e²."""
     covariance = np.nan_to_num(spot_covariance(system, np.zeros((1, len(system.axes))))[0])
     return 2 * np.sqrt(np.linalg.eigvalsh(covariance).clip(1e-24))
 
@@ -89,7 +89,7 @@ def debye_error(system: System) -> float:
 
 @cache
 def is_collimated(system: System) -> bool:
-    """Whether the beam leaves as a bare laser's would, or with no focus within 2 m or twice the camera's gap."""
+    """Whether the beam leaves as a bare laser's would, or has no focus within 2 m or two camera gaps."""
     a, _, c, _ = nominal(system)
     reach = max(_FAR_MM, 2 * abs(system.camera.z_mm - system.elements[-1].z_mm))
     return bool(

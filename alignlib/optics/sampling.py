@@ -146,9 +146,9 @@ def require_resolved_spot(system: System) -> None:
     for view in system.views:
         if (pixels := spot_radii_mm(view)[0] / view.camera.pixel_mm) < MIN_SPOT_PIXELS:
             raise AlignError(
-                f"{system.name}: the spot's radius on {view.camera.label} is {pixels:.1f} pixels, too small to "
-                f"show its shape (at least {MIN_SPOT_PIXELS:g} are needed); move it away from the focus or "
-                "waist, to the gap_mm that `alignlib check` suggests"
+                f"{system.name}: the spot's radius on {view.camera.label} is {pixels:.1f} pixels, too small "
+                f"to show its shape (at least {MIN_SPOT_PIXELS:g} are needed); move it away from the focus "
+                "or waist, to the gap_mm that `alignlib check` suggests"
             )
 
 

@@ -20,7 +20,7 @@ def launch(source: Source, first_mm: float, pupil: Array) -> tuple[Array, Array,
     pupil plane, as a phase of that slope in radians a mm would; its path is then not given.
     """
     plane, growth, spread = _ray_family(source, first_mm)
-    place = pupil.mT[:, :2]
+    place, slope = np.split(np.ascontiguousarray(pupil.mT), [2], axis=1)
     point = np.concatenate([(growth - plane * spread) * place, np.zeros_like(place[:, :1])], axis=1)
     lean = np.append(np.tan(np.radians(source.field_deg)), 1.0)[:, None]
     toward = lean + point / source.distance_mm
@@ -28,9 +28,9 @@ def launch(source: Source, first_mm: float, pupil: Array) -> tuple[Array, Array,
     # The distance from the point source less the central ray's, in a form that holds at infinity.
     path = (point * (toward + lean)).sum(axis=1) / (length + np.linalg.norm(lean))
     direction = toward / length[:, None]
-    if plane or pupil.shape[-1] > 2:
+    if plane or slope.size:
         path += (spread * place * point[:, :2]).sum(axis=1) / 2
-        deflection = pupil.mT[:, 2:] / (source.wavenumber * growth) if pupil.shape[-1] > 2 else 0.0
+        deflection = slope / (source.wavenumber * growth) if slope.size else 0.0
         point[:, :2] -= plane * deflection
         direction[:, :2] += spread * place + deflection
         direction[:, 2] = np.sqrt(1 - (direction[:, :2] ** 2).sum(axis=1))

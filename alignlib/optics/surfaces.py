@@ -28,10 +28,10 @@ def slopes(surface: Surface, x: Array, y: Array) -> tuple[Array, Array]:
     """The height's derivatives along x and y."""
     if surface.parabola:
         # Its frame is the collimated beam's, and it faces that beam whichever way the light runs.
-        curvature = surface.curvature * (1 if surface.parabola == "focusing" else -1)
-        lean = -np.sign(curvature) * np.tan(np.radians(surface.fold_deg) / 2)
+        parent = surface.curvature * (1 if surface.parabola == "focusing" else -1)
+        lean = -np.sign(parent) * np.tan(np.radians(surface.fold_deg) / 2)
         toward = np.radians(surface.toward_deg)
-        return curvature * x + lean * np.cos(toward), curvature * y + lean * np.sin(toward)
+        return parent * x + lean * np.cos(toward), parent * y + lean * np.sin(toward)
     if not surface.cylinder:
         slope = _slope(surface, x * x + y * y)
         return slope * x, slope * y

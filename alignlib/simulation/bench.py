@@ -14,10 +14,10 @@ from alignlib.optics.diffraction import render_windows, window_origin
 from alignlib.optics.flaws import (
     ROUGH,
     ROUGH_GAIN,
+    first_camera_flaw,
     flaw_names,
     flaw_unit,
     flaw_vector,
-    first_camera_flaw,
     view_flaws,
 )
 from alignlib.optics.sampling import choose_sampling, covering

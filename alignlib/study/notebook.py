@@ -22,7 +22,7 @@ _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number"
 
 @dataclass(frozen=True)
 class Notebook:
-    """`rules` is the notebook's "alignlib" metadata: quick, ranges, choices, paths and the systems that it takes."""
+    """`rules` is the notebook's "alignlib" metadata: see docs/reference.md."""
 
     path: Path
     content: NotebookNode  # with no outputs and no injected cell

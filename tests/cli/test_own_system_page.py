@@ -18,7 +18,7 @@ def test_the_page_ends_with_an_aligned_bench(tmp_path, monkeypatch, capsys):
         alignlib, "train", partial(alignlib.train, scan=32, samples=100, response_samples=500)
     )
     blocks = re.findall(r"```(\w+)\n(.*?)```", (DOCS / "own-system.md").read_text("utf-8"), re.DOTALL)
-    assert [language for language, _ in blocks] == ["toml", "sh", "python", "sh"]
+    assert [language for language, _ in blocks] == ["toml", "sh", "sh", "python"]
     for language, text in blocks:
         if language == "toml":
             assert text == Path("my_system.toml").read_text()

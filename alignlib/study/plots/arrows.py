@@ -16,7 +16,7 @@ _RADIUS, _PITCH = 7, 18  # of an arrow, and of a column of them, in points
 
 
 def draw_axes(axes: Axes, system: System, across: str = "y") -> None:
-    """On that layout, an arrow that points the positive way for each axis that the other view shows no better."""
+    """On that layout, an arrow the positive way for each axis that the other view shows no better."""
     view, other = View(across), View("xy".replace(across, ""))
     rays, figure = aligned_rays(system, np.zeros((1, 2))), cast(Figure, axes.figure)
     path = view(np.concatenate(rays.points)[..., 0].T)
@@ -32,7 +32,9 @@ def draw_axes(axes: Axes, system: System, across: str = "y") -> None:
         radius = max(each.diameter_mm for each in (element.surfaces if rise.any() else system.surfaces)) / 2
         foot = path[:, own.start + 1] + [0, side * (radius if np.isfinite(radius) else 0)]
         in_points = (
-            Affine2D().scale(1 / 72) + figure.dpi_scale_trans + ScaledTranslation(*foot, axes.transData)
+            Affine2D().scale(1 / 72)
+            + figure.dpi_scale_trans
+            + ScaledTranslation(foot[0], foot[1], cast(Affine2D, axes.transData))
         )
         level = 18 * (side > 0) - 4
         for number, (owner, kind) in enumerate(system.axis_slots, 1):
@@ -60,7 +62,7 @@ def _shaft(way: Array, view: View) -> Array:
 
 
 def _arc(axis: Array, view: View) -> Array:
-    """Most of a right-handed circle (2, n) about `axis`. One that is edge on is seen a little from its tip."""
+    """Most of a right-handed circle (2, n) about `axis`. It is drawn a little open if edge on."""
     across = np.cross(axis, view.sight) if abs(axis @ view.sight) < 0.99 else np.array([0, 0, 1.0])
     turn = np.linspace(-0.5, 3.7, 25)
     circle = np.outer(across, np.cos(turn)) + np.outer(np.cross(axis, across), np.sin(turn))

@@ -45,7 +45,7 @@ def extent_mm(system: System) -> Array:
 
 
 def draw_layout(axes: Axes, system: System, rays: int = 7, across: str = "y") -> None:
-    """Draw the aligned system in the plane of z and `across`, "x" or "y". A straight one is stretched to fit."""
+    """Draw the aligned system in the plane of z and `across`, "x" or "y". A straight one is stretched."""
     source, view = system.source, View(across)
     heights = np.linspace(source.obstruction_mm / source.diameter_mm, 1, (rays + 1) // 2)
     fans = [
