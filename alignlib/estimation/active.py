@@ -111,6 +111,7 @@ class ActiveMethod:
         if self._dark.any():
             return self._find_on_camera(int(self._dark.argmax()), frames_left)
         if self._doubts:
+            self._trims = min(self._trims, _TRIMS - 2)  # should the doubt clear, the way home is still open
             return self._settle_doubt(solution.is_clear, frames_left)
 
         room = self._room(solution)

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from alignlib.arrays import Array
+from alignlib.arrays import Array, significant
 from alignlib.estimation.estimator import Solution
-from alignlib.estimation.observability import describe, visibility, visible_part
+from alignlib.estimation.observability import describe, visibility
 from alignlib.estimation.tolerance import chance_aligned, draws, pivots_of
 from alignlib.optics.flaws import flaw_names, flaw_unit
 from alignlib.optics.job import job_errors, job_terms, with_default_tolerance, worded
@@ -15,7 +15,7 @@ from alignlib.optics.system import System
 def found_variables(system: System, solution: Solution) -> xr.Dataset:
     """The misalignment at the start and the end, and the bench's flaws, gains and scales."""
     history = solution.fit.problem.history
-    (start, at_start), (end, at_end) = solution.state(history.first), solution.state()
+    (start, at_start), (end, at_end) = _beliefs(solution)
     names = [flaw_names(system)[index] for index in solution.unknowns.flaw_indices]
     (flaws, flaw_sigma), (gains, gain_sigma) = solution.block("flaws"), solution.gains()
     job = _job_change(system, solution)
@@ -50,13 +50,12 @@ def found_variables(system: System, solution: Solution) -> xr.Dataset:
 
 def summary(system: System, solution: Solution) -> str:
     """Sentences on the misalignment before and after, what was left alone, and the pivots and beam found."""
-    start, (end, covariance) = solution.state(solution.fit.problem.history.first)[0], solution.state()
-    words = f"The RMS misalignment was {_rms(system, start**2)}, and is now about "
-    words += f"{_rms(system, end**2 + np.diag(covariance))}."
+    was, now = (_rms(system, state**2 + np.diag(covariance)) for state, covariance in _beliefs(solution))
+    words = f"The RMS misalignment was {was}, and is now about {now}."
     if with_default_tolerance(system).has_job_tolerance:
         job = _job_change(system, solution)
         was, now = (", ".join(worded(term, job[term][when]) for term in job) for when in (0, 1))
-        words += f" The beam went from {was} to about {now}."
+        words += f" The beam before: {was}. After: {now}."
     if unseen := "; ".join(describe(system, each) for each in visibility(system).invisible):
         words += f" Invisible, and so left alone: {unseen}."
     names = [flaw_names(system)[index] for index in solution.unknowns.flaw_indices]
@@ -89,18 +88,19 @@ def reference_warning(system: System) -> str:
     )
 
 
+def _beliefs(solution: Solution) -> list[tuple[Array, Array]]:
+    """The state and its covariance, at the start and at the end."""
+    return [solution.state(solution.fit.problem.history.first), solution.state()]
+
+
 def _job_change(system: System, solution: Solution) -> dict[str, Array]:
-    """The RMS that the visible misalignment gives to each of the job's terms, at the start and the end."""
-    beliefs = solution.state(solution.fit.problem.history.first), solution.state()
-    errors = job_errors(
-        system,
-        visible_part(system, np.vstack([draws(system, *each, 40) for each in beliefs])),
-        pivots_of(system, solution.flaws),
-    )
+    """The RMS that the misalignment gives to each of the job's terms, at the start and at the end."""
+    states = np.vstack([draws(system, *belief, 40) for belief in _beliefs(solution)])
+    errors = job_errors(system, states, pivots_of(system, solution.flaws))
     return {term: np.sqrt((errors[term].reshape(2, -1) ** 2).mean(axis=1)) for term in job_terms(system)}
 
 
 def _rms(system: System, squares: Array) -> str:
     shifts, tilts = squares[~system.is_tilt], squares[system.is_tilt]
-    parts = [f"{1000 * shifts.mean() ** 0.5:.0f} µm"] if shifts.size else []
+    parts = [f"{significant(1000 * shifts.mean() ** 0.5):g} µm"] if shifts.size else []
     return " and ".join(parts + ([f"{tilts.mean() ** 0.5:.2g}°"] if tilts.size else []))

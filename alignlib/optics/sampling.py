@@ -28,6 +28,7 @@ MAX_WINDOW = 6000
 MAX_SINE = 0.5  # of a ray's angle from the central one; scalar theory fails beyond it
 MIN_SPOT_PIXELS = 5.0  # radius
 _FAINT = 2.2  # beam radii at which a Gaussian has fallen to 6e-5 of its peak
+_WING = 1.8  # likewise to 0.15%
 _DEBYE_ERROR = 3e-3  # of the spot's size
 
 
@@ -39,10 +40,16 @@ def choose_sampling(system: System) -> Sampling:
         raise AlignError(f"{system.name}: an obstruction blocks all the light; reduce its obstruction_mm")
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (64, len(system.axes)))
     corners = np.vstack([np.zeros(len(system.axes)), signs * system.half_ranges])
+    edge = _edge(system, corners)
     if _suits_debye(system):
         with suppress(AlignError):  # a wide spot, or a range that takes the beam through collimation
-            return _fitted(system, corners, _debye_radius_mm(system), is_debye=True)
-    return _fitted(system, corners, spot_radii_mm(system)[1], is_debye=False)
+            return _fitted(system, corners, _debye_radius_mm(system), edge, is_debye=True)
+    # A diode's fast axis may miss a surface far past its rim, where the slow axis has only a faint wing.
+    while edge > _WING:
+        with suppress(AlignError):
+            return _fitted(system, corners, spot_radii_mm(system)[1], edge, is_debye=False)
+        edge *= 0.93
+    return _fitted(system, corners, spot_radii_mm(system)[1], edge, is_debye=False)
 
 
 def _suits_debye(system: System) -> bool:
@@ -51,9 +58,9 @@ def _suits_debye(system: System) -> bool:
     return is_focused and np.linalg.cond(nominal(system)[2]) < 3 and debye_error(system) < _DEBYE_ERROR
 
 
-def _fitted(system: System, corners: Array, radius_mm: float, is_debye: bool) -> Sampling:
+def _fitted(system: System, corners: Array, radius_mm: float, edge: float, is_debye: bool) -> Sampling:
     window = _round_up((3.0 if has_hard_edge(system) else 6.0) * radius_mm / system.camera.pixel_mm, 10)
-    base = Sampling(window, 128 if is_debye else MAX_SIDE, 0.0, _edge(system, corners), 6, is_debye)
+    base = Sampling(window, 128 if is_debye else MAX_SIDE, 0.0, edge, 6, is_debye)
     sampling = covering(system, base, corners)
     for degree in (6, 8, 10, 12):
         if _fit_error(system, corners, replace(sampling, degree=degree)) < 2e-3:

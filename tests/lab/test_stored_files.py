@@ -65,3 +65,13 @@ def test_the_second_formats_keep_their_tolerance_exposures_and_calibration():
     last, replayed = recorded.steps[-1], recorded.replay(model)
     assert (replayed.attrs["status"], replayed.attrs["calibration"]) == ("aligned", "used")
     assert last.patch.exposures == 2 and (abs(replayed.estimate[-1] - last.estimate) < last.sigma).all()
+
+
+def test_the_third_formats_keep_their_folds_and_cameras():
+    system, recorded = alignlib.load_system(STORED / "system_3.toml"), alignlib.load_run(STORED / "run_3")
+    model = alignlib.load_model(STORED / "model_3.nc")
+    assert recorded.system == system and model.system.elements[0] == system.elements[0]
+    assert (model.system.source, model.system.camera) == (system.source, system.cameras[1])
+    last, replayed = recorded.steps[-1], recorded.replay(system)
+    assert all(last.patches) and len(last.patches) == 2 and replayed.attrs["status"] == "aligned"
+    assert (abs(replayed.estimate[-1] - last.estimate) < last.sigma).all()

@@ -59,6 +59,16 @@ def test_a_fiber_and_its_collimator(build):
     assert radii_mm(system) == pytest.approx([gaussian_mm(0.005, 780e-6, 20, 20, 400)] * 2, rel=0.005)
 
 
+def test_a_bare_diode_whose_fast_axis_overfills_its_collimator(build):
+    lens = {"name": "L", "gap_mm": 6.1251, "radii_mm": [np.inf, -4.8], "conics": [0, -0.563], "moves": MOVES}
+    lens |= {"thicknesses_mm": [3], "glasses": [1.6], "diameter_mm": 6}
+    system = build({"wavelength_nm": 660, "diameter_mm": [0.0016, 0.004]}, [lens], 60, pixel_um=20)
+    (frame,) = render(system, [[0]])
+    slow = 2 * np.sqrt((frame * frame.y**2).sum() / frame.sum())
+    assert float(slow) == pytest.approx(8 * 660e-6 / (np.pi * 0.002), rel=0.02)
+    assert 0.98 < float(frame.sum()) < 0.998
+
+
 def test_a_cylinder_focuses_one_way_and_its_roll_turns_the_spot(build):
     cylinder = mirror(300, 50) | {"cylinder": "x", "moves": {"tilt_z": 30}}
     system = build({"wavelength_nm": 633, "diameter_mm": 1.5}, [cylinder], 250, pixel_um=12)
