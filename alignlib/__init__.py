@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from alignlib.lab.bench_file import open_bench
     from alignlib.lab.logged_run import Watch, align_logged
     from alignlib.lab.recorded_run import load_run
+    from alignlib.lab.saved_frames import estimate
 
 __all__ = [
     "AlignError",
@@ -26,6 +27,7 @@ __all__ = [
     "Watch",
     "align",
     "align_logged",
+    "estimate",
     "fit_spot",
     "load_model",
     "load_run",
@@ -43,6 +45,7 @@ _LAB = {
     "Watch": "logged_run",
     "align_logged": "logged_run",
     "load_run": "recorded_run",
+    "estimate": "saved_frames",
 }
 
 

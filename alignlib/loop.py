@@ -13,13 +13,15 @@ from alignlib.errors import AlignError, require_type
 from alignlib.estimation.active import ActiveMethod
 from alignlib.estimation.diagnosis import name_faulty_axis
 from alignlib.estimation.findings import reference_warning
+from alignlib.estimation.saved import SavedFrames
 from alignlib.method import Method, Patches, Step, Verdict
 from alignlib.model import Model, require_one_camera, system_of
 from alignlib.optics.system import System
 from alignlib.paper.control import IekfMethod, PaperMethod, UkfMethod
+from alignlib.progress import counted, progress
 from alignlib.screening import look
 
-METHODS: dict[str, Callable[..., Method]] = {"active": ActiveMethod, "iekf": IekfMethod, "ukf": UkfMethod}
+METHODS: dict[str, Callable[..., Method]] = {"active": ActiveMethod, "iekf": IekfMethod, "ukf": UkfMethod, "estimate": SavedFrames}
 MAX_FRAMES, MAX_EXPOSURES = 10_000, 256
 
 # How many frames in a row may be rejected for one reason, and the verdict after that.
@@ -75,18 +77,20 @@ def align(
             on_step(steps[-1])
         return controller.decide(max(max_frames - len(steps), 0))
 
-    for step in history:
+    for step in counted(history, "frame"):
         decision = digest(step.move, step.moved, step.patches, step.rejected)
-    while bench is not None and not isinstance(decision, Verdict):
-        if not np.isfinite(decision).all():
-            decision = Verdict("diverged", "The estimate is not finite, so no move was made from it.")
-            break
-        position = sum((step.moved for step in steps), np.zeros_like(decision))
-        move = np.clip(decision, np.minimum(travel[0] - position, 0), np.maximum(travel[1] - position, 0))
-        measured = bench.move(move.copy()) if move.any() else None
-        moved = move if measured is None else as_state(measured, system.axes, "the result of bench.move")
-        decision = digest(move, moved, *look(bench.capture, exposures, system, moved, steps))
-        decision = _stop_rule(steps, system) or decision
+    with progress("frame", is_wanted=on_step is None) as advance:
+        while bench is not None and not isinstance(decision, Verdict):
+            if not np.isfinite(decision).all():
+                decision = Verdict("diverged", "The estimate is not finite, so no move was made from it.")
+                break
+            position = sum((step.moved for step in steps), np.zeros_like(decision))
+            move = np.clip(decision, np.minimum(travel[0] - position, 0), np.maximum(travel[1] - position, 0))
+            measured = bench.move(move.copy()) if move.any() else None
+            moved = move if measured is None else as_state(measured, system.axes, "the result of bench.move")
+            decision = digest(move, moved, *look(bench.capture, exposures, system, moved, steps))
+            decision = _stop_rule(steps, system) or decision
+            advance()
     if bench is None and steps:  # a resumed run gets another frame first: the fault may have been put right
         decision = _stop_rule(steps, system) or decision
     if not isinstance(decision, Verdict):
@@ -192,6 +196,6 @@ def _as_dataset(steps: list[Step], system: System, controller: Method, verdict: 
         },
     )
     found, message = controller.findings(), f"{verdict.message} {reference_warning(system)}".strip()
-    return run.merge(found).assign_attrs(
+    return run.drop_vars(run.data_vars.keys() & found.keys()).merge(found).assign_attrs(
         status=verdict.status, message=message, reference=system.reference, **found.attrs
     )

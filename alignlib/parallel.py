@@ -5,13 +5,11 @@ of local processes (default: every core), and ALIGNLIB_CACHE the folder for fini
 """
 
 import os
-import sys
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -25,13 +23,13 @@ from threadpoolctl import threadpool_limits
 from alignlib.chunk_store import ChunkStore
 from alignlib.errors import AlignError
 from alignlib.files import PathLike
+from alignlib.progress import is_in_chunk, progress
 
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
 Submit = Callable[[Callable[[], Any]], Any]
 
 MAX_WORKER_DEATHS = 3
-_inside_chunk = ContextVar("inside_chunk", default=False)
 
 # loky replaces a worker that has idled or grown, and warns of it, though nothing is lost.
 warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
@@ -56,7 +54,7 @@ def map_chunks(
     total, remaining = length_hint(chunks), iter(chunks)
     store = None if cache is None else ChunkStore.open(cache, function)
     jobs: deque[_Job] = deque()
-    with _workers(total) as (submit, count), _progress(total) as report:
+    with _workers(total) as (submit, count), progress("chunk", total or None) as report:
 
         def fill() -> None:
             for chunk in islice(remaining, 2 * count - len(jobs)):
@@ -111,12 +109,12 @@ def connect(address: str) -> Any:
 
 
 def _run(function: Callable[[Chunk], Result], chunk: Chunk) -> Result:
-    token = _inside_chunk.set(True)
+    token = is_in_chunk.set(True)
     try:
         with threadpool_limits(1):  # a threaded BLAS sums in an order that depends on the thread count
             return function(chunk)
     finally:
-        _inside_chunk.reset(token)
+        is_in_chunk.reset(token)
 
 
 def _first_result(jobs: deque[_Job], submit: Submit | None) -> Any:
@@ -139,7 +137,7 @@ def _first_result(jobs: deque[_Job], submit: Submit | None) -> Any:
 def _workers(chunk_count: int) -> Iterator[tuple[Submit | None, int]]:
     """How to start a job (None: in this process), and how many run at once."""
     count, address = worker_count(), os.environ.get("ALIGNLIB_SCHEDULER")
-    if _inside_chunk.get() or chunk_count == 1 or (count == 1 and not address):
+    if is_in_chunk.get() or chunk_count == 1 or (count == 1 and not address):
         yield None, 1
     elif address:
         warnings.filterwarnings("ignore", "Sending large graph")
@@ -163,22 +161,3 @@ def _submit_locally(count: int, work: Callable[[], Any]) -> Future[Any]:
         failed: Future[Any] = Future()
         failed.set_exception(error)
         return failed
-
-
-@contextmanager
-def _progress(total: int) -> Iterator[Callable[[], None]]:
-    """Count chunks on the process's own terminal. A notebook's output is never one."""
-    terminal, done = sys.__stderr__, 0
-    if terminal is None or not terminal.isatty() or _inside_chunk.get() or total == 1:
-        yield lambda: None
-        return
-
-    def report() -> None:
-        nonlocal done
-        done += 1
-        print(f"  chunk {done} of {total or '?'}", end="\r", file=terminal, flush=True)
-
-    try:
-        yield report
-    finally:
-        print(" " * 30, end="\r", file=terminal, flush=True)

@@ -14,6 +14,7 @@ from alignlib.estimation.ray_model import ray_model
 from alignlib.estimation.scales import Scales, excess
 from alignlib.estimation.smoother import Fit, Problem
 from alignlib.estimation.unknowns import Fault, Unknowns
+from alignlib.optics.paraxial import working_state
 from alignlib.optics.system import System
 
 _REFRESHED = 14  # the latest frames, whose diffraction is kept up to date
@@ -29,6 +30,7 @@ class Solution:
     news: float  # χ² of the latest frame, for a sound bench with the scales of the step before
     trusted: Fit | None  # the latest fit that raised no suspicion
     is_clear: bool  # False if another fault, or none, explains the frames nearly as well
+    ambiguity: Array  # (axes, axes) the covariance that another side of focus adds to the state's
 
     @property
     def unknowns(self) -> Unknowns:
@@ -66,7 +68,7 @@ class Solution:
     def state(self, frame: int = -1) -> tuple[Array, Array]:
         """The state (axes,) at a frame, and its covariance."""
         row = self.unknowns.to_states[frame]
-        return self.unknowns.states(self.fit.theta)[frame], row @ self.fit.covariance @ row.T
+        return self.unknowns.states(self.fit.theta)[frame], row @ self.fit.covariance @ row.T + self.ambiguity
 
     def block(self, name: str) -> tuple[Array, Array]:
         """One block of θ, and its standard deviations."""
@@ -95,6 +97,7 @@ def solve(
 
     problem = Problem(system, _corrected(history, diffraction), fault, spectrum=spectrum)
     fit = problem.fit(problem.unknowns.padded(theta), scales, 8)
+    fit, ambiguity = _either_side(fit)
     news = float((fit.innovations(fit.misses)[-len(model.error) :] ** 2).sum())
     fit = fit.relearnt()
     is_suspect = wary and (_is_suspect(fit) or fault != Fault(outlier=fault.outlier, onset=fault.onset))
@@ -120,7 +123,24 @@ def solve(
     if _fits(fit):
         fit = fit.with_learnt_fringes().relearnt()
     is_trusted = not is_suspect or (is_clear and fault == Fault() and not _is_suspect(fit))
-    return Solution(fit, diffraction, news, fit if is_trusted else trusted, is_clear)
+    return Solution(fit, diffraction, news, fit if is_trusted else trusted, is_clear, ambiguity)
+
+
+def _either_side(fit: Fit) -> tuple[Fit, Array]:
+    """A donut does not show its side of focus. The best fit from any start along z, and the others' spread."""
+    problem, fits = fit.problem, [fit]
+    system, unknowns = problem.system, problem.unknowns
+    if system.sees_star and (problem.seen[problem.history.first :].sum() < 5 or not _fits(fit)):
+        for share in np.linspace(-1.5, 1.5, 6):
+            theta = np.zeros_like(fit.theta)
+            slips = theta[unknowns.blocks["slips"]].reshape(-1, len(system.axes))
+            slips[problem.history.first] = share * working_state(system)
+            fits.append(problem.fit(theta, fit.scales, 6))
+    best, *_ = fits = sorted(fits, key=lambda each: each.surprise)
+    apart = np.array([unknowns.to_states[-1] @ (each.theta - best.theta) for each in fits])
+    chances = np.exp([(best.surprise - each.surprise) / 2 for each in fits])
+    rival = (chances * np.linalg.norm(apart / system.half_ranges, axis=1)).argmax()
+    return best, np.outer(apart[rival], apart[rival]) * chances[rival] / (1 + chances[rival])
 
 
 def _due(history: History, doubt: Array, count: int) -> Array:

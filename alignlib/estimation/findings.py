@@ -58,6 +58,11 @@ def summary(system: System, solution: Solution) -> str:
         words += f" The beam before: {was}. After: {now}."
     if unseen := "; ".join(describe(system, each) for each in visibility(system).invisible):
         words += f" Invisible, and so left alone: {unseen}."
+    return words + found_flaws(system, solution)
+
+
+def found_flaws(system: System, solution: Solution) -> str:
+    """A sentence on the pivots and aberrations that are clearly there, after a space; or nothing."""
     names = [flaw_names(system)[index] for index in solution.unknowns.flaw_indices]
     clear = [
         f"{name} {value:+.2g} {flaw_unit(name)}"
@@ -65,15 +70,15 @@ def summary(system: System, solution: Solution) -> str:
         if abs(value) > max(4 * sigma, {"mm": 2, "rad": 0.05}.get(flaw_unit(name), np.inf))
         and (".pivot" in name or name.startswith("beam."))
     ]
-    return words + f" Found beyond the system file: {', '.join(clear)}." * bool(clear)
+    return f" Found beyond the system file: {', '.join(clear)}." * bool(clear)
 
 
 def reference_warning(system: System) -> str:
     """What a result owes to a reference pixel that was not measured; nothing if it was."""
     remedy = "Measure it with `alignlib reference`."
-    if system.reference == "unknown":
+    if system.reference == "unknown" and not system.sees_star:
         return f"The reference pixel is unknown, so the spot's place was not used. {remedy}"
-    if system.reference == "given":
+    if system.reference != "assumed":
         return ""
     costs = visibility(system).per_pixel
     shares = costs / system.half_ranges

@@ -7,7 +7,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.estimation.history import History
-from alignlib.estimation.probes import WORTHWHILE, best_probe
+from alignlib.estimation.probes import WORTHWHILE, best_probe, seeing_noise
 from alignlib.estimation.ray_model import ray_model
 from alignlib.estimation.scales import TYPICAL
 from alignlib.estimation.smoother import Fit, Problem
@@ -33,6 +33,7 @@ class Visibility:
     covariance: Array  # (axes, axes) of the final state, with the last move's noise
     invisible: Array  # (combinations, axes); each is one half range long, and they are orthogonal in ranges
     per_pixel: Array  # (axes,) the error that one pixel of error in the reference leaves, in its worst way
+    frames: int  # of such a run, with the one that checks it
 
     @property
     def sigma(self) -> Array:
@@ -44,16 +45,18 @@ def visibility(system: System, bench: str = "rough") -> Visibility:
     """What well-chosen probes and a move home achieve on a `bench` that is "rough" or an ordinary "lab".
 
     A combination is invisible only if the optics hide it: a quiet bench with a known reference cannot see it.
+    A star's place can never be known.
     """
     known = system.with_cameras(*(replace(camera, reference_pixel=None) for camera in system.cameras))
+    known = system if system.sees_star else known
     spread = TYPICAL["start"] * system.half_ranges
     fit = _typical_run(system, bench)
-    home = fit.problem.unknowns.to_states[-1]
+    home, frames = fit.problem.unknowns.to_states[-1], len(fit.problem.history) + 1
     inert = _inert(system) * spread
     covariance = home @ fit.covariance @ home.T + inert.T @ inert
-    if system.reference == "unknown" or bench != "rough":
+    if system.reference == "unknown" != known.reference or bench != "rough":
         quiet = visibility(known)
-        return replace(quiet, covariance=covariance + np.diag(system.move_noise**2))
+        return replace(quiet, covariance=covariance + np.diag(system.move_noise**2), frames=frames)
 
     left, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
     invisible = directions.T[left > _INVISIBLE**2][::-1]
@@ -63,6 +66,7 @@ def visibility(system: System, bench: str = "rough") -> Visibility:
         covariance + np.diag(system.move_noise**2),
         signs[:, None] * invisible * system.half_ranges,
         np.linalg.norm(pull, axis=1),
+        frames,
     )
 
 
@@ -95,7 +99,7 @@ def _typical_run(system: System, bench: str) -> Fit:
     for count in range(1, _MOST_FRAMES):
         here = history.moves.sum(axis=0) + move
         reading = model(np.append(here, flaw_vector(system, {}))[None])[0]
-        history = history.then(move, reading, noise, knocked=count == 1)
+        history = history.then(move, reading, np.hypot(noise, seeing_noise(system, reading)), knocked=count == 1)
         problem = Problem(system, history)
         fit = problem.fit(problem.unknowns.padded(np.zeros(0)), BENCHES[bench], 0)
         move, saving = best_probe(fit, partial(move_to, here), np.eye(len(ranges)), rng)
@@ -110,7 +114,8 @@ def _inert(system: System) -> Array:
     states = np.eye(axes + 1, axes, -1) * system.half_ranges
     nudged = states[:, None, None] + 1e-3 * np.array([1, -1])[:, None, None] * np.diag(system.half_ranges)
     waves = {view.camera: sample_wavefront(view, nudged.reshape(-1, axes), beam_xy) for view in system.views}
-    landings = [wave.rays.position[..., 0] / camera.pixel_mm for camera, wave in waves.items()]
+    counts = not (system.sees_star and system.reference == "unknown")
+    landings = [counts * wave.rays.position[..., 0] / camera.pixel_mm for camera, wave in waves.items()]
     seen = np.hstack([waves[system.camera].phase * np.sqrt(share), *landings]).reshape(*nudged.shape[:3], -1)
     change = np.nan_to_num(seen[:, 0] - seen[:, 1]) / 2e-3
     directions = np.linalg.svd(np.hstack(change), full_matrices=False)[0].T

@@ -8,7 +8,8 @@ from alignlib.arrays import Array
 from alignlib.estimation.ray_model import ray_model
 from alignlib.estimation.smoother import Fit
 from alignlib.optics.system import System
-from alignlib.sensing.moments import POSITION, SIZE, by_camera
+from alignlib.sensing.donut import blindness
+from alignlib.sensing.moments import NAMES, POSITION, SIZE, by_camera
 
 WORTHWHILE = 0.09  # the share of the final variance that one more probe must save
 _CANDIDATES, _ROUNDS = 40, 2
@@ -70,7 +71,9 @@ def final_errors(fit: Fit, moves: Array, visible: Array) -> Array:
     slip = (last_move * (moves != 0))[:, None]
 
     frames = fit.noise.reshape(2 * (problem.seen.sum(), moments.shape[1]))
-    noise = sorted(np.einsum("kikj->kij", frames), key=np.trace)[(len(frames) - 1) // 2]  # a typical frame's
+    typical = 0 if system.sees_star else (len(frames) - 1) // 2  # a star near focus has an untypical noise
+    noise = sorted(np.einsum("kikj->kij", frames), key=np.trace)[typical]
+    noise = noise + seeing_noise(system, moments)[:, None] ** 2 * np.eye(len(noise))
     spread = (reading.reshape(-1, len(theta)) @ fit.covariance).reshape(reading.shape)
     innovation = spread @ reading.mT + on_axes * slip @ on_axes.mT + noise
     shared = reading @ with_home + on_axes * slip
@@ -79,6 +82,13 @@ def final_errors(fit: Fit, moves: Array, visible: Array) -> Array:
 
     doubt = np.sqrt(np.einsum("nii->ni", innovation - noise).clip(0))
     return np.where(_stays_on_sensors(fit, moments, doubt), errors, np.inf)
+
+
+def seeing_noise(system: System, moments: Array) -> Array:
+    """What a star's seeing adds to the noise of `moments` (..., cameras x NAMES)."""
+    sizes = np.moveaxis(by_camera(moments)[..., SIZE], -1, 0)
+    noise = [blindness(view, size) for view, size in zip(system.views, sizes, strict=True)]
+    return np.stack(noise, axis=-1).repeat(len(NAMES), axis=-1)
 
 
 def search_place(system: System, share: Array, camera: int = 0, held: Array | None = None) -> Array:
@@ -108,5 +118,7 @@ def _stays_on_sensors(fit: Fit, moments: Array, doubt: Array) -> Array:
         margin = np.minimum(6 * size, 0.4 * sides) + 2 * doubts[:, index, POSITION] * (
             camera.reference != "unknown"
         )
-        is_clear &= ((place > margin) & (place < sides - margin) & (size > 0)).all(axis=1)
+        is_inside = (place > margin) & (place < sides - margin)
+        is_free = camera.reference == "unknown" and problem.system.sees_star  # the telescope points anew
+        is_clear &= ((is_inside | is_free) & (size > 0)).all(axis=1)
     return is_clear

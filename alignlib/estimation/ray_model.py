@@ -10,17 +10,20 @@ import numpy as np
 import scipy.linalg
 
 from alignlib.arrays import Array
+from alignlib.estimation.scales import TYPICAL
 from alignlib.optics.flaws import ROUGH, beam_phase, flaw_names, flaw_vector, view_flaws
-from alignlib.optics.paraxial import nominal, pupil_rays, spot_covariance
+from alignlib.optics.paraxial import nominal, pupil_rays, spot_covariance, working_state
+from alignlib.optics.seeing import UNAVERAGED, turbulence_rad
 from alignlib.optics.system import System
 from alignlib.optics.trace import trace
 from alignlib.optics.wavefront import clear_radii, ring_points, weighted_points
+from alignlib.sensing.donut import as_flaws, pupil_modes
 from alignlib.sensing.moments import (
     POSITION,
     POWERS,
     SIZE,
     STRETCH,
-    moments_of,
+    field_response,
     nominal_size,
     predict_moments,
     width_matrix,
@@ -38,7 +41,7 @@ class RayModel:
         dense, share = weighted_points(system)
         spread = float(np.sqrt(share @ (dense**2).sum(axis=1)))
         rays = ring_points(spread * np.array([0.7, 1.3]), 7)
-        projection = _projection(rays, dense, share, spread)
+        projection = _projection(rays, dense, share)
         self._freedom = _freedom(system, (dense**2).sum(axis=1), share)
         self._width = rays.T.ravel() @ projection[:, SIZE]
         along_x, along_y = np.split(projection[:, SIZE], 2)
@@ -70,7 +73,9 @@ class RayModel:
         return moments[:, 0], (moments[:, 1:] - moments[:, :1]).mT / _STEP
 
     def diffracted(self, points: Array) -> Array:
-        """The moments from whole frames, which is a hundred times slower."""
+        """The moments from whole frames, which is a hundred times slower. A donut's are the rays' own."""
+        if self.system.sees_star:
+            return self(points)
         return np.hstack([predict_moments(*each) for each in self._views(points)])
 
     @cached_property
@@ -83,9 +88,14 @@ class RayModel:
 
     @cached_property
     def air(self) -> Array:
-        """The change of the moments (moments, 3) for a radian of defocus and of each astigmatism."""
-        kinds = np.flatnonzero(flaw_vector(self.system, {"defocus": 1, "astigmatism": 1}))
-        return self.with_slopes(self.origin, self._axes + kinds)[1][0]
+        """The change of the moments (moments, n) for a unit of "air" in each aberration that it has."""
+        sizes = {"defocus": 1.0, "astigmatism": 1.0}
+        if self.system.sees_star:
+            turbulence = turbulence_rad(self.system, pupil_modes(self.system).orders)
+            sizes = as_flaws(self.system, turbulence * UNAVERAGED / TYPICAL["air"])
+        kinds, point = np.flatnonzero(units := flaw_vector(self.system, sizes)), self.origin.copy()
+        point[0, : self._axes] = working_state(self.system)
+        return self.with_slopes(point, self._axes + kinds)[1][0] * units[kinds]
 
     def _views(self, points: Array) -> list[tuple[System, Array, Array]]:
         states, flaws = np.split(points, [self._axes], axis=1)
@@ -165,15 +175,11 @@ def _phase_slopes(system: System, rays: Array) -> Array:
     return np.subtract(ahead, behind).swapaxes(0, 1) / 2e-4
 
 
-def _projection(rays: Array, dense: Array, share: Array, spread: float) -> Array:
+def _projection(rays: Array, dense: Array, share: Array) -> Array:
     """From the rays' x, then y, to moments: (2 x rays, NAMES). A cubic carries them to the `dense` points."""
 
     def cubic(xy: Array) -> Array:
         return np.column_stack([xy[:, 0] ** a * xy[:, 1] ** b for a in range(4) for b in range(4 - a)])
 
-    def moments(shift: Array) -> Array:
-        return moments_of(dense.T + shift, share, np.zeros(2), spread, 1e-12)
-
-    fields = [1e-4 * np.outer(way, term) for way in np.eye(2) for term in cubic(dense).T]
-    slopes = np.array([moments(field) - moments(-field) for field in fields]) / 2e-4
-    return np.kron(np.eye(2), np.linalg.pinv(cubic(rays)).T) @ slopes
+    fields = np.array([np.outer(way, term) for way in np.eye(2) for term in cubic(dense).T])
+    return np.kron(np.eye(2), np.linalg.pinv(cubic(rays)).T) @ field_response(dense, share, fields)

@@ -54,7 +54,8 @@ class Problem:
         if factors is None:
             factors = noise_factors(system, history.exposures[self.seen])
             factors = {name: each[np.tile(self._columns, self.seen.sum())] for name, each in factors.items()}
-            factors["fringes"] = self.fringes.factor(spectrum)
+            if not system.sees_star:  # which wanders over the sensor, so that fringes are mere noise
+                factors["fringes"] = self.fringes.factor(spectrum)
         self.factors, self.spectrum = factors, spectrum
 
     @cached_property
@@ -168,7 +169,7 @@ class Fit:
     def with_learnt_fringes(self) -> "Fit":
         """The same linear problem, with the spectrum of fringes that it suggests."""
         fit = self
-        for _ in range(2):
+        for _ in range(2 * ("fringes" in self.problem.factors)):
             problem, scale = copy(fit.problem), fit.scales["fringes"]
             spectrum = fit.problem.fringes.relearnt(problem.spectrum, scale, fit._inverse, self._residual)
             problem.spectrum = spectrum / spectrum.sum()

@@ -17,7 +17,9 @@ from alignlib.estimation.history import History
 from alignlib.estimation.ray_model import ray_model
 from alignlib.estimation.scales import TYPICAL, Scales
 from alignlib.optics.flaws import ROUGH, flaw_vector
+from alignlib.optics.seeing import FIGURE_RAD, figure_shares
 from alignlib.optics.system import System
+from alignlib.sensing.donut import as_flaws, pupil_modes
 from alignlib.sensing.moments import COMA, NAMES, POSITION, SIZE, by_camera
 
 REFERENCE_PX = 0.5  # 1σ error of a reference pixel
@@ -151,7 +153,10 @@ def _flaw_priors(system: System) -> tuple[Array, Array, Array]:
         "coma": {"coma": 1.0},
         "pattern": {"trefoil": _RADIANS, "spherical": _RADIANS},
     }
-    if system.other_cameras:  # their shared blemishes hold these
+    if system.sees_star:  # the pattern is then the mirrors' own figure
+        figure = figure_shares(system, pupil_modes(system)) * FIGURE_RAD / TYPICAL["pattern"]
+        kinds |= {"flaws": kinds["flaws"] | {"astigmatism": 0}, "coma": {}, "pattern": as_flaws(system, figure)}
+    elif system.other_cameras:  # their shared blemishes hold these
         del kinds["coma"], kinds["pattern"]
     units = np.array([flaw_vector(system, sizes) for sizes in kinds.values()])
     indices = np.flatnonzero(units.any(axis=0))
@@ -160,7 +165,7 @@ def _flaw_priors(system: System) -> tuple[Array, Array, Array]:
 
 @cache
 def _blemishes(system: System) -> Array:
-    return blemish_factor(system) if system.other_cameras else np.zeros((len(NAMES), 0))
+    return blemish_factor(system) if system.other_cameras and not system.sees_star else np.zeros((len(NAMES) * len(system.cameras), 0))
 
 
 def _pattern_units(system: System) -> Array:
@@ -173,4 +178,4 @@ def _pattern_units(system: System) -> Array:
     else:  # the beam's astigmatism, coma and trefoil stand for these, unless the plane is far from focus
         explained = _RADIANS * np.abs(model.air[SIZE]).max() / model.sizes[0] / 1.5
         units[0, SIZE + 1 : COMA.stop + 2] = max(1 - explained**2, 0) ** 0.5
-    return np.multiply.outer(model.sizes, units)
+    return np.multiply.outer(model.sizes, units * (not system.sees_star))

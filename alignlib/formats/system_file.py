@@ -22,7 +22,7 @@ MAX_DIVERGENCE = 0.5  # radians
 MAX_SENSOR_SIDE = 16_384
 _SOURCE = (
     *("wavelength_nm", "profile", "diameter_mm", "obstruction_mm", "distance_mm", "field_deg"),
-    *("mode_field_um", "waist_mm", "m2"),
+    *("mode_field_um", "waist_mm", "m2", "blur_arcsec"),
 )
 _JOB = {  # each tolerance on the beam itself: its field of the system, and its range
     "wavefront_waves": ("tolerance_waves", 1e-4, 100),
@@ -150,7 +150,10 @@ def _source(top: Table) -> Source:
         diameter_y_mm=None if height == width else height,
         waist_mm=_pair(table, "waist_mm", -MAX_MM, MAX_MM, 0.0),
         m2=table.number("m2", 1, 100, 1.0),
+        blur_arcsec=table.number("blur_arcsec", 0.01, 600, 0.0),
     )
+    if source.blur_arcsec and source.profile != "uniform":
+        table.refuse("blur_arcsec", 'is for starlight; set profile = "uniform", or remove it')
     if source.obstruction_mm >= width or (source.obstruction_mm and height != width):
         table.expect("obstruction_mm", "less than diameter_mm, in a round beam")
     is_laser = source.profile == "gaussian" and math.isinf(source.distance_mm) and not source.obstruction_mm

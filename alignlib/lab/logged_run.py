@@ -103,21 +103,7 @@ def run_loop(
 
     def record(step: Step) -> None:
         nonlocal count
-        for camera, patch in enumerate(step.patches):
-            if patch is not None:
-                log.save_frame(count, camera, patch.counts)
-        first, *others = (
-            {key: patch and getattr(patch, key) for key in ("origin", "exposures", "scatter")}
-            for patch in step.patches
-        )
-        log.append(
-            "step",
-            index=count,
-            position=logged.known,
-            **first,
-            other_cameras=others,
-            **{key: getattr(step, key) for key in ("rejected", "measurement", *PER_AXIS)},
-        )
+        log_step(log, count, step, logged.known)
         count += 1
         if watch.on_step is not None:
             watch.on_step(step)
@@ -136,6 +122,18 @@ def run_loop(
         logged.come_back()
         log.append("end", status=run.attrs["status"], message=run.attrs["message"])
     return run
+
+
+def log_step(log: RunLog, index: int, step: Step, position: Array) -> None:
+    for camera, patch in enumerate(step.patches):
+        if patch is not None:
+            log.save_frame(index, camera, patch.counts)
+    first, *others = (
+        {key: patch and getattr(patch, key) for key in ("origin", "exposures", "scatter")}
+        for patch in step.patches
+    )
+    fields = {key: getattr(step, key) for key in ("rejected", "measurement", *PER_AXIS)}
+    log.append("step", index=index, position=position, **first, other_cameras=others, **fields)
 
 
 def _check(logged: LoggedBench, model: Model | System, watch: Watch) -> None:

@@ -19,9 +19,11 @@ from alignlib.optics.flaws import flaw_rows
 from alignlib.optics.fourier import fill_intensities, half_kernels
 from alignlib.optics.paraxial import paraxial
 from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering
+from alignlib.optics.seeing import blurred, seeing_mm
 from alignlib.optics.spectrum import Pattern, Sampling, angular_spectra
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavenumber
+from alignlib.progress import counted
 
 MAX_RENDER_BYTES = 8 * 2**30
 _BATCH = 64  # states traced together; their rays then fit the cache
@@ -67,17 +69,19 @@ def render_windows(
     flaws: Array | None = None,
     on_pixels: bool = False,
     pattern: Pattern | None = None,
+    seeing: float = 1.0,
 ) -> tuple[Array, Array]:
     """Frames, float32 (n, window, window), and their centers (n, 2) in mm from the reference pixel.
 
     Each window is centered on its central ray or, with `on_pixels`, on the nearest pixels of the sensor.
+    A star's blur is `seeing` times the system's own.
     """
     flaws = flaw_rows(system, flaws, len(states))
     camera, k = system.camera, wavenumber(system)
     frames = np.empty((len(states), sampling.window, sampling.window), np.float32)
     centers = np.empty((len(states), 2))
-    for start in range(0, len(states), _BATCH):
-        batch = slice(start, start + _BATCH)
+    for start in counted(range(0, len(states), size := _BATCH if sampling.is_debye else 4), "batch"):
+        batch = slice(start, start + size)
         wave = checked_wavefront(system, states[batch], sampling, flaws[batch])
         centers[batch] = wave.rays.position[..., 0]
         corner = window_origin(system, sampling.window, centers[batch])
@@ -91,6 +95,8 @@ def render_windows(
             wave.phase[:] += k * (nudges[..., None] * wave.angle).sum(axis=1)
         spectra = angular_spectra(system, wave, sampling, pattern=pattern)
         fill_intensities(frames[batch], spectra, window_kernels(sampling, k, camera.pixel_mm))
+    if system.sees_star:
+        frames = blurred(frames, seeing * seeing_mm(system) / camera.pixel_mm)
     return frames, centers
 
 

@@ -9,6 +9,7 @@ from alignlib.arrays import Array, significant
 from alignlib.optics.field import GOOD_WAVES
 from alignlib.optics.flaws import flaw_rows, view_flaws
 from alignlib.optics.paraxial import is_collimated, spot_covariance
+from alignlib.optics.seeing import turbulence_rad
 from alignlib.optics.system import System
 from alignlib.optics.trace import trace
 from alignlib.optics.wavefront import sample_wavefront, wavefront_error, weighted_points
@@ -78,10 +79,16 @@ def with_default_tolerance(system: System) -> System:
     """A system with no tolerance is judged by its beam, to a fifth of what the axes' ranges can do to that.
 
     But one that forms an image on one straight axis is judged axis by axis: its field counts too.
+    A star may have as much wavefront error as the air has coma.
     """
     is_straight = not any(surface.fold_deg or surface.cylinder for surface in system.surfaces)
     is_imager = is_straight and not system.other_cameras and not is_collimated(system)
-    if system.has_job_tolerance or system.tolerances or is_imager:
+    if system.has_job_tolerance or system.tolerances:
+        return system
+    if system.sees_star:
+        coma_waves = turbulence_rad(system, [3])[0] / (2 * np.pi)
+        return replace(system, tolerance_waves=significant(max(coma_waves, GOOD_WAVES)))
+    if is_imager:
         return system
     ends = np.diag(system.half_ranges)
     pointing, waves = (np.linalg.norm(error(system, ends)) / 5 for error in (pointing_mm, wavefront_error))

@@ -59,9 +59,19 @@ def spot_covariance(system: System, states: Array, flaws: Array | None = None) -
 
 
 @cache
+def working_state(system: System) -> Array:
+    """Where a frame is typical: the aligned state, or for a star that is then in focus, the end of a focus axis."""
+    ends = np.diag(system.half_ranges * system.is_focus)
+    if not (system.sees_star and system.can_focus):
+        return np.zeros(len(ends))
+    aligned, *areas = np.trace(spot_covariance(system, np.vstack([0 * ends[0], ends])), axis1=1, axis2=2)
+    return ends[np.argmax(areas)] * (max(areas) > 4 * aligned)
+
+
+@cache
 def spot_radii_mm(system: System) -> Array:
-    """Twice the aligned spot's least and greatest standard deviation, which for a Gaussian is at 1/e²."""
-    covariance = np.nan_to_num(spot_covariance(system, np.zeros((1, len(system.axes))))[0])
+    """Twice the working spot's least and greatest standard deviation, which for a Gaussian is at 1/e²."""
+    covariance = np.nan_to_num(spot_covariance(system, working_state(system)[None])[0])
     return 2 * np.sqrt(np.linalg.eigvalsh(covariance).clip(1e-24))
 
 

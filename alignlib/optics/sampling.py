@@ -11,6 +11,7 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.optics.collins import GAUSSIAN_BAND, pupil_field
 from alignlib.optics.paraxial import debye_error, fresnel_number, nominal, paraxial, spot_radii_mm
+from alignlib.optics.seeing import seeing_mm
 from alignlib.optics.spectrum import RayFit, Sampling
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import (
@@ -123,7 +124,7 @@ def _covering_collins(
 def _spot_width_mm(system: System, sampling: Sampling, wave: Wavefront, blur_mm: float) -> float:
     radii, landing = np.linalg.norm(sampling.beam_xy[1:], axis=1), np.abs(wave.offset_mm[..., 1:])
     if has_hard_edge(system):
-        return 2.3 * float(landing.max()) + 8 * blur_mm
+        return 2.3 * float(landing.max()) + 8 * blur_mm + 4 * seeing_mm(system)
     return math.hypot(3.5 * float((landing / radii)[..., radii < 2].max()), 4 * blur_mm)
 
 

@@ -97,6 +97,7 @@ class Source:
     diameter_y_mm: float | None = _optional(None)  # of an elliptical beam, whose `diameter_mm` is along x
     waist_mm: tuple[float, float] = _optional((0.0, 0.0))  # z of the waist in x, and in y
     m2: float = _optional(1.0)
+    blur_arcsec: float = _optional(0.0)  # a star's seeing as a FWHM, which is only a first guess
 
     @property
     def radii_mm(self) -> Array:
@@ -216,14 +217,24 @@ class System:
         return np.array([kind.startswith("tilt") for _, kind in self.axis_slots], bool)
 
     @property
+    def is_focus(self) -> Array:
+        """True for each `shift_z`."""
+        return np.array([kind == "shift_z" for _, kind in self.axis_slots], bool)
+
+    @property
     def move_noise(self) -> Array:
         """The 1σ error of a move on each axis, in mm or degrees."""
         return np.where(self.is_tilt, self.tilt_noise_deg, self.shift_noise_mm)
 
     @property
+    def sees_star(self) -> bool:
+        """Whether seeing blurs the spot, which is then measured as a donut."""
+        return self.source.blur_arcsec > 0
+
+    @property
     def can_focus(self) -> bool:
         """Whether some element moves along z."""
-        return any(kind == "shift_z" for _, kind in self.axis_slots)
+        return bool(self.is_focus.any())
 
     @property
     def has_job_tolerance(self) -> bool:

@@ -73,11 +73,11 @@ def clear_radii(system: System) -> tuple[float, float]:
     return inner, outer
 
 
-def weighted_points(system: System) -> tuple[Array, Array]:
+def weighted_points(system: System, arms: int = 12) -> tuple[Array, Array]:
     """Points (rays, 2) in beam radii and each one's share of the light, for means over the beam."""
     inner, outer = clear_radii(system)
     nodes, weights = np.polynomial.legendre.leggauss(10)
-    radii, arms = inner + (outer - inner) * (nodes + 1) / 2, 12
+    radii = inner + (outer - inner) * (nodes + 1) / 2
     points = ring_points(radii, arms)
     share = np.append(0, np.repeat(weights * radii, arms)) * np.exp(2 * log_amplitude(system.source, points))
     return points, share / share.sum()

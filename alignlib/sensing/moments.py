@@ -20,14 +20,16 @@ from alignlib.optics.diffraction import render_windows
 from alignlib.optics.paraxial import spot_radii_mm, spot_radius_mm
 from alignlib.optics.sampling import choose_sampling, covering
 from alignlib.optics.system import System
-from alignlib.optics.wavefront import wavenumber
+from alignlib.optics.wavefront import wavenumber, weighted_points
+from alignlib.sensing.donut import DEFOCUS, Donut, blindness, fit_donut, pupil_modes
 from alignlib.sensing.gaussian import bin_frames
-from alignlib.sensing.locate import Patch, cut_patch
+from alignlib.sensing.locate import Patch, crop, cut_patch, locate_spot
 from alignlib.sensing.pixels import as_frame, remove_hot_pixels
 
 ORDER = 4
 _WIDER = 2.0  # the weight's width, in widths of the spot
 _SHARPER = 1 + _WIDER**-2  # a Gaussian spot's variance, over that of the weighted spot
+_SPECKLE = 1e-3  # of a donut's size: the noise of its fit
 _ROOT = 0.75**0.5
 # Each number as a sum of moments {(order in x, order in y): weight}, for a small change of the spot.
 _SUMS: dict[str, dict[tuple[int, int], float]] = {
@@ -61,6 +63,10 @@ class Moments:
 def measure_moments(system: System, patch: Patch) -> Moments:
     """The moments of the spot in a patch of a camera's frame."""
     light = remove_hot_pixels(patch.counts)
+    if system.sees_star:
+        found = _of_donut(system, fit_star(system, light))
+        found.values[POSITION] += patch.origin - system.camera.axis_xy
+        return found
     light -= _background(light)
     values, cell = _of_image(light, nominal_size(system), _least_size(system))
     # Either can only overstate the noise: the camera's gain may be a default, and fringes look like grain.
@@ -72,6 +78,41 @@ def measure_moments(system: System, patch: Patch) -> Moments:
     # Light lost past the sensor's edge spoils every moment.
     cut = min(light.shape) < patch_size(system)
     return Moments(values, np.hypot(noise, cut * 3 * size * np.exp(-(max(room, 0) ** 2) / 2)))
+
+
+def fit_star(system: System, counts: Array) -> Donut:
+    """The donut in a patch's counts."""
+    rough = _of_image(counts - _background(counts), nominal_size(system), _least_size(system))[0]
+    return fit_donut(system, counts - np.percentile(counts, 5), rough[POSITION], rough[SIZE])
+
+
+def _of_donut(system: System, donut: Donut) -> Moments:
+    """The moments that its rays would have with no seeing, and no aberration past the spherical."""
+    modes = pupil_modes(system)
+    side = np.where(modes.orders % 2, 1, np.copysign(1, donut.weights[DEFOCUS]))
+    response = _mode_response(system) * side * ((modes.orders < 4) | ((modes.orders == 4) & (modes.turns == 0)))
+    values, noise = response @ donut.weights, np.sqrt(np.diag(response @ donut.covariance @ response.T))
+    return Moments(values, np.hypot(noise, blindness(system, values[SIZE])))
+
+
+@cache
+def _mode_response(system: System) -> Array:
+    """What a unit of each of the `pupil_modes` adds to the moments of a donut, (NAMES, modes)."""
+    points, share = weighted_points(system, arms=24)
+    return field_response(points, share, pupil_modes(system)(*points.T)[1:].swapaxes(0, 1)).T
+
+
+def field_response(points: Array, share: Array, fields: Array) -> Array:
+    """What moving rays by each of `fields` (n, 2, rays) adds to the moments (n, NAMES) of a round spot.
+
+    The rays land at `points` (rays, 2), with these shares of the light.
+    """
+    spread = float(np.sqrt(share @ (points**2).sum(axis=1)))
+
+    def moments(shift: Array) -> Array:
+        return moments_of(points.T + shift, share, np.zeros(2), spread, 1e-12)
+
+    return np.array([moments(1e-4 * field) - moments(-1e-4 * field) for field in fields]) / 2e-4
 
 
 def predict_moments(system: System, states: Array, flaws: Array | None = None) -> Array:
@@ -132,13 +173,19 @@ def ripple_response(moments: Array, waves: Array) -> Array:
 
 
 def patch_of(system: System, frame: ArrayLike) -> Patch:
-    """The patch about the spot on a whole frame, [row, column]. Raises NoSpotError if it is blank."""
+    """The patch about the spot on a frame, [row, column]. Raises NoSpotError if it is blank.
+
+    It must be a whole frame, unless the reference pixel is unknown.
+    """
     frame = as_frame(frame)
-    if frame.shape != system.camera.shape:
+    if frame.shape != system.camera.shape and system.camera.reference != "unknown":
         raise AlignError(
             f"the frame has shape {frame.shape}, but the system's camera.shape is {system.camera.shape} "
             "(rows, columns); give a whole frame, neither binned nor transposed, or correct the system file"
         )
+    if system.sees_star:  # a donut is as large as the user has made it
+        center, width = locate_spot(frame)
+        return crop(frame, center, max(patch_size(system), round(4.5 * width.max())))
     return cut_patch(frame, patch_size(system))
 
 
@@ -150,6 +197,8 @@ def patch_size(system: System) -> int:
 @cache
 def typical_noise(system: System) -> Array:
     """The noise (NAMES,) of an aligned spot that peaks at half of 16 bits."""
+    if system.sees_star:
+        return np.full(len(NAMES), _SPECKLE * nominal_size(system))
     aligned = np.zeros((1, len(system.axes)))
     light = render_windows(system, aligned, choose_sampling(system))[0][0]
     light *= 2.0**15 / light.max()
@@ -158,7 +207,7 @@ def typical_noise(system: System) -> Array:
 
 
 def nominal_size(system: System) -> float:
-    """The aligned spot's standard deviation in pixels."""
+    """The working spot's standard deviation in pixels."""
     return spot_radius_mm(system) / system.camera.pixel_mm / 2
 
 

@@ -25,6 +25,7 @@ from alignlib.optics.system import Camera, System
 from alignlib.simulation.beam import BeamPattern
 from alignlib.simulation.camera import FULL_SCALE, VirtualCamera
 from alignlib.simulation.flaw_sizes import FlawSizes, flaw_sizes
+from alignlib.simulation.sky import Sky
 
 ACTUATOR_MM_PER_DEGREE = 0.658  # of the paper's tilt mounts
 
@@ -69,6 +70,8 @@ class VirtualBench:
             BeamPattern(system.source, sizes.phase_rad, sizes.ripple, lab_rng) if is_blemished else None
         )
 
+        self._sky = Sky(system, sizes, seeded(seed, "sky")) if system.sees_star else None
+
         travel = np.where(system.is_tilt, ACTUATOR_MM_PER_DEGREE, 1.0)
         leaks = sizes.cross_talk * rng.normal(size=(count, count)) * (1 - np.eye(count))
         self._response = np.diag(self.gains) + leaks * travel / travel[:, None]
@@ -93,6 +96,8 @@ class VirtualBench:
         self.state = self.state + self._drift
         unrest = self._unrest * self._air_rng.normal(size=len(self.flaws))
         frames = []
+        if self._sky:
+            self._sky.next_frame()
         for index, (camera, counts) in enumerate(zip(self._cameras, self._counts, strict=True)):
             light, origin = self._light(index, self.state, self.flaws + unrest)
             frames.append(camera.expose(counts * light, origin))
@@ -109,21 +114,26 @@ class VirtualBench:
         """The fraction of the power on each pixel of a window, and that window's first column and row."""
         sampling, optics = choose_sampling(self.system.views[camera]), self._built.views[camera]
         flaws = flaws[view_flaws(self.system)[camera]]
+        pattern, seeing, pointing = self._pattern, 1.0, np.zeros(2)
+        if sky := self._sky:
+            pattern, seeing, pointing = sky.over(pattern), sky.seeing, sky.pointing * optics.camera.shape[::-1]  # type: ignore[assignment]
         try:
             sampling = covering(optics, sampling, state[None], flaws, room=1.5)
-            frames, centers = render_windows(optics, state[None], sampling, flaws, True, self._pattern)
+            frames, centers = render_windows(optics, state[None], sampling, flaws, True, pattern, seeing)
         except AlignError:  # so far from alignment that the beam is lost
             return np.zeros((0, 0)), np.zeros(2, int)
-        return frames[0], np.rint(window_origin(optics, sampling.window, centers[0])).astype(int)
+        if sky and self.system.reference == "unknown":
+            centers = 0 * centers  # the telescope is pointed anew
+        return frames[0], np.rint(window_origin(optics, sampling.window, centers[0]) + pointing).astype(int)
 
     def _exposure(self, camera: int) -> float:
         """Counts for the whole beam: the aligned peak at half scale, or less if focusing would saturate."""
-        reach = self.system.half_ranges * [kind == "shift_z" for _, kind in self.system.axis_slots]
+        reach = self.system.half_ranges * self.system.is_focus
         ends = itertools.islice(itertools.product(*({-each, each} for each in reach)), 16)
         aligned, *others = (
             self._light(camera, np.array(s), self.flaws)[0].max(initial=1e-12) for s in (0 * reach, *ends)
         )
-        return float(FULL_SCALE * min(0.5 / aligned, 0.7 / max(others)))
+        return float(FULL_SCALE * min(0.5 / aligned, 0.7 / max(others))) / (1.5 if self._sky else 1)  # seeing varies
 
 
 def flaw_spreads(system: System, flaws: str | Mapping[str, float]) -> dict[str, float]:
@@ -134,7 +144,8 @@ def flaw_spreads(system: System, flaws: str | Mapping[str, float]) -> dict[str, 
         for name, size in zip(flaw_names(system), _optical_sizes(system, sizes), strict=True)
     }
     named["stage gain (fraction)"] = float(np.hypot(sizes.roughness * ROUGH_GAIN, sizes.scale))
-    listed = ("roughness", "coma_rad", "trefoil_rad", "spherical_rad", "power", "camera_mm", "scale")
+    listed: tuple[str, ...] = ("roughness", "coma_rad", "trefoil_rad", "spherical_rad", "power", "camera_mm", "scale")
+    listed += () if system.sees_star else ("figure_rad", "turbulence")
     named |= {name: size for name, size in asdict(sizes).items() if name not in listed}
     return {name: size for name, size in named.items() if size}
 

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from numbers import Real
 
 from alignlib.errors import AlignError
+from alignlib.optics.seeing import FIGURE_RAD, UNAVERAGED
 
 
 @dataclass(frozen=True)
@@ -33,14 +34,17 @@ class FlawSizes:
     camera_mm: float = 0.0  # error of the camera's place along z
     scale: float = 0.0  # a further error of each stage's gain
     lost_bits: float = 0.0  # of the camera's 16
+    figure_rad: float = 0.0  # for a star: typical RMS of each astigmatism of the mirrors, and less of higher orders
+    turbulence: float = 0.0  # for a star: typical share of the air's phase that an exposure does not average out
 
 
+_ROUGH = FlawSizes(roughness=1.0, figure_rad=FIGURE_RAD, turbulence=UNAVERAGED)
 PRESETS = {
     "none": FlawSizes(),
-    "careful": FlawSizes(roughness=0.1),
-    "rough": FlawSizes(roughness=1.0),
-    "harsh": FlawSizes(
-        roughness=1.0,
+    "careful": FlawSizes(roughness=0.1, figure_rad=FIGURE_RAD / 10, turbulence=UNAVERAGED / 10),
+    "rough": _ROUGH,
+    "harsh": replace(
+        _ROUGH,
         coma_rad=0.01,
         trefoil_rad=0.01,
         spherical_rad=0.01,
@@ -48,8 +52,8 @@ PRESETS = {
         hot_pixels=1e-4,
         cross_talk=0.002,
     ),
-    "lab": FlawSizes(
-        roughness=1.0,
+    "lab": replace(
+        _ROUGH,
         phase_rad=0.1,
         ripple=0.02,
         wide_fringes=0.02,

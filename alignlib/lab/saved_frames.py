@@ -1,0 +1,105 @@
+"""From frames that were saved at any readings to the misalignment, and the correction to make."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from alignlib.arrays import Array, as_states
+from alignlib.errors import AlignError
+from alignlib.files import PathLike
+from alignlib.formats.frame_file import read_frame
+from alignlib.lab.logged_run import log_step
+from alignlib.lab.run_log import RunLog
+from alignlib.loop import align
+from alignlib.method import Step
+from alignlib.model import Model, system_of
+from alignlib.optics.system import System
+from alignlib.progress import counted
+from alignlib.screening import look
+
+MAX_FRAMES = 60  # the work grows as the fourth power of their number
+
+
+def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike | None = None) -> xr.Dataset:
+    """The misalignment at each frame, and the `correction` (axis,) to make from the last reading.
+
+    `frames` are arrays or files in the order taken, or for several cameras dicts of them by name. `positions`
+    (frame, axis) are the stages' readings in mm and degrees, from any origin. `attrs["status"]` is "estimated"
+    or says why not. With a `log` folder, the estimate is kept there as a run is, with its report.
+    """
+    system = system_of(system)
+    readings, frames = _readings(system, positions), _frames(frames)
+    if len(frames) != len(readings) or not 1 <= len(frames) <= MAX_FRAMES:
+        raise AlignError(
+            f"there are {len(frames)} frames and {len(readings)} rows of positions; give one row for each "
+            f"frame, and from 1 to {MAX_FRAMES} frames"
+        )
+    # People take their frames on both sides of where they believe alignment to be.
+    origin, steps = readings.mean(axis=0), list[Step]()
+    moves = np.diff(readings, axis=0, prepend=origin[None])
+    for frame, move in zip(counted(frames, "file"), moves, strict=True):
+        try:
+            (patch, *others), rejected = look(partial(_loaded, frame), 1, system, move, steps)
+        except AlignError as error:
+            name = f" ({frame})" if isinstance(frame, str | os.PathLike) and str(frame) not in str(error) else ""
+            raise AlignError(f"frame {len(steps) + 1}{name}: {error}") from None
+        steps.append(Step(move, move, patch, rejected, move, move, move, (*others,)))
+    settings: dict[str, Any] = {"method": "estimate", "seed": 0, "max_frames": len(steps), "origin": origin.tolist()}
+    found = align(None, system, history=steps, **settings)
+    if log is not None:
+        _keep(RunLog(log), system, steps, settings, found)
+    return found
+
+
+def _readings(system: System, positions: Any) -> Array:
+    """Labelled columns may come in any order."""
+    if isinstance(positions, xr.DataArray) and "axis" in positions.coords:
+        positions = positions.transpose(..., "axis").to_pandas()
+    if isinstance(positions, pd.DataFrame | pd.Series):
+        if missing := [axis for axis in system.axes if axis not in positions.keys()]:  # noqa: SIM118
+            raise AlignError(f"positions has no column {missing[0]}; give one for each of {', '.join(system.axes)}")
+        positions = positions[list(system.axes)]
+    return as_states(positions, system.axes, "positions")
+
+
+def _frames(frames: Any) -> Sequence[Any]:
+    if isinstance(frames, Mapping):  # a stack for each camera, as `render` gives
+        return [dict(zip(frames, each, strict=True)) for each in zip(*map(_frames, frames.values()), strict=False)]
+    if isinstance(frames, str | os.PathLike) or getattr(frames, "ndim", 0) == 2:
+        return [frames]
+    try:
+        return list(frames)
+    except TypeError:
+        raise AlignError(f"frames must be a list of arrays or files, not {type(frames).__name__}") from None
+
+
+def _loaded(frame: Any) -> Any:
+    if isinstance(frame, Mapping):
+        return {name: _loaded(each) for name, each in frame.items()}
+    return read_frame(frame) if isinstance(frame, str | os.PathLike) else frame
+
+
+def _keep(log: RunLog, system: System, steps: list[Step], settings: dict[str, Any], found: xr.Dataset) -> None:
+    from alignlib.lab.report import write_report  # Matplotlib takes a second to load
+
+    log.create(
+        axes=system.axes,
+        simulated=False,
+        settings=settings,
+        check=False,
+        position=0 * system.half_ranges,
+        notes={},
+        setup={},
+        system=system.to_json(),
+    )
+    for index, step in enumerate(steps):
+        steps[index] = replace(step, **{key: found[key].values[index] for key in ("measurement", "estimate", "sigma")})
+        log_step(log, index, steps[index], found["reading"].values[index] - settings["origin"])
+    log.append("end", status=found.attrs["status"], message=found.attrs["message"])
+    write_report(log.folder / "report.html", system, steps, found)
