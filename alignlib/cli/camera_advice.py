@@ -21,11 +21,13 @@ from alignlib.optics.camera_position import (
 )
 from alignlib.optics.clearance import check_camera, leaving_axes
 from alignlib.optics.job import job_errors
-from alignlib.optics.paraxial import is_collimated, spot_radii_mm
+from alignlib.optics.paraxial import is_collimated, spot_radii_mm, working_state
 from alignlib.optics.sampling import choose_sampling, require_resolved_spot
+from alignlib.optics.seeing import seeing_mm
 from alignlib.optics.system import System
 
 _SERVES = "That serves."
+_DONUT_WIDTHS = 6.0  # in widths of the seeing
 
 
 def require_usable(system: System) -> None:
@@ -38,6 +40,9 @@ def require_usable(system: System) -> None:
 def camera_report(system: System) -> Iterator[str]:
     for view in system.views:
         gap, verdict, label = camera_gap_mm(view), _verdict(view), view.camera.label
+        if system.sees_star:
+            yield _star_report(view)
+            continue
         if has_focus(view):
             focus = focus_gap_mm(view)
             place = f"is {abs(gap - focus):,.1f} mm {'past' if gap >= focus else 'before'} the focus"
@@ -55,7 +60,7 @@ def camera_report(system: System) -> Iterator[str]:
 def second_camera_report(system: System) -> Iterator[str]:
     """Where one more camera would see what those there cannot, or vouch for the tolerance."""
     hidden = visibility(system).invisible
-    if len(system.cameras) == MAX_CAMERAS or (not len(hidden) and is_attainable(system)):
+    if system.sees_star or len(system.cameras) == MAX_CAMERAS or (not len(hidden) and is_attainable(system)):
         return
     if len(hidden) and is_attainable(system):
         # Another plane shows a change of the beam's direction or wavefront, and nothing else.
@@ -80,6 +85,16 @@ def second_camera_report(system: System) -> Iterator[str]:
                 "[[camera]] and give it a name."
             )
             return
+
+
+def _star_report(view: System) -> str:
+    widths = 2 * spot_radii_mm(view)[0] / seeing_mm(view)
+    where = " at the end of the focus's range" if working_state(view).any() else ""
+    words = f"The star's donut on {view.camera.label} is {widths:.2g} times as wide as the seeing{where}. "
+    if widths >= _DONUT_WIDTHS:
+        return words + _SERVES
+    remedy = "widen moves.shift_z" if view.can_focus else "move the camera further from the focus"
+    return words + f"That blurs its shape: {remedy}, for {2 * _DONUT_WIDTHS:g} times."
 
 
 def _second_gaps_mm(system: System) -> list[float]:

@@ -56,7 +56,8 @@ def tolerance_report(system: System, defaults: set[str]) -> Iterator[str]:
         mark = MARK * (judged != system)
         yield f"Aligned means {', and '.join(words.format(v) for words, v in limits.items() if v)}{mark}."
     if judged != system:
-        defaults = defaults | {"[tolerance], which is then a fifth of what the ranges can do to the beam"}
+        rule = "what the air does" if system.sees_star else "a fifth of what the ranges can do"
+        defaults = defaults | {f"[tolerance], which is then {rule} to the beam"}
     elif not system.has_job_tolerance and len(system.tolerances) < len(system.axes):
         defaults = defaults | {"[tolerance], which is then a fifth of each half range"}
     if defaults:

@@ -19,6 +19,7 @@ from alignlib.estimation.tracker import Tracker
 from alignlib.method import Belief, Patches, Verdict
 from alignlib.model import Model, system_of
 from alignlib.optics.job import aims_beam, only_steers
+from alignlib.optics.paraxial import working_state
 from alignlib.optics.system import System
 from alignlib.sensing.moments import measurement_names
 
@@ -88,7 +89,9 @@ class ActiveMethod:
         self._position, self._rejected = self._position + moved, rejected
         reading = self._tracker.add(moved, patches)
         self._dark = (self._dark + 1) * [patch is None for patch in patches]
-        if not any(patches):
+        if self._system.sees_star and self._trims and rejected == "saturated":
+            self._dark[:] = 0  # an exposure that suits a donut saturates at the focus
+        elif not any(patches):
             self._missed += 1
         else:
             swing = np.abs(self._position - self._last_seen) / self._system.half_ranges
@@ -114,7 +117,8 @@ class ActiveMethod:
             self._trims = min(self._trims, _TRIMS - 2)  # should the doubt clear, the way home is still open
             return self._settle_doubt(solution.is_clear, frames_left)
 
-        room = self._room(solution)
+        # What a star's frames leave is mostly the mirrors' own coma, which no probe lessens.
+        room = max(_THRIFT) if system.sees_star else self._room(solution)
         if frames_left > 1 and self._trims < (1 if room >= 1 else _TRIMS - 1):
             visible = visible_part(system, np.eye(len(system.axes)))
             probe, saving = best_probe(solution.fit, self._move_to, visible, self._rng)
@@ -233,7 +237,7 @@ class ActiveMethod:
             back = (np.clip(self._home, *self._limits) if is_astray else self._last_seen) - self._position
             return np.where(np.abs(back) > self._system.move_noise, back, 0.0)
         if self._rejected == "saturated":  # the spot is there, so a search would gain nothing
-            return np.zeros_like(self._position)
+            return np.clip(working_state(self._system), *self._limits) - self._position
         target = search_place(self._system, _SEARCH[self._missed - 1])
         return np.clip(target, *self._limits) - self._position
 

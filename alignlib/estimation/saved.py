@@ -18,8 +18,6 @@ from alignlib.model import Model, system_of
 from alignlib.optics.system import System
 from alignlib.sensing.moments import measurement_names
 
-_UNTOLD = 0.6  # a combination is undetermined if the frames leave more than this share of its uncertainty
-
 
 class SavedFrames:
     """The first move is counted from the place where alignment is most likely, whose readings are `origin`."""
@@ -84,12 +82,12 @@ class SavedFrames:
         )
 
     def _undetermined(self, solution: Solution) -> Array:
-        """Combinations (n, axes) that more frames could tell, each one half range long."""
+        """Combinations (n, axes) of which the frames say less than the half ranges do; each one of those long."""
         ranges = self._system.half_ranges
         visible = visible_part(self._system, np.eye(len(ranges)))
         covariance = visible.T @ solution.state()[1] @ visible / np.outer(ranges, ranges)
-        left, directions = np.linalg.eigh(covariance / solution.fit.scales["start"] ** 2)
-        untold = directions.T[left > _UNTOLD**2][::-1]
+        left, directions = np.linalg.eigh(covariance)
+        untold = directions.T[left > 1 / (solution.fit.scales["start"] ** -2 + TYPICAL["start"] ** -2)][::-1]
         return np.array([row * np.sign(row[abs(row).argmax()]) for row in untold]).reshape(untold.shape) * ranges
 
     def _next_move(self, solution: Solution) -> Array:

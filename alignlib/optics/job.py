@@ -79,15 +79,15 @@ def with_default_tolerance(system: System) -> System:
     """A system with no tolerance is judged by its beam, to a fifth of what the axes' ranges can do to that.
 
     But one that forms an image on one straight axis is judged axis by axis: its field counts too.
-    A star may have as much wavefront error as the air has coma.
+    A star may have as much wavefront error as the air has defocus at an instant.
     """
     is_straight = not any(surface.fold_deg or surface.cylinder for surface in system.surfaces)
     is_imager = is_straight and not system.other_cameras and not is_collimated(system)
     if system.has_job_tolerance or system.tolerances:
         return system
     if system.sees_star:
-        coma_waves = turbulence_rad(system, [3])[0] / (2 * np.pi)
-        return replace(system, tolerance_waves=significant(max(coma_waves, GOOD_WAVES)))
+        air_waves = turbulence_rad(system, [2])[0] / (2 * np.pi)
+        return replace(system, tolerance_waves=significant(max(air_waves, GOOD_WAVES)))
     if is_imager:
         return system
     ends = np.diag(system.half_ranges)

@@ -64,7 +64,7 @@ def pupil_slopes(system: System) -> tuple[Array, Array]:
 def blindness(system: System, size: Array | float) -> Array:
     """The noise in pixels that seeing adds to each moment of a donut of this `size`. Near focus it hides all."""
     blur = seeing_mm(system) / system.camera.pixel_mm
-    return blur / (2 + (np.asarray(size) / (0.35 * blur + 1e-9)) ** 4)
+    return blur / (2 + (np.asarray(size) / (0.9 * blur + 1e-9)) ** 3)
 
 
 def fit_donut(system: System, light: Array, center: Array, size: float) -> Donut:

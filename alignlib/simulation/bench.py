@@ -133,7 +133,7 @@ class VirtualBench:
         aligned, *others = (
             self._light(camera, np.array(s), self.flaws)[0].max(initial=1e-12) for s in (0 * reach, *ends)
         )
-        return float(FULL_SCALE * min(0.5 / aligned, 0.7 / max(others))) / (1.5 if self._sky else 1)  # seeing varies
+        return float(FULL_SCALE * min(0.5 / aligned, 0.7 / max(others)))
 
 
 def flaw_spreads(system: System, flaws: str | Mapping[str, float]) -> dict[str, float]:
