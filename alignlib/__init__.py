@@ -19,10 +19,12 @@ if TYPE_CHECKING:
     from alignlib.lab.bench_file import open_bench
     from alignlib.lab.logged_run import Watch, align_logged
     from alignlib.lab.recorded_run import load_run
+    from alignlib.lab.report import LiveView
     from alignlib.lab.saved_frames import estimate
 
 __all__ = [
     "AlignError",
+    "LiveView",
     "VirtualBench",
     "Watch",
     "align",
@@ -45,6 +47,7 @@ _LAB = {
     "Watch": "logged_run",
     "align_logged": "logged_run",
     "load_run": "recorded_run",
+    "LiveView": "report",
     "estimate": "saved_frames",
 }
 

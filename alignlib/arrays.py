@@ -1,5 +1,6 @@
 """The array type, and the checks that turn a user's numbers into arrays and generators."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,11 @@ def as_state(values: ArrayLike, axes: tuple[str, ...], name: str) -> Array:
 def significant(value: float, figures: int = 2) -> float:
     """`value` rounded to `figures` significant figures."""
     return float(f"{value:.{figures}g}")
+
+
+def rounded_to(values: Array, steps: Array, way: Callable[[Array], Array] = np.round) -> Array:
+    """`values` in whole `steps`, but as they are where the step is zero."""
+    return np.where(steps > 0, way(np.round(values / np.where(steps > 0, steps, 1), 6)) * steps, values)
 
 
 def seeded(seed: int, purpose: str) -> np.random.Generator:

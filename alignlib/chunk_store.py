@@ -1,13 +1,15 @@
-"""Finished chunks on disk, under names that change whenever the inputs or the code do."""
+"""Finished work on disk, under names that change whenever the inputs or the code do."""
 
 import hashlib
 import io
+import json
 import os
 import shutil
 import sys
 import zipfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -20,6 +22,8 @@ import scipy
 
 from alignlib.errors import AlignError
 from alignlib.files import PathLike, replacing
+
+_is_keeping = ContextVar("is_keeping", default=False)
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,26 @@ class ChunkStore:
         shutil.rmtree(self.folder, ignore_errors=True)
         with suppress(OSError):
             self.folder.parent.rmdir()
+
+
+@contextmanager
+def keeping() -> Iterator[None]:
+    """In this block, `kept` uses the disk. A command has it so; a Python session has its memory."""
+    token = _is_keeping.set(True)
+    try:
+        yield
+    finally:
+        _is_keeping.reset(token)
+
+
+def kept(function: Callable[[], Any], *keys: str) -> Any:
+    """The arrays that `function` gives, which depend on `keys` alone, from an earlier command if it left them."""
+    if not _is_keeping.get():
+        return function()
+    store = ChunkStore.open("prepared", json.dumps)
+    if (result := store.read(key := store.key(json.dumps(keys)))) is None:
+        store.write(key, result := function())
+    return result
 
 
 class _Describer(cloudpickle.Pickler):

@@ -21,7 +21,12 @@ from alignlib.paper.control import IekfMethod, PaperMethod, UkfMethod
 from alignlib.progress import counted, progress
 from alignlib.screening import look
 
-METHODS: dict[str, Callable[..., Method]] = {"active": ActiveMethod, "iekf": IekfMethod, "ukf": UkfMethod, "estimate": SavedFrames}
+METHODS: dict[str, Callable[..., Method]] = {
+    "active": ActiveMethod,
+    "iekf": IekfMethod,
+    "ukf": UkfMethod,
+    "estimate": SavedFrames,
+}
 MAX_FRAMES, MAX_EXPOSURES = 10_000, 256
 
 # How many frames in a row may be rejected for one reason, and the verdict after that.
@@ -196,6 +201,8 @@ def _as_dataset(steps: list[Step], system: System, controller: Method, verdict: 
         },
     )
     found, message = controller.findings(), f"{verdict.message} {reference_warning(system)}".strip()
-    return run.drop_vars(run.data_vars.keys() & found.keys()).merge(found).assign_attrs(
-        status=verdict.status, message=message, reference=system.reference, **found.attrs
+    return (
+        run.drop_vars(run.data_vars.keys() & found.keys())
+        .merge(found)
+        .assign_attrs(status=verdict.status, message=message, reference=system.reference, **found.attrs)
     )

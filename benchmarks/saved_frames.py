@@ -41,7 +41,9 @@ def report(system, count, seeds):
     print(f"  95% intervals cover {is_covered.mean():.1%}; by axis {is_covered.mean(axis=0).round(2)}")
     for unit, scale, chosen in (("µm", 1000, ~system.is_tilt), ("°", 1, system.is_tilt)):
         if chosen.any():
-            print(f"  median left: {scale * np.median(np.sqrt((left[:, chosen] ** 2).mean(axis=1))):.2g} {unit}")
+            print(
+                f"  median left: {scale * np.median(np.sqrt((left[:, chosen] ** 2).mean(axis=1))):.2g} {unit}"
+            )
     print(f"  median wavefront left: {np.median(job_errors(system, left)['wavefront (waves)']):.2g} waves")
 
 
@@ -52,6 +54,8 @@ if __name__ == "__main__":
     report(telescope, 2, seeds)
     loops = run_trials(telescope, seeds[::2], flaws="lab")
     print(f"\nIn closed loop: {dict(Counter(loops['status'].values.tolist()))}")
-    print(f"  {int(loops['within'].sum())} within tolerance, in a median of {float(loops['frames'].median()):g} frames")
+    print(
+        f"  {int(loops['within'].sum())} within tolerance, in a median of {float(loops['frames'].median()):g} frames"
+    )
     print(job_table(telescope, loops))
     report(alignlib.load_system("two_lens"), 12, seeds)

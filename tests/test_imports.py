@@ -8,7 +8,7 @@ import alignlib
 
 PACKAGE = Path(alignlib.__file__).parent
 # Each may import only those before it, and not its peers. Every other module is a shared helper.
-ORDER = "optics sensing formats,method paper model,screening estimation training,loop simulation"
+ORDER = "optics sensing formats,method paper model,screening estimation training,loop simulation,plots"
 ORDER += " lab study cli __init__"
 LEVELS = {name: level for level, peers in enumerate(ORDER.split(), 1) for name in peers.split(",")}
 LEVELS["__main__"] = LEVELS["__init__"]

@@ -26,12 +26,13 @@ from alignlib.lab.first_run import Report
 from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.logged_run import Watch, align_logged
 from alignlib.lab.recorded_run import RecordedRun, load_run
+from alignlib.lab.tables import axis_table, job_table
 from alignlib.model import Model, load_model, system_of
 from alignlib.optics.system import System
 from alignlib.simulation.bench import VirtualBench
 
 # What each use of the command takes; any other option given is refused, so that none is silently ignored.
-_LIVE = ("model", "system", "bench", "devices", "confirm", "pause")
+_LIVE = ("model", "system", "bench", "devices", "confirm", "pause", "table")
 OPTIONS = {
     "new": (*_LIVE, "method", "seed", "max_frames", "flaws", "log", "no_check", "exposures", "calibration"),
     "dry_run": (
@@ -70,6 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--log", metavar="DIR", help="where to record the run (default runs/DATE-TIME for a real bench)")
     add("--confirm", action="store_true", default=None, help="ask before each move")
     add("--pause", type=float, metavar="SECONDS", help="wait before each move")
+    add("--table", action="store_true", default=None, help="show every axis at every step")
     add("--no-check", action="store_true", default=None, help="skip the first-run check of a real bench")
     add = parser.add_argument_group("instead of a new run").add_mutually_exclusive_group().add_argument
     add("--dry-run", action="store_true", help="take one frame and show the first move; move nothing")
@@ -115,7 +117,7 @@ def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
         notes["bench"] = str(Path(args.bench).resolve())
         bench = stack.enter_context(open_bench(args.bench, system, _devices(args.devices)))
 
-    table, folder = StepTable(system), args.log
+    table, folder = StepTable(system, bool(args.table) or use == "dry_run"), args.log
     if folder is None and args.bench and use != "dry_run":
         folder = Path("runs", f"{datetime.now():%Y-%m-%d-%H%M%S}")
     if folder is None:
@@ -130,7 +132,13 @@ def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
         return 0
     if use == "check":
         with suppress(_Checked):
-            align_logged(bench, *settings, True, replace(_watch(args, table), on_check=_end_at_check), notes)
+            align_logged(
+                bench,
+                *settings,
+                True,
+                replace(_watch(args, table), on_check=_end_at_check, only_checks=True),
+                notes,
+            )
         return 0
     check = bool(args.bench) and not args.no_check
     result = align_logged(bench, *settings, check, _watch(args, table), notes, **options)
@@ -138,7 +146,7 @@ def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
 
 
 def _revisit(use: str, recorded: RecordedRun, args: argparse.Namespace, stack: ExitStack) -> int:
-    table, notes = StepTable(recorded.system), recorded.header["notes"]
+    table, notes = StepTable(recorded.system, use != "resume" or bool(args.table)), recorded.header["notes"]
     kind = "simulated " if recorded.simulated else ""
     print(f"A {kind}run of {recorded.method} on {recorded.system.name}, begun {recorded.header['time']}.")
     if use == "inspect":
@@ -177,7 +185,7 @@ def _model(args: argparse.Namespace, recorded: RecordedRun) -> Model | System:
         return load_system(args.system)
     if path := args.model or recorded.header["notes"].get("model"):
         return load_model(path)
-    if (args.method or recorded.method) == "active":
+    if (args.method or recorded.method) in ("active", "estimate"):
         return recorded.system
     raise AlignError(f"{recorded.folder} does not name its model; give --model FILE")
 
@@ -229,8 +237,13 @@ def _show_unsent(table: StepTable, bench: object, delta: Array) -> bool:
 
 
 def _conclude(result: xr.Dataset, bench: object, table: StepTable) -> int:
-    if isinstance(bench, VirtualBench):
-        table.row("simulated truth", bench.state)
+    axes, job = axis_table(table.system, table.steps, result), job_table(result)
+    if isinstance(bench, VirtualBench) and len(axes):
+        axes["simulated truth"] = [f"{value:+.4f}" for value in bench.state]
+    for part in axes, job:
+        if len(part):
+            print("", part.to_string(), sep="\n")
+    print()
     print(
         f"Status: {result.attrs['status']}, after {result.sizes['frame']} frames. {result.attrs['message']}"
     )
@@ -244,6 +257,8 @@ def _pointing_to(folder: str | Path) -> Iterator[None]:
     finally:
         if Path(folder, "log.jsonl").exists():
             print(f"The log is in {folder}; --inspect, --resume, --replay and --return take that folder.")
+        if (report := Path(folder, "report.html")).exists():
+            print(f"The report is in {report}.")
 
 
 @contextmanager

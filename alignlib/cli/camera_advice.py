@@ -25,6 +25,7 @@ from alignlib.optics.paraxial import is_collimated, spot_radii_mm, working_state
 from alignlib.optics.sampling import choose_sampling, require_resolved_spot
 from alignlib.optics.seeing import seeing_mm
 from alignlib.optics.system import System
+from alignlib.progress import counted
 
 _SERVES = "That serves."
 _DONUT_WIDTHS = 6.0  # in widths of the seeing
@@ -67,7 +68,7 @@ def second_camera_report(system: System) -> Iterator[str]:
         errors = job_errors(system, hidden)
         if errors["angle (µrad)"].max() < 20 and errors["wavefront (waves)"].max() < 0.01:
             return
-    for gap in _second_gaps_mm(system):
+    for gap in counted(_second_gaps_mm(system), "place"):
         added = replace(with_camera_gap(system, gap).camera, name="second")
         both = system.with_cameras(*system.cameras, added)
         if _verdict(both.views[-1]) != _SERVES:
@@ -111,7 +112,9 @@ def _suggestion(system: System, view: System, verdict: str) -> str:
     others = [camera_gap_mm(each) for each in system.views if each is not view]
     apart = abs(camera_gap_mm(view) - focus_gap_mm(view)) if has_focus(view) else 100  # from those others
     places = {gap: with_camera_gap(view, gap) for gap in candidate_gaps_mm(view)}
-    for gap, moved in sorted(places.items(), key=lambda place: bool(leaving_axes(place[1]))):
+    for gap, moved in counted(
+        sorted(places.items(), key=lambda place: bool(leaving_axes(place[1]))), "place"
+    ):
         if all(abs(gap - other) > min(apart, 100) for other in others) and _verdict(moved) == _SERVES:
             return (
                 f" Suggested: camera.gap_mm = {gap:g} (now {camera_gap_mm(view):g}), for a radius of "

@@ -15,10 +15,9 @@ from alignlib.files import replacing
 from alignlib.formats.system_file import defaulted_keys, read_system, shipped_systems, system_path
 from alignlib.optics.clearance import check_optics, leaving_axes
 from alignlib.optics.system import System
-from alignlib.study.plots.arrows import draw_axes
-from alignlib.study.plots.frames import draw_spots
-from alignlib.study.plots.layout import draw_layout, extent_mm
-from alignlib.study.plots.style import use_style
+from alignlib.plots.arrows import draw_views
+from alignlib.plots.frames import draw_spots
+from alignlib.plots.style import use_style
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,12 +44,7 @@ def run(args: argparse.Namespace) -> int:
     figure = Figure(figsize=(9, sum(heights)))
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     layouts, *rows = (figure.add_subfigure(grid[row]) for row in range(len(heights)))
-    *sides, length = extent_mm(system)
-    panels = layouts.subplots(1, 2) if min(sides) > length / 2 else layouts.subplots(2)
-    for axes, across, title in zip(panels, "xy", ("From above", "From the side"), strict=True):
-        draw_layout(axes, system, across=across)
-        draw_axes(axes, system, across)
-        axes.set_title(title, loc="left")
+    draw_views(layouts, system)
     print(f"{system.name}: every prediction below is for a simulated bench.")
     try:
         _say(camera_report(system))
@@ -62,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
             raise AlignError(f"{system.name}: there is nothing to align; give an element `moves`")
         _say(_warnings(system))
         defaults = defaulted_keys(path)
-        print("", *axis_table(system, defaults), sep="\n")
+        print("", axis_table(system, defaults), sep="\n")
         _say(tolerance_report(system, defaults))
         _say(image_report(system, defaults, args.field_deg))
         _say(second_camera_report(system))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
@@ -11,18 +12,24 @@ from alignlib.estimation.forecast import job_forecast
 from alignlib.estimation.observability import describe, visibility
 from alignlib.estimation.tolerance import coarse_axes, is_attainable, loosest_axes
 from alignlib.optics.field import GOOD_WAVES, off_axis_error, widest_field_deg
-from alignlib.optics.job import aims_beam, job_errors, job_terms, with_default_tolerance, worded
+from alignlib.optics.job import (
+    aims_beam,
+    job_errors,
+    job_terms,
+    tolerance_in_words,
+    with_default_tolerance,
+    worded,
+)
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavefront_error
 
 MARK = "*"  # on a figure that rests on a default
 
 
-def axis_table(system: System, defaults: set[str]) -> Iterator[str]:
+def axis_table(system: System, defaults: set[str]) -> str:
     """`defaults` holds the keys that the system file leaves out."""
-    quiet, lab, width = visibility(system), visibility(system, "lab"), max(map(len, system.axes))
+    quiet, lab, table = visibility(system), visibility(system, "lab"), {}
     headings = ("half range", "move noise", "tolerance", "left in lab", "at best")
-    yield f"{'axis':{width}}{''.join(f'{heading:>12} ' for heading in headings)} seen"
     tolerances = with_default_tolerance(system).axis_tolerances
     rows = np.column_stack([system.half_ranges, system.move_noise, tolerances, lab.sigma, quiet.sigma])
     hidden = np.linalg.norm(quiet.invisible / system.half_ranges, axis=0)
@@ -36,9 +43,11 @@ def axis_table(system: System, defaults: set[str]) -> Iterator[str]:
         is_tolerance_default = np.isfinite(tolerance) and axis not in dict(system.tolerances)
         marks = False, is_noise_default, is_tolerance_default, defaults, defaults
         cells = (
-            f"{_amount(v, is_tilt):>12}{MARK if mark else ' '}" for v, mark in zip(values, marks, strict=True)
+            _amount(value, is_tilt) + (MARK if mark else " ")
+            for value, mark in zip(values, marks, strict=True)
         )
-        yield f"{axis:{width}}{''.join(cells)} {words}"
+        table[axis] = *cells, words
+    return str(pd.DataFrame.from_dict(table, "index", columns=[*headings, "seen"]).to_string(col_space=11))
 
 
 def tolerance_report(system: System, defaults: set[str]) -> Iterator[str]:
@@ -48,13 +57,7 @@ def tolerance_report(system: System, defaults: set[str]) -> Iterator[str]:
     )
     judged = with_default_tolerance(system)
     if judged.has_job_tolerance:
-        limits = {
-            "the beam within {:g} mm of its place on each camera": judged.tolerance_pointing_mm,
-            "the wavefront within {:g} waves RMS of the design's": judged.tolerance_waves,
-            "a circularity of at least {:g}": judged.tolerance_circularity,
-        }
-        mark = MARK * (judged != system)
-        yield f"Aligned means {', and '.join(words.format(v) for words, v in limits.items() if v)}{mark}."
+        yield f"{tolerance_in_words(system)}{MARK * (judged != system)}."
     if judged != system:
         rule = "what the air does" if system.sees_star else "a fifth of what the ranges can do"
         defaults = defaults | {f"[tolerance], which is then {rule} to the beam"}

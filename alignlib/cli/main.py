@@ -1,11 +1,13 @@
 """The `alignlib` command."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 
+from alignlib.chunk_store import keeping
 from alignlib.errors import AlignError
 
 # Each is a module with add_arguments(parser) and run(args). Only the chosen one is imported.
@@ -14,7 +16,10 @@ COMMANDS = {
     "init": "lay out a study folder for your own system",
     "check": "say what the camera can see of a system's misalignments",
     "reference": "measure the reference pixel from a frame of the bare beam",
+    "estimate": "find the misalignment and its correction from saved frames",
     "align": "align a real or a virtual bench",
+    "report": "write a logged run or estimate as one HTML page",
+    "train": "make the model that the paper's filters need",
 }
 
 
@@ -33,8 +38,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             module.add_arguments(command)
             command.set_defaults(command_function=module.run)
     args = parser.parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # an old console has no µ or σ
+        sys.stdout.reconfigure(errors="replace")
     try:
-        return args.command_function(args) or 0
+        with keeping():
+            return args.command_function(args) or 0
     except AlignError as error:
         print(f"alignlib: {error}", file=sys.stderr)
         return 1

@@ -1,8 +1,9 @@
-"""A run's steps in the terminal, one column an axis."""
+"""A run's steps in the terminal: a short line each, or a table with a column for each axis."""
 
 import xarray as xr
 
 from alignlib.arrays import Array
+from alignlib.estimation.findings import rms_in_words
 from alignlib.lab.axis import axis_unit
 from alignlib.method import Step
 from alignlib.optics.system import System
@@ -11,12 +12,14 @@ LABEL_WIDTH = 15
 
 
 class StepTable:
-    def __init__(self, system: System) -> None:
-        self._axes, self._has_heading = system.axes, False
+    def __init__(self, system: System, is_full: bool = True) -> None:
+        self.system, self._axes, self._is_full, self._has_heading = system, system.axes, is_full, False
+        self.steps: list[Step] = []  # those shown
         self._width = max(8, *map(len, system.axes)) + 1
         self.count = 0  # of the frames so far
 
     def show(self, step: Step) -> None:
+        self.steps.append(step)
         self._frame(step.moved, step.estimate, step.sigma, step.rejected)
 
     def show_all(self, run: xr.Dataset) -> None:
@@ -34,6 +37,11 @@ class StepTable:
 
     def _frame(self, moved: Array, estimate: Array, sigma: Array, rejected: str) -> None:
         self.count += 1
+        if not self._is_full:
+            off, doubt = (rms_in_words(self.system, each**2) for each in (estimate, sigma))
+            words = f"not used, as it is {rejected}" if rejected else f"off by {off}, give or take {doubt}"
+            print(f"Frame {self.count:>2}: {words}", flush=True)
+            return
         self.row(f"{self.count:<6}moved", moved)
         if rejected:
             print(f"      frame rejected: {rejected}", flush=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from alignlib.arrays import Array
+from alignlib.arrays import Array, as_state, rounded_to
 from alignlib.errors import AlignError
 from alignlib.estimation.diagnosis import MISMATCH, conclude, diagnose
 from alignlib.estimation.estimator import Solution
@@ -40,7 +40,7 @@ _DOUBTS = 4  # frames in a row that contradict the model before the run gives up
 _TRIMS = 5  # moves home
 # What a probe must save, in WORTHWHILE, by the room in the tolerance. It is least when that is nearly met.
 _THRIFT = {2.0: 1.0, 1.0: 0.65, 0.6: 0.2, 0.0: 0.65}
-_HASTE = 2.5  # times more again after a calibration, and for steering mirrors, which have little to learn
+_HASTE = 2.5  # times more again by hand, and where there is little to learn: after a calibration, or of flat mirrors
 _SPOILT = 3.0  # χ² for each axis that the stages may add to a move home before it is planned as two
 _FUSSY = 0.2  # of the usual χ² that a trim must save, where the last move's error is what spoils the job
 _SEARCH = 0.3 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1], [0, 0]])  # spot moves, in sensor sizes
@@ -59,8 +59,12 @@ class ActiveMethod:
         limits: Array,
         without: Sequence[str] = (),
         calibration: Any = None,
+        resolution: Sequence[float] | float = 0.0,
     ) -> None:
-        """`without` switches off some INGREDIENTS, to show their worth. `calibration` is an earlier run."""
+        """`without` switches off some INGREDIENTS, to show their worth. `calibration` is an earlier run.
+
+        `resolution` is the least move of each axis that is turned by hand, where every move is a chore.
+        """
         names = [without] if isinstance(without, str) else without
         off = {_FORMER_NAMES.get(name, name) for name in names}
         if strangers := sorted(off - INGREDIENTS.keys()):
@@ -72,6 +76,7 @@ class ActiveMethod:
         self._tracker = Tracker(self._system, scales, self._is_wary, calibration)
         furthest = _FURTHEST * self._system.half_ranges
         self._limits = np.clip(limits, -furthest, furthest)
+        self._resolution = as_state(np.zeros_like(furthest) + resolution, self._system.axes, "resolution")
         self._position = np.zeros(len(self._system.axes))  # travel since the start
         self._last_seen = self._position  # where the latest usable frame was taken
         self._home = self._position  # where alignment lies, by the latest fit of a sound bench
@@ -126,8 +131,8 @@ class ActiveMethod:
                 probe = self._move_to(self._rng.uniform(-1, 1, len(visible)))
             if self._needs_trim(solution, home := self._home - self._position):  # so home is a probe as well
                 saving = 1 - (1 - saving) / min(final_errors(solution.fit, home[None], visible)[0], 1)
-            is_hasty = (self._tracker.is_calibrated or only_steers(system)) and room >= 1
-            haste = _HASTE if is_hasty else 1
+            is_hasty = self._tracker.is_calibrated or only_steers(system) or self._resolution.any()
+            haste = _HASTE if is_hasty and room >= 1 else 1
             if saving > haste * WORTHWHILE * _THRIFT[room] or self._seen < _FEWEST_FRAMES - 1:
                 return self._reach * probe
         return self._go_home(solution, frames_left)
@@ -201,6 +206,7 @@ class ActiveMethod:
         system, (state, covariance) = self._system, solution.state()
         noise = solution.fit.scales["slip"] * system.move_noise
         wanted, reachable = self._home - self._position, np.clip(self._home, *self._limits) - self._position
+        reachable = rounded_to(reachable, self._resolution)
         # A move adds noise of its own, so an axis that is already this close is better left alone.
         move = np.where(np.abs(reachable) > 1.5 * noise, reachable, 0.0)
         weight, doubt = self._weight(solution), solution.move_sigma(move)
@@ -221,7 +227,9 @@ class ActiveMethod:
             short = np.minimum(1.5 * np.hypot(doubt, noise), np.abs(state) / 2)
             return move - is_short * np.sign(move) * short
 
-        status, words = conclude(system, solution, is_aligned, np.abs(wanted - reachable), frames_left)
+        status, words = conclude(
+            system, solution, is_aligned, np.abs(wanted - reachable) - self._resolution, frames_left
+        )
         return Verdict(status, " ".join([words, summary(system, solution), self._tracker.remark]).strip())
 
     def _find_spot(self, frames_left: int) -> Array | Verdict:

@@ -50,7 +50,9 @@ def found_variables(system: System, solution: Solution) -> xr.Dataset:
 
 def summary(system: System, solution: Solution) -> str:
     """Sentences on the misalignment before and after, what was left alone, and the pivots and beam found."""
-    was, now = (_rms(system, state**2 + np.diag(covariance)) for state, covariance in _beliefs(solution))
+    was, now = (
+        rms_in_words(system, state**2 + np.diag(covariance)) for state, covariance in _beliefs(solution)
+    )
     words = f"The RMS misalignment was {was}, and is now about {now}."
     if with_default_tolerance(system).has_job_tolerance:
         job = _job_change(system, solution)
@@ -105,7 +107,8 @@ def _job_change(system: System, solution: Solution) -> dict[str, Array]:
     return {term: np.sqrt((errors[term].reshape(2, -1) ** 2).mean(axis=1)) for term in job_terms(system)}
 
 
-def _rms(system: System, squares: Array) -> str:
+def rms_in_words(system: System, squares: Array) -> str:
+    """The root of the mean of `squares` (axes,) over the shifts, and over the tilts."""
     shifts, tilts = squares[~system.is_tilt], squares[system.is_tilt]
     parts = [f"{significant(1000 * shifts.mean() ** 0.5):g} µm"] if shifts.size else []
     return " and ".join(parts + ([f"{tilts.mean() ** 0.5:.2g}°"] if tilts.size else []))

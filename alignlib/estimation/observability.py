@@ -1,11 +1,12 @@
 """What the cameras can see of each axis: a linear analysis of a typical run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
 from alignlib.arrays import Array
+from alignlib.chunk_store import kept
 from alignlib.estimation.history import History
 from alignlib.estimation.probes import WORTHWHILE, best_probe, seeing_noise
 from alignlib.estimation.ray_model import ray_model
@@ -15,6 +16,7 @@ from alignlib.estimation.unknowns import REFERENCE_PX
 from alignlib.optics.flaws import flaw_vector
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import sample_wavefront, weighted_points
+from alignlib.progress import counted
 from alignlib.sensing.moments import typical_noise
 
 # The scales that a run ends with on each kind of simulated bench.
@@ -47,6 +49,10 @@ def visibility(system: System, bench: str = "rough") -> Visibility:
     A combination is invisible only if the optics hide it: a quiet bench with a known reference cannot see it.
     A star's place can never be known.
     """
+    return Visibility(*kept(lambda: astuple(_analysed(system, bench)), "visibility", system.to_json(), bench))
+
+
+def _analysed(system: System, bench: str) -> Visibility:
     known = system.with_cameras(*(replace(camera, reference_pixel=None) for camera in system.cameras))
     known = system if system.sees_star else known
     spread = TYPICAL["start"] * system.half_ranges
@@ -96,10 +102,12 @@ def _typical_run(system: System, bench: str) -> Fit:
     def move_to(here: Array, places: Array) -> Array:
         return np.nan_to_num(places * ranges - here)
 
-    for count in range(1, _MOST_FRAMES):
+    for count in counted(range(1, _MOST_FRAMES), "probe"):
         here = history.moves.sum(axis=0) + move
         reading = model(np.append(here, flaw_vector(system, {}))[None])[0]
-        history = history.then(move, reading, np.hypot(noise, seeing_noise(system, reading)), knocked=count == 1)
+        history = history.then(
+            move, reading, np.hypot(noise, seeing_noise(system, reading)), knocked=count == 1
+        )
         problem = Problem(system, history)
         fit = problem.fit(problem.unknowns.padded(np.zeros(0)), BENCHES[bench], 0)
         move, saving = best_probe(fit, partial(move_to, here), np.eye(len(ranges)), rng)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from alignlib.arrays import Array
+from alignlib.chunk_store import kept
 from alignlib.estimation.scales import TYPICAL
 from alignlib.optics.flaws import ROUGH, beam_phase, flaw_names, flaw_vector, view_flaws
 from alignlib.optics.paraxial import nominal, pupil_rays, spot_covariance, working_state
@@ -84,7 +85,8 @@ class RayModel:
         system, rng = self.system, np.random.default_rng(0)
         flaws = flaw_vector(system, ROUGH) * rng.choice([-1, 1], (12, len(flaw_names(system))))
         points = np.hstack([rng.uniform(-1, 1, (12, self._axes)) * system.half_ranges, flaws])
-        return 1.5 * np.sqrt(((self.diffracted(points) - self(points)) ** 2).mean(axis=0))
+        misses = kept(lambda: self.diffracted(points) - self(points), "ray error", system.to_json())
+        return 1.5 * np.sqrt((misses**2).mean(axis=0))
 
     @cached_property
     def air(self) -> Array:

@@ -43,7 +43,9 @@ class SavedFrames:
         self._rejected.append(rejected)
         reading, system = self._tracker.add(moved, patches), self._system
         if (solution := self._tracker.solution) is None:
-            return Belief(reading, self._readings[-1] - self._readings[0], TYPICAL["start"] * system.half_ranges)
+            return Belief(
+                reading, self._readings[-1] - self._readings[0], TYPICAL["start"] * system.half_ranges
+            )
         state, covariance = solution.state()
         return Belief(reading, state, np.sqrt(np.diag(covariance)))
 
@@ -54,7 +56,9 @@ class SavedFrames:
         unused = list(enumerate(self._rejected, 1))
         if solution is None:
             return Verdict("no spot", f"No frame shows a usable spot.{_listed(unused)}")
-        remark = _listed(unused + [(int(k) + 1, "unlike the others") for k in np.flatnonzero(solution.outliers)])
+        remark = _listed(
+            unused + [(int(k) + 1, "unlike the others") for k in np.flatnonzero(solution.outliers)]
+        )
         if doubt := diagnose(system, solution):
             return Verdict(doubt.status, f"{doubt.message} Do not trust the estimate.{remark}")
         status, words = "estimated", "These frames determine every combination of axes that the optics show."
@@ -88,13 +92,17 @@ class SavedFrames:
         covariance = visible.T @ solution.state()[1] @ visible / np.outer(ranges, ranges)
         left, directions = np.linalg.eigh(covariance)
         untold = directions.T[left > 1 / (solution.fit.scales["start"] ** -2 + TYPICAL["start"] ** -2)][::-1]
-        return np.array([row * np.sign(row[abs(row).argmax()]) for row in untold]).reshape(untold.shape) * ranges
+        return (
+            np.array([row * np.sign(row[abs(row).argmax()]) for row in untold]).reshape(untold.shape) * ranges
+        )
 
     def _next_move(self, solution: Solution) -> Array:
         """To the place, within the half ranges about alignment, whose frame would teach the most."""
         state, ranges = solution.state()[0], self._system.half_ranges
         visible = visible_part(self._system, np.eye(len(ranges)))
-        return best_probe(solution.fit, lambda place: np.nan_to_num(place * ranges - state), visible, self._rng)[0]
+        return best_probe(
+            solution.fit, lambda place: np.nan_to_num(place * ranges - state), visible, self._rng
+        )[0]
 
 
 def _described(system: System, combinations: Array) -> str:

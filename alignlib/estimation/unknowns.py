@@ -155,7 +155,11 @@ def _flaw_priors(system: System) -> tuple[Array, Array, Array]:
     }
     if system.sees_star:  # the pattern is then the mirrors' own figure
         figure = figure_shares(system, pupil_modes(system)) * FIGURE_RAD / TYPICAL["pattern"]
-        kinds |= {"flaws": kinds["flaws"] | {"astigmatism": 0}, "coma": {}, "pattern": as_flaws(system, figure)}
+        kinds |= {
+            "flaws": kinds["flaws"] | {"astigmatism": 0},
+            "coma": {},
+            "pattern": as_flaws(system, figure),
+        }
     elif system.other_cameras:  # their shared blemishes hold these
         del kinds["coma"], kinds["pattern"]
     units = np.array([flaw_vector(system, sizes) for sizes in kinds.values()])
@@ -165,7 +169,11 @@ def _flaw_priors(system: System) -> tuple[Array, Array, Array]:
 
 @cache
 def _blemishes(system: System) -> Array:
-    return blemish_factor(system) if system.other_cameras and not system.sees_star else np.zeros((len(NAMES) * len(system.cameras), 0))
+    return (
+        blemish_factor(system)
+        if system.other_cameras and not system.sees_star
+        else np.zeros((len(NAMES) * len(system.cameras), 0))
+    )
 
 
 def _pattern_units(system: System) -> Array:

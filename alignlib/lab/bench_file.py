@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from alignlib.errors import AlignError, require_type
+from alignlib.estimation.observability import visibility
 from alignlib.files import PathLike
 from alignlib.formats.frame_file import read_frame
 from alignlib.formats.toml_table import Table, read_toml
@@ -59,6 +60,7 @@ def open_bench(path: PathLike, system: System, devices: Mapping[str, Any] | None
         timeout_s = top.number("move_timeout_s", 0.1, 3600, 60)
         returns = top.choice("on_limit", ("stop", "return"), "stop") == "return"
         bench = HardwareBench([axis() for axis in axes], cameras(), settle_s, timeout_s, returns)
+        bench.usual_moves = lambda: int(visibility(system, "lab").frames) - 1
         bench.connections.push(connections.pop_all())
     return bench
 
@@ -115,7 +117,7 @@ def _plan_axis(table: Table, name: str, move_noise: float, context: Context) -> 
     tolerance = table.number("tolerance", 1e-9, 10, max(float(move_noise), 1e-4))
     max_step = table.number("max_step", 2 * tolerance, 1e3, math.inf)
     overshoot = table.number("overshoot", 0, 10, 0)
-    stage = plan_stage(driver, table, context)
+    stage = plan_stage(driver, table, context, abs(scale) * move_noise)
     return lambda: Axis(
         name, _connect(stage, table.place, context), scale, limits, tolerance, max_step, overshoot, travel
     )

@@ -8,8 +8,14 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.lab.devices import DeviceError, Sensor, within
 from alignlib.lab.drivers.manual import request
-from alignlib.lab.exposure import AutoExposure
+from alignlib.lab.exposure import AutoExposure, measure_brightness
 from alignlib.sensing.pixels import as_frame
+
+_RETAKES = 2
+
+
+class _WrongShape(DeviceError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,7 @@ class BenchCamera:
 
     def capture(self) -> Array:
         """A new frame, [row, column] in counts."""
-        frame = self._auto.capture(self._take) if self._auto else self._take()
+        frame = self._auto.capture(self._take) if self._auto else self._take_good()
         return self.orientation.apply(frame if self.dark is None else subtract_dark(frame, self.dark))
 
     def _set_exposure(self, seconds: float) -> float:
@@ -53,6 +59,24 @@ class BenchCamera:
             self._is_warm = False  # many cameras take up a new exposure one frame late
         self.exposure_s = taken
         return taken
+
+    def _take_good(self) -> Array:
+        """A person is asked again for a bad frame. The last try is kept: the spot may truly be gone."""
+        for _ in range(_RETAKES * self.sensor.is_by_hand):
+            try:
+                light = measure_brightness(frame := self._take())
+            except _WrongShape as error:
+                print(f"{error}.", flush=True)
+                continue
+            if light.clipped:
+                print("That frame is saturated: shorten the exposure, or dim the light.", flush=True)
+            elif not light.height:
+                print(
+                    "That frame shows no spot: check the laser, and that nothing blocks the beam.", flush=True
+                )
+            else:
+                return frame
+        return self._take()
 
     def _take(self) -> Array:
         deadline_s = self.exposure_s + self.timeout_s
@@ -65,7 +89,7 @@ class BenchCamera:
             remedy = "check the camera's binning and region, and camera.shape in the system file"
             if shape[::-1] == self.shape:
                 remedy = f"set camera.transpose = {str(not self.orientation.transpose).lower()}"
-            raise DeviceError(
+            raise _WrongShape(
                 f"{self.label}: frames have shape {shape} but the system's is {self.shape}; {remedy}"
             )
         return frame

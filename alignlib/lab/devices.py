@@ -65,6 +65,7 @@ class Sensor:
     """A camera."""
 
     needs_warm_up = True  # its first frame after connecting is thrown away
+    is_by_hand = False  # a person saves each frame, and can be asked for a better one
 
     def expose(self) -> Array:
         """A frame, [row, column] in counts, whose exposure begins after this call does."""

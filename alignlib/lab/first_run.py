@@ -33,8 +33,11 @@ Probe = tuple[Sight, Sight, Sight, Sight]  # before, at +swing, at -swing, after
 class Report:
     faults: tuple[str, ...] = ()
     untold: tuple[str, ...] = ()  # what the frames could not show
+    is_within_run: bool = False
 
     def __str__(self) -> str:
+        if self.is_within_run:
+            return "First-run check: by hand it shares the run's frames, and a fault ends the run."
         lines = [f"First-run check: {'failed' if self.faults else 'no fault found'}."]
         lines += [f"  Fault: {fault}" for fault in self.faults]
         return "\n".join(lines + [f"  Could not tell {doubt}." for doubt in self.untold])

@@ -1,6 +1,6 @@
 """The guarded bench: `move` and `capture` on real devices, with every safety rule applied."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from alignlib.arrays import Array, as_state
+from alignlib.arrays import Array, as_state, rounded_to
 from alignlib.errors import AlignError
 from alignlib.lab.axis import Axis
 from alignlib.lab.camera import CameraSet
@@ -41,6 +41,8 @@ class HardwareBench:
         self.axes = [replace(axis, start=start) for axis, start in zip(axes, starts, strict=True)]
         self.position = np.zeros(len(axes))
         self._reported = self.position.copy()  # where the caller last heard that the bench was
+        self.usual_moves: Callable[[], int] = lambda: 0  # of a run, to tell a person how far along they are
+        self._requests = 0
 
     def __enter__(self) -> "HardwareBench":
         return self
@@ -68,6 +70,19 @@ class HardwareBench:
         return np.array([axis.max_step for axis in self.axes])
 
     @property
+    def resolution(self) -> Array:
+        """The least move of each axis that is turned by hand; zero for a motor."""
+        return np.array([getattr(axis.stage, "resolution", 0) / abs(axis.scale) for axis in self.axes])
+
+    def rounded(self, delta: Array) -> Array:
+        """The nearest move that a hand can make; or the next smaller, where that would pass a limit."""
+        nearest, smaller = (rounded_to(delta, self.resolution, way) for way in (np.round, np.trunc))
+        low, high = np.transpose([axis.targets for axis in self.axes]) - self._reported
+        return np.where(
+            (low <= nearest) & (nearest <= high) & (abs(nearest) <= self.max_step), nearest, smaller
+        )
+
+    @property
     def setup(self) -> dict[str, Any]:
         """What a log needs to give its positions and frames the same meaning later."""
         return {
@@ -83,7 +98,7 @@ class HardwareBench:
         Both count from the end of the last finished move, so repeating an interrupted move completes it.
         """
         with self._stopping_on_failure():
-            step = as_state(delta, tuple(axis.name for axis in self.axes), "the move")
+            step = self.rounded(as_state(delta, tuple(axis.name for axis in self.axes), "the move"))
             before, target = self._reported, self._reported + step
             now = self._read()
             is_made = self._is_away_from(before, now) & ~self._is_away_from(target, now)
@@ -144,7 +159,9 @@ class HardwareBench:
         for journey in journeys:
             journey.axis.check_target(journey.origin, journey.target)
         if by_hand := [journey for journey in journeys if isinstance(journey.axis.stage, HandStage)]:
-            request_turns([(journey.axis, journey.target - journey.origin) for journey in by_hand])
+            self._requests += 1
+            heading = f"Move {self._requests} of about {max(self.usual_moves(), self._requests)}:"
+            request_turns([(journey.axis, journey.target - journey.origin) for journey in by_hand], heading)
         travel(journeys, self._settle_s, self._timeout_s)
         self._read()
 

@@ -22,6 +22,7 @@ class PlainBench:
         self._bench, self._axes, self.capture, count = bench, axes, bench.capture, len(axes)
         self.limits = np.outer([-np.inf, np.inf], np.ones(count))
         self.max_step = np.full(count, np.inf)
+        self.resolution, self.rounded = np.zeros(count), np.asarray
         self.setup: dict[str, Any] = {}
         self.position = self._reported = np.zeros(count)
 
@@ -69,8 +70,8 @@ class LoggedBench:
         return self.bench.position
 
     def move(self, delta: Array) -> Array:
-        """Make the move, shortened if need be to the bench's largest step."""
-        delta = delta / max(1.0, (abs(delta) / self.bench.max_step).max())
+        """Make the move, shortened if need be to the bench's largest step, and rounded for a hand."""
+        delta = self.bench.rounded(delta / max(1.0, (abs(delta) / self.bench.max_step).max()))
         before = self.known
         self._record(self.purpose, before + delta, lambda: self.bench.move(delta))
         self.known = self.bench.position.copy()

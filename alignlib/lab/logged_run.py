@@ -1,8 +1,11 @@
 """The alignment loop with a log on disk."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import xarray as xr
@@ -18,9 +21,10 @@ from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.logged_bench import LoggedBench, PlainBench
 from alignlib.lab.run_log import Event, RunLog
 from alignlib.loop import align, as_limits, require_bench
-from alignlib.method import Step
+from alignlib.method import Step, Verdict
 from alignlib.model import Model, system_of
 from alignlib.optics.system import System
+from alignlib.progress import is_live_notebook
 from alignlib.simulation.bench import VirtualBench
 
 PER_AXIS = ("move", "moved", "estimate", "sigma")
@@ -35,6 +39,7 @@ class Watch:
     on_check: Callable[[Report], object] | None = None
     confirm: Callable[[Array], bool] | None = None
     pause_s: float = 0.0  # before each move
+    only_checks: bool = False  # `on_check` will end the run, so the check cannot be left to it
 
 
 UNWATCHED = Watch()
@@ -62,6 +67,8 @@ def align_logged(
     tracked, log = tracked_bench(bench, system), RunLog(folder)
     logged = LoggedBench(tracked, log, tracked.position, watch.confirm, watch.pause_s)
     settings: Event = {"method": method, "seed": seed, "max_frames": max_frames} | options
+    if method == "active" and tracked.resolution.any():
+        settings["resolution"] = tracked.resolution
     if limits is not None:
         settings["limits"] = as_limits(limits, system).clip(-_FAR, _FAR)
     if settings.get("calibration") is not None:
@@ -97,22 +104,23 @@ def run_loop(
     check: bool,
     watch: Watch,
 ) -> xr.Dataset:
-    log, count = logged.log, len(history)
+    log, steps, system = logged.log, list(history), system_of(model)
+    origin = provenance(log.read()[0])
+    view = _report().LiveView(system, history, origin) if is_live_notebook() else None
     if "limits" in settings:
         logged.limits = logged.limits.clip(*(logged.start + settings["limits"]))
 
     def record(step: Step) -> None:
-        nonlocal count
-        log_step(log, count, step, logged.known)
-        count += 1
-        if watch.on_step is not None:
-            watch.on_step(step)
+        log_step(log, len(steps), step, logged.known)
+        steps.append(step)
+        for show in filter(None, (watch.on_step, view)):
+            show(step)
 
     with recording_failure(logged):
         if logged.purpose != "step":  # only the method's own move is left for it to complete
             logged.come_back()
         if check:
-            _check(logged, model, watch)
+            _check(logged, model, watch, "resolution" in settings and not watch.only_checks)
         logged.purpose = "step"
         first = logged.known - sum(step.moved for step in history)
         low, high = logged.limits - first  # the loop counts from its first frame
@@ -121,7 +129,27 @@ def run_loop(
         run = align(logged, model, history=history, on_step=record, **settings)
         logged.come_back()
         log.append("end", status=run.attrs["status"], message=run.attrs["message"])
+    if view:
+        view.finish(run)
+    if isinstance(logged.bench, HardwareBench):
+        verdict = Verdict(run.attrs["status"], run.attrs["message"])
+        try:
+            _report().write_report(log.folder / "report.html", system, steps, verdict, run, origin)
+        except AlignError as error:  # the run itself is done, and logged
+            warnings.warn(f"the report was not written: {error}", stacklevel=1)
     return run
+
+
+def provenance(header: Event) -> str:
+    """A sentence on where a logged run's frames came from."""
+    method, day = header["settings"]["method"], str(header["time"])[:16].replace("T", " at ")
+    if method == "estimate":
+        return f"An estimate from saved frames, made on {day} UTC."
+    return f"A {'simulated ' * bool(header['simulated'])}run of the method {method}, begun on {day} UTC."
+
+
+def _report() -> ModuleType:
+    return import_module("alignlib.lab.report")  # Matplotlib takes a second to load
 
 
 def log_step(log: RunLog, index: int, step: Step, position: Array) -> None:
@@ -136,9 +164,11 @@ def log_step(log: RunLog, index: int, step: Step, position: Array) -> None:
     log.append("step", index=index, position=position, **first, other_cameras=others, **fields)
 
 
-def _check(logged: LoggedBench, model: Model | System, watch: Watch) -> None:
+def _check(logged: LoggedBench, model: Model | System, watch: Watch, is_wary: bool) -> None:
     logged.purpose = "check"
-    report = check_bench(logged, model)
+    # By hand, the check's frames would be most of the work, and this method names the same faults as it goes.
+    is_within_run = is_wary and bool(logged.bench.resolution.all())
+    report = Report(is_within_run=True) if is_within_run else check_bench(logged, model)
     logged.log.append("check", faults=report.faults, untold=report.untold)
     if watch.on_check is not None:
         watch.on_check(report)

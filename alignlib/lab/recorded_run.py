@@ -1,4 +1,4 @@
-"""A logged run, read back: inspect it, replay it, resume it, or drive the bench back to its start."""
+"""A logged run, read back: inspect it, report it, replay it, resume it, or drive the bench back to its start."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,13 +9,21 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.files import PathLike
+from alignlib.files import PathLike, as_path
 from alignlib.formats.frame_file import read_frame
 from alignlib.lab.logged_bench import LoggedBench
-from alignlib.lab.logged_run import PER_AXIS, UNWATCHED, Watch, recording_failure, run_loop, tracked_bench
+from alignlib.lab.logged_run import (
+    PER_AXIS,
+    UNWATCHED,
+    Watch,
+    provenance,
+    recording_failure,
+    run_loop,
+    tracked_bench,
+)
 from alignlib.lab.run_log import Event, RunLog
 from alignlib.loop import align
-from alignlib.method import Step
+from alignlib.method import Step, Verdict
 from alignlib.model import Model, system_of
 from alignlib.optics.system import System
 from alignlib.sensing.locate import Patch
@@ -69,6 +77,17 @@ class RecordedRun:
         settings = run.header["settings"] | ({} if max_frames is None else {"max_frames": max_frames})
         passed = any(event["event"] == "check" and not event["faults"] for event in run.events)
         return run_loop(logged, model, settings, run.steps, run.header["check"] and not passed, watch)
+
+    def report(self, path: PathLike | None = None) -> Path:
+        """Write the run as one HTML page, by default report.html in its folder, and return the page's path."""
+        from alignlib.lab.report import write_report  # Matplotlib takes a second to load
+
+        needs_model = self.method not in ("active", "estimate")
+        found = self.replay(self.system) if self.steps and not needs_model else None
+        verdict = Verdict(self.status, self.message or "The log ends before the run did.")
+        path = self.folder / "report.html" if path is None else as_path(path)
+        write_report(path, self.system, self.steps, verdict, found, provenance(self.header))
+        return path
 
     def return_to_start(self, bench: Any, watch: Watch = UNWATCHED) -> None:
         """Drive every axis back to where the run began."""

@@ -17,13 +17,14 @@ from alignlib.formats.frame_file import read_frame
 from alignlib.lab.logged_run import log_step
 from alignlib.lab.run_log import RunLog
 from alignlib.loop import align
-from alignlib.method import Step
+from alignlib.method import Step, Verdict
 from alignlib.model import Model, system_of
 from alignlib.optics.system import System
 from alignlib.progress import counted
 from alignlib.screening import look
 
 MAX_FRAMES = 60  # the work grows as the fourth power of their number
+MAX_SPAN = 20  # half ranges
 
 
 def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike | None = None) -> xr.Dataset:
@@ -47,10 +48,17 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
         try:
             (patch, *others), rejected = look(partial(_loaded, frame), 1, system, move, steps)
         except AlignError as error:
-            name = f" ({frame})" if isinstance(frame, str | os.PathLike) and str(frame) not in str(error) else ""
+            name = (
+                f" ({frame})" if isinstance(frame, str | os.PathLike) and str(frame) not in str(error) else ""
+            )
             raise AlignError(f"frame {len(steps) + 1}{name}: {error}") from None
         steps.append(Step(move, move, patch, rejected, move, move, move, (*others,)))
-    settings: dict[str, Any] = {"method": "estimate", "seed": 0, "max_frames": len(steps), "origin": origin.tolist()}
+    settings: dict[str, Any] = {
+        "method": "estimate",
+        "seed": 0,
+        "max_frames": len(steps),
+        "origin": origin.tolist(),
+    }
     found = align(None, system, history=steps, **settings)
     if log is not None:
         _keep(RunLog(log), system, steps, settings, found)
@@ -63,14 +71,25 @@ def _readings(system: System, positions: Any) -> Array:
         positions = positions.transpose(..., "axis").to_pandas()
     if isinstance(positions, pd.DataFrame | pd.Series):
         if missing := [axis for axis in system.axes if axis not in positions.keys()]:  # noqa: SIM118
-            raise AlignError(f"positions has no column {missing[0]}; give one for each of {', '.join(system.axes)}")
+            raise AlignError(
+                f"positions has no column {missing[0]}; give one for each of {', '.join(system.axes)}"
+            )
         positions = positions[list(system.axes)]
-    return as_states(positions, system.axes, "positions")
+    readings = as_states(positions, system.axes, "positions")
+    spans = np.ptp(readings, axis=0) / system.half_ranges if len(readings) else np.zeros(1)
+    if spans.max() > MAX_SPAN:
+        raise AlignError(
+            f"the readings of {system.axes[spans.argmax()]} span {spans.max():.0f} times its half range; check that "
+            "they are in mm and degrees, or widen its `moves`"
+        )
+    return readings
 
 
 def _frames(frames: Any) -> Sequence[Any]:
     if isinstance(frames, Mapping):  # a stack for each camera, as `render` gives
-        return [dict(zip(frames, each, strict=True)) for each in zip(*map(_frames, frames.values()), strict=False)]
+        return [
+            dict(zip(frames, each, strict=True)) for each in zip(*map(_frames, frames.values()), strict=False)
+        ]
     if isinstance(frames, str | os.PathLike) or getattr(frames, "ndim", 0) == 2:
         return [frames]
     try:
@@ -85,7 +104,9 @@ def _loaded(frame: Any) -> Any:
     return read_frame(frame) if isinstance(frame, str | os.PathLike) else frame
 
 
-def _keep(log: RunLog, system: System, steps: list[Step], settings: dict[str, Any], found: xr.Dataset) -> None:
+def _keep(
+    log: RunLog, system: System, steps: list[Step], settings: dict[str, Any], found: xr.Dataset
+) -> None:
     from alignlib.lab.report import write_report  # Matplotlib takes a second to load
 
     log.create(
@@ -99,7 +120,15 @@ def _keep(log: RunLog, system: System, steps: list[Step], settings: dict[str, An
         system=system.to_json(),
     )
     for index, step in enumerate(steps):
-        steps[index] = replace(step, **{key: found[key].values[index] for key in ("measurement", "estimate", "sigma")})
+        steps[index] = replace(
+            step, **{key: found[key].values[index] for key in ("measurement", "estimate", "sigma")}
+        )
         log_step(log, index, steps[index], found["reading"].values[index] - settings["origin"])
     log.append("end", status=found.attrs["status"], message=found.attrs["message"])
-    write_report(log.folder / "report.html", system, steps, found)
+    write_report(
+        log.folder / "report.html",
+        system,
+        steps,
+        Verdict(found.attrs["status"], found.attrs["message"]),
+        found,
+    )

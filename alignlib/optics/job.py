@@ -99,6 +99,17 @@ def with_default_tolerance(system: System) -> System:
     )
 
 
+def tolerance_in_words(system: System) -> str:
+    judged = with_default_tolerance(system)
+    limits = {
+        "every visible axis within its tolerance": np.isfinite(judged.axis_tolerances).any(),
+        "the beam within {:g} mm of its place on each camera": judged.tolerance_pointing_mm,
+        "the wavefront within {:g} waves RMS of the design's": judged.tolerance_waves,
+        "a circularity of at least {:g}": judged.tolerance_circularity,
+    }
+    return f"Aligned means {', and '.join(words.format(value) for words, value in limits.items() if value)}"
+
+
 def only_steers(system: System) -> bool:
     """Whether all that moves is flat mirrors."""
     moving = [surface for element in system.elements if element.moves for surface in element.surfaces]

@@ -62,7 +62,9 @@ class PupilModes:
             k, turning = (n - abs(m)) // 2, point ** abs(m)
             along = abs(m) * point ** max(abs(m) - 1, 0) * r2**k / self._radius
             outward = 2 * k * turning * r2 ** max(k - 1, 0) / self._radius
-            term = np.array([turning * r2**k, along + outward * point.real, 1j * along + outward * point.imag])
+            term = np.array(
+                [turning * r2**k, along + outward * point.real, 1j * along + outward * point.imag]
+            )
             terms.append(term.imag if m < 0 else term.real)
         return np.stack(terms, axis=1)
 

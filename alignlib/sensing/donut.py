@@ -46,7 +46,13 @@ def as_flaws(system: System, sizes: Array) -> dict[str, float]:
     """From the RMS (modes,) of each of `pupil_modes` to the size of each kind of the beam's flaws."""
     modes = pupil_modes(system)
     by_shape = dict(zip(zip(modes.orders, modes.turns, strict=True), sizes * modes.leading, strict=True))
-    shapes = {"defocus": (2, 0), "astigmatism": (2, 2), "coma": (3, 1), "trefoil": (3, 3), "spherical": (4, 0)}
+    shapes = {
+        "defocus": (2, 0),
+        "astigmatism": (2, 2),
+        "coma": (3, 1),
+        "trefoil": (3, 3),
+        "spherical": (4, 0),
+    }
     return {kind: float(by_shape[shape]) for kind, shape in shapes.items()}
 
 
@@ -57,7 +63,9 @@ def pupil_slopes(system: System) -> tuple[Array, Array]:
     rings = int(1.5 * _CELLS * (1 - inner / outer)) + 2
     radii = inner + (outer - inner) * (np.arange(rings) + 0.5) / rings
     points = np.outer(radii, np.exp(2j * np.pi * (np.arange(arms) + 0.5) / arms)).ravel()
-    share = abs(points) * np.exp(2 * log_amplitude(system.source, np.column_stack([points.real, points.imag])))
+    share = abs(points) * np.exp(
+        2 * log_amplitude(system.source, np.column_stack([points.real, points.imag]))
+    )
     return pupil_modes(system)(points.real, points.imag)[1:], share / share.sum()
 
 
@@ -98,7 +106,9 @@ class _Frame:
         self.counts = counts
         self._slopes, self._share = pupil_slopes(system)
         self._shape = tuple(scipy.fft.next_fast_len(side + 16, True) for side in counts.shape)
-        self._waves = 2 * np.pi * np.array(np.meshgrid(np.fft.rfftfreq(self._shape[1]), np.fft.fftfreq(self._shape[0])))
+        self._waves = (
+            2 * np.pi * np.array(np.meshgrid(np.fft.rfftfreq(self._shape[1]), np.fft.fftfreq(self._shape[0])))
+        )
 
     def model(self, theta: Array, is_free: Array | None = None) -> Array:
         """The counts (1, rows, columns), followed by their slopes along the free parameters if given."""
@@ -116,7 +126,9 @@ class _Frame:
             parts += [moved, -5 / 3 * exponent * parts[0], spectra[:1]]
         images = scipy.fft.irfft2(np.concatenate(parts).astype(np.complex64), self._shape)[:, :rows, :columns]
         images[0] += sky
-        return images if is_free is None else np.concatenate([images, np.ones((1, rows, columns), np.float32)])
+        return (
+            images if is_free is None else np.concatenate([images, np.ones((1, rows, columns), np.float32)])
+        )
 
     def _splat(self, landing: Array) -> scipy.sparse.csc_array:
         """The matrix (cells, rays) that shares each ray's light among the four nearest cells."""

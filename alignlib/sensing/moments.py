@@ -90,7 +90,9 @@ def _of_donut(system: System, donut: Donut) -> Moments:
     """The moments that its rays would have with no seeing, and no aberration past the spherical."""
     modes = pupil_modes(system)
     side = np.where(modes.orders % 2, 1, np.copysign(1, donut.weights[DEFOCUS]))
-    response = _mode_response(system) * side * ((modes.orders < 4) | ((modes.orders == 4) & (modes.turns == 0)))
+    response = (
+        _mode_response(system) * side * ((modes.orders < 4) | ((modes.orders == 4) & (modes.turns == 0)))
+    )
     values, noise = response @ donut.weights, np.sqrt(np.diag(response @ donut.covariance @ response.T))
     return Moments(values, np.hypot(noise, blindness(system, values[SIZE])))
 

@@ -116,7 +116,11 @@ class VirtualBench:
         flaws = flaws[view_flaws(self.system)[camera]]
         pattern, seeing, pointing = self._pattern, 1.0, np.zeros(2)
         if sky := self._sky:
-            pattern, seeing, pointing = sky.over(pattern), sky.seeing, sky.pointing * optics.camera.shape[::-1]  # type: ignore[assignment]
+            pattern, seeing, pointing = (
+                sky.over(pattern),
+                sky.seeing,
+                sky.pointing * optics.camera.shape[::-1],
+            )  # type: ignore[assignment]
         try:
             sampling = covering(optics, sampling, state[None], flaws, room=1.5)
             frames, centers = render_windows(optics, state[None], sampling, flaws, True, pattern, seeing)
@@ -144,7 +148,15 @@ def flaw_spreads(system: System, flaws: str | Mapping[str, float]) -> dict[str, 
         for name, size in zip(flaw_names(system), _optical_sizes(system, sizes), strict=True)
     }
     named["stage gain (fraction)"] = float(np.hypot(sizes.roughness * ROUGH_GAIN, sizes.scale))
-    listed: tuple[str, ...] = ("roughness", "coma_rad", "trefoil_rad", "spherical_rad", "power", "camera_mm", "scale")
+    listed: tuple[str, ...] = (
+        "roughness",
+        "coma_rad",
+        "trefoil_rad",
+        "spherical_rad",
+        "power",
+        "camera_mm",
+        "scale",
+    )
     listed += () if system.sees_star else ("figure_rad", "turbulence")
     named |= {name: size for name, size in asdict(sizes).items() if name not in listed}
     return {name: size for name, size in named.items() if size}

@@ -34,8 +34,12 @@ class FlawSizes:
     camera_mm: float = 0.0  # error of the camera's place along z
     scale: float = 0.0  # a further error of each stage's gain
     lost_bits: float = 0.0  # of the camera's 16
-    figure_rad: float = 0.0  # for a star: typical RMS of each astigmatism of the mirrors, and less of higher orders
-    turbulence: float = 0.0  # for a star: typical share of the air's phase that an exposure does not average out
+    figure_rad: float = (
+        0.0  # for a star: typical RMS of each astigmatism of the mirrors, and less of higher orders
+    )
+    turbulence: float = (
+        0.0  # for a star: typical share of the air's phase that an exposure does not average out
+    )
 
 
 _ROUGH = FlawSizes(roughness=1.0, figure_rad=FIGURE_RAD, turbulence=UNAVERAGED)

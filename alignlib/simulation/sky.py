@@ -24,7 +24,9 @@ class Sky:
     def __init__(self, system: System, sizes: FlawSizes, rng: np.random.Generator) -> None:
         modes, self._maps, self._reach = _mode_maps(system)
         figure, air = np.exp(_SPREAD * rng.normal(size=2))
-        self._figure = figure * sizes.figure_rad * figure_shares(system, modes) * rng.normal(size=len(self._maps))
+        self._figure = (
+            figure * sizes.figure_rad * figure_shares(system, modes) * rng.normal(size=len(self._maps))
+        )
         self._night = float(np.exp(_NIGHT * bool(sizes.turbulence) * rng.normal()))
         self._air = air * sizes.turbulence * turbulence_rad(system, modes.orders) * (modes.orders > 1)
         self._is_free, self._rng = system.reference == "unknown", rng

@@ -1,5 +1,6 @@
 """Mounts turned by hand, and a camera whose own program saves frames in a folder."""
 
+import math
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,8 +21,9 @@ class Declined(AlignError):
 class HandStage(Stage):
     """A mount with no read-back: its position is the sum of the moves confirmed so far."""
 
-    def __init__(self, unit: str) -> None:
-        self.unit, self._position = unit, 0.0
+    def __init__(self, unit: str, resolution: float, clockwise: int) -> None:
+        """`resolution` is the least move in `unit`, and `clockwise` the sign of a clockwise one."""
+        self.unit, self.resolution, self.clockwise, self._position = unit, resolution, clockwise, 0.0
 
     def read(self) -> Reading:
         return Reading(self._position)
@@ -49,11 +51,19 @@ def agrees(question: str) -> bool:
 
 def describe_turn(axis: Axis, delta: float) -> str:
     assert isinstance(axis.stage, HandStage)
-    return f"{axis.name} by {delta * axis.scale:+.5g} {axis.stage.unit} ({delta:+.4f} {axis.unit})"
+    amount = delta * axis.scale
+    way = "clockwise" if amount * axis.stage.clockwise > 0 else "counterclockwise"
+    return f"{axis.name} by {amount:+.6g} {axis.stage.unit}, {way} ({delta:+.4f} {axis.unit})"
 
 
-def request_turns(turns: Sequence[tuple[Axis, float]]) -> None:
-    request("\n".join(f"  Turn {describe_turn(axis, delta)}" for axis, delta in turns))
+def request_turns(turns: Sequence[tuple[Axis, float]], heading: str) -> None:
+    request("\n".join([heading, *(f"  Turn {describe_turn(axis, delta)}" for axis, delta in turns)]))
+
+
+def round_step(size: float) -> float:
+    """The largest of 1, 2 and 5 times a power of ten that is no more than `size`."""
+    decade = 10.0 ** math.floor(math.log10(size) + 1e-9)
+    return max(step for step in (1, 2, 5) if step * decade <= size * (1 + 1e-6)) * decade
 
 
 def request(task: str) -> None:
@@ -67,7 +77,7 @@ def request(task: str) -> None:
 class FolderSensor(Sensor):
     """The first file matching `pattern` that is saved, or saved again, after a frame is asked for."""
 
-    needs_warm_up = False
+    needs_warm_up, is_by_hand = False, True
 
     def __init__(self, folder: Path, pattern: str, timeout_s: float, name: str = "") -> None:
         if not folder.is_dir():

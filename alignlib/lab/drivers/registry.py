@@ -12,7 +12,7 @@ from alignlib.formats.toml_table import REQUIRED, Table
 from alignlib.lab.devices import Sensor, Stage
 from alignlib.lab.drivers.alpaca import AlpacaSensor
 from alignlib.lab.drivers.bluesky import BlueskySensor, BlueskyStage
-from alignlib.lab.drivers.manual import FolderSensor, HandStage
+from alignlib.lab.drivers.manual import FolderSensor, HandStage, round_step
 from alignlib.lab.drivers.micromanager import MicroManagerSensor, MicroManagerStage, load_core
 from alignlib.lab.drivers.thorlabs import ThorlabsStage
 
@@ -20,7 +20,7 @@ STAGE_KEYS = {
     "thorlabs": ("port", "speed_mm_per_s"),
     "micromanager": ("device", "coordinate"),
     "bluesky": ("device", "field"),
-    "manual": ("unit",),
+    "manual": ("unit", "resolution", "clockwise"),
 }
 EXPOSURE_KEYS = ("exposure_ms", "auto_exposure", "exposure_range_ms")
 SENSOR_KEYS = {
@@ -85,7 +85,8 @@ class Context:
         return load
 
 
-def plan_stage(driver: str, table: Table, context: Context) -> Callable[[], Stage]:
+def plan_stage(driver: str, table: Table, context: Context, noise: float) -> Callable[[], Stage]:
+    """`noise` is the error of a move, in the device's units."""
     if driver == "thorlabs":
         port = table.get("port", str, 'a serial port, such as "COM3" or "/dev/ttyUSB0"')
         context.claim(table, "port", Path(port).resolve())
@@ -105,7 +106,12 @@ def plan_stage(driver: str, table: Table, context: Context) -> Callable[[], Stag
         context.claim(table, "device", id(device))
         return lambda: BlueskyStage(device, name)
     unit = table.get("unit", str, 'what the mount\'s scale counts, such as "turns" or "um"')
-    return lambda: HandStage(unit)
+    # Rounding to this errs about as much as the hand does.
+    resolution = table.number("resolution", 1e-9, 1e9, round_step(3.5 * noise))
+    # Turns are counted clockwise, but a micrometer's reading falls that way.
+    is_turns = unit.strip().lower().startswith(("turn", "rev", "click"))
+    way = table.choice("clockwise", ("positive", "negative"), "positive" if is_turns else "negative")
+    return lambda: HandStage(unit, resolution, 1 if way == "positive" else -1)
 
 
 def plan_sensor(driver: str, table: Table, context: Context, timeout_s: float) -> Callable[[], Sensor]:

@@ -1,12 +1,12 @@
 """Figures, and the one style that they share."""
 
+from alignlib.plots.arrows import draw_axes
+from alignlib.plots.frames import draw_spots, plot_residuals, reach_mm, show_on_sensor
+from alignlib.plots.layout import draw_layout
+from alignlib.plots.style import GREY, SERIES, use_style
 from alignlib.study.plots.animation import animate_run
-from alignlib.study.plots.arrows import draw_axes
 from alignlib.study.plots.diagrams import draw_bench, draw_control_loop
 from alignlib.study.plots.filters import filter_panels, plot_filters, two_figures
-from alignlib.study.plots.frames import draw_spots, plot_residuals, reach_mm, show_on_sensor
-from alignlib.study.plots.layout import draw_layout
-from alignlib.study.plots.style import GREY, SERIES, use_style
 from alignlib.study.plots.trials import plot_cases, plot_distributions, plot_sweeps, plot_trends
 
 __all__ = [

@@ -12,9 +12,9 @@ from alignlib.arrays import Array
 from alignlib.files import PathLike
 from alignlib.method import Step
 from alignlib.optics.system import System
+from alignlib.plots.frames import reach_mm, show_on_sensor
+from alignlib.plots.style import BLUE, VERMILION, label_log_plainly
 from alignlib.simulation.trials import rms_error
-from alignlib.study.plots.frames import reach_mm, show_on_sensor
-from alignlib.study.plots.style import BLUE, VERMILION, label_log_plainly
 
 
 def animate_run(system: System, steps: Sequence[Step], states: Array, path: PathLike) -> None:

@@ -4,7 +4,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from alignlib.optics.system import System
-from alignlib.study.plots.style import BLUE, GREY, VERMILION
+from alignlib.plots.style import BLUE, GREY, VERMILION
 
 Point = tuple[float, float]
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from alignlib.arrays import significant
 from alignlib.optics.system import System
 from alignlib.paper.filter_simulation import FILTERS
-from alignlib.study.plots.style import GREY, SERIES, label_log_plainly
+from alignlib.plots.style import GREY, SERIES, label_log_plainly
 
 Panels = dict[str, Axes]  # by the keys of UNITS
 UNITS = {"shift_um": "shift (µm)", "tilt_deg": "tilt (°)"}

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from alignlib.optics.system import System
+from alignlib.plots.style import GREEN, GREY, SERIES, VERMILION, label_log_plainly
 from alignlib.simulation.trials import rms_error
-from alignlib.study.plots.style import GREEN, GREY, SERIES, VERMILION, label_log_plainly
 
 _FLOOR: dict[str, Any] = {"color": GREY, "linestyle": ":", "label": "Noise of one move"}
 _START: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "Start"}

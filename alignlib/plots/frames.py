@@ -12,8 +12,8 @@ from matplotlib.image import AxesImage
 from alignlib.arrays import Array
 from alignlib.optics.diffraction import render
 from alignlib.optics.system import Camera, System
+from alignlib.plots.style import GREEN
 from alignlib.sensing.locate import Patch
-from alignlib.study.plots.style import GREEN
 
 
 def show_on_sensor(axes: Axes, patch: Patch, camera: Camera, reach: float | None = None) -> AxesImage:

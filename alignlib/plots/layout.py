@@ -10,7 +10,7 @@ from alignlib.optics.placement import Pose
 from alignlib.optics.surfaces import height
 from alignlib.optics.system import Camera, Element, System
 from alignlib.optics.trace import Rays, trace
-from alignlib.study.plots.style import BLUE, GREY, SKY, VERMILION
+from alignlib.plots.style import BLUE, GREY, SKY, VERMILION
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,9 @@ def draw_layout(axes: Axes, system: System, rays: int = 7, across: str = "y") ->
     for number, focus in enumerate(foci):
         axes.plot(*focus, "o", color="black", zorder=3)
         if not any(np.linalg.norm(focus - other) < 2 for other in foci[:number]):
-            axes.annotate("focus", tuple(focus), (-3, -7), textcoords="offset points", ha="right", va="top")
+            axes.annotate(
+                "focus", tuple(focus), (-3, -7), textcoords="offset points", ha="right", va="top", zorder=4
+            )
 
     widths = np.nanmax([[np.hypot(*xy[0]) for xy in fan.footprints] for fan in fans], axis=(0, 2), initial=0)
     first, is_folded = 0, any(surface.fold_deg for surface in system.surfaces)

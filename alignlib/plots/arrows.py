@@ -4,15 +4,25 @@ from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.transforms import Affine2D, ScaledTranslation
 
 from alignlib.arrays import Array
 from alignlib.optics.system import System
-from alignlib.study.plots.layout import View, aligned_rays
-from alignlib.study.plots.style import GREEN
+from alignlib.plots.layout import View, aligned_rays, draw_layout, extent_mm
+from alignlib.plots.style import GREEN
 
 _RADIUS, _PITCH = 7, 18  # of an arrow, and of a column of them, in points
+
+
+def draw_views(figure: FigureBase, system: System) -> None:
+    """The layout from above and from the side, with its arrows."""
+    *sides, length = extent_mm(system)
+    panels = figure.subplots(1, 2) if min(sides) > length / 2 else figure.subplots(2)
+    for axes, across, title in zip(panels, "xy", ("From above", "From the side"), strict=True):
+        draw_layout(axes, system, across=across)
+        draw_axes(axes, system, across)
+        axes.set_title(title, loc="left")
 
 
 def draw_axes(axes: Axes, system: System, across: str = "y") -> None:

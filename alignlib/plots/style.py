@@ -25,6 +25,16 @@ SERIES: dict[str, dict[str, Any]] = {
 
 def use_style() -> None:
     """Apply the style to all later figures and tables."""
+    style_figures()
+    # Tables print whole, so that validation sees every number, and to figures that every processor shares.
+    pd.set_option("display.float_format", "{:.3g}".format)
+    pd.set_option("display.max_rows", 200)
+    pd.set_option("display.max_columns", 50)
+    pd.set_option("display.max_colwidth", 200)
+    pd.set_option("display.width", 160)
+
+
+def style_figures() -> None:
     colors = [BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY, "black"]
     matplotlib.rc("axes", prop_cycle=cycler(color=colors), titlesize=10)
     matplotlib.rc("axes.spines", top=False, right=False)
@@ -36,12 +46,6 @@ def use_style() -> None:
     matplotlib.rc("legend", frameon=False)
     matplotlib.rc("lines", linewidth=1.4, markersize=3.5)
     matplotlib.rc("grid", alpha=0.3)
-    # Tables print whole, so that validation sees every number, and to figures that every processor shares.
-    pd.set_option("display.float_format", "{:.3g}".format)
-    pd.set_option("display.max_rows", 200)
-    pd.set_option("display.max_columns", 50)
-    pd.set_option("display.max_colwidth", 200)
-    pd.set_option("display.width", 160)
 
 
 def label_log_plainly(axis: Axis, steps: tuple[int, ...] = (1, 3)) -> None:

@@ -1,0 +1,1 @@
+"""Drawings that the notebooks, the commands and the reports share."""

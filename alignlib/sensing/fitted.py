@@ -1,0 +1,35 @@
+"""What an estimate makes of a measured patch, pixel by pixel."""
+
+import numpy as np
+from scipy import ndimage
+
+from alignlib.arrays import Array
+from alignlib.optics.diffraction import render_windows
+from alignlib.optics.sampling import choose_sampling, covering
+from alignlib.optics.system import System
+from alignlib.sensing.gaussian import bin_frames
+from alignlib.sensing.locate import Patch
+from alignlib.sensing.moments import POSITION, fit_star, measure_moments
+from alignlib.sensing.pixels import remove_hot_pixels
+
+
+def fitted_counts(system: System, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
+    """The patch without hot pixels, and the frame at `state` with `flaws`, centered and scaled to match it.
+
+    A donut has its own fit, for which the patch is binned.
+    """
+    counts = remove_hot_pixels(patch.counts)
+    if system.sees_star:
+        donut = fit_star(system, counts)
+        return Patch(
+            bin_frames(counts[None], donut.cell)[0] if donut.cell > 1 else counts, patch.origin
+        ), donut.image
+    sampling = covering(system, choose_sampling(system), state[None], flaws)
+    (light,), _ = render_windows(system, state[None], sampling, flaws)
+    measured, modelled = (
+        measure_moments(system, Patch(each, (0, 0))).values[POSITION]
+        for each in (counts, light * (3e4 / light.max()))
+    )
+    light = ndimage.affine_transform(light, np.ones(2), (modelled - measured)[::-1], counts.shape, order=1)
+    scale, background = np.polyfit(light.ravel().astype(float), counts.ravel(), 1)
+    return Patch(counts, patch.origin), scale * light + background
