@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from alignlib import _moved
 from alignlib.errors import AlignError
 from alignlib.formats.frame_file import read_frame
+from alignlib.formats.positions_file import read_positions
 from alignlib.formats.system_file import load_system
 from alignlib.formats.zemax import read_lens
 from alignlib.loop import align
@@ -37,6 +38,7 @@ __all__ = [
     "open_bench",
     "read_frame",
     "read_lens",
+    "read_positions",
     "render",
     "train",
 ]

@@ -24,7 +24,7 @@ _DEGREES |= {
     unit: math.degrees(size) for unit, size in {"rad": 1, "mrad": 1e-3, "μrad": 1e-6, "urad": 1e-6}.items()
 }
 _FILE = ("file", "filename", "frame", "framefile", "image", "path")
-_REMARKS = ("note", "notes", "comment", "comments")
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
@@ -85,11 +85,11 @@ def _columns(path: Path, header: list[str], rows: list[Row], system: System) -> 
         cameras |= dict.fromkeys([_key(name), _key(name) + "file", "file" + _key(name)], name)
     columns: dict[str, tuple[int, float]] = {}
     for index, cell in enumerate(header):
-        name, unit = (cameras[_key(cell)], "") if _key(cell) in cameras else _axis(cell, system)
-        if name in columns:
-            raise AlignError(f"{path}: there are two columns for {name or 'the files'}; remove one")
-        if name is not None:
-            columns[name] = index, _unit(path, cell, name, unit)
+        found, unit = (cameras[_key(cell)], "") if _key(cell) in cameras else _axis(cell, system)
+        if found in columns:
+            raise AlignError(f"{path}: there are two columns for {found or 'the files'}; remove one")
+        if found is not None:
+            columns[found] = index, _unit(path, cell, found, unit)
         elif cell and _key(cell) not in _REMARKS:
             known = [*(camera.name or "file" for camera in system.cameras), *system.axes]
             close = difflib.get_close_matches(cell, known, n=1, cutoff=0.75)
@@ -157,11 +157,11 @@ def _frame_path(path: Path, line: int, cell: str) -> Path:
     file = path.parent / cell.replace("\\", "/")
     try:
         if cell and not file.is_file():
-            name = unicodedata.normalize("NFC", file.name).casefold()
+            name = unicodedata.normalize("NFKC", file.name).casefold()
             (file,) = (
                 each
                 for each in file.parent.iterdir()
-                if unicodedata.normalize("NFC", each.name).casefold() == name
+                if unicodedata.normalize("NFKC", each.name).casefold() == name
             )
         if file.is_file():
             return file

@@ -132,12 +132,16 @@ def run_loop(
     if view:
         view.finish(run)
     if isinstance(logged.bench, HardwareBench):
-        verdict = Verdict(run.attrs["status"], run.attrs["message"])
-        try:
-            _report().write_report(log.folder / "report.html", system, steps, verdict, run, origin)
-        except AlignError as error:  # the run itself is done, and logged
-            warnings.warn(f"the report was not written: {error}", stacklevel=1)
+        _keep_report(log, system, steps, run, origin)
     return run
+
+
+def _keep_report(log: RunLog, system: System, steps: list[Step], run: xr.Dataset, origin: str) -> None:
+    verdict = Verdict(run.attrs["status"], run.attrs["message"])
+    try:
+        _report().write_report(log.folder / "report.html", system, steps, verdict, run, origin)
+    except AlignError as error:  # the run itself is done, and logged
+        warnings.warn(f"the report was not written: {error}", stacklevel=1)
 
 
 def provenance(header: Event) -> str:

@@ -96,6 +96,10 @@ class RecordedRun:
             logged.drive_to(logged.start)
 
     def _take_up(self, bench: Any, watch: Watch) -> LoggedBench:
+        if self.method == "estimate":
+            raise AlignError(
+                f"{self.folder} holds an estimate from saved frames, which has no bench to drive"
+            )
         tracked, log = tracked_bench(bench, self.system), RunLog(self.folder)
         heading = self.position if self.simulated else self.heading  # a simulated move is all or nothing
         tracked.restore(self.header["setup"], self.seen_at, self.position, heading)

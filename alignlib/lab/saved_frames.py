@@ -14,7 +14,7 @@ from alignlib.arrays import Array, as_states
 from alignlib.errors import AlignError
 from alignlib.files import PathLike
 from alignlib.formats.frame_file import read_frame
-from alignlib.lab.logged_run import log_step
+from alignlib.lab.logged_run import log_step, provenance
 from alignlib.lab.run_log import RunLog
 from alignlib.loop import align
 from alignlib.method import Step, Verdict
@@ -125,10 +125,5 @@ def _keep(
         )
         log_step(log, index, steps[index], found["reading"].values[index] - settings["origin"])
     log.append("end", status=found.attrs["status"], message=found.attrs["message"])
-    write_report(
-        log.folder / "report.html",
-        system,
-        steps,
-        Verdict(found.attrs["status"], found.attrs["message"]),
-        found,
-    )
+    verdict = Verdict(found.attrs["status"], found.attrs["message"])
+    write_report(log.folder / "report.html", system, steps, verdict, found, provenance(log.read()[0]))

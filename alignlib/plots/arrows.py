@@ -39,8 +39,12 @@ def draw_axes(axes: Axes, system: System, across: str = "y") -> None:
         )
         # The column stands on the side that the beam leaves free. Along a line, the sides take turns.
         side = -int(np.sign(rise.sum())) if abs(rise.sum()) > 1e-3 else -side if element.moves else side
-        radius = max(each.diameter_mm for each in (element.surfaces if rise.any() else system.surfaces)) / 2
-        foot = path[:, own.start + 1] + [0, side * (radius if np.isfinite(radius) else 0)]
+        diameters = np.array(
+            [each.diameter_mm for each in (element.surfaces if rise.any() else system.surfaces)]
+        )
+        foot = path[:, own.start + 1] + [0, side * diameters.max(initial=0, where=np.isfinite(diameters)) / 2]
+        if axes.get_aspect() != "auto" and element.moves:  # which pays no heed to margins
+            axes.update_datalim([foot + [0, side * 0.1 * max(axes.dataLim.size)]])
         in_points = (
             Affine2D().scale(1 / 72)
             + figure.dpi_scale_trans

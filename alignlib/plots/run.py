@@ -13,6 +13,7 @@ from alignlib.optics.system import System
 from alignlib.plots.frames import reach_mm, show_on_sensor
 from alignlib.plots.style import BLUE, GREY, VERMILION
 from alignlib.sensing.locate import Patch
+from alignlib.sensing.pixels import remove_hot_pixels
 
 
 def plot_spots(system: System, steps: Sequence[Step], titles: tuple[str, str]) -> Figure:
@@ -21,13 +22,12 @@ def plot_spots(system: System, steps: Sequence[Step], titles: tuple[str, str]) -
     grid = figure.subplots(-(-len(system.cameras) // 2), min(2 * len(system.cameras), 4), squeeze=False)
     for index, pair in enumerate(grid.reshape(-1, 2)):
         patches = [patch for step in steps for patch in step.patches[index : index + 1] if patch]
-        for axes, patch, title in zip(pair, patches[:1] + patches[-1:] or [None] * 2, titles, strict=True):
-            if patch is None:
-                axes.set_axis_off()
-                continue
+        for axes in () if patches else pair:
+            axes.set_axis_off()
+        for axes, patch, title in zip(pair, patches[:1] + patches[-1:], titles, strict=False):
             camera = system.cameras[index]
             if camera.reference == "unknown":  # its place means nothing
-                axes.imshow(patch.counts, cmap="gray")
+                axes.imshow(remove_hot_pixels(patch.counts), cmap="gray")
                 axes.set(xlabel="column", ylabel="row")
             else:
                 show_on_sensor(axes, patch, camera, reach_mm(patches[:1] + patches[-1:], camera))

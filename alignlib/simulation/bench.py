@@ -21,6 +21,7 @@ from alignlib.optics.flaws import (
     view_flaws,
 )
 from alignlib.optics.sampling import choose_sampling, covering
+from alignlib.optics.spectrum import Pattern
 from alignlib.optics.system import Camera, System
 from alignlib.simulation.beam import BeamPattern
 from alignlib.simulation.camera import FULL_SCALE, VirtualCamera
@@ -114,13 +115,14 @@ class VirtualBench:
         """The fraction of the power on each pixel of a window, and that window's first column and row."""
         sampling, optics = choose_sampling(self.system.views[camera]), self._built.views[camera]
         flaws = flaws[view_flaws(self.system)[camera]]
-        pattern, seeing, pointing = self._pattern, 1.0, np.zeros(2)
+        pattern: Pattern | None = self._pattern
+        seeing, pointing = 1.0, np.zeros(2)
         if sky := self._sky:
             pattern, seeing, pointing = (
                 sky.over(pattern),
                 sky.seeing,
                 sky.pointing * optics.camera.shape[::-1],
-            )  # type: ignore[assignment]
+            )
         try:
             sampling = covering(optics, sampling, state[None], flaws, room=1.5)
             frames, centers = render_windows(optics, state[None], sampling, flaws, True, pattern, seeing)

@@ -1,10 +1,14 @@
+import re
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from simulated_lab import Lab
 
-from alignlib import AlignError, open_bench
+from alignlib import AlignError, VirtualBench, align_logged, open_bench
+from alignlib.lab.drivers.manual import FolderSensor
 
 MOVE = np.array([0.25, 0, 0, 0, 0, 0, 0, -1.0])
 
@@ -20,18 +24,72 @@ def connect(lab, tmp_path):
     return connect
 
 
-def test_moves_are_printed_in_the_mounts_own_unit(connect, monkeypatch, capsys):
+def test_moves_are_rounded_for_a_hand_and_the_rounded_value_counts(connect, monkeypatch, capsys):
     answers = iter(["", "q"])
     monkeypatch.setattr("builtins.input", lambda _: next(answers))
     with connect() as bench:
-        assert bench.move(MOVE) == pytest.approx(MOVE)
-        assert capsys.readouterr().out.splitlines() == [
-            "  Turn A.shift_x by +0.5 turns (+0.2500 mm)",
-            "  Turn B.tilt_y by +1.316 turns (-1.0000 deg)",
+        made = bench.move(MOVE * [-1.017, 0, 0, 0, 0, 0, 0, 1] + [0, 0.004, 0, 0, 0, 0, 0, 0])
+        heading, *lines = capsys.readouterr().out.splitlines()
+        assert re.fullmatch(r"Move 1 of about \d+:", heading) and lines == [
+            "  Turn A.shift_x by -0.5 turns, counterclockwise (-0.2500 mm)",
+            "  Turn B.tilt_y by +1.3 turns, clockwise (-0.9879 deg)",
         ]
+        assert made == pytest.approx([-0.25, 0, 0, 0, 0, 0, 0, -0.9879], abs=1e-4)
         with pytest.raises(AlignError, match="stopped at a move by hand"):
             bench.move(MOVE)
-        assert bench.position == pytest.approx(MOVE)
+        assert bench.position == pytest.approx(made)
+
+
+@pytest.fixture
+def by_hand(system, tmp_path, monkeypatch, capsys):
+    """Two screws, and a person who follows what is printed and saves a frame when asked."""
+    first, second = system.elements
+    moves = (("shift_x", 0.4), ("shift_y", 0.4))
+    two_axes = replace(system, elements=(replace(first, moves=()), replace(second, moves=moves)))
+
+    def by_hand(seed, signs=(1, 1), spoil=lambda count, frame: frame):
+        optics, saved = VirtualBench(two_axes, "lab", seed), []
+
+        def turn(_):
+            asked = re.findall(r"Turn (\S+) by \S+?([\d.]+) turns, (\w+)", capsys.readouterr().out)
+            turns = {name: float(size) * (1 if way == "clockwise" else -1) for name, size, way in asked}
+            optics.move(np.multiply([turns.get(axis, 0) / 4 for axis in two_axes.axes], signs))
+            return ""
+
+        def save(_):
+            saved.append(spoil(len(saved), optics.capture()))
+            return saved[-1]
+
+        monkeypatch.setattr("builtins.input", turn)
+        monkeypatch.setattr(FolderSensor, "expose", save)
+        stages = [{"driver": "manual", "unit": "turns", "scale_per_mm": 4, "sign": 1}] * 2
+        path = Lab(two_axes).write_bench(tmp_path, stages, {"driver": "folder", "folder": "."})
+        with open_bench(path, two_axes) as bench:
+            return (
+                align_logged(bench, two_axes, tmp_path / f"run{seed}", check=True),
+                len(saved),
+                optics.state,
+            )
+
+    return by_hand
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_axes_align_in_eight_saved_frames_with_the_check(by_hand, seed):
+    run, saved, state = by_hand(seed)
+    assert run.attrs["status"] == "aligned" and saved <= 8 and abs(state).max() < 0.03
+    assert np.allclose(80 * run["moved"], np.round(80 * run["moved"]))  # twentieths of a turn
+
+
+def test_a_screw_that_turns_the_other_way_is_named(by_hand):
+    assert by_hand(0, signs=(1, -1))[0].attrs["status"] in ("reversed axis B.shift_y", "flipped camera")
+
+
+def test_a_bad_frame_is_asked_for_again_with_no_move(by_hand):
+    spoilt = {1: lambda frame: frame[:100], 2: lambda frame: 0 * frame, 4: lambda frame: frame.clip(0, 900)}
+    run, saved, _ = by_hand(0, spoil=lambda count, frame: spoilt.get(count, np.asarray)(frame))
+    assert run.attrs["status"] == "aligned" and saved == run.sizes["frame"] + 3
+    assert not any(run["rejected"].values)
 
 
 def test_only_a_new_and_whole_file_is_a_frame(connect, tmp_path):
@@ -47,7 +105,7 @@ def test_only_a_new_and_whole_file_is_a_frame(connect, tmp_path):
         file.write_bytes((tmp_path / "new.npy").read_bytes())
 
     threading.Thread(target=save_slowly).start()
-    assert (bench.capture() == 2).all()
+    assert (bench.camera.sensor.expose() == 2).all()
 
 
 def test_a_frame_that_never_comes_is_given_up(connect):

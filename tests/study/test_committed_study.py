@@ -79,8 +79,11 @@ def test_changing_any_number_of_a_table_by_five_percent_fails_validation(name, t
     for row, column in unnoticed_changes(name, tmp_path / "changed.csv"):
         if "table4" in name:
             assert is_zero_by_symmetry(row, column) and "paper" not in column, (row, column)
-        else:  # only the closed loops of notebooks 06 to 08, in columns that state their own tolerance
-            assert re.search("self_calibration|other_systems|off_axis|everyday", name), (row, column)
+        else:  # only the closed loops of notebooks 06 to 09, in columns that state their own tolerance
+            assert re.search("self_calibration|other_systems|off_axis|everyday|saved_frames", name), (
+                row,
+                column,
+            )
             assert column in tolerance.keys() - {REST, "runs", "predicted"}, (row, column)
 
 

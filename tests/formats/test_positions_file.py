@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from alignlib import AlignError, load_system, read_positions
+
+HEADER = "file,secondary.shift_x,secondary.shift_y,secondary.tilt_x,secondary.tilt_y,secondary.shift_z"
+CLEAN = f"{HEADER}\na.npy,1.25,0,0.01,0,0.8\nframes/b é.npy,1.3,-0.25,0,0,-0.8\n"
+READINGS = [[1.25, 0, 0.01, 0, 0.8], [1.3, -0.25, 0, 0, -0.8]]
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    folder, telescope = tmp_path_factory.mktemp("positions"), load_system("telescope")
+    (folder / "frames").mkdir()
+    for name in ("a.npy", "frames/b é.npy"):
+        (folder / name).touch()
+
+    def read(text, encoding="utf-8", system=telescope):
+        (folder / "positions.csv").write_bytes(text.encode(encoding))
+        return read_positions(folder / "positions.csv", system)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (CLEAN.replace("\n", "\r\n"), "utf-8-sig"),
+        ("sep=;\n" + CLEAN.replace(",", ";").replace("0.", "0,").replace("1.", "1,"), "cp1252"),
+        (CLEAN.replace(",", "\t").replace("-0", "\N{MINUS SIGN}0"), "utf-16"),
+        ("Tuesday's run,,\n\n" + CLEAN.upper().replace("FRAMES/", "frames\\") + ",,,\n", "utf-8"),
+        (
+            ",Secondary shift_z [in],Notes,File name,secondary.shift_x (µm),secondary.shift_y / mm,"
+            "secondary.tilt_x_arcsec,secondary.tilt_y (°)\n"
+            f'0,{0.8 / 25.4},"dim, hazy",a.npy,1250,0,36,0\n1,{-0.8 / 25.4},,frames/b é.npy,1.3e3,-.25,0,0',
+            "cp1252",
+        ),
+    ],
+    ids=["excel", "german", "unicode text", "title and capitals", "units"],
+)
+def test_a_table_as_people_save_it(read, text, encoding):
+    files, readings = read(text, encoding)
+    assert [file.name for file in files] == ["a.npy", "b é.npy"]
+    np.testing.assert_allclose(readings, READINGS)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("a.npy", "c.npy", "line 2: the frame 'c.npy' is missing"),
+        ("frames/b é.npy", "frames/../a.npy", "line 3: a.npy is on line 2 too"),
+        (
+            "secondary.tilt_y",
+            "secundary.tilt_y",
+            "'secundary.tilt_y' is unknown; did you mean secondary.tilt_y",
+        ),
+        ("secondary.tilt_y", "notes", "no column secondary.tilt_y"),
+        ("secondary.tilt_y", "secondary.tilt_x", "two columns for secondary.tilt_x"),
+        ("tilt_y", "tilt_y (mm)", "unknown unit for secondary.tilt_y; use deg"),
+        ("1.25", "1,25", "line 2, has more cells than the header"),
+        ("1.25", '"1,250"', "use one decimal mark throughout"),
+        ("1.3", "nan", "line 3: secondary.shift_x is 'nan'"),
+        (CLEAN, HEADER, "no rows"),
+    ],
+)
+def test_a_mistake_is_named(read, old, new, message):
+    with pytest.raises(AlignError, match=message):
+        read(CLEAN.replace(old, new))
+
+
+def test_each_camera_has_a_column(read):
+    text = "far,Near file,M1.tilt_x,M1.tilt_y,M2.tilt_x,M2.tilt_y\na.npy,frames/b é.npy,1,2,3,4"
+    (files,), _ = read(text, system=load_system("beam_walk"))
+    assert (files["near"].name, files["far"].name) == ("b é.npy", "a.npy")
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(st.integers(0, len(CLEAN)), st.integers(0, 8), st.text(st.characters(codec="utf-8"), max_size=4))
+def test_any_damage_gives_a_table_or_a_clear_error(read, at, cut, text):
+    try:
+        files, readings = read(CLEAN[:at] + text + CLEAN[at + cut :])
+    except AlignError as error:
+        assert "positions.csv" in str(error)
+    else:
+        assert readings.shape == (len(files), 5) and np.isfinite(readings).all()
