@@ -91,6 +91,7 @@ def align(
                 break
             position = sum((step.moved for step in steps), np.zeros_like(decision))
             move = np.clip(decision, np.minimum(travel[0] - position, 0), np.maximum(travel[1] - position, 0))
+            move = getattr(bench, "rounded", np.asarray)(move)  # a hand makes only round moves
             measured = bench.move(move.copy()) if move.any() else None
             moved = move if measured is None else as_state(measured, system.axes, "the result of bench.move")
             decision = digest(move, moved, *look(bench.capture, exposures, system, moved, steps))

@@ -122,9 +122,9 @@ class ActiveMethod:
             self._trims = min(self._trims, _TRIMS - 2)  # should the doubt clear, the way home is still open
             return self._settle_doubt(solution.is_clear, frames_left)
 
-        # What a star's frames leave is mostly the mirrors' own coma, which no probe lessens.
-        room = max(_THRIFT) if system.sees_star else self._room(solution)
-        if frames_left > 1 and self._trims < (1 if room >= 1 else _TRIMS - 1):
+        room = self._room(solution)
+        # Home, a star is in focus, where a probe that spares the focus axis would show nothing.
+        if frames_left > 1 and self._trims < (1 if room >= 1 or system.sees_star else _TRIMS - 1):
             visible = visible_part(system, np.eye(len(system.axes)))
             probe, saving = best_probe(solution.fit, self._move_to, visible, self._rng)
             if not self._chooses:

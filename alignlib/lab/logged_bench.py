@@ -62,6 +62,7 @@ class LoggedBench:
         self.bench, self.log, self.purpose = bench, log, "step"
         self._confirm, self._pause_s = confirm, pause_s
         self.start, self.limits, self.setup = start.copy(), bench.limits, bench.setup
+        self.rounded = bench.rounded
         self.known = bench.position.copy()  # where the caller believes the bench to be
         self.is_astray = False  # an interrupted run left it somewhere else
 
@@ -71,7 +72,7 @@ class LoggedBench:
 
     def move(self, delta: Array) -> Array:
         """Make the move, shortened if need be to the bench's largest step, and rounded for a hand."""
-        delta = self.bench.rounded(delta / max(1.0, (abs(delta) / self.bench.max_step).max()))
+        delta = self.rounded(delta / max(1.0, (abs(delta) / self.bench.max_step).max()))
         before = self.known
         self._record(self.purpose, before + delta, lambda: self.bench.move(delta))
         self.known = self.bench.position.copy()

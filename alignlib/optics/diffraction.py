@@ -5,6 +5,8 @@ U(x, y) = (1/λ) ∫∫ A(α, β) exp(ik(αx + βy)) dα dβ separates in x and 
 Any other beam takes the slower Collins integral.
 """
 
+import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -79,24 +81,36 @@ def render_windows(
     flaws = flaw_rows(system, flaws, len(states))
     camera, k = system.camera, wavenumber(system)
     frames = np.empty((len(states), sampling.window, sampling.window), np.float32)
+    # Seeing would turn fringes that are finer than a pixel into false broad ones, so a star is drawn finer.
+    cells = math.ceil(camera.pixel_mm * k * sampling.half_angle / np.pi) if system.sees_star else 1
+    fine, fine_sampling = (
+        replace(camera, pixel_um=camera.pixel_um / cells),
+        replace(sampling, window=cells * sampling.window),
+    )
     centers = np.empty((len(states), 2))
-    for start in counted(range(0, len(states), size := _BATCH if sampling.is_debye else 4), "batch"):
+    for start in counted(
+        range(0, len(states), size := _BATCH if sampling.is_debye and cells == 1 else 4), "batch"
+    ):
         batch = slice(start, start + size)
         wave = checked_wavefront(system, states[batch], sampling, flaws[batch])
         centers[batch] = wave.rays.position[..., 0]
         corner = window_origin(system, sampling.window, centers[batch])
         nudges = on_pixels * (np.round(corner) - corner) * camera.pixel_mm
         centers[batch] += nudges
-        if not sampling.is_debye:
+        light = (
+            frames[batch] if cells == 1 else np.empty((len(nudges), *2 * [fine_sampling.window]), np.float32)
+        )
+        if sampling.is_debye:
+            if on_pixels:
+                wave.phase[:] += k * (nudges[..., None] * wave.angle).sum(axis=1)
+            spectra = angular_spectra(system, wave, sampling, pattern=pattern)
+            fill_intensities(light, spectra, window_kernels(fine_sampling, k, fine.pixel_mm))
+        else:
             near = paraxial(system, states[batch], flaws[batch])
-            fill_collins(frames[batch], system, wave, near, sampling, nudges, pattern)
-            continue
-        if on_pixels:
-            wave.phase[:] += k * (nudges[..., None] * wave.angle).sum(axis=1)
-        spectra = angular_spectra(system, wave, sampling, pattern=pattern)
-        fill_intensities(frames[batch], spectra, window_kernels(sampling, k, camera.pixel_mm))
-    if system.sees_star:
-        frames = blurred(frames, seeing * seeing_mm(system) / camera.pixel_mm)
+            fill_collins(light, system.with_cameras(fine), wave, near, fine_sampling, nudges, pattern)
+        if system.sees_star:
+            light = blurred(light, seeing * seeing_mm(system) / fine.pixel_mm)
+            frames[batch] = light.reshape(len(light), sampling.window, cells, -1, cells).sum(axis=(2, 4))
     return frames, centers
 
 

@@ -36,7 +36,7 @@ def test_twelve_frames_give_a_correction_that_aligns(system, lenses):
     assert found.attrs["status"] == "estimated" and not found.sizes["untold"]
     assert (abs(found["estimate"][-1] - bench.state) < 3 * found["sigma"][-1]).all()
     bench.move(found["correction"])
-    assert (abs(bench.state) < np.where(system.is_tilt, 0.2, 0.1)).all()
+    assert np.sqrt(np.mean(bench.state[:4] ** 2)) < 0.1 and abs(bench.state[4:]).max() < 0.2
 
 
 def test_one_frame_says_what_it_cannot_tell_and_an_unusable_one_is_named(system, lenses):

@@ -18,8 +18,9 @@ def test_the_blur_has_its_width_and_keeps_the_light(telescope):
     point[0, 128, 128] = 1
     (star,) = blurred(point, 20)
     assert star[128, 138] == pytest.approx(star.max() / 2, rel=0.01) and star.sum() == pytest.approx(1)
-    sharp = replace(telescope, source=replace(telescope.source, blur_arcsec=0.0))
-    assert render(telescope, [[0, 0, 0]]).max() < render(sharp, [[0, 0, 0]]).max() / 10
+    focused, donut = render(telescope, [[0, 0, 0], [0, 0, 0.5]]).values
+    assert (focused.sum(), donut.sum()) == pytest.approx((1, 1), abs=0.02)
+    assert (focused > focused.max() / 2).sum() == pytest.approx(np.pi * (43.6 / 9 / 2) ** 2, rel=0.35)
 
 
 def test_a_clear_pupils_modes_are_zernikes_with_nolls_variances(telescope):
