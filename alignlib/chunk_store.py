@@ -80,7 +80,7 @@ def keeping() -> Iterator[None]:
 
 
 def kept(function: Callable[[], Any], *keys: str) -> Any:
-    """The arrays that `function` gives, which depend on `keys` alone, from an earlier command if it left them."""
+    """The arrays of `function`, which depend on `keys` alone; from an earlier command if it left them."""
     if not _is_keeping.get():
         return function()
     store = ChunkStore.open("prepared", json.dumps)

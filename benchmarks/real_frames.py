@@ -37,7 +37,7 @@ def wavefront_m(system, state):
 
 
 def with_danish(system, frames, readings):
-    """The decenter (x, y) from the mean coma, with annular Zernikes 4 to 22 free, and the seconds that took."""
+    """The decenter from the mean coma, with annular Zernikes 4 to 22 free, and the seconds taken."""
     import danish
 
     source, start, comas = system.source, time.perf_counter(), []
@@ -58,9 +58,7 @@ def with_danish(system, frames, readings):
         fit = least_squares(model.chi, guess, model.jac, ftol=1e-3, xtol=1e-3, gtol=1e-3, args=(frame, sky))
         comas.append(fit.x[[8, 7]])  # the fifth parameter is Zernike 4
     slope = wavefront_m(system, np.eye(len(system.axes))[lateral_axes(system)[0]])[COMA[0]]
-    print(
-        f"  coma is {abs(slope) * 1e9:.0f} nm a mm; danish finds {np.round(np.array(comas) * 1e9).tolist()} nm"
-    )
+    print(f"  coma is {abs(slope) * 1e9:.0f} nm a mm; found {np.round(np.array(comas) * 1e9).tolist()} nm")
     return np.hypot(*np.mean(comas, axis=0)) / abs(slope), time.perf_counter() - start
 
 

@@ -55,7 +55,7 @@ if __name__ == "__main__":
     loops = run_trials(telescope, seeds[::2], flaws="lab")
     print(f"\nIn closed loop: {dict(Counter(loops['status'].values.tolist()))}")
     print(
-        f"  {int(loops['within'].sum())} within tolerance, in a median of {float(loops['frames'].median()):g} frames"
+        f"  {int(loops['within'].sum())} within tolerance, median {float(loops['frames'].median()):g} frames"
     )
     print(job_table(telescope, loops))
     report(alignlib.load_system("two_lens"), 12, seeds)

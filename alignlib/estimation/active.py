@@ -40,7 +40,7 @@ _DOUBTS = 4  # frames in a row that contradict the model before the run gives up
 _TRIMS = 5  # moves home
 # What a probe must save, in WORTHWHILE, by the room in the tolerance. It is least when that is nearly met.
 _THRIFT = {2.0: 1.0, 1.0: 0.65, 0.6: 0.2, 0.0: 0.65}
-_HASTE = 2.5  # times more again by hand, and where there is little to learn: after a calibration, or of flat mirrors
+_HASTE = 2.5  # times more again by hand, and with little to learn: after a calibration, or of flat mirrors
 _SPOILT = 3.0  # χ² for each axis that the stages may add to a move home before it is planned as two
 _FUSSY = 0.2  # of the usual χ² that a trim must save, where the last move's error is what spoils the job
 _SEARCH = 0.3 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1], [0, 0]])  # spot moves, in sensor sizes
@@ -123,7 +123,7 @@ class ActiveMethod:
             return self._settle_doubt(solution.is_clear, frames_left)
 
         room = self._room(solution)
-        # Home, a star is in focus, where a probe that spares the focus axis would show nothing.
+        # A star that has come home is in focus, where probes show nothing.
         if frames_left > 1 and self._trims < (1 if room >= 1 or system.sees_star else _TRIMS - 1):
             visible = visible_part(system, np.eye(len(system.axes)))
             probe, saving = best_probe(solution.fit, self._move_to, visible, self._rng)

@@ -127,7 +127,7 @@ def solve(
 
 
 def _either_side(fit: Fit) -> tuple[Fit, Array]:
-    """A donut does not show its side of focus. The best fit from any start along z, and the others' spread."""
+    """A donut hides its side of focus. The best fit from any start along z, and the others' spread."""
     problem, fits = fit.problem, [fit]
     system, unknowns = problem.system, problem.unknowns
     if system.sees_star and (problem.seen[problem.history.first :].sum() < 5 or not _fits(fit)):

@@ -20,7 +20,7 @@ from alignlib.sensing.moments import measurement_names
 
 
 class SavedFrames:
-    """The first move is counted from the place where alignment is most likely, whose readings are `origin`."""
+    """The first move counts from where alignment is most likely, at the readings `origin`."""
 
     default_frames = 1
 
@@ -86,7 +86,7 @@ class SavedFrames:
         )
 
     def _undetermined(self, solution: Solution) -> Array:
-        """Combinations (n, axes) of which the frames say less than the half ranges do; each one of those long."""
+        """Combinations (n, axes) of which the frames say less than the half ranges do."""
         ranges = self._system.half_ranges
         visible = visible_part(self._system, np.eye(len(ranges)))
         covariance = visible.T @ solution.state()[1] @ visible / np.outer(ranges, ranges)

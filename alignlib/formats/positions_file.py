@@ -30,7 +30,7 @@ Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
 def read_positions(path: PathLike, system: System) -> tuple[list[Any], Array]:
-    """The frames' paths, as dicts by name for several cameras, and the readings (frames, axes) in mm and degrees."""
+    """The frames' paths (dicts for several cameras), and the readings (frames, axes) in mm and degrees."""
     path = as_path(path)
     delimiter, (_, header), rows = _table(path, system)
     columns = _columns(path, header, rows, system)

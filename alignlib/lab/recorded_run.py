@@ -1,4 +1,4 @@
-"""A logged run, read back: inspect it, report it, replay it, resume it, or drive the bench back to its start."""
+"""A logged run, read back: inspect, report, replay or resume it, or drive the bench back to its start."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -79,7 +79,7 @@ class RecordedRun:
         return run_loop(logged, model, settings, run.steps, run.header["check"] and not passed, watch)
 
     def report(self, path: PathLike | None = None) -> Path:
-        """Write the run as one HTML page, by default report.html in its folder, and return the page's path."""
+        """Write the run as one HTML page, by default report.html in its folder, and return its path."""
         from alignlib.lab.report import write_report  # Matplotlib takes a second to load
 
         needs_model = self.method not in ("active", "estimate")

@@ -1,4 +1,4 @@
-"""A run or an estimate as one HTML page that needs no other file, and as a view that follows it in Jupyter."""
+"""A run or an estimate as one self-contained HTML page, and as a view that follows it in Jupyter."""
 
 import base64
 import io
@@ -111,7 +111,7 @@ def _grounds(system: System, steps: Sequence[Step], found: xr.Dataset | None, is
         f"{len(steps) - len(unused)} of {len(steps)} frames were usable."
         + f" Not: {', '.join(unused)}." * bool(unused),
         _REFERENCES[system.reference],
-        "The optics are taken to be those of the system file, drawn below, but for the flaws that were fitted.",
+        "The optics are taken to be as in the system file, drawn below, but for the flaws fitted.",
     ]
     if found is not None and "confidence" in found and not is_estimate:
         grounds.append(

@@ -31,8 +31,8 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
     """The misalignment at each frame, and the `correction` (axis,) to make from the last reading.
 
     `frames` are arrays or files in the order taken, or for several cameras dicts of them by name. `positions`
-    (frame, axis) are the stages' readings in mm and degrees, from any origin. `attrs["status"]` is "estimated"
-    or says why not. With a `log` folder, the estimate is kept there as a run is, with its report.
+    (frame, axis) are the stages' readings in mm and degrees, from any origin. `attrs["status"]` is
+    "estimated" or says why not. A `log` folder keeps the estimate as it would a run, with its report.
     """
     system = system_of(system)
     readings, frames = _readings(system, positions), _frames(frames)
@@ -79,8 +79,8 @@ def _readings(system: System, positions: Any) -> Array:
     spans = np.ptp(readings, axis=0) / system.half_ranges if len(readings) else np.zeros(1)
     if spans.max() > MAX_SPAN:
         raise AlignError(
-            f"the readings of {system.axes[spans.argmax()]} span {spans.max():.0f} times its half range; check that "
-            "they are in mm and degrees, or widen its `moves`"
+            f"the readings of {system.axes[spans.argmax()]} span {spans.max():.0f} times its half range; "
+            "check that they are in mm and degrees, or widen its `moves`"
         )
     return readings
 

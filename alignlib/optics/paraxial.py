@@ -60,7 +60,7 @@ def spot_covariance(system: System, states: Array, flaws: Array | None = None) -
 
 @cache
 def working_state(system: System) -> Array:
-    """Where a frame is typical: the aligned state, or for a star that is then in focus, the end of a focus axis."""
+    """The aligned state or, for a star that is then in focus, the end of a focus axis: a typical frame."""
     ends = np.diag(system.half_ranges * system.is_focus)
     if not (system.sees_star and system.can_focus):
         return np.zeros(len(ends))

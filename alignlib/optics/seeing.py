@@ -28,7 +28,7 @@ def seeing_mm(system: System) -> float:
 
 
 def blur_exponent(shape: tuple[int, ...], width: float) -> Array:
-    """Less the log of a long exposure's transfer function, on `rfft2`'s grid. `width` is the FWHM in cells."""
+    """Less the log of a long exposure's transfer function, on `rfft2`'s grid. `width` is its FWHM."""
     waves = 2 * np.pi * np.hypot.outer(np.fft.fftfreq(shape[0]), np.fft.rfftfreq(shape[1]))
     return ((waves * width / _HALF_POWER) ** (5 / 3)).astype(np.float32)
 
@@ -80,8 +80,8 @@ def turbulence_rad(system: System, orders: Iterable[int]) -> Array:
 def figure_shares(system: System, modes: PupilModes) -> Array:
     """The RMS to expect of each mode in a telescope's mirrors, over that of their astigmatism.
 
-    It falls with the order as the air's does. Their defocus is the focus axis's to take up, and they have less
-    coma, since their axes are defined by its absence.
+    It falls with the order as the air's does. Their defocus is the focus axis's to take up, and they have
+    less coma, since their axes are defined by its absence.
     """
     shares = turbulence_rad(system, modes.orders) / turbulence_rad(system, [2])
     is_plain = (modes.orders == 1) | ((modes.orders == 2) & (modes.turns == 0))

@@ -1,8 +1,8 @@
 """A defocused star, fitted pixel by pixel: rays through a free wavefront, blurred by a free seeing.
 
-A donut's plain moments would mix coma with the higher orders that every mirror and every exposure has. Here those
-are fitted too, and then left out. A donut looks the same as one from the other side of focus with its pupil
-turned over, so the fit need not know the side.
+A donut's plain moments would mix coma with the higher orders that every mirror and every exposure has. Here
+those are fitted too, and then left out. A donut looks the same as one from the other side of focus with its
+pupil turned over, so the fit need not know the side.
 """
 
 from dataclasses import dataclass
@@ -58,7 +58,7 @@ def as_flaws(system: System, sizes: Array) -> dict[str, float]:
 
 @cache
 def pupil_slopes(system: System) -> tuple[Array, Array]:
-    """Each mode's slopes (2, modes, rays) on rays that are closer than a cell, and the rays' shares of light."""
+    """Each mode's slopes (2, modes, rays) on rays closer than a cell, and the rays' shares of light."""
     (inner, outer), arms = clear_radii(system), 8 * _CELLS
     rings = int(1.5 * _CELLS * (1 - inner / outer)) + 2
     radii = inner + (outer - inner) * (np.arange(rings) + 0.5) / rings
@@ -70,7 +70,7 @@ def pupil_slopes(system: System) -> tuple[Array, Array]:
 
 
 def blindness(system: System, size: Array | float) -> Array:
-    """The noise in pixels that seeing adds to each moment of a donut of this `size`. Near focus it hides all."""
+    """The noise in pixels that seeing adds to a moment of a donut of this `size`; vast near focus."""
     blur = seeing_mm(system) / system.camera.pixel_mm
     return blur / (2 + (np.asarray(size) / (0.9 * blur + 1e-9)) ** 3)
 
@@ -100,7 +100,7 @@ def fit_donut(system: System, light: Array, center: Array, size: float) -> Donut
 
 
 class _Frame:
-    """Counts in cells, and the model of them for θ: the weights, the log of the blur, the flux and the sky."""
+    """Counts in cells, and their model for θ: the weights, the log of the blur, the flux and the sky."""
 
     def __init__(self, counts: Array, system: System) -> None:
         self.counts = counts
@@ -143,7 +143,7 @@ class _Frame:
 
 
 def _smoothed(images: Array) -> Array:
-    """From (n, rows, columns) to (n, cells). All weigh the same: speckle, not shot noise, is what a fit misses."""
+    """From (n, rows, columns) to (n, cells). All weigh the same, since speckle outweighs shot noise."""
     return scipy.ndimage.gaussian_filter(images, _SMOOTH, axes=(1, 2)).reshape(len(images), -1).astype(float)
 
 
