@@ -15,7 +15,7 @@ is_in_chunk = ContextVar("is_in_chunk", default=False)  # of parallel work, whic
 
 
 def is_live_notebook() -> bool:
-    """Whether a person runs this in Jupyter. papermill and nbval, whose outputs must repeat, take no input."""
+    """Whether a person runs this in Jupyter. papermill and nbval, whose output must repeat, take no input."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return bool(getattr(shell, "parent_header", {}).get("content", {}).get("allow_stdin"))
 
