@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-TEST_EXTRAS := test,validate,dask,thorlabs,alpaca,micromanager,fits
+TEST_EXTRAS := test,validate,dask,thorlabs,alpaca,micromanager,genicam,fits
 
 # Bytecode is written on first import: compiling every installed file would take minutes.
 unexport PYTHONDONTWRITEBYTECODE

@@ -1,5 +1,8 @@
 """The errors that a user can cause."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class AlignError(Exception):
     """Bad input or a failed device. The message names the cause and the remedy."""
@@ -7,6 +10,17 @@ class AlignError(Exception):
 
 class NoSpotError(AlignError):
     """A frame shows nothing that stands out from its background."""
+
+
+@contextmanager
+def enough_memory(what: str) -> Iterator[None]:
+    """Also a decorator."""
+    try:
+        yield
+    except MemoryError:
+        raise AlignError(
+            f"there is not enough memory for {what}; close other programs, or crop or bin the frames"
+        ) from None
 
 
 def require_type(name: str, value: object, kind: type, source: str) -> None:

@@ -57,7 +57,7 @@ def map_chunks(
     with _workers(total) as (submit, count), progress("chunk", total or None) as report:
 
         def fill() -> None:
-            for chunk in islice(remaining, 2 * count - len(jobs)):
+            for chunk in islice(remaining, max(0, 2 * count() - len(jobs))):
                 job = _Job(partial(_run, function, chunk), store.key(chunk) if store else None)
                 if submit and not (store and job.key and store.has(job.key)):
                     job.future = submit(job.work)
@@ -134,20 +134,27 @@ def _first_result(jobs: deque[_Job], submit: Submit | None) -> Any:
 
 
 @contextmanager
-def _workers(chunk_count: int) -> Iterator[tuple[Submit | None, int]]:
-    """How to start a job (None: in this process), and how many run at once."""
+def _workers(chunk_count: int) -> Iterator[tuple[Submit | None, Callable[[], int]]]:
+    """How to start a job (None: in this process), and how many run at once: a cluster's workers may join late."""
     count, address = worker_count(), os.environ.get("ALIGNLIB_SCHEDULER")
     if is_in_chunk.get() or chunk_count == 1 or (count == 1 and not address):
-        yield None, 1
+        yield None, lambda: 1
     elif address:
         warnings.filterwarnings("ignore", "Sending large graph")
         client = connect(address)
+        from distributed import KilledWorker
+
         try:
-            yield partial(client.submit, _call, pure=False), max(1, sum(client.nthreads().values()))
+            yield partial(client.submit, _call, pure=False), lambda: max(1, sum(client.nthreads().values()))
+        except KilledWorker as error:
+            raise AlignError(
+                "workers of the cluster kept dying on one chunk, most likely for lack of memory; "
+                "give each more, and see their logs"
+            ) from error
         finally:
             client.close()
     else:
-        yield partial(_submit_locally, count), count
+        yield partial(_submit_locally, count), lambda: count
 
 
 def _call(work: Callable[[], Result]) -> Result:

@@ -3,12 +3,13 @@
 import argparse
 import io
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 
 from alignlib.chunk_store import keeping
-from alignlib.errors import AlignError
+from alignlib.errors import AlignError, enough_memory
 
 # Each is a module with add_arguments(parser) and run(args). Only the chosen one is imported.
 COMMANDS = {
@@ -41,11 +42,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # an old console has no µ or σ
         sys.stdout.reconfigure(errors="replace")
     try:
-        with keeping():
+        with keeping(), warnings.catch_warnings(), enough_memory("this command"):
+            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
             return args.command_function(args) or 0
     except AlignError as error:
-        print(f"alignlib: {error}", file=sys.stderr)
+        _tell(str(error))
         return 1
-    except KeyboardInterrupt:
-        print("alignlib: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        _tell(". ".join(["interrupted", *getattr(interrupt, "__notes__", ())]))
         return 130
+
+
+def _tell(message: str) -> None:
+    print(f"alignlib: {message}", file=sys.stderr, flush=True)

@@ -22,6 +22,7 @@ class Axis:
     overshoot: float = 0.0  # past a target, beyond what the stage itself reports
     travel: tuple[float, float] = (-math.inf, math.inf)  # on the device's own counter
     start: float = 0.0  # on the device's own counter
+    short_step: float = math.inf  # the most that is sent at once to a stage that cannot be stopped
 
     @property
     def unit(self) -> str:
@@ -50,8 +51,9 @@ class Axis:
             raise DeviceError(f"{self.name} reads back {reading.position!r}, which is not a position")
         return replace(reading, position=position)
 
-    def set_off(self, target: float) -> None:
-        within(ANSWER_S, self.name, lambda: self.stage.start(self.start + target * self.scale))
+    def set_off(self, target: float, timeout_s: float = ANSWER_S) -> None:
+        seconds = max(timeout_s, ANSWER_S) if self.stage.may_block else ANSWER_S
+        within(seconds, self.name, lambda: self.stage.start(self.start + target * self.scale))
 
     def check_target(self, origin: float, target: float) -> None:
         low, high = self.targets

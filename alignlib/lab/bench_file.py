@@ -14,7 +14,7 @@ from alignlib.formats.frame_file import read_frame
 from alignlib.formats.toml_table import Table, read_toml
 from alignlib.lab.axis import ANSWER_S, Axis, axis_unit
 from alignlib.lab.camera import BenchCamera, CameraSet, Orientation
-from alignlib.lab.devices import DeviceError, Sensor, Stage, within
+from alignlib.lab.devices import CONNECT_S, DeviceError, Sensor, Stage, within
 from alignlib.lab.drivers.registry import (
     EXPOSURES_MS,
     SENSOR_KEYS,
@@ -31,10 +31,11 @@ from alignlib.optics.system import Camera, System
 Device = TypeVar("Device", Stage, Sensor)
 
 MAX_BYTES = 100_000
-CONNECT_S = 120.0  # loading a Micro-Manager configuration is the slow case
+SHORT_STEP = {"mm": 0.05, "deg": 0.1}
 TOP_KEYS = ("settle_s", "move_timeout_s", "on_limit", "micromanager", "camera", "axis")
 SCALE_KEYS = ("scale_per_mm", "scale_per_degree", "lever_arm_mm", "sign")
-AXIS_KEYS = ("name", "driver", *SCALE_KEYS, "limits", "travel_mm", "max_step", "tolerance", "overshoot")
+GUARD_KEYS = ("limits", "travel_mm", "max_step", "tolerance", "overshoot", "can_stop", "short_step")
+AXIS_KEYS = ("name", "driver", *SCALE_KEYS, *GUARD_KEYS)
 TURNS = tuple(turn.name for turn in fields(Orientation))
 CAMERA_KEYS = ("name", "driver", *TURNS, "dark_frame", "discard_frames", "timeout_s")
 
@@ -117,10 +118,16 @@ def _plan_axis(table: Table, name: str, move_noise: float, context: Context) -> 
     tolerance = table.number("tolerance", 1e-9, 10, max(float(move_noise), 1e-4))
     max_step = table.number("max_step", 2 * tolerance, 1e3, math.inf)
     overshoot = table.number("overshoot", 0, 10, 0)
-    stage = plan_stage(driver, table, context, abs(scale) * move_noise)
-    return lambda: Axis(
-        name, _connect(stage, table.place, context), scale, limits, tolerance, max_step, overshoot, travel
-    )
+    short_step = table.number("short_step", 2 * tolerance, 1e3, max(SHORT_STEP[axis_unit(name)], 2 * tolerance))
+    can_stop = table.get("can_stop", bool, "true or false", True)
+    recipe = plan_stage(driver, table, context, abs(scale) * move_noise)
+
+    def connect() -> Axis:
+        stage = _connect(recipe, table.place, context)
+        stage.can_stop &= can_stop
+        return Axis(name, stage, scale, limits, tolerance, max_step, overshoot, travel, short_step=short_step)
+
+    return connect
 
 
 def _scale(table: Table, unit: str) -> float:

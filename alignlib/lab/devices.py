@@ -15,6 +15,7 @@ from alignlib.errors import AlignError
 T = TypeVar("T")
 
 POLL_S = 0.01
+CONNECT_S = 120.0  # loading a Micro-Manager configuration, or waking a cooled camera, is slow
 GRACE_S = 2.0  # how long Ctrl-C waits for a driver call that is under way
 
 
@@ -41,6 +42,8 @@ class Stage:
     """One actuator, in its own units. Creating one must not move it."""
 
     overshoot = 0.0  # how far the controller goes past a target to take up backlash
+    can_stop = True  # in mid-move
+    may_block = False  # `start` may return only when the move has ended
 
     @property
     def controller(self) -> object:
@@ -68,7 +71,7 @@ class Sensor:
     is_by_hand = False  # a person saves each frame, and can be asked for a better one
 
     def expose(self) -> Array:
-        """A frame, [row, column] in counts, whose exposure begins after this call does."""
+        """A frame, [row, column] or [row, column, color], whose exposure begins after this call does."""
         raise NotImplementedError
 
     def set_exposure(self, seconds: float) -> float:

@@ -1,5 +1,6 @@
 """The guarded bench: `move` and `capture` on real devices, with every safety rule applied."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
@@ -43,6 +44,12 @@ class HardwareBench:
         self._reported = self.position.copy()  # where the caller last heard that the bench was
         self.usual_moves: Callable[[], int] = lambda: 0  # of a run, to tell a person how far along they are
         self._requests = 0
+        if runaways := [f"{a.name} ({a.short_step:g} {a.unit})" for a in axes if not a.stage.can_stop]:
+            warnings.warn(
+                f"{', '.join(runaways)} cannot be stopped in mid-move, even by Ctrl-C. "
+                "Each moves in short steps of that size, and will finish the one that it is on",
+                stacklevel=3,
+            )
 
     def __enter__(self) -> "HardwareBench":
         return self
@@ -174,9 +181,14 @@ class HardwareBench:
         except BaseException as error:
             self.position = np.array(stop_all(self.axes))
             lost = [axis.name for axis, at in zip(self.axes, self.position, strict=True) if np.isnan(at)]
+            notes = []
+            if runaways := ", ".join(axis.name for axis in self.axes if not axis.stage.can_stop):
+                notes.append(f"{runaways} could not be stopped, so any step under way ran to its end")
             if lost:
-                warning = f"Could not confirm that {', '.join(lost)} stopped: check the bench now"
-                if isinstance(error, AlignError):
-                    raise DeviceError(f"{error}. {warning}") from error
-                error.add_note(warning)
+                notes.append(f"Could not confirm that {', '.join(lost)} stopped: check the bench now")
+            if notes and isinstance(error, AlignError):
+                kind = DeviceError if lost else type(error)  # after a LimitError the bench may drive home
+                raise kind(". ".join([str(error), *notes])) from error
+            for note in notes:
+                error.add_note(note)
             raise

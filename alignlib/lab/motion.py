@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from concurrent.futures import wait
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
 
 from alignlib.lab.axis import Axis
 from alignlib.lab.devices import POLL_S, DeviceError, LimitError, Reading, begin
@@ -14,15 +17,22 @@ STALL_S = 1.5  # a stage that says it is done, short of its target, gets this lo
 STOP_S = 3.0
 
 
-@dataclass
+@dataclass(eq=False)
 class Journey:
     """One axis under way."""
 
     axis: Axis
     origin: float
     target: float
+    is_last: bool = True  # only the last leg of a move has to settle
     deadline: float = math.inf
     rest: tuple[float, float] | None = None  # since when it has been still, and where
+
+    def legs(self) -> list["Journey"]:
+        """Itself, or short steps if the stage cannot be stopped: it then runs on by one step at most."""
+        steps = 0 if self.axis.stage.can_stop else abs(self.target - self.origin) / self.axis.short_step
+        stops = np.linspace(self.origin, self.target, max(1, math.ceil(steps - 1e-9)) + 1).tolist()
+        return [Journey(self.axis, start, end, end == stops[-1]) for start, end in pairwise(stops)]
 
     def has_ended(self, settle_s: float, timeout_s: float) -> bool:
         """Whether it is complete, free of faults, within tolerance and settled."""
@@ -36,7 +46,7 @@ class Journey:
         if self.rest is not None:
             still_s = now - self.rest[0]
             arrived = abs(reading.position - self.target) <= axis.tolerance
-            if still_s >= (settle_s if arrived else STALL_S):
+            if still_s >= (settle_s * self.is_last if arrived else STALL_S):
                 if reading.at_limit:
                     raise LimitError(f"{axis.name} met a limit switch {where}; move it toward mid-travel")
                 if arrived:
@@ -55,12 +65,15 @@ class Journey:
 
 def travel(journeys: Sequence[Journey], settle_s: float, timeout_s: float) -> None:
     """Make all the journeys at once, but one at a time on each controller."""
-    waiting, under_way = list(journeys), dict[object, Journey]()
+    waiting, under_way = [leg for journey in journeys for leg in journey.legs()], dict[object, Journey]()
     while waiting or under_way:
         for journey in list(waiting):
             if under_way.setdefault(journey.axis.stage.controller, journey) is journey:
                 waiting.remove(journey)
-                journey.axis.set_off(journey.target)
+                sent = time.monotonic()
+                journey.axis.set_off(journey.target, timeout_s)
+                for other in under_way.values():  # nobody watched them while a driver blocked
+                    other.deadline += time.monotonic() - sent
                 journey.deadline = time.monotonic() + timeout_s
         time.sleep(POLL_S)
         under_way = {key: j for key, j in under_way.items() if not j.has_ended(settle_s, timeout_s)}
@@ -76,11 +89,17 @@ def read_at_rest(axis: Axis, timeout_s: float) -> Reading:
 
 
 def stop_all(axes: Sequence[Axis]) -> list[float]:
-    """Stop every stage, and give each one's position: NaN unless it is seen to be at rest."""
+    """Stop every stage, and give each one's position: NaN unless it is seen to be at rest.
+
+    A stage that refuses is marked as one that cannot be stopped.
+    """
     # All at once, so that a dead controller delays no other.
-    wait([begin(axis.stage.stop) for axis in axes], STOP_S)
+    stops = [begin(axis.stage.stop) for axis in axes]
+    wait(stops, STOP_S)
     positions = []
-    for axis in axes:
+    for axis, stop in zip(axes, stops, strict=True):
+        if stop.done() and stop.exception():
+            axis.stage.can_stop = False
         positions.append(math.nan)
         with suppress(DeviceError):
             positions[-1] = read_at_rest(axis, STOP_S).position

@@ -14,6 +14,7 @@ from alignlib.errors import AlignError
 from alignlib.files import PathLike, as_path, read_text, replacing
 
 FORMAT, VERSION = "alignlib run log", 3
+EVENTS = ("move", "position", "check", "loop", "step", "stopped", "end")  # after the header
 MAX_BYTES = 50_000_000
 
 Event = dict[str, Any]
@@ -60,10 +61,11 @@ class RunLog:
         """The header and then every event."""
         if not self.path.exists():
             raise AlignError(f"{self.folder} holds no log.jsonl; give the folder of a recorded run")
-        events = []
+        events, numbers = [], []
         for number, line in enumerate(self._whole_lines(), 1):
             if (event := _parse(line)) is not None:
                 events.append(event)
+                numbers.append(number)
             elif line.strip():
                 raise AlignError(f"{self.path}, line {number}, is damaged; restore the file from a copy")
         if not events or events[0].get("format") != FORMAT:
@@ -73,6 +75,12 @@ class RunLog:
                 f"{self.path} has format version {version!r}, and this alignlib reads up to {VERSION}; "
                 "upgrade alignlib"
             )
+        for number, event in zip(numbers[1:], events[1:], strict=True):
+            if event["event"] not in EVENTS:  # skipping it could lose a move
+                raise AlignError(
+                    f"{self.path}, line {number}, has the event {str(event['event'])[:40]!r}, which format "
+                    f"{version} does not have there; restore the file from a copy"
+                )
         return events
 
     def _whole_lines(self) -> list[str]:

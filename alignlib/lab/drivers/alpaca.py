@@ -1,13 +1,15 @@
 """An ASCOM Alpaca camera at an explicit address."""
 
 import json
+import math
 import struct
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.lab.devices import DeviceError, Sensor, require, wait_until
+from alignlib.lab.devices import CONNECT_S, DeviceError, Sensor, require, wait_until
 
 IDLE, FAILED = 0, 5  # values of CameraState
 HEADER = struct.Struct("<11i")  # of an ImageBytes reply
@@ -22,7 +24,10 @@ class AlpacaSensor(Sensor):
         self._camera = require("alpaca.camera", "alpaca").Camera(address, number)
         self._exposure_s, self._timeout_s = exposure_s, timeout_s
         self._was_connected = self._camera.Connected
-        self._camera.Connected = True
+        # alpyca's own request gives up after 5 s.
+        reply = self._requests.put(f"{self._camera.base_url}/connected", {"Connected": True}, timeout=CONNECT_S)
+        reply.raise_for_status()
+        _fields(reply.content)
         if self._state() != IDLE:  # a killed run may have left it exposing
             self._abort()
             wait_until(lambda: self._state() == IDLE, timeout_s, "the camera is still busy")
@@ -73,19 +78,23 @@ class AlpacaSensor(Sensor):
             self._camera.AbortExposure()
 
 
+def _fields(reply: bytes) -> Any:
+    fields = json.loads(reply)
+    if fields.get("ErrorNumber"):
+        raise DeviceError(f"the camera reports: {fields.get('ErrorMessage')}")
+    return fields
+
+
 def decode_image(reply: bytes, is_binary: bool) -> Array:
-    """A frame [row, column] from an image reply, which is indexed [x, y]."""
+    """A frame from an image reply, which is indexed [x, y] or [x, y, color]."""
     if not is_binary:
-        fields = json.loads(reply)
-        if fields.get("ErrorNumber"):
-            raise DeviceError(f"the camera reports: {fields.get('ErrorMessage')}")
-        return np.array(fields["Value"]).T
-    _, error, _, _, start, _, element_type, rank, columns, rows, _ = HEADER.unpack_from(reply)
+        return np.array(_fields(reply)["Value"]).swapaxes(0, 1)
+    _, error, _, _, start, _, element_type, rank, *sides = HEADER.unpack_from(reply)
     if error:
         raise DeviceError(f"the camera reports: {reply[start:].decode('utf-8', 'replace')}")
-    if rank != 2 or element_type not in ELEMENT_TYPES:
-        raise DeviceError(f"the image has rank {rank} and type {element_type}; use a monochrome mode")
-    counts = np.dtype(ELEMENT_TYPES[element_type])
-    if len(reply) - start != columns * rows * counts.itemsize:
-        raise DeviceError(f"the image is cut short: {len(reply) - start} bytes for {rows} x {columns} pixels")
-    return np.frombuffer(reply, counts, offset=start).reshape(columns, rows).T
+    if rank not in (2, 3) or element_type not in ELEMENT_TYPES:
+        raise DeviceError(f"the image has rank {rank} and type {element_type}, which Alpaca does not define")
+    counts, shape = np.dtype(ELEMENT_TYPES[element_type]), sides[:rank]
+    if len(reply) - start != math.prod(shape) * counts.itemsize:
+        raise DeviceError(f"the image is cut short: {len(reply) - start} bytes for the shape {shape}")
+    return np.frombuffer(reply, counts, offset=start).reshape(shape).swapaxes(0, 1)

@@ -1,6 +1,7 @@
 """Bluesky-style devices: objects with `set`, `trigger` and `read`, as in ophyd."""
 
 import inspect
+import math
 from operator import attrgetter
 from typing import Any
 
@@ -14,9 +15,17 @@ class BlueskyStage(Stage):
     """A positioner, in its own units. `field` picks the read-back from `read()`."""
 
     def __init__(self, device: Any, field: str | None = None) -> None:
-        _expect(device, "set", "stop")
+        self.can_stop = hasattr(device, "stop")
+        _expect(device, "set", *["stop"] * self.can_stop)
         self._device, self._field = device, field
         self._status: Any = None
+        self._forget_target()
+
+    @property
+    def controller(self) -> object:
+        """A new move of any axis of a PseudoPositioner fails the pending one."""
+        parent = getattr(self._device, "parent", None)
+        return id(parent) if hasattr(parent, "pseudo_positioners") else self
 
     def read(self) -> Reading:
         status = self._status
@@ -33,11 +42,18 @@ class BlueskyStage(Stage):
     def stop(self) -> None:
         self._status = None  # a stopped move fails or never ends, and neither is a new fault
         self._device.stop()
+        self._forget_target()
+
+    def _forget_target(self) -> None:
+        """A pseudo axis would go on to an old target as soon as its sibling moves."""
+        if self.controller is not self and hasattr(self._device, "sync"):
+            self._device.sync()
 
 
 class BlueskySensor(Sensor):
     """A detector that is triggered for each frame. `field` picks the image from `read()`.
 
+    An areaDetector's image comes from its image plugin, which `read()` leaves out.
     `exposure` is the dotted name of the detector's exposure signal, and its value in seconds.
     """
 
@@ -47,6 +63,8 @@ class BlueskySensor(Sensor):
         _expect(device, "trigger", "read")
         self._device, self._field = device, field
         self._timeout_s, self._exposure_s = timeout_s, 0.0
+        parts = (getattr(device, name, None) for name in ("image", *getattr(device, "component_names", ())))
+        self._plugin = next((part for part in parts if hasattr(part, "array_data")), None)
         if exposure is not None:
             self._signal = attrgetter(exposure[0])(device)
             self._send_exposure(exposure[1])
@@ -55,7 +73,10 @@ class BlueskySensor(Sensor):
 
     def expose(self) -> Array:
         self._finish(self._device.trigger(), "the exposure")
-        return np.squeeze(np.array(_value(self._device, self._field)))
+        if self._plugin is None or self._field is not None:
+            image = np.squeeze(np.array(_value(self._device, self._field)))
+            return image if self._plugin is None or image.ndim > 1 else _unflattened(image, self._plugin)
+        return _unflattened(np.array(self._plugin.array_data.get()), self._plugin)
 
     def set_exposure(self, seconds: float) -> float:
         low, high = getattr(self._signal, "limits", (0, 0))  # ophyd's are equal if there are none
@@ -77,6 +98,21 @@ class BlueskySensor(Sensor):
             raise DeviceError(f"{action} ended in {failure}")
 
 
+def _unflattened(values: Array, plugin: Any) -> Array:
+    """Channel Access sends one signed row, which may be longer than the image."""
+    shape = [int(side) for side in plugin.array_size.get() if side > 1]
+    if len(shape) < 2 or values.size < math.prod(shape):
+        raise DeviceError(
+            f"the image plugin holds {values.size} values for the shape {shape}; "
+            "enable its callbacks, and check its NELEMENTS and EPICS_CA_MAX_ARRAY_BYTES"
+        )
+    image = values.ravel()[: math.prod(shape)].reshape(shape)
+    kind = plugin.data_type.get() if hasattr(plugin, "data_type") else ""
+    if kind in ("UInt8", "UInt16", "UInt32"):
+        image = image.astype(kind.lower())
+    return np.moveaxis(image, shape.index(3), -1) if len(shape) == 3 and 3 in shape else image
+
+
 def _expect(device: Any, *methods: str) -> None:
     for name in methods:
         method = getattr(device, name, None)
@@ -95,6 +131,8 @@ def _failure(status: Any) -> str:
 def _value(device: Any, field: str | None) -> Any:
     values = device.read()
     name = field or (next(iter(values)) if len(values) == 1 else getattr(device, "name", None))
+    if not values:
+        raise DeviceError("its read() gives nothing; give an areaDetector an ImagePlugin as a component")
     if name not in values:
         raise DeviceError(f"set field to one of the names that read() gives: {', '.join(values)}")
     return values[name]["value"]

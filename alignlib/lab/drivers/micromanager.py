@@ -1,5 +1,6 @@
 """Micro-Manager stages and cameras, through a pymmcore or pymmcore-plus core."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,9 @@ from alignlib.lab.devices import DeviceError, Reading, Sensor, Stage, require
 
 def load_core(config: Path, adapters: Path) -> Any:
     """A core with the devices of a configuration file, found in Micro-Manager's folder."""
+    # Windows looks on PATH for the vendors' libraries that lie beside the adapters.
+    if (folder := str(adapters.resolve())) not in (path := os.environ.get("PATH", "")).split(os.pathsep):
+        os.environ["PATH"] = os.pathsep.join(filter(None, [folder, path]))
     core = require("pymmcore", "micromanager").CMMCore()
     core.setDeviceAdapterSearchPaths([str(adapters)])
     core.loadSystemConfiguration(str(config))
@@ -23,9 +27,15 @@ class MicroManagerStage(Stage):
     It is polled, because the core's own wait gives up after 5 s.
     """
 
+    may_block = True
+
     def __init__(self, core: Any, label: str, coordinate: str | None = None) -> None:
         self._core, self._label = core, label
         self._index = None if coordinate is None else "xy".index(coordinate)
+        try:
+            self.stop()  # many adapters lack it, and only trying tells
+        except Exception:
+            self.can_stop = False
 
     @property
     def controller(self) -> object:
@@ -59,7 +69,10 @@ class MicroManagerSensor(Sensor):
     def expose(self) -> Array:
         self._select()
         self._core.snapImage()
-        return np.array(self._core.getImage())
+        image = np.array(self._core.getImage(), order="C")
+        if image.ndim == 2 and image.itemsize >= 4 and self._core.getNumberOfComponents() == 4:
+            return image[..., None].view(f"u{image.itemsize // 4}")  # blue, green, red and a spare
+        return image
 
     def set_exposure(self, seconds: float) -> float:
         core, key = self._core, (self._label, "Exposure")

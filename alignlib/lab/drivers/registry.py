@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from alignlib.formats.toml_table import REQUIRED, Table
 from alignlib.lab.devices import Sensor, Stage
 from alignlib.lab.drivers.alpaca import AlpacaSensor
 from alignlib.lab.drivers.bluesky import BlueskySensor, BlueskyStage
+from alignlib.lab.drivers.genicam import GenicamSensor, load_producer
 from alignlib.lab.drivers.manual import FolderSensor, HandStage, round_step
 from alignlib.lab.drivers.micromanager import MicroManagerSensor, MicroManagerStage, load_core
 from alignlib.lab.drivers.thorlabs import ThorlabsStage
@@ -27,6 +28,7 @@ SENSOR_KEYS = {
     "alpaca": ("address", "number", *EXPOSURE_KEYS),
     "micromanager": ("device", *EXPOSURE_KEYS),
     "bluesky": ("device", "field", "exposure_signal", *EXPOSURE_KEYS),
+    "genicam": ("cti", "serial", "pixel_format", *EXPOSURE_KEYS),
     "folder": ("folder", "pattern"),
 }
 EXPOSURES_MS = (1e-4, 600_000)
@@ -44,9 +46,22 @@ class Context:
     devices: Mapping[str, Any]
     connections: ExitStack
     _claims: dict[object, str] = field(default_factory=dict)
+    _shared: dict[object, Any] = field(default_factory=dict)
 
     def path(self, table: Table, key: str) -> Path:
         return self.folder / Path(table.get(key, str, "a path in quotes")).expanduser()
+
+    def existing_path(self, table: Table, key: str) -> Path:
+        if not (path := self.path(table, key)).exists():
+            table.refuse(key, f"names {path}, which does not exist")
+        return path
+
+    def shared(self, key: object, load: Callable[[], Any], release: str) -> Any:
+        """What several devices use: loaded once, and let go at the end by its method `release`."""
+        if key not in self._shared:
+            self._shared[key] = load()
+            self.connections.callback(getattr(self._shared[key], release))
+        return self._shared[key]
 
     def claim(self, table: Table, key: str, device: object, remedy: str = _OWN_STAGE) -> None:
         """Refuse a device that another axis or camera already has."""
@@ -70,19 +85,8 @@ class Context:
         if "micromanager" not in self.top:
             self.top.refuse("micromanager", "is missing; give its config and adapters, or hand in a core")
         table = self.top.table("micromanager", ("config", "adapters"))
-        paths = {key: self.path(table, key) for key in ("config", "adapters")}
-        for key, path in paths.items():
-            if not path.exists():
-                table.refuse(key, f"names {path}, which does not exist")
-        loaded: list[Any] = []
-
-        def load() -> Any:
-            if not loaded:
-                loaded.append(load_core(**paths))
-                self.connections.callback(loaded[0].unloadAllDevices)
-            return loaded[0]
-
-        return load
+        paths = [self.existing_path(table, key) for key in ("config", "adapters")]
+        return lambda: self.shared("core", lambda: load_core(*paths), "unloadAllDevices")
 
 
 def plan_stage(driver: str, table: Table, context: Context, noise: float) -> Callable[[], Stage]:
@@ -125,6 +129,13 @@ def plan_sensor(driver: str, table: Table, context: Context, timeout_s: float) -
         if "exposure_ms" in table or "exposure_signal" in table:
             exposure = table.get("exposure_signal", str, 'such as "cam.acquire_time"'), exposure_s(table)
         return lambda: BlueskySensor(device, name, exposure, timeout_s)
+    if driver == "genicam":
+        cti, seconds = context.existing_path(table, "cti").resolve(), exposure_s(table, 0)
+        serial = str(table.get("serial", str | int, "the camera's serial number", "")) or None
+        pixel_format = table.get("pixel_format", str, 'such as "Mono12"', None)
+        context.claim(table, "serial", (cti, serial), _OWN_SENSOR)
+        harvester = partial(context.shared, cti, partial(load_producer, cti), "reset")
+        return lambda: GenicamSensor(harvester(), serial, seconds, pixel_format, timeout_s)
     seconds = exposure_s(table)
     if driver == "micromanager":
         label, core = table.get("device", str, "the camera's label"), context.core
