@@ -10,9 +10,10 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError, NoSpotError
 from alignlib.method import Patches, Step
 from alignlib.optics.system import System
+from alignlib.sensing.frame import as_frame
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.moments import measure_moments, patch_of
-from alignlib.sensing.pixels import as_frame, is_saturated
+from alignlib.sensing.pixels import is_saturated
 
 
 def frames_of(system: System, captured: Any) -> list[Array]:

@@ -1,182 +1,142 @@
 """Reading a camera's frame from a file, with the counts unchanged."""
 
-import math
+import gzip
 import re
+import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-import tifffile
 from PIL import Image
 
 from alignlib.arrays import Array
-from alignlib.errors import AlignError
+from alignlib.errors import AlignError, enough_memory
 from alignlib.files import PathLike, as_path
+from alignlib.formats.frame_arrays import read_hdf5, read_matlab, read_npy, read_npz
+from alignlib.formats.frame_images import read_fits, read_pgm, read_picture, read_tiff
 from alignlib.formats.frame_text import read_text_frame
-from alignlib.sensing.pixels import MAX_PIXELS, block_minimum
+from alignlib.sensing.false_color import is_false_color
+from alignlib.sensing.frame import MAX_PIXELS, brightest_channel, unwrapped
 
 MAX_FILE_BYTES = 2**29
-_FORMATS = "TIFF, PNG, PGM, BMP, FITS, NPY or delimited text"
-# Pillow keeps the high bytes of 16-bit color. Decoding again in the other byte order gives the low ones.
-_LOW_BYTES: dict[str, tuple[str, slice | list[int]]] = {
-    "RGB;16B": ("RGB;16L", slice(None)),
-    "RGBA;16B": ("RGBA;16L", slice(None)),
-    "LA;16B": ("RGBA", [1] * 4),
+_FORMATS = "TIFF, PNG, PGM, BMP, FITS, NPY, MAT, HDF5 or delimited text"
+_JPEG, _GZIP = b"\xff\xd8", b"\x1f\x8b"
+# By how the file begins.
+_READERS: dict[bytes, Callable[[Path], Array]] = {
+    rb"II[*+]\0|MM\0[*+]": read_tiff,
+    rb"\x89PNG|BM.{0,15}\0|\xff\xd8": read_picture,
+    rb"P[25]\s": read_pgm,
+    rb"SIMPLE  =": read_fits,
+    rb"\x93NUMPY": read_npy,
+    rb"PK\x03\x04.{26}[^\0]{1,200}?\.npy": read_npz,
+    rb"(.{512})?\x89HDF": read_hdf5,
+    rb"MATLAB 5": read_matlab,
 }
+# What we know and do not read: how it begins, its suffixes, and the way out.
+_UNREAD = {
+    "an SER video": (rb"LUCAM-RECORDER", ".ser", "export one frame as FITS or TIFF with SER Player or Siril"),
+    "an Andor SIF file": (rb"Andor Tech", ".sif .sifx", "export it from Solis as TIFF, FITS or ASCII"),
+    "a Princeton SPE file": (None, ".spe", "export it from LightField or WinView as TIFF or FITS"),
+    "a DataRay file": (None, ".wcf", "export the image data from DataRay's program as TIFF or text"),
+    "a PCO B16 file": (rb"PCO-", ".b16", "save it from Camware as 16-bit TIFF"),
+    "a Hamamatsu file": (rb"DCIMG", ".dcimg .his", "export one frame from HCImage as TIFF"),
+    "an XISF file": (rb"XISF0100", ".xisf", "save it from PixInsight or N.I.N.A. as FITS"),
+    "a DICOM file": (rb".{128}DICM", ".dcm", "open it in ImageJ and save it as TIFF"),
+    "a video": (rb"RIFF....AVI |....ftyp(?!hei|avif|crx)", ".avi .mp4 .mov", "save one frame as PNG"),
+    "a picture for display": (
+        rb"GIF8|RIFF....WEBP|....ftyp(hei|avif)",
+        ".gif .webp .heic",
+        "save the frame as PNG",
+    ),
+    "a spreadsheet": (None, ".xls .xlsx .ods", "save the sheet as CSV"),
+    "a dump of bare pixels": (None, ".raw .bin", "import it into ImageJ with its size, and save it as TIFF"),
+    "an archive": (rb"PK\x03\x04|BZh[1-9]1AY|\xfd7zXZ|7z\xbc|\x1f\x8b", ".zip", "unpack it"),
+}
+# These are TIFF inside, but their first image is a thumbnail.
+_PHOTO_SUFFIXES = (".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".raf", ".rw2")
 
 
 def read_frame(path: PathLike) -> Array:
-    """The counts, [row, column], in a TIFF, PNG, PGM, BMP, FITS, NPY or delimited text file.
+    """The counts, [row, column], in an image, a file of arrays or delimited text, which may be gzipped.
 
     The content decides the format, not the name. Of a color image, the brightest channel is returned.
     """
     path = as_path(path)
-    reader = _reader_for(path)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), enough_memory(str(path)):
             warnings.simplefilter("ignore")
-            counts = reader(path)
+            start = _start_of(path)
+            counts = _read_gzip(path) if start.startswith(_GZIP) else _reader_for(path, start)(path)
+            counts = _grey(path, counts)
     except AlignError:
         raise
     except Image.DecompressionBombError:
         raise AlignError(f"{path} is too large: the limit is {MAX_PIXELS:,} pixels; crop or bin it") from None
     except Exception as error:  # each library reports damage through its own kinds of exception
         raise AlignError(f"{path} is truncated or damaged ({error}); save or copy it again") from None
+    if start.startswith(_JPEG):
+        warnings.warn(
+            f"{path} is a JPEG, whose compression alters the counts; prefer PNG or TIFF", stacklevel=2
+        )
+    return counts
+
+
+def _grey(path: Path, counts: Array) -> Array:
     if counts.dtype.kind not in "uif":
         raise AlignError(f"{path} holds {counts.dtype} values, not counts; save it as a grey image")
-    counts = counts.squeeze()
-    if counts.ndim == 3:
-        colors = counts[..., : 1 if counts.shape[2] == 2 else 3]  # alpha is not light
-        counts = colors[..., np.argmax([_contrast(colors[..., i]) for i in range(colors.shape[2])])]
-    return np.array(counts, counts.dtype.newbyteorder("="), order="C")
+    counts = counts.squeeze().astype(counts.dtype.newbyteorder("="), order="C")
+    if counts.ndim == 3 and is_false_color(counts):
+        raise AlignError(
+            f"{path} is painted with a color map, such as jet or rainbow, and has lost its counts; "
+            "save the raw frame, or choose a grey palette"
+        )
+    counts = unwrapped(counts)
+    return brightest_channel(counts) if counts.ndim == 3 else counts
 
 
-def _contrast(channel: Array) -> float:
-    """The range of a channel's light, which a hot pixel or a NaN does not widen."""
-    light = block_minimum(channel)
-    light = light[np.isfinite(light)]
-    return float(light.max()) - float(light.min()) if light.size else 0.0
-
-
-def _reader_for(path: Path) -> Callable[[Path], Array]:
+def _start_of(path: Path) -> bytes:
     try:
         if path.exists() and not path.is_file():
             raise AlignError(f"{path} is not a file")
         if (size := path.stat().st_size) > MAX_FILE_BYTES:
             raise AlignError(f"{path} is too large: {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}")
         with open(path, "rb") as file:
-            start = file.read(512)
+            start = file.read(520)
     except OSError as error:
         raise AlignError(f"cannot read {path}: {error.strerror}") from None
     if not start:
         raise AlignError(f"{path} is empty; save or copy it again")
-    if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-        return _read_tiff
-    if start.startswith(b"\x89PNG") or (start.startswith(b"BM") and b"\0" in start[:18]):
-        return _read_picture
-    if start[:2] in (b"P2", b"P5") and start[2:3].isspace():
-        return _read_pgm
-    if start.startswith(b"SIMPLE  ="):
-        return _read_fits
-    if start.startswith(b"\x93NUMPY"):
-        return _read_npy
-    if start.startswith(b"\xff\xd8"):
-        raise AlignError(f"{path} is a JPEG, whose compression alters the counts; save as {_FORMATS}")
-    if any(0 < byte < 9 or 13 < byte < 19 for byte in start) and not start.startswith(
-        (b"\xff\xfe", b"\xfe\xff")
-    ):
+    return start
+
+
+def _reader_for(path: Path, start: bytes) -> Callable[[Path], Array]:
+    reader = next((reader for mark, reader in _READERS.items() if re.match(mark, start, re.DOTALL)), None)
+    if path.suffix.lower() in _PHOTO_SUFFIXES and reader in (None, read_tiff):
+        raise AlignError(
+            f"{path} is a raw photograph; convert it to FITS or linear TIFF with Siril or LibRaw"
+        )
+    if reader is not None:
+        return reader
+    is_utf16 = start.startswith((b"\xff\xfe", b"\xfe\xff"))
+    is_binary = any(0 < byte < 9 or 13 < byte < 19 for byte in start) or b"\0" * 4 in start
+    is_binary &= not is_utf16
+    for name, (mark, suffixes, remedy) in _UNREAD.items():
+        if (mark and re.match(mark, start, re.DOTALL)) or (
+            is_binary and path.suffix.lower() in suffixes.split()
+        ):
+            raise AlignError(f"{path} is {name}, which alignlib does not read; {remedy}")
+    if is_binary:
         raise AlignError(f"{path} is in no known format, or is damaged; save it as {_FORMATS}")
     return read_text_frame
 
 
-def _check_shape(path: Path, shape: tuple[int, ...]) -> None:
-    """Refuse, from the header alone, anything but one image of a sensible size."""
-    sides = [side for side in shape if side != 1]
-    if 0 in sides or not (len(sides) == 2 or (len(sides) == 3 and sides[2] <= 4)):
-        raise AlignError(f"{path} holds an array of shape {shape}, not one frame; save one frame to a file")
-    if math.prod(sides[:2]) > MAX_PIXELS:
-        raise AlignError(
-            f"{path} is too large: {sides[0]} x {sides[1]} pixels, over {MAX_PIXELS:,}; crop or bin it"
-        )
-
-
-def _read_tiff(path: Path) -> Array:
-    with tifffile.TiffFile(path) as tiff:
-        if not tiff.series:
-            raise ValueError("it holds no image")
-        series = tiff.series[0]
-        # Frames appended one by one are a series each; a thumbnail has another shape.
-        if (count := sum(other.shape == series.shape for other in tiff.series)) > 1:
-            _check_shape(path, (count, *series.shape))
-        page, planar = series.keyframe, series.axes == "SYX"
-        _check_shape(path, series.shape[1:] + series.shape[:1] if planar else series.shape)
-        if max(np.add(page.dataoffsets, page.databytecounts)) > tiff.filehandle.size:
-            raise ValueError("its pixels end early")
+def _read_gzip(path: Path) -> Array:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        inner = Path(folder, path.stem)
+        with gzip.open(path) as packed, open(inner, "wb") as unpacked:
+            while unpacked.tell() <= MAX_FILE_BYTES and (block := packed.read(2**20)):
+                unpacked.write(block)
         try:
-            return np.moveaxis(series.asarray(), 0, -1) if planar else series.asarray()
-        except (ValueError, ImportError, NotImplementedError) as error:
-            if "imagecodecs" not in str(error):
-                raise
-        # Without that large package tifffile lacks LZW. Pillow has it, but keeps 8 bits of a color.
-        if page.bitspersample > (32 if page.samplesperpixel == 1 else 8):
-            raise AlignError(
-                f"{path} needs another decoder: pip install imagecodecs, or save it uncompressed"
-            )
-        with Image.open(path, formats=["TIFF"]) as image:
-            inverted = image.mode == "L" and page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
-            return ~np.asarray(image) if inverted else np.asarray(image)
-
-
-def _read_picture(path: Path) -> Array:
-    with Image.open(path, formats=["PNG", "BMP"]) as image:
-        _check_shape(path, (getattr(image, "n_frames", 1), image.height, image.width))
-        layout, counts = image.tile[0].args, np.asarray(image)
-        if image.mode == "P":
-            colors = np.asarray(image.convert("RGB"))
-            # A false-color palette only paints the counts, which are the indices.
-            return colors if (colors == colors[..., :1]).all() else counts
-    if not isinstance(layout, str) or layout not in _LOW_BYTES:
-        return counts
-    with Image.open(path, formats=["PNG"]) as image:
-        other_order, channels = _LOW_BYTES[layout]
-        image.tile = [image.tile[0]._replace(args=other_order)]
-        return np.asarray(counts.astype(np.uint16) << 8 | np.asarray(image)[..., channels])
-
-
-def _read_pgm(path: Path) -> Array:
-    """Pillow reads only the header, as it would rescale the counts to 255 or 65535."""
-    with Image.open(path, formats=["PPM"]) as image:
-        shape, tile = (image.height, image.width), image.tile[0]
-        dtype = "u1" if image.mode == "L" else ">u2"
-    _check_shape(path, shape)
-    if tile.codec_name == "ppm_plain":
-        counts = np.fromstring(re.sub(rb"#.*", b"", path.read_bytes()[tile.offset :]), int, sep=" ").astype(
-            dtype
-        )
-    else:
-        counts = np.fromfile(path, dtype, math.prod(shape), offset=tile.offset)
-    if counts.size != math.prod(shape):
-        raise ValueError(f"it has {counts.size:,} of its {math.prod(shape):,} pixels")
-    return counts.reshape(shape)
-
-
-def _read_fits(path: Path) -> Array:
-    try:
-        from astropy.io import fits
-    except ImportError:
-        raise AlignError(
-            f'{path} is a FITS file, which needs astropy: pip install "alignlib[fits]"'
-        ) from None
-    with open(path, "rb") as file, fits.open(file, memmap=False) as units:
-        for unit in units:
-            if unit.is_image and unit.shape:
-                _check_shape(path, unit.shape)
-                return np.asarray(unit.data)
-    raise ValueError("it holds no image")
-
-
-def _read_npy(path: Path) -> Array:
-    counts = np.load(path, mmap_mode="r", allow_pickle=False)
-    _check_shape(path, counts.shape)
-    return np.asarray(counts)
+            return _reader_for(inner, _start_of(inner))(inner).copy()
+        except AlignError as error:
+            raise AlignError(str(error).replace(str(inner), f"{path}, unpacked,")) from None

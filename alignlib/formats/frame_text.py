@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,10 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.files import read_text
+from alignlib.sensing.frame import MIN_SIDE
 
 MAX_TEXT_BYTES = 2**28
-_MAX_TITLE_LINES = 200
+_MAX_NOTE_LINES = 200  # above the numbers, and again below them
 _NUMBER = re.compile(r"\s*[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf)\s*", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|#*[,;])")  # but not a spreadsheet's #DIV/0! or ####
 _GROUPED = re.compile(r"\s*-?[1-9]\d{0,2}[.,]\d{3}\s*")
@@ -21,7 +23,7 @@ Line = tuple[int, str]  # its number, from 1, and its text
 
 
 def read_text_frame(path: Path) -> Array:
-    """One line a row. Lines of text above the numbers, and numbering of rows and columns, are skipped."""
+    """One line a row, or one a pixel. Notes above and below, labels, numbering and axes are left out."""
     text = read_text(path, MAX_TEXT_BYTES).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
     lines = [
         (number, line)
@@ -30,22 +32,43 @@ def read_text_frame(path: Path) -> Array:
     ]
     if len(lines) < 2:
         raise AlignError(f"{path} holds no frame, or is truncated; give rows of numbers, one row a line")
-    separator = _separator(lines[-2 if len(lines) > _MAX_TITLE_LINES else -1][1])
-    first = _first_row(path, lines, separator)
-    _refuse_thousands(path, lines[first:], separator)
+    typical = _typical_row(lines)
+    separator = _separator(typical)
+    first, end = _extent(path, lines, separator, len(_cells(typical, separator)))
+    body = lines[first:end]
+    labels = _label_columns(body, separator)
+    _refuse_thousands(path, body, separator, labels)
     rows: list[Array] = []
-    for number, line in lines[first:]:
-        rows.append(_numbers(path, number, _cells(line, separator)))
+    for number, line in body:
+        rows.append(_numbers(path, number, _cells(line, separator)[labels:]))
         if len(rows[-1]) != len(rows[0]):
             raise AlignError(
-                f"{path}, line {number}: {len(rows[-1])} values where line {lines[first][0]} has "
+                f"{path}, line {number}: {len(rows[-1])} values where line {body[0][0]} has "
                 f"{len(rows[0])}; the file is truncated, or holds more than one table"
             )
-    counts = _without_numbering(np.array(rows), has_title=first > 0)
-    if min(counts.shape) < 2:
+    table = np.array(rows)
+    if min(table.shape) < 2:
         raise AlignError(f"{path} holds one row of numbers, not a frame; it may be truncated")
+    is_list = table.shape[1] == 3 and len(table) >= MIN_SIDE**2
+    counts = (
+        _from_list(path, table, lines[first - 1][1] if first else "") if is_list else _without_axes(table)
+    )
     is_whole = (abs(counts) < 2**31).all() and (counts == counts.round()).all()
     return counts.astype(np.int32) if is_whole else counts
+
+
+def _typical_row(lines: list[Line]) -> str:
+    """A line of the commonest kind, where lines count by the numbers that they begin with."""
+    kinds = defaultdict(list)
+    for _, line in lines[: 2 * _MAX_NOTE_LINES]:
+        separator = _separator(start := line[:300])
+        kinds[separator, _count_numbers(_cells(start, separator)[:8])].append(line)
+    commonest = kinds[max(kinds, key=lambda kind: len(kinds[kind]) * max(kind[1] - 1, 0))]
+    return commonest[len(commonest) // 2]
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
 
 
 def _separator(line: str) -> str | None:
@@ -64,22 +87,35 @@ def _cells(line: str, separator: str | None) -> list[str]:
     return line.split(separator)
 
 
-def _first_row(path: Path, lines: list[Line], separator: str | None) -> int:
-    """The first line of numbers, passing over a few (a size, a date) that are far too short for a row."""
-    widest = max(len(_cells(line, separator)) for _, line in lines[-2:])
-    for index, (number, line) in enumerate(lines[:_MAX_TITLE_LINES]):
-        cells = _cells(line, separator)
-        numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+def _extent(path: Path, lines: list[Line], separator: str | None, width: int) -> tuple[int, int]:
+    """Where the rows begin and end among the lines. A note may hold a few numbers, such as a size or a date."""
+
+    def cells(index: int) -> list[str]:
+        return _cells(lines[min(index, len(lines) - 1)][1], separator)
+
+    def is_row(index: int) -> bool:
         # A row with one bad cell is still a row, to be refused: skipping it would shift the frame.
-        if numeric > max(1, widest / 2):
-            following = _cells(lines[min(index + 1, len(lines) - 1)][1], separator)
-            is_corner = numeric == len(following) - 1 and _is_numbering(
-                _numbers(path, number, cells[-numeric:])
-            )
-            return index + is_corner
-    raise AlignError(
-        f"{path} holds no frame; give TIFF, PNG, PGM, BMP, FITS, NPY, or text with one row of numbers a line"
-    )
+        return _count_numbers(cells(index)) > max(1, width / 2)
+
+    first = next(filter(is_row, range(len(lines))[:_MAX_NOTE_LINES]), None)
+    last = next(filter(is_row, range(len(lines))[::-1][:_MAX_NOTE_LINES]), None)
+    if first is None or last is None:
+        raise AlignError(f"{path} holds no frame; give an image file, or text with one row of numbers a line")
+    if last + 1 < len(lines):  # a row that is cut short or spoilt is no note
+        start, before = (re.sub(r"[\d\s.,+-]", "", cells(index)[0]) for index in (last + 1, last))
+        last += start in ("", before) or len(cells(last + 1)) == width > MIN_SIDE and start[0] == "#"
+    numeric = _count_numbers(cells(first))
+    has_corner = numeric == width - 1 and _is_axis(_numbers(path, lines[first][0], cells(first)[-numeric:]))
+    return first + has_corner, last + 1
+
+
+def _label_columns(rows: list[Line], separator: str | None) -> int:
+    """How many columns to leave out, up to one that holds a name in every row."""
+    for count in (1, 2):
+        labels = (_cells(line[:300], separator)[count - 1 : count] for _, line in rows)
+        if all(label and not _count_numbers(label) for label in labels):
+            return count
+    return 0
 
 
 def _numbers(path: Path, number: int, cells: list[str]) -> Array:
@@ -90,13 +126,13 @@ def _numbers(path: Path, number: int, cells: list[str]) -> Array:
         raise AlignError(f"{path}, line {number}: {bad[:20]!r} is not a number; give plain counts") from None
 
 
-def _refuse_thousands(path: Path, lines: list[Line], separator: str | None) -> None:
+def _refuse_thousands(path: Path, lines: list[Line], separator: str | None, labels: int) -> None:
     """Among whole numbers below a thousand, 1,234 and 1.234 could each mean two things."""
     example, has_whole = "", False
     for number, line in lines:
         if has_whole and "." not in line and ("," not in line or (separator == "," and '"' not in line)):
             continue
-        for cell in _cells(line, separator):
+        for cell in _cells(line, separator)[labels:]:
             if _GROUPED.fullmatch(cell):
                 example = example or f"line {number}: {cell.strip()}"
             elif _SMALL_WHOLE.fullmatch(cell):
@@ -107,16 +143,30 @@ def _refuse_thousands(path: Path, lines: list[Line], separator: str | None) -> N
         raise AlignError(f"{path}, {example} may hold a thousands separator; save the counts without one")
 
 
-def _is_numbering(values: Array) -> bool:
-    return bool(len(values) > 1 and values[0] in (0, 1) and (np.diff(values) == 1).all())
+def _is_axis(values: Array) -> bool:
+    """Whether they rise or fall in even steps, to within rounding. A few must also count from 0 or 1."""
+    if len(values) < MIN_SIDE - 1:
+        return bool(len(values) > 1 and values[0] in (0, 1) and (np.diff(values) == 1).all())
+    even, step = np.linspace(values[0], values[-1], len(values), retstep=True)
+    return bool(abs(values - even).max() < 0.4 * abs(step))
 
 
-def _without_numbering(table: Array, has_title: bool) -> Array:
-    """Drop a first row or column that reads 0, 1, 2, ..., unless the next one climbs in step with it."""
-    if min(table.shape) < 4:
-        return table
-    if _is_numbering(table[0]) and (np.diff(table[1]) != 1).any():
-        table, has_title = table[1:], True
-    if has_title and _is_numbering(table[:, 0]) and (np.diff(table[:, 1]) != 1).any():
-        table = table[:, 1:]
+def _without_axes(table: Array) -> Array:
+    """Drop first rows and columns of numbering or positions. A ramp of light runs on in the next one."""
+    for _ in range(4):  # a row and a column, in turn; an index may come before an axis
+        if min(table.shape) >= 4 and _is_axis(axis := table[0, 1:]):
+            inner = table[1 + (len(table) > 4 and _is_axis(table[1, 1:])), 1:]
+            if not np.ptp(axis - inner) < np.ptp(axis) / 2:
+                table = table[1:]
+        table = table.T
     return table
+
+
+def _from_list(path: Path, table: Array, heading: str) -> Array:
+    """The frame in lines of x, y and value; or of y, x and value, if the heading says so."""
+    (xs, column), (ys, row) = (np.unique(table[:, place], return_inverse=True) for place in (0, 1))
+    if not len(xs) * len(ys) == len(table) == len(np.unique(row * len(xs) + column)):
+        raise AlignError(f"{path} lists x, y and a value, but not once for each pixel; it may be truncated")
+    counts = np.empty((len(ys), len(xs)))
+    counts[row, column] = table[:, 2]
+    return counts.T if re.match(r"\W*(y|row)(?![a-z])", heading, re.IGNORECASE) else counts

@@ -118,7 +118,9 @@ def _plan_axis(table: Table, name: str, move_noise: float, context: Context) -> 
     tolerance = table.number("tolerance", 1e-9, 10, max(float(move_noise), 1e-4))
     max_step = table.number("max_step", 2 * tolerance, 1e3, math.inf)
     overshoot = table.number("overshoot", 0, 10, 0)
-    short_step = table.number("short_step", 2 * tolerance, 1e3, max(SHORT_STEP[axis_unit(name)], 2 * tolerance))
+    short_step = table.number(
+        "short_step", 2 * tolerance, 1e3, max(SHORT_STEP[axis_unit(name)], 2 * tolerance)
+    )
     can_stop = table.get("can_stop", bool, "true or false", True)
     recipe = plan_stage(driver, table, context, abs(scale) * move_noise)
 

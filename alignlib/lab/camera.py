@@ -9,7 +9,7 @@ from alignlib.arrays import Array
 from alignlib.lab.devices import DeviceError, Sensor, within
 from alignlib.lab.drivers.manual import request
 from alignlib.lab.exposure import AutoExposure, measure_brightness
-from alignlib.sensing.pixels import as_frame
+from alignlib.sensing.frame import as_frame
 
 _RETAKES = 2
 

@@ -9,7 +9,8 @@ from scipy import ndimage
 from alignlib.arrays import Array
 from alignlib.errors import NoSpotError
 from alignlib.sensing.locate import crop, locate_spot
-from alignlib.sensing.pixels import is_saturated, pixel_noise, remove_hot_pixels
+from alignlib.sensing.mosaic import lit_pixels
+from alignlib.sensing.pixels import is_saturated, light_of, pixel_noise
 
 # Fractions of full scale. The band is wide, so that flicker and small moves change nothing.
 DIM, AIM, BRIGHT = 0.25, 0.5, 0.85
@@ -39,7 +40,7 @@ def measure_brightness(frame: Array) -> Brightness:
         counts = crop(frame, center, np.ceil(8 * width).astype(int) + 16).counts
     except NoSpotError:
         width, counts = np.zeros(2), frame[:: 1 + len(frame) // 256, :: 1 + frame.shape[1] // 256]
-    light = remove_hot_pixels(counts)
+    light = light_of(counts)
     # On a wide spot, a few pixels that stand out are a hot cluster. Many are fringes that clip.
     if width.min() > 4 and np.count_nonzero(light == light.max()) <= 8:
         light = ndimage.grey_opening(light, 3)
@@ -48,7 +49,7 @@ def measure_brightness(frame: Array) -> Brightness:
     # A faint, flat-topped spot piles its pixels on one value too.
     is_clipped = (peak > 200 or frame.dtype.kind == "f") and peak > 0.9 * counts.max()
     clipped = int(np.count_nonzero(counts == counts.max())) if is_clipped and is_saturated(counts) else 0
-    return Brightness(peak, height, pixel_noise(counts), clipped)
+    return Brightness(peak, height, pixel_noise(lit_pixels(counts)), clipped)
 
 
 class AutoExposure:

@@ -15,6 +15,7 @@ from alignlib.optics.system import Camera, System
 from alignlib.screening import frames_of
 from alignlib.sensing.locate import Patch, cut_patch
 from alignlib.sensing.moments import POSITION, SIGNALS, measure_moments, patch_size
+from alignlib.sensing.mosaic import lit_pixels
 from alignlib.sensing.pixels import is_saturated, pixel_noise
 from alignlib.sensing.spot import fit_spot
 
@@ -126,7 +127,7 @@ def _look(bench: Any, system: System, when: str) -> Sight:
 def _check_exposure(patch: Patch, where: str) -> None:
     if is_saturated(patch.counts):
         raise _Unusable(f"The spot{where} is saturated at the start: shorten the exposure or dim the light.")
-    height, noise = fit_spot(patch.counts).amplitude, pixel_noise(patch.counts)
+    height, noise = fit_spot(patch.counts).amplitude, pixel_noise(lit_pixels(patch.counts))
     if height < LEAST_CONTRAST * noise:
         raise _Unusable(
             f"The spot{where} is only {height / noise:.0f} times the noise: lengthen the exposure."

@@ -14,7 +14,7 @@ from alignlib.paper.modes import mode_weights
 from alignlib.paper.polynomial import evaluate_quadratic, quadratic_jacobian
 from alignlib.sensing.locate import Patch, locate_spot
 from alignlib.sensing.moments import patch_of, patch_size
-from alignlib.sensing.pixels import remove_hot_pixels
+from alignlib.sensing.pixels import light_of
 from alignlib.sensing.subframe import Framing, center_frames, padded_crop, spot_centers
 
 
@@ -67,7 +67,7 @@ class MeasurementModel:
 
     def subframe(self, patch: Patch) -> tuple[Array, Array]:
         """A patch's centered, mean-subtracted subframe in counts, and the spot's (Cx, Cy) in mm."""
-        light, half = remove_hot_pixels(patch.counts), (self.framing.window - 1) / 2
+        light, half = light_of(patch.counts), (self.framing.window - 1) / 2
         if light.shape == (self.patch_size, self.patch_size):
             rough = np.full(2, (self.patch_size - 1) / 2)
         else:

@@ -14,12 +14,12 @@ from alignlib.optics.diffraction import render
 from alignlib.optics.system import Camera, System
 from alignlib.plots.style import GREEN
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.pixels import remove_hot_pixels
+from alignlib.sensing.pixels import light_of
 
 
 def show_on_sensor(axes: Axes, patch: Patch, camera: Camera, reach: float | None = None) -> AxesImage:
     """A patch where it lies on the sensor, within ±`reach` mm of two lines through the reference pixel."""
-    image = axes.imshow(remove_hot_pixels(patch.counts), cmap="gray", extent=_extent_mm(patch, camera))
+    image = axes.imshow(light_of(patch.counts), cmap="gray", extent=_extent_mm(patch, camera))
     axes.axhline(0, color=GREEN, linewidth=0.8)
     axes.axvline(0, color=GREEN, linewidth=0.8)
     reach = reach or reach_mm([patch], camera)

@@ -13,7 +13,7 @@ from alignlib.optics.system import System
 from alignlib.plots.frames import reach_mm, show_on_sensor
 from alignlib.plots.style import BLUE, GREY, VERMILION
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.pixels import remove_hot_pixels
+from alignlib.sensing.pixels import light_of
 
 
 def plot_spots(system: System, steps: Sequence[Step], titles: tuple[str, str]) -> Figure:
@@ -27,7 +27,7 @@ def plot_spots(system: System, steps: Sequence[Step], titles: tuple[str, str]) -
         for axes, patch, title in zip(pair, patches[:1] + patches[-1:], titles, strict=False):
             camera = system.cameras[index]
             if camera.reference == "unknown":  # its place means nothing
-                axes.imshow(remove_hot_pixels(patch.counts), cmap="gray")
+                axes.imshow(light_of(patch.counts), cmap="gray")
                 axes.set(xlabel="column", ylabel="row")
             else:
                 show_on_sensor(axes, patch, camera, reach_mm(patches[:1] + patches[-1:], camera))

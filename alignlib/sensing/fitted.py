@@ -10,7 +10,7 @@ from alignlib.optics.system import System
 from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.moments import POSITION, fit_star, measure_moments
-from alignlib.sensing.pixels import remove_hot_pixels
+from alignlib.sensing.pixels import light_of
 
 
 def fitted_counts(system: System, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
@@ -18,7 +18,7 @@ def fitted_counts(system: System, patch: Patch, state: Array, flaws: Array) -> t
 
     A donut has its own fit, for which the patch is binned.
     """
-    counts = remove_hot_pixels(patch.counts)
+    counts = light_of(patch.counts)
     if system.sees_star:
         donut = fit_star(system, counts)
         return Patch(

@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from alignlib.arrays import Array
-from alignlib.errors import NoSpotError
-from alignlib.sensing.pixels import as_frame, block_minimum, is_saturated, pixel_noise
+from alignlib.errors import NoSpotError, enough_memory
+from alignlib.sensing.frame import as_frame
+from alignlib.sensing.mosaic import PLANES
+from alignlib.sensing.pixels import MAX_CLUSTER, block_minimum, is_saturated, pixel_noise, remove_hot_pixels
 
 _QUICK_CELLS = 120_000  # finer levels of the pyramid are searched only if the others show nothing
 
@@ -23,6 +25,7 @@ class Patch:
     scatter: Array | None = None  # the variance of the spot's moments among them
 
 
+@enough_memory("this frame")
 def cut_patch(frame: ArrayLike, size: int) -> Patch:
     """A copy of the `size` x `size` pixels about the spot; fewer at the sensor's edge."""
     frame = as_frame(frame)
@@ -43,9 +46,36 @@ def crop(frame: Array, center: Array, size: int | Array) -> Patch:
 
 
 def locate_spot(frame: Array) -> tuple[Array, Array]:
-    """The spot's rough center and Gaussian width, each as (x, y) in pixels.
+    """The spot's rough center and Gaussian width, each as (x, y) in pixels."""
+    if found := _search(frame):
+        return found
+    # On a color camera a laser may light only one pixel in four, which then passes for hot.
+    for plane in sorted(PLANES, key=lambda plane: -frame[plane].mean()):
+        if min(frame.shape) >= 16 and (found := _search(frame[plane])):
+            return 2 * found[0] + [plane[1].start, plane[0].start], 2 * found[1]
+    if is_saturated(frame[:: 1 + len(frame) // 256, :: 1 + frame.shape[1] // 256]):
+        raise NoSpotError("no spot: the frame is saturated; shorten the exposure or dim the light")
+    raise NoSpotError(
+        "no spot stands out from the frame's background; check that the laser is on, "
+        "that the beam reaches the sensor and that the exposure is long enough"
+    )
 
-    The frame is halved again and again. The spot is the cell, at any scale, that stands highest
+
+def _search(frame: Array) -> tuple[Array, Array] | None:
+    """The highest peak, passing over clusters of hot pixels."""
+    found = _highest_spot(frame)
+    if found and found[1].max() < MAX_CLUSTER:
+        counts = crop(frame, found[0], 6 * MAX_CLUSTER).counts
+        before, after = (
+            ndimage.minimum_filter(c, 2) for c in (counts.astype(float), remove_hot_pixels(counts))
+        )
+        if np.ptp(after) < np.ptp(before) / 2:
+            return _highest_spot(remove_hot_pixels(frame).astype(frame.dtype))
+    return found
+
+
+def _highest_spot(frame: Array) -> tuple[Array, Array] | None:
+    """The frame is halved again and again. The spot is the cell, at any scale, that stands highest
     above its neighbours both across and down, which ramps and smear stripes do not.
     """
     levels = {2: block_minimum(frame)}
@@ -58,13 +88,22 @@ def locate_spot(frame: Array) -> tuple[Array, Array]:
         peaks = [_highest_peak(levels[scale], scale, slope, noise) for scale in scales]
         score, scale, center = max(peaks, key=lambda peak: peak[0], default=(0.0, 0, slope))
         if score > 0:
-            return _whole_spot(levels, slope, center, scale)
-    if is_saturated(frame[:: 1 + len(frame) // 256, :: 1 + frame.shape[1] // 256]):
-        raise NoSpotError("no spot: the frame is saturated; shorten the exposure or dim the light")
-    raise NoSpotError(
-        "no spot stands out from the frame's background; check that the laser is on, "
-        "that the beam reaches the sensor and that the exposure is long enough"
-    )
+            if _is_on_stripes(levels[scale], *(center[::-1] // scale).astype(int)):
+                return None
+            return _whole_spot(levels, slope, center, scale, noise)
+    return None
+
+
+def _is_on_stripes(level: Array, row: int, column: int) -> bool:
+    """Whether bands of stray light, which run on toward the frame's edges, add up to most of a peak."""
+    arms = 0.0
+    for image, line, place in ((level, row, column), (level.T, column, row)):
+        before, middle, after = image[np.clip([line - 2, line, line + 2], 0, len(image) - 1)].astype(float)
+        ridge = middle - np.maximum(before, after)
+        sides = ridge[: max(place - 2, 0)], ridge[place + 3 :]
+        arms += max([0.0, *(np.median(side) for side in sides if side.size >= 2)])
+    around = level[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
+    return bool(arms > 0.6 * (level[row, column] - np.percentile(around, 25)))
 
 
 def _halve(level: Array) -> Array:
@@ -96,18 +135,22 @@ def _highest_peak(level: Array, scale: int, slope: Array, noise: float) -> tuple
     return significant * height * scale**0.5, scale, (np.array([column, row]) + 0.5) * scale - 0.5
 
 
-def _whole_spot(levels: dict[int, Array], slope: Array, near: Array, scale: int) -> tuple[Array, Array]:
-    """A peak may be one arc of a thin ring, so look wider until the bright region fits in the view."""
+def _whole_spot(
+    levels: dict[int, Array], slope: Array, near: Array, scale: int, noise: float
+) -> tuple[Array, Array]:
+    """A peak may be one arc of a thin ring, or one speckle, so look wider until the bright region fits in the view."""
     while True:
         cell = max(2, scale // 4)
-        center, width = _bright_region(levels[cell], cell, slope, near, scale)
+        center, width = _bright_region(levels[cell], cell, slope, near, scale, noise)
         if (abs(center - near) + width).max() < 4 * scale or scale == max(levels):
             return center, width
         scale *= 2
 
 
-def _bright_region(level: Array, cell: int, slope: Array, near: Array, scale: int) -> tuple[Array, Array]:
-    """The center and width of the connected bright region at `near`, which was found at `scale`."""
+def _bright_region(
+    level: Array, cell: int, slope: Array, near: Array, scale: int, noise: float
+) -> tuple[Array, Array]:
+    """The center and width of the bright region at `near`, which was found at `scale`."""
     patch = crop(level, (near + 0.5) / cell - 0.5, 16 * scale // cell + 1)
     light = ndimage.gaussian_filter(_flatten(patch.counts, slope * cell), scale / cell / 4)
     light -= np.percentile(light, 25)
@@ -115,7 +158,28 @@ def _bright_region(level: Array, cell: int, slope: Array, near: Array, scale: in
     x, y = (x + patch.origin[0] + 0.5) * cell - 0.5, (y + patch.origin[1] + 0.5) * cell - 0.5
     close = np.maximum(abs(x - near[0]), abs(y - near[1])) <= scale
     peak = np.where(close, light, -np.inf).argmax()
-    regions, _ = ndimage.label(light >= min(0.4 * light.flat[peak], light.flat[peak]), np.ones((3, 3)))
-    points = np.array([x, y])[:, regions == regions.flat[peak]]
+    points = np.array([x, y])[:, _beam(light, int(peak), 6 * noise / scale)]
     # A Gaussian is above 0.4 of its peak within 1.35 σ, and that disc's own width is half its radius.
     return points.mean(axis=1), np.sqrt(points.var(axis=1) + cell**2 / 12) / 0.68
+
+
+def _beam(light: Array, peak: int, least: float) -> Array:
+    """Which cells are bright: the island at the flat index `peak`, or a group of lobes or speckles with it.
+
+    Islands close by count if together they are nearly as bright, which a ghost is not. Noise stays under `least`.
+    """
+    top, joined = light.flat[peak], np.ones((3, 3))
+    bright, faint = ndimage.label(light >= min(0.4 * top, top), joined), light > max(0.15 * top, least)
+    own = bright[0] == bright[0].flat[peak]
+    if not faint.flat[peak]:
+        return own
+    for islands, count in (bright, ndimage.label(faint, joined)):
+        if count > 1:
+            gap = max(1, round(min(np.std(np.nonzero(own), axis=1)) / 0.68))
+            groups, _ = ndimage.label(ndimage.maximum_filter(faint, 2 * gap + 1))
+            rim = np.concatenate([islands[0], islands[-1], islands[:, 0], islands[:, -1]])
+            mine = islands == islands.flat[peak]
+            others = (islands > 0) & ~mine & (groups == groups.flat[peak]) & ~np.isin(islands, rim)
+            if light[others].sum() > 0.6 * light[mine].sum():
+                return np.asarray(mine | others)
+    return own

@@ -22,9 +22,10 @@ from alignlib.optics.sampling import choose_sampling, covering
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavenumber, weighted_points
 from alignlib.sensing.donut import DEFOCUS, Donut, blindness, fit_donut, pupil_modes
+from alignlib.sensing.frame import as_frame
 from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.locate import Patch, crop, cut_patch, locate_spot
-from alignlib.sensing.pixels import as_frame, remove_hot_pixels
+from alignlib.sensing.pixels import light_of
 
 ORDER = 4
 _WIDER = 2.0  # the weight's width, in widths of the spot
@@ -62,7 +63,7 @@ class Moments:
 
 def measure_moments(system: System, patch: Patch) -> Moments:
     """The moments of the spot in a patch of a camera's frame."""
-    light = remove_hot_pixels(patch.counts)
+    light = light_of(patch.counts)
     if system.sees_star:
         found = _of_donut(system, fit_star(system, light))
         found.values[POSITION] += patch.origin - system.camera.axis_xy

@@ -1,33 +1,22 @@
 """What the camera adds to a frame: noise, hot pixels and clipping."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from alignlib.arrays import Array
-from alignlib.errors import AlignError
+from alignlib.sensing.mosaic import PLANES, find_mosaic, lit_pixels
 
-MIN_SIDE = 8
-MAX_PIXELS = 80_000_000
+MAX_CLUSTER = 4  # pixels along a side; anything wider is light
 
 
-def as_frame(values: ArrayLike) -> Array:
-    """A two-dimensional array of finite counts, [row, column], in its own number type."""
-    try:
-        frame = np.asarray(values)
-    except ValueError:
-        raise AlignError("the frame's rows differ in length; give a rectangular array") from None
-    if frame.dtype.kind not in "uif":
-        raise AlignError(
-            f"a frame must be an array of counts, not {frame.dtype}; read a file with read_frame"
-        )
-    if frame.ndim != 2 or min(frame.shape) < MIN_SIDE or frame.size > MAX_PIXELS:
-        raise AlignError(
-            f"the frame has shape {frame.shape}; give one grey image, [row, column], "
-            f"at least {MIN_SIDE} pixels a side and at most {MAX_PIXELS:,} in all"
-        )
-    if frame.dtype.kind == "f" and not np.isfinite(frame).all():
-        raise AlignError("the frame holds NaN or infinity; replace those pixels with the background level")
-    return frame
+def light_of(counts: Array) -> Array:
+    """A float32 copy of a patch about a spot, with no hot pixels and no color mosaic."""
+    if (mosaic := find_mosaic(counts)) is None:
+        return remove_hot_pixels(counts)
+    clean = np.empty(counts.shape, np.float32)
+    for plane in PLANES:
+        clean[plane] = remove_hot_pixels(counts[plane])
+    return mosaic.evened(clean)
 
 
 def block_minimum(counts: Array) -> Array:
@@ -47,7 +36,7 @@ def pixel_noise(counts: Array) -> float:
 
 
 def remove_hot_pixels(counts: Array) -> Array:
-    """A float32 copy with hot pixels, and runs of them, replaced by what their neighbours predict.
+    """A float32 copy with hot pixels, and runs and clusters of them, replaced by what their neighbours predict.
 
     A pixel is hot if it is sharper than light can be. Smooth frames come back unchanged.
     """
@@ -70,11 +59,30 @@ def remove_hot_pixels(counts: Array) -> Array:
     in_the_dark = value - third > 4 * (third - floor)
     hot = alone | in_the_dark
     clean[row[hot], column[hot]] = ((second + third) / 2)[hot]
+    has_cliff = ~hot & (value - lowest > 0.4 * (value - floor))
+    if has_cliff.any():
+        _remove_clusters(clean, least_excess)
     return clean
+
+
+def _remove_clusters(light: Array, least_excess: float) -> None:
+    """In place. A cluster is a small island that drops at once to a level shore."""
+    ground = ndimage.grey_opening(light, MAX_CLUSTER + 1)
+    islands, _ = ndimage.label(light - ground > least_excess, np.ones((3, 3)))
+    for number, box in enumerate(ndimage.find_objects(islands), 1):
+        if max(islands[box].shape) <= MAX_CLUSTER:
+            view = tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in box)
+            inside, values = islands[view] == number, light[view]
+            shore = values[~inside]
+            if shore.size and np.median(values[inside]) - shore.max() > 12 * max(
+                np.ptp(shore), least_excess / 2
+            ):
+                values[inside] = np.median(shore)
 
 
 def is_saturated(counts: Array) -> bool:
     """Whether the light in a patch is clipped, at any bit depth. Hot pixels do not count."""
+    counts = lit_pixels(counts)
     clean = remove_hot_pixels(counts)
     top = float(clean.max())
     at_top = int(np.count_nonzero(clean == top))

@@ -6,18 +6,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
-from alignlib.errors import NoSpotError
-from alignlib.sensing.gaussian import bin_frames, fit_gaussians
+from alignlib.errors import NoSpotError, enough_memory
+from alignlib.sensing.frame import as_frame
+from alignlib.sensing.gaussian import bin_frames, fit_gaussians, gaussian_image
 from alignlib.sensing.locate import crop, locate_spot
-from alignlib.sensing.pixels import as_frame, is_saturated, remove_hot_pixels
-from alignlib.sensing.subframe import centroid, edge_level
+from alignlib.sensing.pixels import is_saturated, light_of, pixel_noise
+from alignlib.sensing.subframe import edge_level
+
+_MAX_MISFIT = 0.3
 
 
 @dataclass(frozen=True)
 class Spot:
     """The Gaussian that fits a spot best. Lengths are in pixels and levels in counts.
 
-    For a doughnut, the center is its centroid and the widths are its RMS widths along x and y.
+    Where none fits (a doughnut, lobes, speckle, a flat top), they are the centroid and the RMS widths.
     """
 
     background: float
@@ -31,34 +34,72 @@ class Spot:
     cut_by_edge: bool  # the 1/e² ellipse leaves the frame
 
 
+@enough_memory("this frame")
 def fit_spot(frame: ArrayLike) -> Spot:
     """Find and fit the main spot of a frame, [row, column]. Raises NoSpotError if there is none."""
-    frame = as_frame(frame)
+    mask, frame = np.ma.getmask(frame), as_frame(frame)
     center, width = locate_spot(frame)
-    patch = crop(frame, center, np.ceil(8 * width).astype(int) + 16)
-    light = remove_hot_pixels(patch.counts)
+    patch = crop(frame, center, size := np.ceil(8 * width).astype(int) + 16)
+    light = light_of(patch.counts)
     light -= _ramp(light, center - patch.origin, width)
-    background, amplitude, x, y, major, minor, angle = map(float, _fit(light, center - patch.origin, width))
+    fitted = fit_gaussians(light[None])[0]
+    if np.ndim(mask) == 2 and (hidden := crop(np.asarray(mask), center, size).counts).any():
+        for _ in range(30):  # masked pixels follow the fit, and so stop pulling on it
+            light[hidden] = gaussian_image(fitted, light.shape)[hidden]
+            fitted = fit_gaussians(light[None])[0]
+    rim = max(np.sort(side)[-3] for side in (light[0], light[-1], light[:, 0], light[:, -1])) - edge_level(
+        light
+    )
+    misfit, is_whole = _misfit(light, fitted, center - patch.origin, width), rim < np.exp(-2) * fitted[1]
+    # A Gaussian meets a flat top by sinking its background.
+    is_flat_top = is_whole and misfit > _MAX_MISFIT / 2 and edge_level(light) - fitted[0] > 0.005 * fitted[1]
+    is_gaussian = misfit < _MAX_MISFIT and not is_flat_top
+    found = fitted if is_gaussian else _moments(light, center - patch.origin, width)
+    background, amplitude, x, y, major, minor, angle = map(float, found)
     if minor > max(frame.shape) / 2:
         raise NoSpotError("no spot: the frame shows only a glow that is wider than the sensor")
     x, y = x + patch.origin[0], y + patch.origin[1]
     cos, sin = np.cos(angle), np.sin(angle)
     reach = 2 * np.hypot([major * cos, major * sin], [minor * sin, minor * cos])
     room = np.minimum([x + 0.5, y + 0.5], [frame.shape[1] - 0.5 - x, frame.shape[0] - 0.5 - y])
-    flags = is_saturated(patch.counts), bool((reach > room).any())
-    return Spot(background, amplitude, x, y, major, minor, angle, *flags)
+    is_cut = (reach > room).any() and (is_gaussian or not is_whole)
+    return Spot(background, amplitude, x, y, major, minor, angle, is_saturated(patch.counts), bool(is_cut))
 
 
-def _fit(light: Array, center: Array, width: Array) -> Array:
-    """The Gaussian's parameters or, as no Gaussian fits a doughnut, its centroid and RMS widths."""
-    binning = max(1, int(width.min() / 4))
-    cells, background = bin_frames(light[None], binning)[0], edge_level(light)
-    middle = cells[tuple((center[::-1] // binning).astype(int).clip(0, np.array(cells.shape) - 1))]
-    height = cells.max() - background
-    if middle - background > height / 2 or width.min() < 3:
-        return np.asarray(fit_gaussians(light[None])[0])
-    sizes, angle = 0.68 * np.sort(width)[::-1], np.pi / 2 * (width[1] > width[0])
-    return np.array([background, height, *centroid(light, center, 2 * width.max()), *sizes, angle])
+def _misfit(light: Array, fitted: Array, center: Array, width: Array) -> float:
+    """The RMS of what a Gaussian leaves of the spot, beyond noise, as a share of the spot's own."""
+    if width.min() < 2:
+        return 0.0
+    binning = max(1, int(width.min() / 8))
+    cells = bin_frames(light[None], binning)[0]
+    x, y = ((np.arange(side) + 0.5) * binning - 0.5 for side in cells.shape[::-1])
+    inside = np.hypot((x - center[0]) / width[0], (y[:, None] - center[1]) / width[1]) < 2.5
+    binned = np.array(
+        [*fitted[:2], *((fitted[2:4] + 0.5) / binning - 0.5), *(fitted[4:6] / binning), fitted[6]]
+    )
+    left = (cells - gaussian_image(binned, cells.shape))[inside]
+    excess = np.mean(left**2) - (pixel_noise(light) / binning) ** 2
+    return float(np.sqrt(max(excess, 0) / np.mean((cells[inside] - cells.min()) ** 2)))
+
+
+def _moments(light: Array, center: Array, width: Array) -> Array:
+    """A Gaussian's parameters, from the light within a box of 3.5 RMS widths that follows the result."""
+    background, covariance = edge_level(light), np.diag(width**2)
+    for _ in range(5):
+        box = crop(light, center, np.ceil(7 * np.sqrt(np.diag(covariance))).astype(int))
+        weights = box.counts.astype(float) - background
+        x, y = (np.arange(side) + first for side, first in zip(weights.shape[::-1], box.origin, strict=True))
+        sums = np.vander(y, 3, True).T @ weights @ np.vander(x, 3, True)
+        if sums[0, 0] <= 0:
+            break
+        mean = sums[[0, 1], [1, 0]] / sums[0, 0]
+        spread = sums[[[0, 1], [1, 2]], [[2, 1], [1, 0]]] / sums[0, 0] - np.outer(mean, mean)
+        if np.linalg.eigvalsh(spread)[0] <= 0:  # the background is uneven
+            break
+        center, covariance = mean, spread
+    angle = -np.arctan2(2 * covariance[0, 1], covariance[0, 0] - covariance[1, 1]) / 2
+    height = bin_frames(light[None], max(1, int(width.min() / 8))).max() - background
+    return np.array([background, height, *center, *np.sqrt(np.linalg.eigvalsh(covariance)[::-1]), angle])
 
 
 def _ramp(light: Array, center: Array, width: Array) -> Array:

@@ -25,7 +25,9 @@ class AlpacaSensor(Sensor):
         self._exposure_s, self._timeout_s = exposure_s, timeout_s
         self._was_connected = self._camera.Connected
         # alpyca's own request gives up after 5 s.
-        reply = self._requests.put(f"{self._camera.base_url}/connected", {"Connected": True}, timeout=CONNECT_S)
+        reply = self._requests.put(
+            f"{self._camera.base_url}/connected", {"Connected": True}, timeout=CONNECT_S
+        )
         reply.raise_for_status()
         _fields(reply.content)
         if self._state() != IDLE:  # a killed run may have left it exposing

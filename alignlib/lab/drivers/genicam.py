@@ -26,7 +26,12 @@ class GenicamSensor(Sensor):
     """`serial` chooses among several cameras. Without an exposure or a pixel format, the camera's stays."""
 
     def __init__(
-        self, harvester: Any, serial: str | None, exposure_s: float, pixel_format: str | None, timeout_s: float
+        self,
+        harvester: Any,
+        serial: str | None,
+        exposure_s: float,
+        pixel_format: str | None,
+        timeout_s: float,
     ) -> None:
         serials = [info.serial_number for info in harvester.device_info_list]
         if not serials:

@@ -21,8 +21,17 @@ ACCELERATION_UNIT = 263.8443072 / 34_554.96
 
 MOTION_BITS = ("moving_forward", "moving_reverse", "jogging_forward", "jogging_reverse", "homing")
 LIMIT_BITS = ("forward_limit_switch", "reverse_limit_switch", "forward_limit_soft", "reverse_limit_soft")
-FAULT_BITS = ("error", "instrument_error", "commutation_error", "overtemp", "voltage_fault", "encoder_fault",
-    "overcurrent", "current_fault", "motor_current_limit_reached")
+FAULT_BITS = (
+    "error",
+    "instrument_error",
+    "commutation_error",
+    "overtemp",
+    "voltage_fault",
+    "encoder_fault",
+    "overcurrent",
+    "current_fault",
+    "motor_current_limit_reached",
+)
 
 
 class ThorlabsStage(Stage):
@@ -84,7 +93,8 @@ class ThorlabsStage(Stage):
         return Reading(
             status.position,
             # A move is not over while a motion error is in doubt.
-            moving=any(getattr(status, bit) for bit in MOTION_BITS) or (status.motion_error and not is_lasting),
+            moving=any(getattr(status, bit) for bit in MOTION_BITS)
+            or (status.motion_error and not is_lasting),
             fault=", ".join(faults).replace("_", " "),
             at_limit=any(getattr(status, bit) for bit in LIMIT_BITS),
             remark=self._remark or ("" if status.channel_enabled else "its channel is disabled"),

@@ -1,0 +1,112 @@
+"""Readers of image files. Each gives [row, column] or [row, column, channel], with the counts unchanged."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from PIL import Image
+
+from alignlib.arrays import Array
+from alignlib.errors import AlignError
+from alignlib.sensing.frame import MAX_PIXELS
+
+# Pillow keeps the high bytes of 16-bit color. Decoding again in the other byte order gives the low ones.
+_LOW_BYTES: dict[str, tuple[str, slice | list[int]]] = {
+    "RGB;16B": ("RGB;16L", slice(None)),
+    "RGBA;16B": ("RGBA;16L", slice(None)),
+    "LA;16B": ("RGBA", [1] * 4),
+}
+
+
+def check_shape(path: Path, shape: tuple[int, ...]) -> None:
+    """Refuse, from the header alone, anything but one image of a sensible size."""
+    sides = [side for side in shape if side != 1]
+    if 0 in sides or not (len(sides) == 2 or (len(sides) == 3 and sides[2] <= 4)):
+        raise AlignError(f"{path} holds an array of shape {shape}, not one frame; save one frame to a file")
+    if math.prod(sides[:2]) > MAX_PIXELS:
+        raise AlignError(
+            f"{path} is too large: {sides[0]} x {sides[1]} pixels, over {MAX_PIXELS:,}; crop or bin it"
+        )
+
+
+def read_tiff(path: Path) -> Array:
+    with tifffile.TiffFile(path) as tiff:
+        if not tiff.series:
+            raise ValueError("it holds no image")
+        series = tiff.series[0]
+        # Frames appended one by one are a series each; a thumbnail has another shape.
+        if (count := sum(other.shape == series.shape for other in tiff.series)) > 1:
+            check_shape(path, (count, *series.shape))
+        page, planar = series.keyframe, series.axes == "SYX"
+        check_shape(path, series.shape[1:] + series.shape[:1] if planar else series.shape)
+        if max(np.add(page.dataoffsets, page.databytecounts)) > tiff.filehandle.size:
+            raise ValueError("its pixels end early")
+        try:
+            return np.moveaxis(series.asarray(), 0, -1) if planar else series.asarray()
+        except (ValueError, ImportError, NotImplementedError) as error:
+            if "imagecodecs" not in str(error):
+                raise
+        # Without that large package tifffile lacks LZW. Pillow has it, but keeps 8 bits of a color.
+        if page.bitspersample > (32 if page.samplesperpixel == 1 else 8):
+            raise AlignError(
+                f"{path} needs another decoder: pip install imagecodecs, or save it uncompressed"
+            )
+        with Image.open(path, formats=["TIFF"]) as image:
+            inverted = image.mode == "L" and page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
+            return ~np.asarray(image) if inverted else np.asarray(image)
+
+
+def read_picture(path: Path) -> Array:
+    with Image.open(path, formats=["PNG", "BMP", "JPEG"]) as image:
+        count = getattr(image, "n_frames", 1) if image.format == "PNG" else 1  # a JPEG's others are previews
+        check_shape(path, (count, image.height, image.width))
+        if image.mode == "CMYK":
+            return np.asarray(image.convert("RGB"))
+        layout, counts = image.tile[0].args, np.asarray(image)
+        if image.mode == "P":
+            colors = np.asarray(image.convert("RGB"))
+            # A false-color palette only paints the counts, which are the indices.
+            return colors if (colors == colors[..., :1]).all() else counts
+    if not isinstance(layout, str) or layout not in _LOW_BYTES:
+        return counts
+    with Image.open(path, formats=["PNG"]) as image:
+        other_order, channels = _LOW_BYTES[layout]
+        image.tile = [image.tile[0]._replace(args=other_order)]
+        return np.asarray(counts.astype(np.uint16) << 8 | np.asarray(image)[..., channels])
+
+
+def read_pgm(path: Path) -> Array:
+    """Pillow reads only the header, as it would rescale the counts to 255 or 65535."""
+    with Image.open(path, formats=["PPM"]) as image:
+        shape, tile = (image.height, image.width), image.tile[0]
+        dtype = "u1" if image.mode == "L" else ">u2"
+    check_shape(path, shape)
+    if tile.codec_name == "ppm_plain":
+        counts = np.fromstring(re.sub(rb"#.*", b"", path.read_bytes()[tile.offset :]), int, sep=" ").astype(
+            dtype
+        )
+    else:
+        counts = np.fromfile(path, dtype, math.prod(shape), offset=tile.offset)
+    if counts.size != math.prod(shape):
+        raise ValueError(f"it has {counts.size:,} of its {math.prod(shape):,} pixels")
+    return counts.reshape(shape)
+
+
+def read_fits(path: Path) -> Array:
+    try:
+        from astropy.io import fits
+    except ImportError:
+        raise AlignError(
+            f'{path} is a FITS file, which needs astropy: pip install "alignlib[fits]"'
+        ) from None
+    with open(path, "rb") as file, fits.open(file, memmap=False) as units:
+        for unit in units:
+            if unit.is_image and unit.shape:
+                header = unit.header
+                is_series = "NUMKIN" in header or "RGB" not in str(header.get("CTYPE3", "RGB")).upper()
+                is_color = unit.shape[:-2] == (3,) and not is_series
+                check_shape(path, (*unit.shape[1:], 3) if is_color else unit.shape)
+                return np.moveaxis(unit.data, 0, -1) if is_color else np.asarray(unit.data)
+    raise ValueError("it holds no image")
