@@ -135,7 +135,7 @@ def _first_result(jobs: deque[_Job], submit: Submit | None) -> Any:
 
 @contextmanager
 def _workers(chunk_count: int) -> Iterator[tuple[Submit | None, Callable[[], int]]]:
-    """How to start a job (None: in this process), and how many run at once: a cluster's workers may join late."""
+    """How to start a job (None: in this process), and how many run just now: workers may join late."""
     count, address = worker_count(), os.environ.get("ALIGNLIB_SCHEDULER")
     if is_in_chunk.get() or chunk_count == 1 or (count == 1 and not address):
         yield None, lambda: 1

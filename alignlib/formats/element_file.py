@@ -3,15 +3,17 @@
 import math
 import re
 import unicodedata
+import warnings
 from dataclasses import replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
 from alignlib.errors import AlignError
 from alignlib.formats.glass import glass_index
 from alignlib.formats.toml_table import REQUIRED, Table
-from alignlib.formats.zemax import MAX_SURFACES, Lens, read_lens
+from alignlib.formats.zemax import OTHER_CONFIGURATIONS, Lens, read_span
+from alignlib.formats.zemax_text import MAX_SURFACES
 from alignlib.optics.system import AXIS_GROUPS, Element, Surface
 
 MIN_MM, MAX_MM = 1e-3, 1e6
@@ -22,7 +24,17 @@ _FOLD = ("fold_deg", "toward", "parabola")
 _TOWARD_DEG = {"+x": 0.0, "+y": 90.0, "-x": 180.0, "-y": 270.0}
 _PLACEMENT = ("name", "gap_mm", "reversed", "moves", "pivot_mm")
 _APERTURES = ("diameter_mm", "obstruction_mm")
-_KEYS = (*_PLACEMENT, *_PRESCRIPTION, *_FOLD, *_APERTURES, "cylinder", "glasses", "file", "surfaces")
+_KEYS = (
+    *_PLACEMENT,
+    *_PRESCRIPTION,
+    *_FOLD,
+    *_APERTURES,
+    "cylinder",
+    "glasses",
+    "catalogues",
+    "file",
+    "surfaces",
+)
 _ASPHERIC_TERMS = tuple(f"A{power}" for power in range(2, 21, 2))
 
 
@@ -30,7 +42,11 @@ def read_element(table: Table, wavelength_nm: float, folder: Path) -> Element:
     """The element, with its gap as `z_mm`. A lens file is sought from `folder`."""
     table.allow(_KEYS)
     name = read_name(table)
-    surfaces = _from_file(table, wavelength_nm, folder) if "file" in table else _written(table, wavelength_nm)
+    catalogues = _catalogues(table, folder)
+    if "file" in table:
+        surfaces = _from_file(table, wavelength_nm, catalogues, table.path("file", folder))
+    else:
+        surfaces = _written(table, wavelength_nm, catalogues)
     surfaces = _with_apertures(table, _folded(table, _cylindrical(table, surfaces)))
     if table.get("reversed", bool, "true or false", False):
         surfaces = _reversed(table, surfaces)
@@ -52,7 +68,18 @@ def read_name(table: Table) -> str:
     return name
 
 
-def _written(table: Table, wavelength_nm: float) -> tuple[Surface, ...]:
+def _catalogues(table: Table, folder: Path) -> list[Path]:
+    given = table.get("catalogues", str | list, "a list of .agf files", [])
+    files = (
+        [(table, "catalogues")] if isinstance(given, str) else table.items("catalogues", len(given), "", [])
+    )
+    for item, key in files:
+        if not item.path(key, folder).is_file():
+            item.refuse(key, f"names {item.path(key, folder)}, which is not a file")
+    return [item.path(key, folder) for item, key in files]
+
+
+def _written(table: Table, wavelength_nm: float, catalogues: list[Path]) -> tuple[Surface, ...]:
     if "surfaces" in table:
         table.refuse("surfaces", "chooses among the surfaces of a lens file; give `file` too, or remove it")
     shape_keys = [key for key in (*_PRESCRIPTION, "glasses") if key in table and key != "mirror"]
@@ -79,7 +106,7 @@ def _written(table: Table, wavelength_nm: float) -> tuple[Surface, ...]:
     none = () if count == 1 else REQUIRED
     thicknesses = table.numbers("thicknesses_mm", count - 1, between, MIN_MM, MAX_MM, none)
     media = table.items("glasses", count - 1, between, none)
-    indices = [1.0, *(_index(item, key, wavelength_nm) for item, key in media), 1.0]
+    indices = [1.0, *(_index(item, key, wavelength_nm, catalogues) for item, key in media), 1.0]
     conics = table.numbers("conics", count, each, -1e6, 1e6, (0.0,) * count)
     aspheres = [_aspheric(item, key) for item, key in table.items("aspheres", count, each, [{}] * count)]
     mirrors = [
@@ -160,14 +187,14 @@ def _glass(table: Table, key: str) -> Any:
     return glass if isinstance(glass, str) else table.number(key, 1, 5)
 
 
-def _index(table: Table, key: str, wavelength_nm: float) -> float:
+def _index(table: Table, key: str, wavelength_nm: float, catalogues: list[Path]) -> float:
     glass = _glass(table, key)
     if not isinstance(glass, str):
         return float(glass)
     if glass.strip().lower() == "mirror":
         table.refuse(key, "is not a glass; leave it out, and mark that surface with mirror = true")
     try:
-        return 1.0 if glass.strip().lower() == "air" else glass_index(glass, wavelength_nm)
+        return glass_index(glass, wavelength_nm, catalogues)
     except AlignError as error:
         table.refuse(f"{key}:", f"{error}; give another name, or the index as a number")
 
@@ -202,30 +229,31 @@ def _with_apertures(table: Table, surfaces: tuple[Surface, ...]) -> tuple[Surfac
     return tuple(sized)
 
 
-def _from_file(table: Table, wavelength_nm: float, folder: Path) -> tuple[Surface, ...]:
+def _from_file(table: Table, wavelength_nm: float, catalogues: list[Path], path: Path) -> tuple[Surface, ...]:
     for key in _PRESCRIPTION:
         if key in table:
             table.refuse(key, "cannot be given with `file`, which holds the prescription; remove one of them")
     table.get("glasses", dict, "a table such as { N15 = 1.5 } when there is a `file`", {})
     names = table.table("glasses", None, {})
     glasses = {name: _glass(names, name) for name in names.values}
-    path = folder / table.get("file", str, "a path in quotes").replace("\\", "/").replace("\0", "")
+    span = table.numbers("surfaces", 2, "the first and last surface", 1, MAX_SURFACES, (1, MAX_SURFACES))
     try:
-        lens = read_lens(path, wavelength_nm, glasses)
+        lens = read_span(path, wavelength_nm, glasses, catalogues, span)
     except AlignError as error:
         table.refuse("file:", str(error))
-    if lens.omitted:
-        table.refuse("file:", f"{path} has {lens.omitted[0]}, which an element cannot represent; remove it")
-    surfaces = _chosen_surfaces(table, lens)
+    for omitted in lens.omitted:
+        if omitted != OTHER_CONFIGURATIONS:
+            table.refuse("file:", f"{path} has {omitted}, which an element cannot represent; remove it")
+        warnings.warn(f"{path} has {omitted}; they are not read", stacklevel=1)
+    surfaces = _chosen_surfaces(table, lens, *span)
     if surfaces[-1].index_after != 1:
         table.refuse("file:", f"{path} ends inside glass; an element must end in air")
     return tuple(replace(surface, z_mm=surface.z_mm - surfaces[0].z_mm) for surface in surfaces)
 
 
-def _chosen_surfaces(table: Table, lens: Lens) -> tuple[Surface, ...]:
+def _chosen_surfaces(table: Table, lens: Lens, first: float, last: float) -> tuple[Surface, ...]:
     starts = [0, *(place + 1 for place, surface in enumerate(lens.surfaces) if surface.index_after == 1)]
     if "surfaces" in table:
-        first, last = table.numbers("surfaces", 2, "the first and last surface", 1, MAX_SURFACES)
         places = [place for place, number in enumerate(lens.numbers) if first <= number <= last]
         if not places or places[0] not in starts or places[-1] + 1 not in starts:
             table.expect(
@@ -234,13 +262,20 @@ def _chosen_surfaces(table: Table, lens: Lens) -> tuple[Surface, ...]:
         if sum(surface.reverses for surface in lens.surfaces[: places[0]]) % 2:
             return tuple(lens.surfaces[place].mirrored() for place in places)
         return tuple(lens.surfaces[place] for place in places)
-    # Vendors often model a laser diode's window behind the lens, and only the user knows if it is there.
-    if len(starts) > 2 and all(s.is_flat and not s.mirror for s in lens.surfaces[starts[-2] :]):
-        first, end_of_lens, last = lens.numbers[0], lens.numbers[starts[-2] - 1], lens.numbers[-1]
+    # Vendors often model a laser diode's window beside the lens, and only the user knows if it is there.
+    pieces = [range(*ends) for ends in pairwise(starts)]
+    shaped = [
+        piece
+        for piece in pieces
+        if any(lens.surfaces[i].mirror or not lens.surfaces[i].is_flat for i in piece)
+    ]
+    kept = shaped or pieces[:1]
+    if len(pieces) > 1 and (kept[0], kept[-1]) != (pieces[0], pieces[-1]):
         table.refuse(
             "file",
-            f"ends with a flat window; set surfaces = [{first}, {end_of_lens}] to leave it out, "
-            f"or surfaces = [{first}, {last}] if it moves with the lens",
+            f"{'ends' if kept[0] == pieces[0] else 'begins'} with a flat window; "
+            f"set surfaces = [{lens.numbers[kept[0][0]]}, {lens.numbers[kept[-1][-1]]}] to leave it out, "
+            f"or surfaces = [{lens.numbers[0]}, {lens.numbers[-1]}] if it moves with the lens",
         )
     return lens.surfaces
 

@@ -88,7 +88,7 @@ def _cells(line: str, separator: str | None) -> list[str]:
 
 
 def _extent(path: Path, lines: list[Line], separator: str | None, width: int) -> tuple[int, int]:
-    """Where the rows begin and end among the lines. A note may hold a few numbers, such as a size or a date."""
+    """Where the rows begin and end among the lines. A note may hold a few numbers, such as a date."""
 
     def cells(index: int) -> list[str]:
         return _cells(lines[min(index, len(lines) - 1)][1], separator)

@@ -2,17 +2,20 @@
 
 import difflib
 import math
+import os
 import re
 import reprlib
 import tomllib
 from collections.abc import Collection
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NoReturn
 
 from alignlib.errors import AlignError
 from alignlib.files import PathLike, read_text
 
 REQUIRED: Any = object()
+_PATH_HINT = "; write a Windows path with / or in 'single quotes'"
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,13 @@ class Table:
         word = re.sub(r"\b-", "", value.strip().lower().replace("\N{MINUS SIGN}", "-"))
         return word if word in options else self.expect(key, words)
 
+    def path(self, key: str, folder: Path) -> Path:
+        """A path that starts from `folder`, written with either kind of slash."""
+        text = self.get(key, str, "a path in quotes")
+        if re.search(r"[\x00-\x1f]", text):  # TOML has read a backslash and a letter as an escape
+            self.refuse(key, f"is {text[:80]!r}, with a control character{_PATH_HINT}")
+        return folder / os.path.expanduser(text.replace("\\", "/"))
+
     def table(self, key: str, keys: Collection[str] | None, default: Any = REQUIRED) -> "Table":
         """An inner table, which may hold only `keys` if they are given."""
         inner = Table(self.get(key, dict, "a table of keys and values", default), f"{self.place}{key}.")
@@ -98,11 +108,7 @@ def read_toml(path: PathLike, max_bytes: int) -> Table:
     try:
         return Table(tomllib.loads(text), f"{path}: ")
     except (ValueError, RecursionError) as error:
-        hint = (
-            "; write a Windows path with / or in 'single quotes'"
-            if "\\" in str(error) or "hex" in str(error)
-            else ""
-        )
+        hint = _PATH_HINT if "\\" in str(error) or "hex" in str(error) else ""
         line = re.search(r"at line (\d+)", str(error))
         shown = ", in " + repr(text.split("\n")[int(line[1]) - 1].strip()[:60]) if line else ""
         raise AlignError(f"{path} is not valid TOML: {error}{shown}{hint}") from None

@@ -1,27 +1,27 @@
 """Read sequential Zemax (.zmx) files, refusing by name what a `Surface` cannot represent."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import NoReturn
+from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, read_text
+from alignlib.files import PathLike, as_path
+from alignlib.formats.aspheres import q_series
 from alignlib.formats.folds import OffAxis, unfolded
-from alignlib.formats.glass import ModelGlass, glass_index
+from alignlib.formats.glass import NO_GLASS, ModelGlass, glass_index
+from alignlib.formats.zemax_text import MAX_SURFACES, Block, primary_wavelength_nm, read_blocks
 from alignlib.optics.placement import BENCH, Pose
 from alignlib.optics.system import Surface
 
-MAX_BYTES = 2_000_000
-MAX_SURFACES = 100
-
 _UNITS_MM = {"MM": 1.0, "CM": 10.0, "IN": 25.4, "INCH": 25.4, "M": 1000.0, "METER": 1000.0}
-_TYPES = ("STANDARD", "EVENASPH", "TOROIDAL", "COORDBRK")
-_AFTER_LAST_SURFACE = ("BLNK", "TOL", "MNUM", "MOFF", "DMFS")
+_TYPES = ("STANDARD", "EVENASPH", "XASPHERE", "QED_TYPE", "TOROIDAL", "COORDBRK")
+_MAX_TERMS = 30
+OTHER_CONFIGURATIONS = "other configurations (MNUM) than the one that it was saved in"
 _OTHER_APERTURES = {
     "SQOB": "a rectangular obstruction",
     "ELOB": "an elliptical obstruction",
@@ -56,65 +56,65 @@ class Lens:
         return -1 / slope if slope else math.inf
 
 
-@dataclass(frozen=True)
-class _Block:
-    """The lines of the file's header, or of one surface: the words after each keyword."""
-
-    place: str
-    lines: dict[str, list[str]] = field(default_factory=dict)
-
-    def refuse(self, problem: str) -> NoReturn:
-        raise AlignError(f"{self.place}: {problem}")
-
-    def word(self, keyword: str, default: str = "") -> str:
-        return (self.lines.get(keyword) or [default])[0].upper()
-
-    def number(self, keyword: str, position: int = 0, default: float = 0.0) -> float:
-        words = self.lines.get(keyword)
-        if words is None or 0 < len(words) <= position:
-            return default
-        try:
-            value = float(words[position].replace(",", "."))
-        except (ValueError, IndexError):
-            value = math.nan
-        if not abs(value) < 1e12:
-            self.refuse(f"{keyword} needs a finite number, not {' '.join(words)[:40]!r}")
-        return value
-
-
 def read_lens(
-    path: PathLike, wavelength_nm: float | None = None, glasses: Mapping[str, str | float] | None = None
+    path: PathLike,
+    wavelength_nm: float | None = None,
+    glasses: Mapping[str, str | float] | None = None,
+    catalogues: Sequence[PathLike] = (),
 ) -> Lens:
     """The lens in a Zemax file, at `wavelength_nm` or else at the file's primary wavelength.
 
-    `glasses` gives an index, or another name, for any of the file's glass names.
+    `glasses` gives an index, or another name, for any of the file's glass names. `catalogues` are .agf files
+    to look in first; those that the file names and that lie beside it are found anyway.
     """
-    header, blocks = _read_blocks(path)
+    return read_span(path, wavelength_nm, glasses, catalogues, (1, MAX_SURFACES))
+
+
+def read_span(
+    path: PathLike,
+    wavelength_nm: float | None,
+    glasses: Mapping[str, str | float] | None,
+    catalogues: Sequence[PathLike],
+    span: tuple[float, float],
+) -> Lens:
+    """As `read_lens`, but the surfaces before `span[0]` and after `span[1]` are only stand-ins."""
+    header, blocks = read_blocks(path)
     if (unit := header.word("UNIT", "MM")) not in _UNITS_MM:
         header.refuse(f"unknown UNIT {unit}; the known ones are {', '.join(_UNITS_MM)}")
-    wavelength_nm = _primary_wavelength_nm(header) if wavelength_nm is None else wavelength_nm
+    wavelength_nm = primary_wavelength_nm(header) if wavelength_nm is None else wavelength_nm
     if not (isinstance(wavelength_nm, Real) and 100 <= float(wavelength_nm) <= 20_000):
         header.refuse(f"the wavelength, {wavelength_nm} nm, must be a number from 100 to 20000 nm")
+    chosen = _overrides(header, blocks, glasses or {})
+    sources = _catalogues(header, Path(path).parent, catalogues)
+    if span[0] <= 1 and (medium := blocks[0].word("GLAS", "AIR")) not in NO_GLASS and chosen.get(medium) != 1:
+        blocks[0].refuse(f"the object lies in {medium}; light must start in air")
+    originals, has_mirror = blocks, any(block.word("GLAS") == "MIRROR" for block in blocks)
+    blocks = [
+        _stand_in(block, has_mirror) if 0 < number < span[0] or span[1] < number < len(blocks) - 1 else block
+        for number, block in enumerate(blocks)
+    ]
     for block in blocks[1:-1]:
         if (kind := block.word("TYPE", "STANDARD")) not in _TYPES:
-            block.refuse(f"surface type {kind} is not supported; only {', '.join(_TYPES)} are")
+            block.refuse(
+                f"surface type {kind} is not supported; only {', '.join(_TYPES)} are. "
+                "An element can leave it out with `surfaces`"
+            )
         if any(block.number("SCBD", position) for position in range(3, 8)):
             block.refuse("a tilted or decentered surface (SCBD) is not supported; use coordinate breaks")
-    if blocks[0].word("GLAS"):
-        blocks[0].refuse(f"the object lies in {blocks[0].word('GLAS')}; light must start in air")
 
-    chosen = {name.upper(): glass for name, glass in (glasses or {}).items()}
-    for key, given in chosen.items():
-        if not (isinstance(given, str) or (isinstance(given, Real) and 1 <= float(given) <= 5)):
-            header.refuse(f"glasses gives {given!r} for {key}; give a name, or an index from 1 to 5")
-    catalogues = tuple(header.lines.get("GCAT", ()))
     found: dict[int, Surface] = {}
     z, index = 0.0, 1.0
     for number, block in enumerate(blocks[1:-1], start=1):
         if block.word("TYPE") != "COORDBRK":
-            glass = _glass_block(blocks, number)
-            mirror = glass.word("GLAS") == "MIRROR"
-            after = index if mirror else _index(glass, wavelength_nm, catalogues, chosen)
+            glass = _glass_block(originals, number)
+            if mirror := glass.word("GLAS") == "MIRROR":
+                after = index
+            elif block is originals[number] or glass.word("GLAS", "AIR") in NO_GLASS:
+                after = _index(glass, wavelength_nm, sources, chosen)
+            else:
+                after = (
+                    1.0 if chosen.get(glass.word("GLAS")) == 1 else 1.5
+                )  # a stand-in's glass may be unknown
             # A surface with air on both sides matters only as an aperture inside the lens.
             if mirror or index != 1 or after != 1 or (found and block.lines.keys() & {"CLAP", "OBSC"}):
                 found[number] = _surface(block, z, after, mirror, _UNITS_MM[unit])
@@ -127,56 +127,63 @@ def read_lens(
         header.refuse("there is no lens or mirror between the object and the image")
     if math.isinf(found[max(found)].z_mm):
         header.refuse(f"a thickness (DISZ) before surface {max(found)} is infinite")
+    _size_by_neighbours(found)
     omitted = _place(found, blocks, _UNITS_MM[unit])
     omitted += _other_apertures(found, blocks)
+    omitted += (OTHER_CONFIGURATIONS,) * (blocks[-1].number("MNUM") > 1)
     name = " ".join(header.lines.get("NAME", ()))
     return Lens(name, wavelength_nm, tuple(found.values()), tuple(found), omitted)
 
 
-def _read_blocks(path: PathLike) -> tuple[_Block, list[_Block]]:
-    header = _Block(str(path))
-    blocks: list[_Block] = []
-    for line in read_text(path, MAX_BYTES).split("\n"):
-        keyword, *words = line.split() or [""]
-        keyword = keyword.upper()
-        if keyword == "SURF":
-            if words[:1] != [str(len(blocks))]:
-                header.refuse(f"expected SURF {len(blocks)} but found {line.strip()[:40]!r}")
-            if len(blocks) >= MAX_SURFACES + 2:
-                header.refuse(f"there are more than {MAX_SURFACES} surfaces")
-            blocks.append(_Block(f"{path}, surface {len(blocks)}"))
-        elif keyword in ("PARM", "WAVM", "WAVN") and words:
-            (blocks or [header])[-1].lines[f"{keyword} {words[0]}"] = words[1:]
-        else:
-            (blocks or [header])[-1].lines[keyword] = words
-    if header.word("MODE", "SEQ") != "SEQ":
-        header.refuse(f"MODE {header.word('MODE')} is not supported; save the lens in sequential mode")
-    if len(blocks) < 3:
-        header.refuse("this is not a whole Zemax text file; save a .zos or .zar file as .zmx first")
-    # Without this check, the last surface of a truncated file would pass for the image.
-    image = blocks[-1]
-    if not any(keyword in image.lines for keyword in _AFTER_LAST_SURFACE):
-        in_glass = blocks[-2].word("GLAS", "MIRROR") != "MIRROR"
-        if (
-            in_glass
-            or "GLAS" in image.lines
-            or image.number("CURV")
-            or image.number("DISZ")
-            or not any(image.lines)
-        ):
-            image.refuse("the file is cut short before its image surface; download it again")
-    return header, blocks
+def _overrides(
+    header: Block, blocks: list[Block], glasses: Mapping[str, str | float]
+) -> dict[str, str | float]:
+    names = dict.fromkeys(name for block in blocks if (name := block.word("GLAS", "MIRROR")) != "MIRROR")
+    chosen: dict[str, str | float] = {}
+    for key, given in glasses.items():
+        if not (isinstance(given, str) or (isinstance(given, Real) and 1 <= float(given) <= 5)):
+            header.refuse(f"glasses gives {given!r} for {key}; give a name, or an index from 1 to 5")
+        if key.upper() not in names:
+            header.refuse(f"glasses names {key}, but the file's glasses are {', '.join(names) or 'none'}")
+        chosen[key.upper()] = 1 if str(given).upper() in NO_GLASS else given
+    return chosen
 
 
-def _primary_wavelength_nm(header: _Block) -> float:
-    primary = round(header.number("PWAV", default=1))
-    for keyword, position in ((f"WAVM {primary}", 0), (f"WAVN {primary}", 0), ("WAVL", primary - 1)):
-        if 0 <= position < len(header.lines.get(keyword, ())):
-            return 1000 * header.number(keyword, position)
-    header.refuse(f"the primary wavelength (WAVM {primary}) is missing; give wavelength_nm")
+def _catalogues(header: Block, folder: Path, given: Sequence[PathLike]) -> list[str | Path]:
+    """The user's files, then the file's own list, each name after any .agf of that name in `folder`."""
+    sources: list[str | Path] = [
+        as_path(each) for each in ([given] if isinstance(given, str | Path) else given)
+    ]
+    beside = {file.stem.upper(): file for file in folder.glob("*.[aA][gG][fF]")}
+    for name in header.lines.get("GCAT", ()):
+        sources += filter(None, [beside.get(name.upper().removesuffix(".AGF")), name])
+    return sources
 
 
-def _place(found: dict[int, Surface], blocks: list[_Block], unit_mm: float) -> tuple[str, ...]:
+def _stand_in(block: Block, has_mirror: bool) -> Block:
+    """Of a surface that is left out, only what steers the beam."""
+    is_break, is_mirror = block.word("TYPE") == "COORDBRK", block.word("GLAS") == "MIRROR"
+    if is_break and has_mirror:
+        return block
+    kept = ("DISZ", "GLAS", *(("CURV", "CONI", "OBDC") if is_mirror else ()))
+    lines = {keyword: block.lines[keyword] for keyword in kept if keyword in block.lines}
+    return Block(block.place, lines | ({"TYPE": ["COORDBRK"]} if is_break else {}))
+
+
+def _size_by_neighbours(found: dict[int, Surface]) -> None:
+    """A face of no stated size is as wide as the widest stated face of its piece of glass."""
+    piece: list[int] = []
+    for number, surface in found.items():
+        piece.append(number)
+        if surface.index_after == 1 or number == max(found):
+            stated = [found[each].diameter_mm for each in piece if found[each].diameter_mm < math.inf]
+            for each in piece:
+                if stated and found[each].diameter_mm == math.inf:
+                    found[each] = replace(found[each], diameter_mm=max(stated))
+            piece = []
+
+
+def _place(found: dict[int, Surface], blocks: list[Block], unit_mm: float) -> tuple[str, ...]:
     """Make folds of the coordinate breaks, in `found`.
 
     Breaks that are no folds but cancel are left out, and named in the result. Any others are refused.
@@ -210,7 +217,7 @@ def _place(found: dict[int, Surface], blocks: list[_Block], unit_mm: float) -> t
     return ()
 
 
-def _other_apertures(found: dict[int, Surface], blocks: list[_Block]) -> tuple[str, ...]:
+def _other_apertures(found: dict[int, Surface], blocks: list[Block]) -> tuple[str, ...]:
     """Name each that is no centered circle. That of an off-axis parabola is centered on its section."""
     named = []
     for number, block in enumerate(blocks[1:-1], start=1):
@@ -226,7 +233,7 @@ def _other_apertures(found: dict[int, Surface], blocks: list[_Block]) -> tuple[s
     return tuple(named)
 
 
-def _glass_block(blocks: list[_Block], number: int) -> _Block:
+def _glass_block(blocks: list[Block], number: int) -> Block:
     """The surface that defines this one's glass, following pickups."""
     while blocks[number].number("GLAS", 1) == 2:
         source = round(blocks[number].number("GLAS", 2))
@@ -237,10 +244,10 @@ def _glass_block(blocks: list[_Block], number: int) -> _Block:
 
 
 def _index(
-    block: _Block, wavelength_nm: float, catalogues: tuple[str, ...], chosen: dict[str, str | float]
+    block: Block, wavelength_nm: float, catalogues: list[str | Path], chosen: dict[str, str | float]
 ) -> float:
     name = block.word("GLAS", "AIR")
-    if name == "AIR":
+    if name in NO_GLASS and name not in chosen:
         return 1.0
     if name not in chosen and (name == "___BLANK" or block.number("GLAS", 1) == 1):
         model = ModelGlass(*(block.number("GLAS", position) for position in (3, 4, 5)))
@@ -254,18 +261,16 @@ def _index(
     try:
         return glass_index(glass, wavelength_nm, catalogues) if isinstance(glass, str) else float(glass)
     except AlignError as error:
-        block.refuse(f"{error}; give its index or another name in `glasses`")
+        block.refuse(
+            f"{error}; give its index or another name in `glasses`, or its .agf file in `catalogues`"
+        )
 
 
-def _surface(block: _Block, z_mm: float, index_after: float, mirror: bool, unit_mm: float) -> Surface:
-    is_toroid = block.word("TYPE") == "TOROIDAL"
-    orders = range(1, 9 - is_toroid) if is_toroid or block.word("TYPE") == "EVENASPH" else ()
-    aspheric = [block.number(f"PARM {order + is_toroid}") * unit_mm ** (1 - 2 * order) for order in orders]
-    while aspheric and not aspheric[-1]:
-        aspheric.pop()
-    # A DIAM that Zemax computed is only the beam's footprint; MEMA is then nearer the glass's size.
-    given = block.number("DIAM", 1) or "FLAP" in block.lines
-    radius = block.number("CLAP", 1) or max(block.number("DIAM"), 0 if given else block.number("MEMA"))
+def _surface(block: Block, z_mm: float, index_after: float, mirror: bool, unit_mm: float) -> Surface:
+    # A size that Zemax computed is only the footprint of the design's beam.
+    is_stated = block.number("DIAM", 1, 1) or "FLAP" in block.lines
+    radius = block.number("CLAP", 1) or (is_stated and block.number("DIAM"))
+    radius = radius or (block.number("MEMA", 1, 1) and block.number("MEMA"))
     for keyword in block.lines.keys() & {"SQAP", "ELAP"}:  # the widest circle that fits
         radius = min(block.number(keyword), block.number(keyword, 1))
     surface = Surface(
@@ -273,17 +278,50 @@ def _surface(block: _Block, z_mm: float, index_after: float, mirror: bool, unit_
         curvature=block.number("CURV") / unit_mm,
         index_after=index_after,
         conic=block.number("CONI"),
-        aspheric=tuple(aspheric),
+        aspheric=_aspheric(block, unit_mm),
         mirror=mirror,
         diameter_mm=2 * unit_mm * radius if 0 < radius < 1e9 else math.inf,
         obstruction_mm=2 * unit_mm * max(block.number("CLAP"), block.number("OBSC", 1)),
     )
-    if not is_toroid:
+    if block.word("TYPE") != "TOROIDAL":
         return surface
     cross = 1 / (unit_mm * block.number("PARM 1")) if block.number("PARM 1") else 0.0
     if surface.is_flat:
         return replace(surface, cylinder="x", curvature=cross, conic=0.0)
     return replace(surface, cylinder="y", cross_curvature=cross)
+
+
+def _aspheric(block: Block, unit_mm: float) -> tuple[float, ...]:
+    """The factors of r², r⁴, ..., in mm."""
+    kind, radius_mm = block.word("TYPE"), unit_mm
+    terms: list[float] | None = []
+    if kind in ("EVENASPH", "TOROIDAL"):
+        terms = [unit_mm * block.number(f"PARM {place}") for place in range(1 + (kind == "TOROIDAL"), 9)]
+    elif kind in ("XASPHERE", "QED_TYPE"):
+        first = 1 + (kind == "QED_TYPE")  # the count of terms, then the radius that they are scaled to
+        count, radius_mm = round(block.number(f"XDAT {first}")), unit_mm * block.number(f"XDAT {first + 1}")
+        terms = [unit_mm * block.number(f"XDAT {first + 2 + place}") for place in range(min(count, 1000))]
+        while terms and not terms[-1]:
+            terms.pop()
+        if (
+            f"XDAT {first}" not in block.lines
+            or len(terms) > _MAX_TERMS
+            or (terms and not 1e-3 < radius_mm < 1e5)
+        ):
+            block.refuse(f"{kind} needs a count of up to {_MAX_TERMS} terms and a positive radius in XDAT")
+        if kind == "QED_TYPE" and terms:
+            shape = block.number("CURV") / unit_mm, block.number("CONI")
+            stated_mm = unit_mm * max(block.number("DIAM"), block.number("MEMA"))
+            fits = (
+                q_series(not block.number("XDAT 1"), terms, radius_mm, *shape, reach)
+                for reach in (radius_mm, min(stated_mm or radius_mm, radius_mm))
+            )
+            terms = next(filter(None, fits), None)
+    if terms is None:
+        block.refuse("this QED_TYPE surface is too steep at its edge to be written as a power series")
+    while terms and not terms[-1]:
+        terms.pop()
+    return tuple(term / radius_mm ** (2 * order) for order, term in enumerate(terms, 1))
 
 
 def _ends_with_aperture(surfaces: list[Surface]) -> bool:

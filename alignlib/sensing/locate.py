@@ -138,7 +138,7 @@ def _highest_peak(level: Array, scale: int, slope: Array, noise: float) -> tuple
 def _whole_spot(
     levels: dict[int, Array], slope: Array, near: Array, scale: int, noise: float
 ) -> tuple[Array, Array]:
-    """A peak may be one arc of a thin ring, or one speckle, so look wider until the bright region fits in the view."""
+    """A peak may be an arc of a ring or a speckle, so look wider until the bright region fits in the view."""
     while True:
         cell = max(2, scale // 4)
         center, width = _bright_region(levels[cell], cell, slope, near, scale, noise)
@@ -166,7 +166,8 @@ def _bright_region(
 def _beam(light: Array, peak: int, least: float) -> Array:
     """Which cells are bright: the island at the flat index `peak`, or a group of lobes or speckles with it.
 
-    Islands close by count if together they are nearly as bright, which a ghost is not. Noise stays under `least`.
+    Islands close by count if together they are nearly as bright, which a ghost is not.
+    Noise stays under `least`.
     """
     top, joined = light.flat[peak], np.ones((3, 3))
     bright, faint = ndimage.label(light >= min(0.4 * top, top), joined), light > max(0.15 * top, least)

@@ -36,7 +36,7 @@ def pixel_noise(counts: Array) -> float:
 
 
 def remove_hot_pixels(counts: Array) -> Array:
-    """A float32 copy with hot pixels, and runs and clusters of them, replaced by what their neighbours predict.
+    """A float32 copy with hot pixels, in runs and clusters too, replaced by what their neighbours predict.
 
     A pixel is hot if it is sharper than light can be. Smooth frames come back unchanged.
     """

@@ -49,7 +49,7 @@ class Context:
     _shared: dict[object, Any] = field(default_factory=dict)
 
     def path(self, table: Table, key: str) -> Path:
-        return self.folder / Path(table.get(key, str, "a path in quotes")).expanduser()
+        return table.path(key, self.folder)
 
     def existing_path(self, table: Table, key: str) -> Path:
         if not (path := self.path(table, key)).exists():
