@@ -163,7 +163,7 @@ def _call(work: Callable[[], Result]) -> Result:
 
 def _submit_locally(count: int, work: Callable[[], Any]) -> Future[Any]:
     try:
-        return loky.get_reusable_executor(count, timeout=30).submit(work)
+        return loky.get_reusable_executor(count, timeout=120).submit(work)
     except BrokenExecutor as error:
         failed: Future[Any] = Future()
         failed.set_exception(error)

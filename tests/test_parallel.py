@@ -85,6 +85,26 @@ def test_a_bad_worker_count_is_refused(monkeypatch, text):
         list(map_chunks(abs, [1, 2]))
 
 
+def test_a_queued_cluster_is_filled_as_it_grows_and_a_deadly_chunk_is_named(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    options = {"threads_per_worker": 4, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(
+        n_workers=0, scheduler_kwargs={"allowed_failures": 0}, **options
+    ) as cluster:
+        monkeypatch.setenv("ALIGNLIB_SCHEDULER", cluster.scheduler_address)
+        taken = []
+
+        def chunks():
+            cluster.scale(1)  # only once the first chunk is asked for
+            yield from (taken.append(chunk) or chunk for chunk in range(20))
+
+        results = map_chunks(abs, chunks())
+        assert next(results) == 0 and len(taken) == 1 + 2 * 4
+        assert list(results) == list(range(1, 20))
+        with pytest.raises(AlignError, match="kept dying on one chunk"):
+            list(map_chunks(os._exit, [1, 1]))
+
+
 def test_a_killed_script_resumes_from_its_finished_chunks(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(

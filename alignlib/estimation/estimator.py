@@ -119,7 +119,7 @@ def solve(
             problem = Problem(
                 system, _corrected(history, diffraction), fault, factors=problem.factors, spectrum=spectrum
             )
-            fit = problem.fit(fit.theta, fit.scales, 3)
+            fit = problem.fit(fit.theta, fit.scales, 3, near=fit)
     if _fits(fit):
         fit = fit.with_learnt_fringes().relearnt()
     is_trusted = not is_suspect or (is_clear and fault == Fault() and not _is_suspect(fit))

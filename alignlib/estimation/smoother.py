@@ -88,15 +88,22 @@ class Problem:
         factor = np.hstack([scales[name] * factor for name, factor in self.factors.items()])
         return factor @ factor.T + np.diag(self.noise**2)
 
-    def fit(self, theta: Array, scales: Scales, steps: int) -> "Fit":
-        """At most `steps` steps from θ. One that makes things worse is halved."""
+    def fit(self, theta: Array, scales: Scales, steps: int, near: "Fit | None" = None) -> "Fit":
+        """At most `steps` steps from θ. One that makes things worse is halved.
+
+        `near` is a fit of the same frames with slightly other readings, whose slopes serve to start from.
+        """
         noise, prior = self.noise_covariance(scales), self.unknowns.prior(scales)
         root = scipy.linalg.cholesky(noise, lower=True, check_finite=False)
 
         def cost(theta: Array, misses: Array) -> float:
             return float((_whitened(root, misses) ** 2).sum() + ((theta / prior.clip(1e-12)) ** 2).sum())
 
-        fit = Fit(self, scales, noise, theta, *self.linearized(theta))
+        if near is None:
+            fit = Fit(self, scales, noise, theta, *self.linearized(theta))
+        else:
+            misses = near.misses + self.readings - near.problem.readings
+            fit = Fit(self, scales, noise, near.at, misses, near.jacobian)
         for _ in range(steps):
             if cost(fit.at, fit.misses) < fit.misfit + _SETTLED:
                 break

@@ -94,7 +94,12 @@ class Unknowns:
 
     def prior(self, scales: Scales) -> Array:
         """The 1σ size (size,) of each unknown about zero."""
-        return self.unit * np.array([scales.get(kind, 1.0) for kind in self.kinds.tolist()])
+        names, places = self._kinds_in_use
+        return self.unit * np.array([scales.get(name, 1.0) for name in names.tolist()])[places]
+
+    @cached_property
+    def _kinds_in_use(self) -> tuple[Array, Array]:
+        return np.unique(self.kinds, return_inverse=True)
 
     def padded(self, theta: Array) -> Array:
         """The θ of a shorter history, with no slips in the frames since."""

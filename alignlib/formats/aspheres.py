@@ -33,7 +33,7 @@ def q_series(
         with np.errstate(invalid="ignore", divide="ignore"):
             series = Chebyshev.interpolate(over_u2, degree, [0, end]).convert(kind=Polynomial)
             if np.abs(series(x) - over_u2(x)).max() < MAX_ERROR_MM:
-                return list(series.coef.tolist())
+                return series.coef.astype(float).tolist()
     return None
 
 

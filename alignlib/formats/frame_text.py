@@ -104,8 +104,8 @@ def _extent(path: Path, lines: list[Line], separator: str | None, width: int) ->
     if last + 1 < len(lines):  # a row that is cut short or spoilt is no note
         start, before = (re.sub(r"[\d\s.,+-]", "", cells(index)[0]) for index in (last + 1, last))
         last += start in ("", before) or len(cells(last + 1)) == width > MIN_SIDE and start[0] == "#"
-    numeric = _count_numbers(cells(first))
-    has_corner = numeric == width - 1 and _is_axis(_numbers(path, lines[first][0], cells(first)[-numeric:]))
+    numbers = list(filter(_NUMBER.fullmatch, cells(first)))
+    has_corner = len(numbers) == width - 1 and _is_axis(_numbers(path, lines[first][0], numbers))
     return first + has_corner, last + 1
 
 

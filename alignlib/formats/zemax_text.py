@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from alignlib.errors import AlignError
 from alignlib.files import PathLike, read_text
+from alignlib.formats.glass import NO_GLASS
 
 MAX_BYTES = 2_000_000
 MAX_SURFACES = 100
@@ -77,10 +78,10 @@ def read_blocks(path: PathLike) -> tuple[Block, list[Block]]:
     # Without this check, the last surface of a truncated file would pass for the image.
     image = blocks[-1]
     if not any(keyword in image.lines for keyword in _AFTER_LAST_SURFACE):
-        in_glass = blocks[-2].word("GLAS", "MIRROR") != "MIRROR"
+        in_glass = blocks[-2].word("GLAS", "AIR") not in ("MIRROR", *NO_GLASS)
         if (
             in_glass
-            or "GLAS" in image.lines
+            or image.word("GLAS", "AIR") not in NO_GLASS
             or (image.number("CURV") and "DISZ" not in image.lines)
             or image.number("DISZ")
             or not any(image.lines)

@@ -40,7 +40,10 @@ def paraxial(system: System, states: Array, flaws: Array | None = None) -> Parax
 def pupil_rays(system: System, flaws: Array, rays: Array) -> Array:
     """`rays` (rays, 4), as u and q, in the form (states, rays, 4) that `trace` takes."""
     to_mm = beam_stretch(system, flaws) * system.source.radii_mm
-    return np.concatenate([rays[:, :2] @ to_mm, rays[:, 2:] @ np.linalg.inv(to_mm).mT], axis=-1)
+    both = np.zeros((len(to_mm), 4, 4))
+    both[:, :2, :2], both[:, 2:, 2:] = to_mm, to_mm[:, ::-1, ::-1] * [[1, -1], [-1, 1]]  # inverse, transposed
+    both[:, 2:, 2:] /= (to_mm[:, 0, 0] * to_mm[:, 1, 1] - to_mm[:, 0, 1] * to_mm[:, 1, 0])[:, None, None]
+    return np.tensordot(both, rays, (1, 1)).mT
 
 
 @cache

@@ -20,10 +20,10 @@ class Pose:
     origin: Array  # (n, 3, 1)
 
     def to_bench(self, point: Array) -> Array:
-        return self.rotation @ point + self.origin
+        return rotated(self.rotation, point) + self.origin
 
     def from_bench(self, point: Array) -> Array:
-        return self.rotation.mT @ (point - self.origin)
+        return rotated(self.rotation.mT, point - self.origin)
 
     def then(self, inner: "Pose") -> "Pose":
         """The frame that stands at `inner` in this one."""
@@ -31,6 +31,12 @@ class Pose:
 
 
 BENCH = Pose(np.eye(3)[None], np.zeros((1, 3, 1)))
+
+
+def rotated(rotation: Array, vectors: Array) -> Array:
+    """`rotation @ vectors`, with each coordinate contiguous in memory, which quickens all that follows."""
+    out = np.empty((3, max(len(rotation), len(vectors)), vectors.shape[2])).swapaxes(0, 1)
+    return np.matmul(rotation, vectors, out=out)
 
 
 def turned(rotation: Array, z_mm: Array | float) -> Pose:

@@ -20,13 +20,16 @@ def launch(source: Source, first_mm: float, pupil: Array) -> tuple[Array, Array,
     pupil plane, as a phase of that slope in radians a mm would; its path is then not given.
     """
     plane, growth, spread = _ray_family(source, first_mm)
-    place, slope = np.split(np.ascontiguousarray(pupil.mT), [2], axis=1)
-    point = np.concatenate([(growth - plane * spread) * place, np.zeros_like(place[:, :1])], axis=1)
+    # Each coordinate is contiguous in memory, which is quicker.
+    place, slope = np.split(np.ascontiguousarray(np.moveaxis(pupil, 2, 0)).swapaxes(0, 1), [2], axis=1)
+    point = np.zeros((3, *pupil.shape[:2])).swapaxes(0, 1)
+    point[:, :2] = (growth - plane * spread) * place
     lean = np.append(np.tan(np.radians(source.field_deg)), 1.0)[:, None]
-    toward = lean + point / source.distance_mm
-    length = np.linalg.norm(toward, axis=1)
+    toward = point / source.distance_mm
+    toward += lean
+    length = np.sqrt(np.einsum("nir,nir->nr", toward, toward))
     # The distance from the point source less the central ray's, in a form that holds at infinity.
-    path = (point * (toward + lean)).sum(axis=1) / (length + np.linalg.norm(lean))
+    path = np.einsum("nir,nir->nr", point, toward + lean) / (length + np.linalg.norm(lean))
     direction = toward / length[:, None]
     if plane or slope.size:
         path += (spread * place * point[:, :2]).sum(axis=1) / 2

@@ -9,7 +9,8 @@ from alignlib.optics.system import Surface
 
 def sag(surface: Surface, r2: Array) -> Array:
     """The profile's height along z above its vertex in mm, at squared radius `r2` in mm²."""
-    return surface.curvature * r2 / (1 + _root(surface, r2)) + polynomial.polyval(r2, (0, *surface.aspheric))
+    conic = surface.curvature * r2 / (1 + _root(surface, r2))
+    return conic + polynomial.polyval(r2, (0, *surface.aspheric)) if surface.aspheric else conic
 
 
 def height(surface: Surface, x: Array, y: Array) -> Array:
@@ -68,8 +69,8 @@ def bend(surface: Surface, point: Array, direction: Array, index: float) -> Arra
     """Reflect, or refract by the vector form of Snell's law."""
     slope_x, slope_y = slopes(surface, point[:, 0], point[:, 1])
     nz = 1 / np.sqrt(1 + slope_x * slope_x + slope_y * slope_y)
-    normal = np.stack([-slope_x * nz, -slope_y * nz, nz], axis=1)
-    cosine = (normal * direction).sum(axis=1, keepdims=True)
+    normal = np.array([-slope_x * nz, -slope_y * nz, nz]).swapaxes(0, 1)
+    cosine = np.einsum("nir,nir->nr", normal, direction)[:, None]
     if surface.mirror:
         return direction - 2 * cosine * normal
     ratio = index / surface.index_after

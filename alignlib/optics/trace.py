@@ -10,7 +10,16 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.optics.flaws import camera_flaws, element_flaws, flaw_rows
-from alignlib.optics.placement import BENCH, MOTIONS, Pose, about_axis, fold_rotations, mounted, turned
+from alignlib.optics.placement import (
+    BENCH,
+    MOTIONS,
+    Pose,
+    about_axis,
+    fold_rotations,
+    mounted,
+    rotated,
+    turned,
+)
 from alignlib.optics.source import launch
 from alignlib.optics.surfaces import bend, distance_to
 from alignlib.optics.system import System
@@ -46,7 +55,7 @@ def trace(system: System, states: Array, pupil_xy: Array, flaws: Array | None = 
             system.elements, motions, *element_flaws(system, flaws), strict=True
         ):
             pose = beam.then(mounted(element, heading, element.z_mm + despace, motion, pivot))
-            local, direction = pose.from_bench(points[-1]), pose.rotation.mT @ direction
+            local, direction = pose.from_bench(points[-1]), rotated(pose.rotation.mT, direction)
             for surface in element.surfaces:
                 if surface.fold_deg:
                     own, leaving = fold_rotations(surface, heading)
@@ -66,7 +75,7 @@ def trace(system: System, states: Array, pupil_xy: Array, flaws: Array | None = 
                 if surface.fold_deg and surface is not element.surfaces[-1]:
                     onward = turned(own.T @ leaving, surface.z_mm)
                     pose, local, direction = _turn(onward, pose, local, direction)
-            direction = pose.rotation @ direction
+            direction = rotated(pose.rotation, direction)
         point = points[-1]
         if beam is not BENCH:
             point, direction = beam.from_bench(point), beam.rotation.mT @ direction
@@ -85,4 +94,4 @@ def trace(system: System, states: Array, pupil_xy: Array, flaws: Array | None = 
 
 def _turn(turn: Pose, pose: Pose, point: Array, direction: Array) -> tuple[Pose, Array, Array]:
     """The same rays, in a turned frame."""
-    return pose.then(turn), turn.from_bench(point), turn.rotation.mT @ direction
+    return pose.then(turn), turn.from_bench(point), rotated(turn.rotation.mT, direction)

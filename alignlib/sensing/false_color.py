@@ -14,7 +14,7 @@ def is_false_color(picture: Array) -> bool:
     if picture.dtype != np.uint8 or picture.shape[2] < 3 or min(picture.shape[:2]) < 8:
         return False
     stride = 1 + min(picture.shape[:2]) // 1024
-    level = np.moveaxis(picture[::stride, ::stride, :3], -1, 0).astype(np.float32, order="C")
+    level: Array = np.moveaxis(picture[::stride, ::stride, :3], -1, 0).astype(np.float32, order="C")
     noise = min(map(pixel_noise, level))
     while min(level.shape[1:]) >= 8:
         rows = level[:, :-1:2] + level[:, 1::2]

@@ -33,7 +33,7 @@ def as_frame(values: ArrayLike) -> Array:
         )
     frame = unwrapped(frame)
     if np.ma.is_masked(values):
-        if (mask := np.ma.getmaskarray(values)).all():
+        if (mask := np.ma.getmaskarray(np.ma.asarray(values))).all():
             raise AlignError("every pixel of the frame is masked; a mask is true where a pixel is bad")
         filled = _filled(np.where(mask, 0, frame).astype(float), 1.0 - mask)
         frame = (filled if frame.dtype.kind == "f" else filled.round()).astype(frame.dtype)

@@ -13,6 +13,7 @@ from alignlib.sensing.mosaic import PLANES
 from alignlib.sensing.pixels import MAX_CLUSTER, block_minimum, is_saturated, pixel_noise, remove_hot_pixels
 
 _QUICK_CELLS = 120_000  # finer levels of the pyramid are searched only if the others show nothing
+_FEWEST_SPECKLES = 5  # fewer may be ghosts
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ def _highest_spot(frame: Array) -> tuple[Array, Array] | None:
         score, scale, center = max(peaks, key=lambda peak: peak[0], default=(0.0, 0, slope))
         if score > 0:
             if _is_on_stripes(levels[scale], *(center[::-1] // scale).astype(int)):
-                return None
+                raise NoSpotError("no spot: the frame shows only bands of stray light; check the laser")
             return _whole_spot(levels, slope, center, scale, noise)
     return None
 
@@ -101,7 +102,7 @@ def _is_on_stripes(level: Array, row: int, column: int) -> bool:
         before, middle, after = image[np.clip([line - 2, line, line + 2], 0, len(image) - 1)].astype(float)
         ridge = middle - np.maximum(before, after)
         sides = ridge[: max(place - 2, 0)], ridge[place + 3 :]
-        arms += max([0.0, *(np.median(side) for side in sides if side.size >= 2)])
+        arms += max([0.0, *(np.median(side) for side in sides if side.size)])
     around = level[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
     return bool(arms > 0.6 * (level[row, column] - np.percentile(around, 25)))
 
@@ -139,9 +140,13 @@ def _whole_spot(
     levels: dict[int, Array], slope: Array, near: Array, scale: int, noise: float
 ) -> tuple[Array, Array]:
     """A peak may be an arc of a ring or a speckle, so look wider until the bright region fits in the view."""
+    center, width = near, np.zeros(2)
     while True:
         cell = max(2, scale // 4)
-        center, width = _bright_region(levels[cell], cell, slope, near, scale, noise)
+        wider = _bright_region(levels[cell], cell, slope, near, scale, noise)
+        if wider[1].prod() < width.prod() / 2:  # blurred, the brightest speckle may stand alone again
+            return center, width
+        center, width = wider
         if (abs(center - near) + width).max() < 4 * scale or scale == max(levels):
             return center, width
         scale *= 2
@@ -158,22 +163,27 @@ def _bright_region(
     x, y = (x + patch.origin[0] + 0.5) * cell - 0.5, (y + patch.origin[1] + 0.5) * cell - 0.5
     close = np.maximum(abs(x - near[0]), abs(y - near[1])) <= scale
     peak = np.where(close, light, -np.inf).argmax()
-    points = np.array([x, y])[:, _beam(light, int(peak), 6 * noise / scale)]
+    points = np.array([x, y])[:, _beam(light, int(peak), 6 * noise / scale, scale // cell)]
     # A Gaussian is above 0.4 of its peak within 1.35 σ, and that disc's own width is half its radius.
     return points.mean(axis=1), np.sqrt(points.var(axis=1) + cell**2 / 12) / 0.68
 
 
-def _beam(light: Array, peak: int, least: float) -> Array:
+def _beam(light: Array, peak: int, least: float, grain: int) -> Array:
     """Which cells are bright: the island at the flat index `peak`, or a group of lobes or speckles with it.
 
     Islands close by count if together they are nearly as bright, which a ghost is not.
-    Noise stays under `least`.
+    Noise stays under `least`, and the peak is about `grain` cells wide.
     """
     top, joined = light.flat[peak], np.ones((3, 3))
     bright, faint = ndimage.label(light >= min(0.4 * top, top), joined), light > max(0.15 * top, least)
     own = bright[0] == bright[0].flat[peak]
     if not faint.flat[peak]:
         return own
+    if light[light > max(0.05 * top, least)].sum() > 2.5 * light[own].sum():
+        grains = light - ndimage.grey_opening(light, 2 * grain + 1) > max(0.06 * top, least)
+        if ndimage.label(grains, joined)[1] >= _FEWEST_SPECKLES:
+            envelope = ndimage.gaussian_filter(light, 2 * grain)
+            return np.asarray(envelope > 0.4 * envelope.max())
     for islands, count in (bright, ndimage.label(faint, joined)):
         if count > 1:
             gap = max(1, round(min(np.std(np.nonzero(own), axis=1)) / 0.68))

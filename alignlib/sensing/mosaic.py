@@ -75,10 +75,12 @@ def lit_pixels(counts: Array) -> Array:
 
 
 def _without_spikes(plane: Array) -> Array:
-    """No pixel stands more than four times as high above the floor as its highest neighbour."""
+    """A pixel that stands four times as high as its highest neighbour is hot, and is brought down to that."""
     padded = np.pad(plane, 1, mode="reflect")
     around = np.max([padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]], axis=0)
-    return np.minimum(plane, 4 * around - 3 * plane.min())
+    return np.where(
+        plane - around > 3 * (around - np.percentile(plane[::3, ::3], 25)), np.minimum(plane, around), plane
+    )
 
 
 def _line(x: Array, y: Array) -> tuple[float, float, float]:

@@ -7,6 +7,7 @@ from alignlib.arrays import Array
 from alignlib.sensing.mosaic import PLANES, find_mosaic, lit_pixels
 
 MAX_CLUSTER = 4  # pixels along a side; anything wider is light
+_MOST_CLUSTERS = 200  # more corners than this are the light's own
 
 
 def light_of(counts: Array) -> Array:
@@ -59,25 +60,25 @@ def remove_hot_pixels(counts: Array) -> Array:
     in_the_dark = value - third > 4 * (third - floor)
     hot = alone | in_the_dark
     clean[row[hot], column[hot]] = ((second + third) / 2)[hot]
-    has_cliff = ~hot & (value - lowest > 0.4 * (value - floor))
-    if has_cliff.any():
-        _remove_clusters(clean, least_excess)
+    # A cluster's corner has two dark neighbours opposite each other, which light of that brightness lacks.
+    is_corner = ~hot & (value - lowest > np.maximum(0.4 * (value - floor), 6 * least_excess))
+    for place in zip(row[is_corner][:_MOST_CLUSTERS], column[is_corner], strict=False):
+        _remove_cluster(clean, place)
     return clean
 
 
-def _remove_clusters(light: Array, least_excess: float) -> None:
-    """In place. A cluster is a small island that drops at once to a level shore."""
-    ground = ndimage.grey_opening(light, MAX_CLUSTER + 1)
-    islands, _ = ndimage.label(light - ground > least_excess, np.ones((3, 3)))
-    for number, box in enumerate(ndimage.find_objects(islands), 1):
-        if max(islands[box].shape) <= MAX_CLUSTER:
-            view = tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in box)
-            inside, values = islands[view] == number, light[view]
-            shore = values[~inside]
-            if shore.size and np.median(values[inside]) - shore.max() > 12 * max(
-                np.ptp(shore), least_excess / 2
-            ):
-                values[inside] = np.median(shore)
+def _remove_cluster(light: Array, corner: tuple[int, int]) -> None:
+    """In place, if the pixel is on a small island that drops at once to a level shore."""
+    view = light[tuple(slice(max(at - MAX_CLUSTER, 0), at + MAX_CLUSTER + 1) for at in corner)]
+    here = tuple(min(at, MAX_CLUSTER) for at in corner)
+    is_high = view - view.min() > (view[here] - view.min()) / 4
+    if np.count_nonzero(is_high) > MAX_CLUSTER**2:
+        return
+    islands, _ = ndimage.label(is_high, np.ones((3, 3)))
+    island = islands == islands[here]
+    shore = view[ndimage.maximum_filter(island, 3) & ~island]
+    if shore.size and view[here] - shore.max() > 12 * np.ptp(shore):
+        view[island] = np.median(shore)
 
 
 def is_saturated(counts: Array) -> bool:

@@ -52,7 +52,7 @@ def fit_spot(frame: ArrayLike) -> Spot:
     )
     misfit, is_whole = _misfit(light, fitted, center - patch.origin, width), rim < np.exp(-2) * fitted[1]
     # A Gaussian meets a flat top by sinking its background.
-    is_flat_top = is_whole and misfit > _MAX_MISFIT / 2 and edge_level(light) - fitted[0] > 0.005 * fitted[1]
+    is_flat_top = is_whole and misfit > _MAX_MISFIT / 4 and edge_level(light) - fitted[0] > 0.005 * fitted[1]
     is_gaussian = misfit < _MAX_MISFIT and not is_flat_top
     found = fitted if is_gaussian else _moments(light, center - patch.origin, width)
     background, amplitude, x, y, major, minor, angle = map(float, found)

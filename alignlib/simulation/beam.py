@@ -1,7 +1,6 @@
 """The fixed blemishes of a real beam: errors of phase and ripples of amplitude, at all scales."""
 
 import numpy as np
-from scipy import ndimage
 
 from alignlib.arrays import Array
 from alignlib.optics.system import Source
@@ -22,15 +21,21 @@ class BeamPattern:
         field *= (radius >= shadow) & ((radius <= 1) | (source.profile == "gaussian"))
         field /= np.linalg.norm(field)
         plain = np.column_stack([x**0, x, y, x * x, x * y, y * y])
-        self._maps = [
-            phase_rad * _random_map(plain, field, rng),
-            ripple * _random_map(plain[:, :3], field, rng),
-        ]
+        phase, strength = (_random_map(terms, field, rng) for terms in (plain, plain[:, :3]))
+        self._map = (phase_rad * phase + 1j * ripple * strength).astype(np.complex64).ravel()  # two in one
 
     def __call__(self, x: Array, y: Array) -> list[Array]:
         """The phase in radians, and the log of the amplitude, at x and y in beam radii."""
-        cells = (np.array([y, x]) / _REACH + 1) * (_SIDE - 1) / 2
-        return [ndimage.map_coordinates(each, cells, np.float32, order=1) for each in self._maps]
+        # Bilinear by hand, since SciPy's took a sixth of a frame's time.
+        cells = (np.array([y, x], np.float32) / _REACH + 1) * ((_SIDE - 1) / 2)
+        is_inside = ((cells >= 0) & (cells < _SIDE - 1)).all(axis=0)
+        cells = np.where(is_inside, cells, 0)
+        (row, column), (down, across) = (whole := np.floor(cells)), cells - whole
+        first = (row * _SIDE + column).astype(np.intp)
+        a, b, c, d = (self._map.take(first + step) for step in (0, 1, _SIDE, _SIDE + 1))
+        upper, lower = a + across * (b - a), c + across * (d - c)
+        both = (upper + down * (lower - upper)) * is_inside
+        return [both.real, both.imag]
 
 
 def _random_map(removed: Array, field: Array, rng: np.random.Generator) -> Array:

@@ -42,21 +42,21 @@ class VirtualCamera:
             for first, size, limit in zip(origin[::-1], light.shape, camera.shape, strict=True)
         )
         if rows.size and columns.size:
-            lit = light[np.ix_(rows - origin[1], columns - origin[0])] * (1 + POWER_JITTER * rng.normal())
+            lit = light[rows[0] - origin[1] :, columns[0] - origin[0] :][: rows.size, : columns.size]
+            lit = lit * (1 + POWER_JITTER * rng.normal())
             lit = (lit * self._transmission(rows, columns)).clip(0)  # deep fringes can sum past 1
             # Normal rather than Poisson draws: the random stream then does not depend on rounding.
             noise = np.sqrt(camera.variance(lit)) * rng.standard_normal(lit.shape, np.float32)
-            frame[np.ix_(rows, columns)] = _digitize(PEDESTAL + lit + noise)
-        frame.flat[self._hot] = _digitize(frame.flat[self._hot] + self._hot_counts)
+            frame[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = _digitize(PEDESTAL + lit + noise)
+        frame.ravel()[self._hot] = _digitize(frame.ravel()[self._hot] + self._hot_counts)
         return np.right_shift(frame, self._lost_bits, out=frame) if self._lost_bits else frame
 
-    def _transmission(self, rows: Array, columns: Array) -> Array | float:
-        passed: Array | float = 1.0
-        for depth, period, angle, phase in self._fringes:
-            if depth:
-                k = 2 * np.pi / period
-                down, across = k * np.sin(angle) * rows + phase, k * np.cos(angle) * columns
-                passed = passed + depth * np.outer(np.exp(1j * down), np.exp(1j * across)).real
+    def _transmission(self, rows: Array, columns: Array) -> Array:
+        depth, period, angle, phase = np.transpose(self._fringes)
+        k = 2 * np.pi / period
+        down = depth * np.exp(1j * (np.outer(rows, k * np.sin(angle)) + phase))
+        across = np.exp(-1j * np.outer(columns, k * np.cos(angle)))
+        passed = 1 + down.view(float).astype(np.float32) @ across.view(float).astype(np.float32).T
         if len(self._specks):
             row, column, depth = self._specks.T
             near = (np.abs(row - rows.mean()) < len(rows)) & (np.abs(column - columns.mean()) < len(columns))

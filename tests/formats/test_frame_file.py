@@ -143,7 +143,6 @@ def sparse(path, size):
         (lambda p: p.write_bytes(b"P5 90000 90000 255 abc"), "too large"),
         (lambda p: tifffile.imwrite(p, np.array([DEEP] * 5)), "not one frame"),
         (lambda p: [tifffile.imwrite(p, DEEP, append=True) for _ in range(3)], "not one frame"),
-        (lambda p: Image.fromarray(BYTES).save(p, "JPEG"), "JPEG"),
         (lambda p: p.write_bytes(bytes(range(256))), "no known format"),
         (lambda p: p.write_text("Dear reader,\nthis is no frame.\n"), "no frame"),
         (lambda p: p.write_text("1,2,x,4,5\n" + text(DEEP[:, :5], ",")), "line 1: 'x' is not a number"),

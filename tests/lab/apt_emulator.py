@@ -22,6 +22,7 @@ class Cube:
     def __init__(self, motor):
         self.motor, motor.backlash = motor, 0.025
         self.velocity = 1_500_000
+        self.model, self.is_enabled, self.is_addressed = b"KDC101", True, False
         self.sends_completion, self.answers = True, True
         self.noise, self.extra_bits = b"", 0  # noise goes before every reply
         self.received, self.unacknowledged = [], 0
@@ -58,7 +59,13 @@ class Cube:
         return bool(self._outbox)
 
     def _obey(self, kind, data):
-        if kind == 0x0453:
+        if kind == 0x0018:
+            self.is_addressed = True
+        elif kind == 0x0005 and self.model:
+            self._send(packet(0x0006, struct.pack("<l8s72x", 27000001, self.model)))
+        elif kind == 0x0210:
+            self.is_enabled = True
+        elif kind == 0x0453 and self.is_enabled:
             target = struct.unpack("<Hl", data)[1] / COUNTS_PER_MM
             short = 2 / COUNTS_PER_MM * (1 if target > self.motor.position else -1)
             self.motor.go(target - short)
@@ -83,12 +90,12 @@ class Cube:
         if self.unacknowledged > 50:
             return
         moving, position = self.motor.moving, self.motor.position
-        bits = 0x8000_0000 | self.extra_bits | 0x10 * moving
+        bits = 0x8000_0000 * self.is_enabled | self.extra_bits | 0x10 * moving
         bits |= 0x2 * (position <= self.motor.ends[0]) | 0x1 * (position >= self.motor.ends[1])
         self._send(packet(kind, struct.pack("<HlhHL", 1, round(position * COUNTS_PER_MM), 0, 0, bits)))
 
     def _send(self, reply):
-        if self.answers:
+        if self.answers and self.is_addressed:
             self._outbox += self.noise + reply
 
 

@@ -63,6 +63,33 @@ def test_a_download_that_stalls_is_given_up(connect, monkeypatch):
     release.set()
 
 
+def test_a_camera_may_take_longer_to_connect_than_alpyca_waits(connect, monkeypatch):
+    import requests
+
+    send = requests.Session.send
+
+    def slow(session, request, timeout, **options):
+        if (
+            request.method == "PUT"
+            and request.url.endswith("/connected")
+            and "True" in request.body
+            and timeout < 60
+        ):
+            raise requests.Timeout("this camera takes a minute")
+        return send(session, request, timeout=timeout, **options)
+
+    monkeypatch.setattr(requests.Session, "send", slow)
+    with connect() as bench:
+        assert bench.camera.sensor._camera.Connected
+
+
+def test_color_planes_keep_their_places():
+    colors = np.dstack([FRAME, FRAME // 2, FRAME // 3])
+    head, sent = struct.pack("<11i", 1, 0, 0, 0, 44, 2, 8, 3, 20, 16, 3), colors.swapaxes(0, 1)
+    np.testing.assert_array_equal(decode_image(head + sent.tobytes(), True), colors)
+    np.testing.assert_array_equal(decode_image(json.dumps({"Value": sent.tolist()}).encode(), False), colors)
+
+
 def test_json_images_and_error_replies():
     np.testing.assert_array_equal(
         decode_image(json.dumps({"Value": FRAME.T.tolist()}).encode(), False), FRAME

@@ -1,5 +1,7 @@
 """Micro-Manager's own compiled demo devices."""
 
+import os
+
 import numpy as np
 import pytest
 from simulated_lab import as_toml, plain_devices
@@ -38,6 +40,25 @@ def test_a_configuration_file_gives_moves_and_new_frames(lab, path):
         assert bench.move(MOVE) == pytest.approx(MOVE, abs=1e-4)
         first, second = bench.capture(), bench.capture()
     assert first.shape == (16, 20) and not np.array_equal(first, second)
+
+
+def test_the_adapters_folder_joins_the_path_once(lab, path, monkeypatch):
+    monkeypatch.setenv("PATH", "elsewhere")
+    for _ in range(2):
+        open_bench(path, lab.system, plain_devices(lab)[0]).close()
+    assert os.environ["PATH"].split(os.pathsep) == [
+        os.path.realpath(adapters.device_adapter_path()),
+        "elsewhere",
+    ]
+
+
+@pytest.mark.parametrize(("pixels", "kind"), [("32bitRGB", "u1"), ("64bitRGB", "u2"), ("32bit", "u4")])
+def test_packed_color_is_unpacked(lab, path, pixels, kind):
+    config = CONFIG.replace("Mode,Noise", f"PixelType,{pixels}")
+    path.with_name("demo.cfg").write_text(config)
+    with open_bench(path, lab.system, plain_devices(lab)[0]) as bench:
+        frame = bench.capture()
+    assert frame.shape == (16, 20) and frame.dtype == kind and np.ptp(frame) > 0
 
 
 def test_an_exposure_is_kept_within_the_adapters_limits(lab, path):

@@ -1,4 +1,5 @@
 import struct
+import threading
 
 import numpy as np
 import pytest
@@ -35,7 +36,14 @@ def test_connecting_only_asks_and_closing_frees_the_ports(connect, cubes):
     with pytest.raises(AlignError, match="closed"):
         bench.move(MOVE)
     connect().close()
-    assert {kind for cube in cubes for kind in cube.received} == {0x0414, 0x043B, 0x0490, 0x0492}
+    assert {kind for cube in cubes for kind in cube.received} == {
+        0x0005,
+        0x0018,
+        0x0414,
+        0x043B,
+        0x0490,
+        0x0492,
+    }
 
 
 def test_a_move_returns_what_the_encoders_read(connect, lab):
@@ -113,6 +121,47 @@ def test_a_fault_bit_is_named_with_the_controllers_own_words(connect, cubes, lab
     with connect() as bench, pytest.raises(AlignError, match="A.tilt_x reports motion error.*Stalled"):
         bench.move(MOVE)
     lab.assert_safe()
+
+
+def test_a_flickering_motion_error_is_no_fault(connect, cubes, lab):
+    go = lab.motors[0].go
+
+    def accelerate(target):
+        go(target)
+        cubes[0].extra_bits = 0x4000
+        threading.Timer(0.15, setattr, (cubes[0], "extra_bits", 0)).start()
+
+    lab.motors[0].go = accelerate
+    with connect() as bench:
+        assert bench.move(MOVE) == pytest.approx(MOVE, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("bit", "name"), [(1 << 30, "error"), (1 << 24, "motor current limit"), (1 << 19, "commutation error")]
+)
+def test_the_real_faults_stop_the_move(connect, cubes, bit, name):
+    cubes[0].extra_bits = bit
+    with connect() as bench, pytest.raises(AlignError, match=f"A.shift_x reports {name}"):
+        bench.move(MOVE)
+
+
+def test_another_model_is_refused_before_its_speed_is_set(connect, cubes):
+    cubes[0].model, cubes[1].model, cubes[2].model = b"TDC001", b"", b"KBD101"
+    with pytest.raises(AlignError, match="B.shift_x.*is a KBD101"):
+        connect({2: {"speed_mm_per_s": 2}})
+    assert 0x0413 not in cubes[2].received
+
+
+def test_a_disabled_channel_is_enabled_by_its_first_move(connect, cubes):
+    cubes[0].is_enabled = False
+    with connect() as bench:
+        assert not cubes[0].is_enabled
+        assert bench.move(MOVE) == pytest.approx(MOVE, abs=1e-3)
+
+
+def test_a_missing_port_names_the_windows_setting(connect, tmp_path):
+    with pytest.raises(AlignError, match="Load VCP"):
+        connect({0: {"port": str(tmp_path / "COM9")}})
 
 
 def test_a_controller_that_falls_silent_stops_them_all(connect, cubes, lab, monkeypatch):

@@ -130,7 +130,7 @@ def test_a_white_frame_is_called_saturated():
 
 
 @pytest.mark.parametrize(
-    "frame", [None, "spot.tif", np.ones(50), np.ones((3, 3)), np.ones((9, 9, 3)), np.full((9, 9), np.nan)]
+    "frame", [None, "spot.tif", np.ones(50), np.ones((3, 3)), np.ones((9, 9, 9)), np.full((9, 9), np.nan)]
 )
 def test_what_is_no_frame_is_refused(frame):
     with pytest.raises(AlignError, match="frame"):
