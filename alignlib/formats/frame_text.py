@@ -37,7 +37,10 @@ def read_text_frame(path: Path) -> Array:
     first, end = _extent(path, lines, separator, len(_cells(typical, separator)))
     body = lines[first:end]
     labels = _label_columns(body, separator)
-    _refuse_thousands(path, body, separator, labels)
+    names = [_wording(_cells(line, separator)[labels - 1]) for _, line in body[-3:]] if labels else []
+    if len(names) == 3 and names[0] == names[1] != names[2]:  # a spreadsheet's row of totals
+        body = body[:-1]
+    _refuse_thousands(path, body[1:], separator, labels + 1)  # not in what may be axes
     rows: list[Array] = []
     for number, line in body:
         rows.append(_numbers(path, number, _cells(line, separator)[labels:]))
@@ -65,6 +68,10 @@ def _typical_row(lines: list[Line]) -> str:
         kinds[separator, _count_numbers(_cells(start, separator)[:8])].append(line)
     commonest = kinds[max(kinds, key=lambda kind: len(kinds[kind]) * max(kind[1] - 1, 0))]
     return commonest[len(commonest) // 2]
+
+
+def _wording(cell: str) -> str:
+    return re.sub(r"[\d\s.,+-]", "", cell)
 
 
 def _count_numbers(cells: list[str]) -> int:
@@ -102,7 +109,7 @@ def _extent(path: Path, lines: list[Line], separator: str | None, width: int) ->
     if first is None or last is None:
         raise AlignError(f"{path} holds no frame; give an image file, or text with one row of numbers a line")
     if last + 1 < len(lines):  # a row that is cut short or spoilt is no note
-        start, before = (re.sub(r"[\d\s.,+-]", "", cells(index)[0]) for index in (last + 1, last))
+        start, before = (_wording(cells(index)[0]) for index in (last + 1, last))
         last += start in ("", before) or len(cells(last + 1)) == width > MIN_SIDE and start[0] == "#"
     numbers = list(filter(_NUMBER.fullmatch, cells(first)))
     has_corner = len(numbers) == width - 1 and _is_axis(_numbers(path, lines[first][0], numbers))
@@ -126,13 +133,13 @@ def _numbers(path: Path, number: int, cells: list[str]) -> Array:
         raise AlignError(f"{path}, line {number}: {bad[:20]!r} is not a number; give plain counts") from None
 
 
-def _refuse_thousands(path: Path, lines: list[Line], separator: str | None, labels: int) -> None:
+def _refuse_thousands(path: Path, lines: list[Line], separator: str | None, skipped: int) -> None:
     """Among whole numbers below a thousand, 1,234 and 1.234 could each mean two things."""
     example, has_whole = "", False
     for number, line in lines:
         if has_whole and "." not in line and ("," not in line or (separator == "," and '"' not in line)):
             continue
-        for cell in _cells(line, separator)[labels:]:
+        for cell in _cells(line, separator)[skipped:]:
             if _GROUPED.fullmatch(cell):
                 example = example or f"line {number}: {cell.strip()}"
             elif _SMALL_WHOLE.fullmatch(cell):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from alignlib.arrays import Array
+from alignlib.arrays import Array, quantile
 from alignlib.errors import NoSpotError, enough_memory
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.mosaic import PLANES
@@ -31,7 +31,7 @@ def cut_patch(frame: ArrayLike, size: int) -> Patch:
     """A copy of the `size` x `size` pixels about the spot; fewer at the sensor's edge."""
     frame = as_frame(frame)
     # A spot that suits the patch is many pixels wide, so a sample of the pixels nearly always finds it.
-    stride = max(1, min(size // 80, min(frame.shape) // 128))
+    stride = max(1, min(size // 64, min(frame.shape) // 128))
     try:
         center = locate_spot(np.ascontiguousarray(frame[::stride, ::stride]))[0] * stride
     except NoSpotError:
@@ -102,14 +102,16 @@ def _is_on_stripes(level: Array, row: int, column: int) -> bool:
         before, middle, after = image[np.clip([line - 2, line, line + 2], 0, len(image) - 1)].astype(float)
         ridge = middle - np.maximum(before, after)
         sides = ridge[: max(place - 2, 0)], ridge[place + 3 :]
-        arms += max([0.0, *(np.median(side) for side in sides if side.size)])
+        arms += max([0.0, *(quantile(side, 0.5) for side in sides if side.size)])
     around = level[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
-    return bool(arms > 0.6 * (level[row, column] - np.percentile(around, 25)))
+    return bool(arms > 0.6 * (level[row, column] - quantile(around, 0.25)))
 
 
 def _halve(level: Array) -> Array:
     rows = np.add(level[:-1:2], level[1::2], dtype=np.float32)
-    return (rows[:, :-1:2] + rows[:, 1::2]) / 4
+    cells = rows[:, :-1:2] + rows[:, 1::2]
+    cells *= 0.25
+    return cells
 
 
 def _background_slope(level: Array) -> Array:
@@ -124,9 +126,9 @@ def _flatten(level: Array, slope: Array) -> Array:
 def _highest_peak(level: Array, scale: int, slope: Array, noise: float) -> tuple[float, int, Array]:
     """The best peak's score (zero if noise could have made it), its scale and its (x, y) in pixels."""
     flat = _flatten(level, slope * scale)
-    padded = np.pad(flat, 2, mode="edge")
-    around = np.maximum(padded[:-4, 2:-2] + padded[4:, 2:-2], padded[2:-2, :-4] + padded[2:-2, 4:])
-    contrast = flat - around / 2
+    tall = np.concatenate([flat[:1], flat[:1], flat, flat[-1:], flat[-1:]])
+    wide = np.concatenate([flat[:, :1], flat[:, :1], flat, flat[:, -1:], flat[:, -1:]], axis=1)
+    contrast = flat - np.maximum(tall[:-4] + tall[4:], wide[:, :-4] + wide[:, 4:]) / 2
     row, column = np.unravel_index(contrast.argmax(), contrast.shape)
     height = float(contrast[row, column])
     shot_noise = 0.05 * float(flat[row, column] - flat.min())  # at most, on a bright stripe or glow
@@ -158,12 +160,13 @@ def _bright_region(
     """The center and width of the bright region at `near`, which was found at `scale`."""
     patch = crop(level, (near + 0.5) / cell - 0.5, 16 * scale // cell + 1)
     light = ndimage.gaussian_filter(_flatten(patch.counts, slope * cell), scale / cell / 4)
-    light -= np.percentile(light, 25)
-    y, x = np.indices(light.shape)
+    light -= quantile(light, 0.25)
+    y, x = np.ogrid[: light.shape[0], : light.shape[1]]
     x, y = (x + patch.origin[0] + 0.5) * cell - 0.5, (y + patch.origin[1] + 0.5) * cell - 0.5
     close = np.maximum(abs(x - near[0]), abs(y - near[1])) <= scale
     peak = np.where(close, light, -np.inf).argmax()
-    points = np.array([x, y])[:, _beam(light, int(peak), 6 * noise / scale, scale // cell)]
+    rows, columns = np.nonzero(_beam(light, int(peak), 6 * noise / scale, scale // cell))
+    points = np.array([x[0, columns], y[rows, 0]])
     # A Gaussian is above 0.4 of its peak within 1.35 σ, and that disc's own width is half its radius.
     return points.mean(axis=1), np.sqrt(points.var(axis=1) + cell**2 / 12) / 0.68
 

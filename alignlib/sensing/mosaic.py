@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from alignlib.arrays import Array
+from alignlib.arrays import Array, quantile
 
 PLANES = tuple(np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1))
 _LEAST_CONTRAST = 0.15  # between the gains of two planes
@@ -44,9 +44,9 @@ def find_mosaic(counts: Array) -> Mosaic | None:
     """The mosaic in a patch about a spot, or None if its pixels are alike."""
     if min(counts.shape) < 8:
         return None
-    sums = np.array([counts[first::2].mean(axis=0, dtype=np.float32) for first in (0, 1)])
-    means = np.array([sums[:, first::2].mean(axis=1) for first in (0, 1)])
-    floor = float(np.median(counts[:: 1 + len(counts) // 32 * 2, :: 1 + counts.shape[1] // 32 * 2]))
+    down, across = (np.eye(2, dtype=np.float32)[np.arange(side) % 2] for side in counts.shape)
+    means = down.T @ counts.astype(np.float32, copy=False) @ across / np.outer(down.sum(0), across.sum(0))
+    floor = quantile(counts[:: 1 + len(counts) // 32 * 2, :: 1 + counts.shape[1] // 32 * 2], 0.5)
     if np.ptp(means) <= _LEAST_CONTRAST / 2 * (means.max() - floor):  # the quick way out for a grey camera
         return None
 
@@ -79,7 +79,7 @@ def _without_spikes(plane: Array) -> Array:
     padded = np.pad(plane, 1, mode="reflect")
     around = np.max([padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]], axis=0)
     return np.where(
-        plane - around > 3 * (around - np.percentile(plane[::3, ::3], 25)), np.minimum(plane, around), plane
+        plane - around > 3 * (around - quantile(plane[::3, ::3], 0.25)), np.minimum(plane, around), plane
     )
 
 

@@ -46,8 +46,12 @@ def remove_hot_pixels(counts: Array) -> Array:
     floor = blocks.min()
     least_excess = max(0.05 * (blocks.max() - floor), 6 * pixel_noise(counts))
     padded = np.pad(clean, 1, mode="reflect")
-    cross = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
-    row, column = np.divmod(np.flatnonzero(clean - cross / 4 > least_excess), clean.shape[1])
+    excess = padded[:-2, 1:-1] + padded[2:, 1:-1]  # over the mean of four neighbours; in place, for speed
+    excess += padded[1:-1, :-2]
+    excess += padded[1:-1, 2:]
+    excess *= -0.25
+    excess += clean
+    row, column = np.divmod(np.flatnonzero(excess > least_excess), clean.shape[1])
 
     # Each pair of opposite neighbours predicts the pixel, whatever the slope.
     pairs = [

@@ -1,6 +1,7 @@
 """The spot on a real camera's frame: where it is, its size, and whether to trust it."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,7 +32,7 @@ class Spot:
     minor: float
     angle: float  # radians; the long axis points along (cos, -sin) in (x, y)
     saturated: bool
-    cut_by_edge: bool  # the 1/e² ellipse leaves the frame
+    cut_by_edge: bool  # the 1/e² contour leaves the frame
 
 
 @enough_memory("this frame")
@@ -47,9 +48,9 @@ def fit_spot(frame: ArrayLike) -> Spot:
         for _ in range(30):  # masked pixels follow the fit, and so stop pulling on it
             light[hidden] = gaussian_image(fitted, light.shape)[hidden]
             fitted = fit_gaussians(light[None])[0]
-    rim = max(np.sort(side)[-3] for side in (light[0], light[-1], light[:, 0], light[:, -1])) - edge_level(
-        light
-    )
+    sides = light[:, 0], light[0], light[:, -1], light[-1]
+    is_edge = [*np.equal(patch.origin, 0), *(np.add(patch.origin, light.shape[::-1]) == frame.shape[::-1])]
+    rim = max((np.sort(side)[-3] for side in compress(sides, is_edge)), default=-np.inf) - edge_level(light)
     misfit, is_whole = _misfit(light, fitted, center - patch.origin, width), rim < np.exp(-2) * fitted[1]
     # A Gaussian meets a flat top by sinking its background.
     is_flat_top = is_whole and misfit > _MAX_MISFIT / 4 and edge_level(light) - fitted[0] > 0.005 * fitted[1]
@@ -62,7 +63,7 @@ def fit_spot(frame: ArrayLike) -> Spot:
     cos, sin = np.cos(angle), np.sin(angle)
     reach = 2 * np.hypot([major * cos, major * sin], [minor * sin, minor * cos])
     room = np.minimum([x + 0.5, y + 0.5], [frame.shape[1] - 0.5 - x, frame.shape[0] - 0.5 - y])
-    is_cut = (reach > room).any() and (is_gaussian or not is_whole)
+    is_cut = (reach > room).any() if is_gaussian else not is_whole
     return Spot(background, amplitude, x, y, major, minor, angle, is_saturated(patch.counts), bool(is_cut))
 
 
@@ -71,15 +72,23 @@ def _misfit(light: Array, fitted: Array, center: Array, width: Array) -> float:
     if width.min() < 2:
         return 0.0
     binning = max(1, int(width.min() / 8))
-    cells = bin_frames(light[None], binning)[0]
+    reach = crop(light, center, np.ceil(5 * width).astype(int))
+    center, cells = center - reach.origin, bin_frames(reach.counts[None], binning)[0]
     x, y = ((np.arange(side) + 0.5) * binning - 0.5 for side in cells.shape[::-1])
     inside = np.hypot((x - center[0]) / width[0], (y[:, None] - center[1]) / width[1]) < 2.5
     binned = np.array(
-        [*fitted[:2], *((fitted[2:4] + 0.5) / binning - 0.5), *(fitted[4:6] / binning), fitted[6]]
+        [
+            *fitted[:2],
+            *((fitted[2:4] - reach.origin + 0.5) / binning - 0.5),
+            *(fitted[4:6] / binning),
+            fitted[6],
+        ]
     )
     left = (cells - gaussian_image(binned, cells.shape))[inside]
-    excess = np.mean(left**2) - (pixel_noise(light) / binning) ** 2
-    return float(np.sqrt(max(excess, 0) / np.mean((cells[inside] - cells.min()) ** 2)))
+    excess = np.mean(left**2) - (pixel_noise(reach.counts) / binning) ** 2
+    return float(
+        np.sqrt(max(excess, 0) / np.mean((cells[inside] - min(cells.min(), edge_level(light))) ** 2))
+    )
 
 
 def _moments(light: Array, center: Array, width: Array) -> Array:
@@ -114,7 +123,8 @@ def _ramp(light: Array, center: Array, width: Array) -> Array:
     least_misfit = 1e-4 * np.ptp(cells) + 1e-30
     weights = np.ones_like(values)
     for _ in range(10):
-        plane = np.linalg.lstsq(design * weights[:, None], values * weights)[0]
-        weights = np.maximum(abs(values - design @ plane), least_misfit) ** -0.5
-    rows, columns = np.ogrid[: light.shape[0], : light.shape[1]]
-    return np.asarray(plane[0] * (columns - center[0]) + plane[1] * (rows - center[1]))
+        weighted = design.T * weights
+        plane = np.linalg.lstsq(weighted @ design, weighted @ values)[0]
+        weights = 1 / np.maximum(abs(values - design @ plane), least_misfit)
+    across, down = (plane[i] * (np.arange(light.shape[1 - i]) - center[i]) for i in (0, 1))
+    return np.add.outer(down.astype(np.float32), across.astype(np.float32))

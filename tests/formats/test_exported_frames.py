@@ -44,6 +44,7 @@ TEXTS = {
     "one axis beside": table(Y_UM / 1000, None, header=False),
     "labels": table([f"Row {i}" for i in range(33)], [f"Col {i}" for i in range(52)], sep="\t") + NOTES,
     "index and labels": table([np.arange(1, 34), [f"Y{i}" for i in range(33)]], [f"X{i}" for i in range(52)]),
+    "totals": table([f"Y{i}" for i in range(33)], None, header=False) + "Total," + text([FRAME.sum(0)], ","),
     "list": "X,Y,Value\n" + text(POINTS[::-1] + [7, 30, 0], ",") + NOTES,
     "list in um, by columns": text(POINTS[np.argsort(POINTS[:, 0])] * [5.5, 5.5, 1], " "),
     "list of rows first": "row;col;counts\n" + text(POINTS[:, [1, 0, 2]], ";"),
@@ -62,6 +63,13 @@ def test_a_row_cut_short_is_no_note(tmp_path, name, kept):
     *whole, last = TEXTS[name].removesuffix(NOTES).splitlines()
     (tmp_path / "frame").write_text("\n".join([*whole, last[: kept + 5 * (name == "labels")]]))
     with pytest.raises(AlignError, match="truncated"):
+        read_frame(tmp_path / "frame")
+
+
+def test_axes_do_not_hide_a_thousands_separator(tmp_path):
+    grouped = pd.DataFrame(2 * FRAME, 5.25 * np.arange(33), X_UM).map("{:,}".format)
+    grouped.to_csv(tmp_path / "frame", sep=";")
+    with pytest.raises(AlignError, match="thousands"):
         read_frame(tmp_path / "frame")
 
 
