@@ -22,7 +22,7 @@ def read_npy(path: Path) -> Array:
 
 
 def read_npz(path: Path) -> Array:
-    """A boolean array named `mask` is true on the pixels to ignore."""
+    """An array named `mask` is true, or not zero, on the pixels to ignore."""
     headers = {}
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
@@ -35,10 +35,13 @@ def read_npz(path: Path) -> Array:
                         else np.lib.format.read_array_header_2_0
                     )
                     headers[name.removesuffix(".npy")] = read(file)
-    name = _the_image(path, {name: shape for name, (shape, _, kind) in headers.items() if kind.kind in "uif"})
+    shapes = {
+        name: shape for name, (shape, _, kind) in headers.items() if kind.kind in "uif" and name != "mask"
+    }
+    name = _the_image(path, shapes)
     with np.load(path, allow_pickle=False) as arrays:
-        has_mask = name != "mask" and "mask" in headers and headers["mask"][0] == headers[name][0]
-        return np.ma.array(arrays[name], mask=arrays["mask"]) if has_mask else arrays[name]
+        has_mask = "mask" in headers and headers["mask"][0] == headers[name][0]
+        return np.ma.array(arrays[name], mask=arrays["mask"] != 0) if has_mask else arrays[name]
 
 
 def read_matlab(path: Path) -> Array:

@@ -52,10 +52,11 @@ def read_text_frame(path: Path) -> Array:
     table = np.array(rows)
     if min(table.shape) < 2:
         raise AlignError(f"{path} holds one row of numbers, not a frame; it may be truncated")
-    is_list = table.shape[1] == 3 and len(table) >= MIN_SIDE**2
-    counts = (
-        _from_list(path, table, lines[first - 1][1] if first else "") if is_list else _without_axes(table)
-    )
+    counts = _without_axes(table)
+    if table.shape[1] < MIN_SIDE and len(table) >= MIN_SIDE**2:
+        is_indexed = table.shape[1] > 3 and (np.diff(table[:, 0]) == 1).all()
+        heading = "\n".join(text.split("\n", body[0][0] - 1)[:-1])
+        counts = _from_list(path, table[:, int(is_indexed) :], heading)
     is_whole = (abs(counts) < 2**31).all() and (counts == counts.round()).all()
     return counts.astype(np.int32) if is_whole else counts
 
@@ -151,29 +152,35 @@ def _refuse_thousands(path: Path, lines: list[Line], separator: str | None, skip
 
 
 def _is_axis(values: Array) -> bool:
-    """Whether they rise or fall in even steps, to within rounding. A few must also count from 0 or 1."""
+    """Whether they rise or fall in even steps, to within rounding. A few must be a plain numbering."""
     if len(values) < MIN_SIDE - 1:
-        return bool(len(values) > 1 and values[0] in (0, 1) and (np.diff(values) == 1).all())
+        return bool(len(values) > 2 and values.min() in (0, 1, 2) and set(np.diff(values)) in ({1}, {-1}))
     even, step = np.linspace(values[0], values[-1], len(values), retstep=True)
-    return bool(abs(values - even).max() < 0.4 * abs(step))
+    is_steady = len(values) > 30 and (np.diff(values) * step >= 0).all()  # so it may be rounded coarsely
+    return bool(abs(values - even).max() < 0.4 * abs(step) + is_steady * 0.05 * np.ptp(values))
 
 
 def _without_axes(table: Array) -> Array:
-    """Drop first rows and columns of numbering or positions. A ramp of light runs on in the next one."""
-    for _ in range(4):  # a row and a column, in turn; an index may come before an axis
-        if min(table.shape) >= 4 and _is_axis(axis := table[0, 1:]):
-            inner = table[1 + (len(table) > 4 and _is_axis(table[1, 1:])), 1:]
+    """Drop outer rows and columns of numbering or positions. A ramp of light runs on in the next one."""
+    for _ in range(8):  # each side twice, since an index may come before an axis
+        if min(table.shape) >= 4 and _is_axis(axis := table[0, 1:-1]):
+            inner = table[1 + (len(table) > 4 and _is_axis(table[1, 1:-1])), 1:-1]
             if not np.ptp(axis - inner) < np.ptp(axis) / 2:
                 table = table[1:]
-        table = table.T
+        table = np.rot90(table, -1)
     return table
 
 
 def _from_list(path: Path, table: Array, heading: str) -> Array:
-    """The frame in lines of x, y and value; or of y, x and value, if the heading says so."""
+    """The frame in lines of x, y and a value or three colors; or of y and x, if a heading says so."""
+    if table.shape[1] not in (3, 5):
+        raise AlignError(
+            f"{path} has {table.shape[1]} columns; give a frame's rows, or lines of x, y and value"
+        )
     (xs, column), (ys, row) = (np.unique(table[:, place], return_inverse=True) for place in (0, 1))
     if not len(xs) * len(ys) == len(table) == len(np.unique(row * len(xs) + column)):
         raise AlignError(f"{path} lists x, y and a value, but not once for each pixel; it may be truncated")
-    counts = np.empty((len(ys), len(xs)))
-    counts[row, column] = table[:, 2]
-    return counts.T if re.match(r"\W*(y|row)(?![a-z])", heading, re.IGNORECASE) else counts
+    counts = np.empty((len(ys), len(xs), table.shape[1] - 2))
+    counts[row, column] = table[:, 2:]
+    is_y_first = re.search(r"(?im)^\W*(y|row)(?![a-z])[^=:\n]*?(?<![a-z])(x(?![a-z])|col)", heading)
+    return counts.swapaxes(0, 1) if is_y_first else counts

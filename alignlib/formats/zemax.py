@@ -111,10 +111,8 @@ def read_span(
                 after = index
             elif block is originals[number] or glass.word("GLAS", "AIR") in NO_GLASS:
                 after = _index(glass, wavelength_nm, sources, chosen)
-            else:
-                after = (
-                    1.0 if chosen.get(glass.word("GLAS")) == 1 else 1.5
-                )  # a stand-in's glass may be unknown
+            else:  # a stand-in's glass may be unknown
+                after = 1.0 if chosen.get(glass.word("GLAS")) == 1 else 1.5
             # A surface with air on both sides matters only as an aperture inside the lens.
             if mirror or index != 1 or after != 1 or (found and block.lines.keys() & {"CLAP", "OBSC"}):
                 found[number] = _surface(block, z, after, mirror, _UNITS_MM[unit])

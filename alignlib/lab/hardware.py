@@ -183,7 +183,7 @@ class HardwareBench:
             lost = [axis.name for axis, at in zip(self.axes, self.position, strict=True) if np.isnan(at)]
             notes = []
             if runaways := ", ".join(axis.name for axis in self.axes if not axis.stage.can_stop):
-                notes.append(f"{runaways} could not be stopped, so any step under way ran to its end")
+                notes.append(f"{runaways} could not be stopped, so any move or step under way ran to its end")
             if lost:
                 notes.append(f"Could not confirm that {', '.join(lost)} stopped: check the bench now")
             if notes and isinstance(error, AlignError):

@@ -15,6 +15,7 @@ from alignlib.lab.devices import POLL_S, DeviceError, LimitError, Reading, begin
 
 STALL_S = 1.5  # a stage that says it is done, short of its target, gets this long to go on
 STOP_S = 3.0
+BLOCKED_S = 0.5  # a start that takes longer is waiting for its move to end
 
 
 @dataclass(eq=False)
@@ -71,7 +72,12 @@ def travel(journeys: Sequence[Journey], settle_s: float, timeout_s: float) -> No
             if under_way.setdefault(journey.axis.stage.controller, journey) is journey:
                 waiting.remove(journey)
                 sent = time.monotonic()
-                journey.axis.set_off(journey.target, timeout_s)
+                try:
+                    journey.axis.set_off(journey.target, timeout_s)
+                except KeyboardInterrupt:
+                    # No stop reaches a driver while it blocks.
+                    journey.axis.stage.can_stop &= time.monotonic() - sent < BLOCKED_S
+                    raise
                 for other in under_way.values():  # nobody watched them while a driver blocked
                     other.deadline += time.monotonic() - sent
                 journey.deadline = time.monotonic() + timeout_s
@@ -91,7 +97,7 @@ def read_at_rest(axis: Axis, timeout_s: float) -> Reading:
 def stop_all(axes: Sequence[Axis]) -> list[float]:
     """Stop every stage, and give each one's position: NaN unless it is seen to be at rest.
 
-    A stage that refuses is marked as one that cannot be stopped.
+    A stage that refuses, or runs on, is marked as one that cannot be stopped.
     """
     # All at once, so that a dead controller delays no other.
     stops = [begin(axis.stage.stop) for axis in axes]
@@ -102,5 +108,8 @@ def stop_all(axes: Sequence[Axis]) -> list[float]:
             axis.stage.can_stop = False
         positions.append(math.nan)
         with suppress(DeviceError):
+            stopped_at = axis.read().position
             positions[-1] = read_at_rest(axis, STOP_S).position
+            if abs(positions[-1] - stopped_at) > 2 * axis.short_step:  # more than it takes to brake
+                axis.stage.can_stop = False
     return positions

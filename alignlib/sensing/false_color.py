@@ -3,7 +3,7 @@
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.sensing.pixels import pixel_noise
+from alignlib.sensing.pixels import block_minimum, pixel_noise
 
 
 def is_false_color(picture: Array) -> bool:
@@ -16,12 +16,16 @@ def is_false_color(picture: Array) -> bool:
     stride = 1 + min(picture.shape[:2]) // 1024
     level: Array = np.moveaxis(picture[::stride, ::stride, :3], -1, 0).astype(np.float32, order="C")
     noise = min(map(pixel_noise, level))
-    while min(level.shape[1:]) >= 8:
-        rows = level[:, :-1:2] + level[:, 1::2]
-        level, noise = (rows[..., :-1:2] + rows[..., 1::2]) / 4, noise / 2
+    level = np.array([block_minimum(channel) for channel in level])  # which erases crosshairs and text
+    (red, green, blue), green_top = np.median(level[:, ::4, ::4], axis=(1, 2)), level[1].max()
+    if blue > 100 and max(red, green) < 8 and green_top > 50:  # a dim beam on the navy floor of jet
+        return True
+    while min(level.shape[1:]) >= 4:
         steps = np.diff(level, axis=2)
-        rise, fall, least = steps.max(axis=0), -steps.min(axis=0), max(10, 6 * noise)
+        rise, fall, least = steps.max(axis=0), -steps.min(axis=0), max(10, 4 * noise)
         edges, opposed = np.maximum(rise, fall) > 2 * least, np.minimum(rise, fall) > least
         if np.count_nonzero(edges & opposed) > max(8, 0.15 * np.count_nonzero(edges)):
             return True
+        rows = level[:, :-1:2] + level[:, 1::2]
+        level, noise = (rows[..., :-1:2] + rows[..., 1::2]) / 4, noise / 2
     return False

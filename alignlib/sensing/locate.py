@@ -96,15 +96,19 @@ def _highest_spot(frame: Array) -> tuple[Array, Array] | None:
 
 
 def _is_on_stripes(level: Array, row: int, column: int) -> bool:
-    """Whether bands of stray light, which run on toward the frame's edges, add up to most of a peak."""
-    arms = 0.0
+    """Whether a peak is where bands of stray light cross, or one ends. A whole band may be a line focus."""
+    around = level[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
+    height, arms = level[row, column] - quantile(around, 0.25), []
     for image, line, place in ((level, row, column), (level.T, column, row)):
         before, middle, after = image[np.clip([line - 2, line, line + 2], 0, len(image) - 1)].astype(float)
         ridge = middle - np.maximum(before, after)
-        sides = ridge[: max(place - 2, 0)], ridge[place + 3 :]
-        arms += max([0.0, *(quantile(side, 0.5) for side in sides if side.size)])
-    around = level[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
-    return bool(arms > 0.6 * (level[row, column] - quantile(around, 0.25)))
+        sides = [
+            quantile(side, 0.5) for side in (ridge[: max(place - 2, 0)], ridge[place + 3 :]) if side.size
+        ]
+        arms.append(max([0.0, *sides]))
+        if arms[-1] > 0.5 * height and min(sides, default=height) < 0.1 * height:
+            return True
+    return bool(sum(arms) > 0.6 * height and min(arms) > 0.15 * height)
 
 
 def _halve(level: Array) -> Array:
@@ -180,7 +184,9 @@ def _beam(light: Array, peak: int, least: float, grain: int) -> Array:
     top, joined = light.flat[peak], np.ones((3, 3))
     bright, faint = ndimage.label(light >= min(0.4 * top, top), joined), light > max(0.15 * top, least)
     own = bright[0] == bright[0].flat[peak]
-    if not faint.flat[peak]:
+    # Ghosts and fringes are dimmer than a rival.
+    has_rival = bright[1] > 1 or ndimage.label(light > 0.3 * top, joined)[1] > 1
+    if not (faint.flat[peak] and has_rival):
         return own
     if light[light > max(0.05 * top, least)].sum() > 2.5 * light[own].sum():
         grains = light - ndimage.grey_opening(light, 2 * grain + 1) > max(0.06 * top, least)

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 import scipy.io
 from astropy.io import fits
-from PIL import Image
+from PIL import Image, ImageDraw
 from test_frame_file import text
 
 from alignlib import AlignError, fit_spot, load_run, read_frame
@@ -45,6 +45,11 @@ TEXTS = {
     "labels": table([f"Row {i}" for i in range(33)], [f"Col {i}" for i in range(52)], sep="\t") + NOTES,
     "index and labels": table([np.arange(1, 34), [f"Y{i}" for i in range(33)]], [f"X{i}" for i in range(52)]),
     "totals": table([f"Y{i}" for i in range(33)], None, header=False) + "Total," + text([FRAME.sum(0)], ","),
+    "coarse axes": table(np.round(0.00586 * np.arange(33), 2), np.round(0.00167 * np.arange(52), 3)),
+    "indexed list": pd.DataFrame(POINTS, columns=list("XYV")).to_csv(),
+    "list of colors": text(POINTS[:, [0, 1, 2, 2, 2]] * [1, 1, 0, 1, 0], ","),
+    "list under a comment": "# y x counts\npx px ADU\n" + text(POINTS[:, [1, 0, 2]], " "),
+    "index last": text(np.column_stack([FRAME, range(33)]), ","),
     "list": "X,Y,Value\n" + text(POINTS[::-1] + [7, 30, 0], ",") + NOTES,
     "list in um, by columns": text(POINTS[np.argsort(POINTS[:, 0])] * [5.5, 5.5, 1], " "),
     "list of rows first": "row;col;counts\n" + text(POINTS[:, [1, 0, 2]], ";"),
@@ -149,6 +154,19 @@ def test_a_color_map_is_refused(tmp_path, colors, sigma, suffix):
     Image.fromarray(painted).save(path := tmp_path / f"a.{suffix}")
     with pytest.raises(AlignError, match="color map"):
         read_frame(path)
+
+
+def test_a_dim_beam_in_jet_is_refused_but_not_a_grey_one_under_crosshairs(tmp_path):
+    Image.fromarray(matplotlib.colormaps["jet"](picture(6, 0.33), bytes=True)).save(
+        path := tmp_path / "a.png"
+    )
+    with pytest.raises(AlignError, match="color map"):
+        read_frame(path)
+    pen = ImageDraw.Draw(grey := Image.fromarray(picture(12, 220).astype("u1")).convert("RGB"))
+    pen.line([0, 70, 200, 70], "red")
+    pen.ellipse([66, 46, 114, 94], outline="lime")
+    grey.save(path)
+    assert fit_spot(read_frame(path)).x == pytest.approx(90, abs=0.3)
 
 
 @pytest.mark.parametrize("noise", [0, 3, 15])

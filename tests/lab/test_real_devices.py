@@ -106,6 +106,24 @@ def test_a_stop_that_does_nothing_is_declared_and_one_that_fails_is_reported(lab
     assert lab.motors[0].targets == pytest.approx([12.3, 12.6, 12.9])
 
 
+@pytest.mark.parametrize("blocks", [False, True])
+def test_a_stop_that_was_ignored_is_reported_afterwards(lab, tmp_path, blocks):
+    core, lab.motors[0].speed = Core(lab.motors[0], blocks), 0.6
+    core.stop = lambda label: None
+    with open_bench(bench_file(lab, tmp_path), lab.system, plain_devices(lab)[0] | {"core": core}) as bench:
+        interrupt_past(lab.motors[0], 0.05)
+        with pytest.raises(KeyboardInterrupt) as caught:
+            bench.move(MOVE)
+    assert "A.shift_x could not be stopped" in caught.value.__notes__[0]
+
+
+def test_a_pv_positioner_needs_its_stop_signal(lab, tmp_path):
+    devices, stages = plain_devices(lab)
+    devices["m0"].stop_signal, devices["m1"].stop_signal = None, object()
+    with pytest.warns(UserWarning, match=r"^A.shift_x \(0.05 mm\) cannot"):
+        open_bench(lab.write_bench(tmp_path, stages, PLAIN_CAMERA), lab.system, devices).close()
+
+
 def test_a_start_that_blocks_gets_the_moves_own_time(lab, tmp_path, monkeypatch):
     monkeypatch.setattr(axis, "ANSWER_S", 0.5)
     core, lab.motors[0].speed = Core(lab.motors[0], blocks=True), 0.9

@@ -127,6 +127,23 @@ def test_a_flat_top_has_its_true_background(half_width, half_height, is_round, s
         assert not spot.cut_by_edge
 
 
+@pytest.mark.parametrize("sigma", [3, 8])
+def test_faint_fringes_and_many_ghosts_are_no_speckle(sigma):
+    fringes = 2000 * (1 + np.cos((COLUMNS + 0.3 * ROWS) / 2.4))
+    ghosts = sum(
+        bell(200 + 7 * sigma * np.cos(turn), 150 + 7 * sigma * np.sin(turn), sigma, 4000) for turn in range(5)
+    )
+    for clutter in (fringes, ghosts):
+        spot = fit_spot(expose(bell(200, 150, sigma) + clutter))
+        assert miss(spot, 200, 150) < 1 and spot.major == pytest.approx(sigma, rel=0.15)
+
+
+@pytest.mark.parametrize("length", [100, 200])
+def test_a_line_focus_is_no_stray_band(length):
+    light = 20000 * np.exp(-(((COLUMNS - 220) / length) ** 2 + ((ROWS - 150) / 4) ** 2) / 2)
+    assert miss(fit_spot(expose(light)), 220, 150) < 1
+
+
 def test_a_flat_top_over_the_edge_is_flagged():
     assert fit_spot(expose(9000.0 * (np.hypot(COLUMNS - 30, ROWS - 150) < 60))).cut_by_edge
 

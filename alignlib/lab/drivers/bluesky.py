@@ -15,8 +15,14 @@ class BlueskyStage(Stage):
     """A positioner, in its own units. `field` picks the read-back from `read()`."""
 
     def __init__(self, device: Any, field: str | None = None) -> None:
-        self.can_stop = hasattr(device, "stop")
-        _expect(device, "set", *["stop"] * self.can_stop)
+        _expect(device, "set", *["stop"] * hasattr(device, "stop"))
+        parent = getattr(device, "parent", None)
+        self._group = parent if hasattr(parent, "pseudo_positioners") else None
+        # A PVPositioner's stop sends nothing unless it has a stop_signal.
+        self.can_stop = all(
+            hasattr(motor, "stop") and getattr(motor, "stop_signal", True) is not None
+            for motor in (device, *getattr(self._group, "real_positioners", ()))
+        )
         self._device, self._field = device, field
         self._status: Any = None
         self._forget_target()
@@ -24,8 +30,7 @@ class BlueskyStage(Stage):
     @property
     def controller(self) -> object:
         """A new move of any axis of a PseudoPositioner fails the pending one."""
-        parent = getattr(self._device, "parent", None)
-        return id(parent) if hasattr(parent, "pseudo_positioners") else self
+        return self if self._group is None else id(self._group)
 
     def read(self) -> Reading:
         status = self._status
@@ -46,7 +51,7 @@ class BlueskyStage(Stage):
 
     def _forget_target(self) -> None:
         """A pseudo axis would go on to an old target as soon as its sibling moves."""
-        if self.controller is not self and hasattr(self._device, "sync"):
+        if self._group is not None and hasattr(self._device, "sync"):
             self._device.sync()
 
 
