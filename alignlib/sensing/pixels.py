@@ -93,9 +93,8 @@ def is_saturated(counts: Array) -> bool:
     at_top = int(np.count_nonzero(clean == top))
     if 0 < top < 2**24 and (counts.dtype.kind in "ui" or np.array_equal(counts.round(), counts)):
         # Ten or twelve bits shifted into sixteen step by 64 or 16, and end one step short.
-        bits = int(
-            np.bitwise_or.reduce(counts[(counts > 0) & (counts < top)].astype(np.int32), axis=None)
-        ) | int(top)
+        lower = counts[(counts > 0) & (counts < top)].astype(np.int32)
+        bits = int(np.bitwise_or.reduce(lower)) | int(top)
         ceiling = top + min(bits & -bits, 256)
         if ceiling in (2**8, 2**16) or (ceiling in (2**10, 2**12, 2**14, 2**15) and at_top > 1):
             return True

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from functools import cached_property
 from operator import attrgetter
 from typing import Any
 
@@ -68,8 +69,6 @@ class BlueskySensor(Sensor):
         _expect(device, "trigger", "read")
         self._device, self._field = device, field
         self._timeout_s, self._exposure_s = timeout_s, 0.0
-        parts = (getattr(device, name, None) for name in ("image", *getattr(device, "component_names", ())))
-        self._plugin = next((part for part in parts if hasattr(part, "array_data")), None)
         if exposure is not None:
             self._signal = attrgetter(exposure[0])(device)
             self._send_exposure(exposure[1])
@@ -78,10 +77,22 @@ class BlueskySensor(Sensor):
 
     def expose(self) -> Array:
         self._finish(self._device.trigger(), "the exposure")
-        if self._plugin is None or self._field is not None:
+        try:
             image = np.squeeze(np.array(_value(self._device, self._field)))
-            return image if self._plugin is None or image.ndim > 1 else _unflattened(image, self._plugin)
-        return _unflattened(np.array(self._plugin.array_data.get()), self._plugin)
+        except DeviceError:
+            if self._field is not None or self._plugin is None:
+                raise
+            image = np.zeros(0)
+        if image.ndim > 1 or self._plugin is None:
+            return image
+        return _unflattened(image if self._field else np.array(self._plugin.array_data.get()), self._plugin)
+
+    @cached_property
+    def _plugin(self) -> Any:
+        """Sought only when needed, since touching a lazy component connects to it."""
+        names = ("image", *getattr(self._device, "component_names", ()))
+        parts = (getattr(self._device, name, None) for name in names)
+        return next((part for part in parts if hasattr(part, "array_data")), None)
 
     def set_exposure(self, seconds: float) -> float:
         low, high = getattr(self._signal, "limits", (0, 0))  # ophyd's are equal if there are none
