@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 import alignlib
 
@@ -11,6 +12,13 @@ def _private_cache(tmp_path_factory):
     """Keep finished chunks out of the user's home folder."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ALIGNLIB_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_thread():
+    """The matrices are small, and more threads only slow them."""
+    with threadpool_limits(1):
         yield
 
 
