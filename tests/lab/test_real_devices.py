@@ -47,6 +47,14 @@ def bench_file(lab, folder, camera=PLAIN_CAMERA, **keys):
     return lab.write_bench(folder, plain_devices(lab)[1], camera, {0: first})
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_works():
+    """A shell starts its background jobs with that signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def interrupt_past(motor, distance):
     """Press Ctrl-C once the motor has gone this far. The list then holds where it was."""
     seen = []
