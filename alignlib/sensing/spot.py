@@ -48,14 +48,17 @@ def fit_spot(frame: ArrayLike) -> Spot:
         for _ in range(30):  # masked pixels follow the fit, and so stop pulling on it
             light[hidden] = gaussian_image(fitted, light.shape)[hidden]
             fitted = fit_gaussians(light[None])[0]
-    sides = light[:, 0], light[0], light[:, -1], light[-1]
+    floor, sides = edge_level(light), (light[:, 0], light[0], light[:, -1], light[-1])
     is_edge = [*np.equal(patch.origin, 0), *(np.add(patch.origin, light.shape[::-1]) == frame.shape[::-1])]
-    rim = max((np.sort(side)[-3] for side in compress(sides, is_edge)), default=-np.inf) - edge_level(light)
-    misfit, is_whole = _misfit(light, fitted, center - patch.origin, width), rim < np.exp(-2) * fitted[1]
+    rim = max((np.sort(side)[-3] for side in compress(sides, is_edge)), default=-np.inf) - floor
+    misfit, is_whole = (
+        _misfit(light, floor, fitted, center - patch.origin, width),
+        rim < np.exp(-2) * fitted[1],
+    )
     # A Gaussian meets a flat top by sinking its background.
-    is_flat_top = is_whole and misfit > _MAX_MISFIT / 4 and edge_level(light) - fitted[0] > 0.005 * fitted[1]
+    is_flat_top = is_whole and misfit > _MAX_MISFIT / 4 and floor - fitted[0] > 0.005 * fitted[1]
     is_gaussian = misfit < _MAX_MISFIT and not is_flat_top
-    found = fitted if is_gaussian else _moments(light, center - patch.origin, width)
+    found = fitted if is_gaussian else _moments(light, floor, center - patch.origin, width)
     background, amplitude, x, y, major, minor, angle = map(float, found)
     if minor > max(frame.shape) / 2:
         raise NoSpotError("no spot: the frame shows only a glow that is wider than the sensor")
@@ -67,7 +70,7 @@ def fit_spot(frame: ArrayLike) -> Spot:
     return Spot(background, amplitude, x, y, major, minor, angle, is_saturated(patch.counts), bool(is_cut))
 
 
-def _misfit(light: Array, fitted: Array, center: Array, width: Array) -> float:
+def _misfit(light: Array, floor: float, fitted: Array, center: Array, width: Array) -> float:
     """The RMS of what a Gaussian leaves of the spot, beyond noise, as a share of the spot's own."""
     if width.min() < 2:
         return 0.0
@@ -86,14 +89,12 @@ def _misfit(light: Array, fitted: Array, center: Array, width: Array) -> float:
     )
     left = (cells - gaussian_image(binned, cells.shape))[inside]
     excess = np.mean(left**2) - (pixel_noise(reach.counts) / binning) ** 2
-    return float(
-        np.sqrt(max(excess, 0) / np.mean((cells[inside] - min(cells.min(), edge_level(light))) ** 2))
-    )
+    return float(np.sqrt(max(excess, 0) / np.mean((cells[inside] - min(cells.min(), floor)) ** 2)))
 
 
-def _moments(light: Array, center: Array, width: Array) -> Array:
+def _moments(light: Array, background: float, center: Array, width: Array) -> Array:
     """A Gaussian's parameters, from the light within a box of 3.5 RMS widths that follows the result."""
-    background, covariance = edge_level(light), np.diag(width**2)
+    covariance = np.diag(width**2)
     for _ in range(5):
         box = crop(light, center, np.ceil(7 * np.sqrt(np.diag(covariance))).astype(int))
         weights = box.counts.astype(float) - background

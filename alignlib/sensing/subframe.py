@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import saxpy
 
-from alignlib.arrays import Array
+from alignlib.arrays import Array, quantile
 from alignlib.sensing.gaussian import bin_frames, fit_gaussians, gaussian_image
 
 MAX_SIDE = 256  # of a subframe; larger windows are binned
@@ -82,7 +82,7 @@ def centroid(image: Array, start: Array, reach: float) -> Array:
 def edge_level(image: Array) -> float:
     """The background: the median of the outermost pixels."""
     edges = np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
-    return float(np.partition(edges, edges.size // 2)[edges.size // 2])
+    return quantile(edges, 0.5)
 
 
 def padded_crop(image: Array, first: Array, size: int) -> Array:

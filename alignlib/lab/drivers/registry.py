@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +77,7 @@ class Context:
             )
         return self.devices[name]
 
-    @cached_property
+    @property
     def core(self) -> Callable[[], Any]:
         """The user's Micro-Manager core, or else one of our own that is loaded on first use."""
         if "core" in self.devices:
