@@ -9,7 +9,7 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.estimation.fringes import BROAD
 from alignlib.estimation.history import History
-from alignlib.estimation.hypotheses import best_hypothesis
+from alignlib.estimation.hypotheses import YOUNG, best_hypothesis
 from alignlib.estimation.ray_model import ray_model
 from alignlib.estimation.scales import Scales, excess
 from alignlib.estimation.smoother import Fit, Problem
@@ -18,6 +18,8 @@ from alignlib.optics.paraxial import working_state
 from alignlib.optics.system import System
 
 _REFRESHED = 14  # the latest frames, whose diffraction is kept up to date
+_STRAINED, _GROWN = 2.2, 0.4  # in a scale's spreads: above the typical one, and above one that was cleared
+_RESPITE = 3  # frames for which a bench that was cleared of faults is not tried again
 _CAN_HIDE_A_FAULT = ("gains", "backlash", "slip", "cross-talk", "drift", "jitter", "air", "scatter")
 
 
@@ -29,6 +31,7 @@ class Solution:
     diffraction: Array  # (2, frames, moments): what it adds to the rays' moments, and the doubt about that
     news: float  # χ² of the latest frame, for a sound bench with the scales of the step before
     trusted: Fit | None  # the latest fit that raised no suspicion
+    cleared: Fit | None  # a recent one that did, but in which no fault was found
     is_clear: bool  # False if another fault, or none, explains the frames nearly as well
     ambiguity: Array  # (axes, axes) the covariance that another side of focus adds to the state's
 
@@ -88,21 +91,23 @@ def solve(
     model = ray_model(system)
     diffraction = np.array([0 * history.noise, np.tile(model.error, (len(history), 1))])
     by_rays, theta, trusted, fault = _corrected(history, diffraction), np.zeros(0), None, Fault()
-    spectrum = BROAD
+    spectrum, cleared = BROAD, None
     if before is not None:
         theta, trusted, fault = before.fit.theta, before.trusted, before.fault
         if trusted is not None:
             scales, spectrum = trusted.scales, trusted.problem.spectrum
+        if before.cleared and 0 < len(history) - len(before.cleared.problem.history) <= _RESPITE:
+            cleared = before.cleared
         diffraction[:, : before.diffraction.shape[1]] = before.diffraction
 
     problem = Problem(system, _corrected(history, diffraction), fault, spectrum=spectrum)
-    fit = problem.fit(problem.unknowns.padded(theta), scales, 8)
+    fit = problem.fit(problem.unknowns.padded(theta), cleared.scales if cleared else scales, 8)
     fit, ambiguity = _either_side(fit)
     news = float((fit.innovations(fit.misses)[-len(model.error) :] ** 2).sum())
     fit = fit.relearnt()
     is_suspect = wary and (_is_suspect(fit) or fault != Fault(outlier=fault.outlier, onset=fault.onset))
-    is_clear = True
-    if is_suspect:
+    is_clear, is_tried = True, is_suspect and (cleared is None or _is_suspect(fit, cleared))
+    if is_tried:
         best, is_clear = best_hypothesis(by_rays, fit, trusted, scales)
         fault = best.problem.fault
         problem = Problem(system, by_rays, fault, spectrum=spectrum)
@@ -122,8 +127,12 @@ def solve(
             fit = problem.fit(fit.theta, fit.scales, 3, near=fit)
     if _fits(fit):
         fit = fit.with_learnt_fringes().relearnt()
-    is_trusted = not is_suspect or (is_clear and fault == Fault() and not _is_suspect(fit))
-    return Solution(fit, diffraction, news, fit if is_trusted else trusted, is_clear, ambiguity)
+    is_sound = is_clear and fault == Fault()
+    if not is_suspect or (is_sound and not _is_suspect(fit)):
+        trusted, cleared = fit, None
+    elif is_tried:
+        cleared = fit if is_sound and _fits(fit) and len(history) - history.first >= YOUNG else None
+    return Solution(fit, diffraction, news, trusted, cleared, is_clear, ambiguity)
 
 
 def _either_side(fit: Fit) -> tuple[Fit, Array]:
@@ -161,5 +170,9 @@ def _fits(fit: Fit) -> bool:
     return fit.misfit < readings + 4 * (2 * readings) ** 0.5 + 10
 
 
-def _is_suspect(fit: Fit) -> bool:
-    return not _fits(fit) or max(excess(fit.scales, name) for name in _CAN_HIDE_A_FAULT) > 2.2
+def _is_suspect(fit: Fit, cleared: Fit | None = None) -> bool:
+    """Whether it misses the frames, or needs a scale that is strained, and more so than in a `cleared` fit."""
+    return not _fits(fit) or any(
+        excess(fit.scales, name) > max(_STRAINED, excess(cleared.scales, name) + _GROWN if cleared else 0)
+        for name in _CAN_HIDE_A_FAULT
+    )

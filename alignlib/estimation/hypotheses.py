@@ -17,7 +17,7 @@ _RARITY = 16.0  # -2 log odds of any one fault
 _CLEAR = 6.0  # -2 log odds by which a fault must lead to be named
 _ROUNDS = ((0, 16), (1, 6), (2, 6))  # steps of each fit, and the fits that go on
 _FAR = 3.0  # half ranges: a distant start can pass for a fault
-_YOUNG = 7  # frames; before this, a fault may have spoilt even the fit that was trusted
+YOUNG = 7  # frames; before this, a fault may have spoilt even the fit that was trusted
 
 Guess = tuple[Fault, Array]  # and the θ to start from
 
@@ -35,9 +35,9 @@ def best_hypothesis(history: History, latest: Fit, trusted: Fit | None, scales: 
     guesses = _likeliest(
         sound, _guesses(sound, theta, range(max(known - 3, first), min(known + 2, now))), theta, scales
     )
-    spoilt = range(first if known < _YOUNG else known - 1, min(known + 2, now))
+    spoilt = range(first if known < YOUNG else known - 1, min(known + 2, now))
     guesses += [(Fault(outlier=True, onset=k), theta) for k in spoilt if history.seen[k] and now - first > 3]
-    if known < _YOUNG:
+    if known < YOUNG:
         guesses += _guesses(sound, 0 * theta, range(first, first + 1))
     contenders = [(sound.under(fault), start, scales) for fault, start in guesses]
     contenders += [

@@ -52,16 +52,17 @@ def learn(scales: Scales, factors: Mapping[str, Array], inverse: Array, residual
             continue
         weighted = inverse @ factor
         strengths, directions = np.linalg.eigh(factor.T @ weighted)
-        weighted = weighted @ directions
         sizes = PRIORS[name].typical * np.exp(PRIORS[name].spread * _GRID)
         change = (sizes**2 - scales[name] ** 2)[:, None]
         growth = (1 + change * strengths).clip(1e-9)
-        cost = (np.log(growth) - change * (residual @ weighted) ** 2 / growth).sum(axis=1) / 2
+        cost = (np.log(growth) - change * (residual @ weighted @ directions) ** 2 / growth).sum(axis=1) / 2
         cost -= _log_prior(name, sizes, scales)
         chance = np.exp(cost.min() - cost).cumsum()
         chosen = int(np.searchsorted(chance, _CAUTION * chance[-1]))
         scales[name] = float(sizes[chosen])
-        inverse = inverse - weighted * (change[chosen] / growth[chosen]) @ weighted.T
+        if change[chosen].any():
+            weighted = weighted @ directions
+            inverse = inverse - weighted * (change[chosen] / growth[chosen]) @ weighted.T
     return scales
 
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from alignlib.arrays import Array, seeded
 from alignlib.paper.control import diverged_axes, filter_update, first_guess, random_probe
@@ -47,7 +47,7 @@ def simulate_runs(
 
 def consistency(values: Array, freedom: int, level: float = 0.95) -> dict[str, float | str]:
     """A two-sided test that independent `values` are χ² with `freedom`. Means are per degree of freedom."""
-    low, high = np.array(chi2.interval(level, freedom * values.size)) / (freedom * values.size)
+    low, high = chdtri(freedom * values.size, [(1 + level) / 2, (1 - level) / 2]) / (freedom * values.size)
     mean = float(values.mean() / freedom)
     verdict = "too cautious" if mean < low else "consistent" if mean <= high else "overconfident"
     return {"mean": mean, "low": low, "high": high, "verdict": verdict}

@@ -137,21 +137,21 @@ def predict_moments(system: System, states: Array, flaws: Array | None = None) -
 
 def moments_of(xy: Array, light: Array, center: Array, size: float, precision: float = 1e-5) -> Array:
     """The moments (NAMES,) of `light` (n,) at the points `xy` (2, n). The search starts from a round spot."""
-    widths = size * np.eye(2)
+    widths, bounds, widest = size * np.eye(2), (xy.min(axis=1), xy.max(axis=1)), np.ptp(xy) / 2
     for _ in range(100):
-        across, down = np.linalg.inv(widths) @ (xy - center[:, None])
-        weighted = light * _weight(across, down)
-        unit, weighted = np.array([across, down]), _SHARPER * weighted / max(weighted.sum(), 1e-30)
+        unit, weight = _weights(xy, light, center, widths)
+        weighted = _SHARPER * weight * light
         shift, growth = unit @ weighted, unit * weighted @ unit.T - np.eye(2)
         if max(np.abs(shift).max(), np.abs(growth).max()) < precision:
             break
-        center = np.clip(center + widths @ shift.clip(-1, 1), xy.min(axis=1), xy.max(axis=1))
+        center = np.clip(center + widths @ shift.clip(-1, 1), *bounds)
         # A full step would suit a Gaussian, but overshoots twofold on a ring.
         directions, lengths, _ = np.linalg.svd(widths + 0.4 * _SHARPER * widths @ growth.clip(-0.4, 0.4))
-        widths = directions * lengths.clip(size / 40, np.ptp(xy) / 2) @ directions.T
+        widths = directions * lengths.clip(size / 40, widest) @ directions.T
     (wide, oblique), (_, tall) = widths
-    values = np.array([*center, (wide + tall) / 2, (wide - tall) / 2, oblique])
-    return np.append(values, _influence(xy, light, values)[COMA.start :] @ light)
+    across, down = _hermite(unit)
+    higher = (wide + tall) / 2 * _WEIGHTS[COMA.start :] @ (across * (weight * light) @ down.T).ravel()
+    return np.array([*center, (wide + tall) / 2, (wide - tall) / 2, oblique, *higher])
 
 
 def width_matrix(moments: Array) -> Array:
@@ -261,25 +261,32 @@ def _of_image(light: Array, size: float, least: float) -> tuple[Array, int]:
 def _cells(images: Array, cell: int) -> tuple[Array, Array]:
     """The centers (2, n) of square cells, as (x, y) in pixels, and each image's mean (images, n) in them."""
     means = bin_frames(images, cell) if cell > 1 else images
-    xy = (np.indices(means.shape[1:])[::-1].reshape(2, -1) + 0.5) * cell - 0.5
-    return xy, means.reshape(len(images), -1).astype(float)
+    xy = (np.indices(means.shape[1:], np.float32)[::-1].reshape(2, -1) + 0.5) * cell - 0.5
+    return xy, means.reshape(len(images), -1).astype(np.float32)
 
 
 def _influence(xy: Array, light: Array, moments: Array) -> Array:
     """What a unit of light at each point adds to each number, (NAMES, n), for a spot with these `moments`."""
-    offset = xy - moments[POSITION, None]
-    unit = np.linalg.inv(width_matrix(moments)) @ offset
-    weight = _weight(*unit)
-    weight /= max(weight @ light, 1e-30)
-    across, down = (hermevander(_SHARPER**0.5 * unit, ORDER) / _NORMS).mT
+    unit, weight = _weights(xy, light, moments[POSITION], width_matrix(moments))
+    across, down = _hermite(unit)
     influence = moments[SIZE] * _WEIGHTS @ (across[:, None] * (down * weight)).reshape(-1, len(light))
-    influence[POSITION] = _SHARPER * offset * weight
+    influence[POSITION] = _SHARPER * (xy - moments[POSITION, None]) * weight
     return influence
 
 
-def _weight(across: Array, down: Array) -> Array:
-    """At offsets in the spot's widths."""
-    return np.exp(-np.minimum((across**2 + down**2) / _WIDER**2, 100) / 2)
+def _weights(xy: Array, light: Array, center: Array, widths: Array) -> tuple[Array, Array]:
+    """Each point's offset (2, n) in the spot's widths, and its weight (n,), under which the light sums to 1.
+
+    Both have the precision of `xy`. Single is enough for a frame, and much quicker.
+    """
+    unit = np.linalg.inv(widths).astype(xy.dtype) @ (xy - center.astype(xy.dtype)[:, None])
+    weight = np.exp(np.maximum((unit[0] ** 2 + unit[1] ** 2) * (-0.5 / _WIDER**2), -50))
+    return unit, weight / max(weight @ light, 1e-30)
+
+
+def _hermite(unit: Array) -> Array:
+    """The polynomials (2, orders, n) along x and y, at offsets (2, n) in the spot's widths."""
+    return hermevander(_SHARPER**0.5 * unit, ORDER).mT / _NORMS.astype(unit.dtype)[:, None]
 
 
 def _noise(light: Array, variances: Array, moments: Array, cell: int) -> Array:
