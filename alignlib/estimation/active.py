@@ -1,5 +1,6 @@
 """The self-calibrating method: probe while it pays, go home, and check the result on a frame."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any
 
@@ -151,12 +152,13 @@ class ActiveMethod:
 
     def _room(self, solution: Solution) -> float:
         """The largest factor in _THRIFT by which the error bars could grow, and still fit the tolerance."""
-        covariance = solution.state()[1]
-        chances = (
-            (k, chance_aligned(self._system, 0 * self._home, k**2 * covariance, solution.flaws))
-            for k in _THRIFT
-        )
-        return next(k for k, chance in chances if chance >= CONFIDENCE)
+        covariance, flaws = solution.state()[1], solution.flaws
+
+        def is_too_wide(factor: float) -> bool:
+            return chance_aligned(self._system, 0 * self._home, factor**2 * covariance, flaws) < CONFIDENCE
+
+        factors = sorted(_THRIFT)
+        return factors[bisect_left(factors, True, lo=1, key=is_too_wide) - 1]
 
     def _judge(self, solution: Solution) -> None:
         """Note a doubt about the bench, or else move `home` to where this fit puts it."""

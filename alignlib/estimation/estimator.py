@@ -171,7 +171,7 @@ def _fits(fit: Fit) -> bool:
 
 
 def _is_suspect(fit: Fit, cleared: Fit | None = None) -> bool:
-    """Whether it misses the frames, or needs a scale that is strained, and more so than in a `cleared` fit."""
+    """Whether it misses the frames, or strains a scale, and more so than a `cleared` fit did."""
     return not _fits(fit) or any(
         excess(fit.scales, name) > max(_STRAINED, excess(cleared.scales, name) + _GROWN if cleared else 0)
         for name in _CAN_HIDE_A_FAULT

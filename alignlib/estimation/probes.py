@@ -108,10 +108,7 @@ def _stays_on_sensors(fit: Fit, moments: Array, doubt: Array) -> Array:
     """True for each row of `moments` whose spots are clear of the edges, given their 1σ `doubt`."""
     problem, is_clear = fit.problem, np.ones(len(moments), bool)
     # A spot's place is reckoned from the last one seen, which holds whatever the reference pixel is.
-    last = problem.history.readings[problem.seen][-1] - ray_model(problem.system)(
-        problem.points(fit.theta)[-1:]
-    )
-    spots, doubts = by_camera(moments + np.nan_to_num(last)), by_camera(doubt)
+    spots, doubts = by_camera(moments + np.nan_to_num(fit.last_offset)), by_camera(doubt)
     for index, camera in enumerate(problem.system.cameras):
         place, size = spots[:, index, POSITION] + camera.axis_xy, by_camera(moments)[:, index, [SIZE]]
         sides = np.array(camera.shape[::-1])

@@ -46,13 +46,15 @@ class RayModel:
         self._freedom = _freedom(system, (dense**2).sum(axis=1), share)
         self._width = rays.T.ravel() @ projection[:, SIZE]
         along_x, along_y = np.split(projection[:, SIZE], 2)
-        self._projection = np.column_stack([projection, np.append(-along_y, along_x)])  # the last is a twist
+        projection = np.column_stack([projection, np.append(-along_y, along_x)])  # the last is a twist
 
         # The projection holds for a round, upright image, so each camera's is turned and squeezed into one.
         turns, shapes = zip(*map(_image_of_beam, system.views), strict=True)
-        self._starts, self._shapes = rays @ np.array(turns), np.array(shapes)
+        starts, self._shapes = rays @ np.array(turns), np.array(shapes)
+        self._projection = np.kron(np.linalg.inv(self._shapes).mT, np.eye(len(rays))) @ projection
+        self._pupils = [scipy.linalg.block_diag(start, np.eye(2)) for start in starts]
         self._balanced = _balance(system, (dense**2).sum(axis=1), share)
-        slopes = np.stack([_phase_slopes(system, start) for start in self._starts], axis=1)
+        slopes = np.stack([_phase_slopes(system, start) for start in starts], axis=1)
         self._phase_slopes = np.tensordot(self._balanced, slopes, 1)
         self._moves_rays = np.append(np.ones(self._axes, bool), ~self._phase_slopes.any(axis=(1, 2, 3)))
         self.sizes = np.array([nominal_size(view) for view in system.views])  # (cameras,) in pixels
@@ -108,17 +110,16 @@ class RayModel:
     def _traced(self, points: Array) -> Array:
         """Where the rays land (n, cameras, 2, rays + 2) in pixels; last, the central one with a unit of q."""
         landings = []
-        for (view, states, flaws), start in zip(self._views(points), self._starts, strict=True):
-            pupil = pupil_rays(view, self._freedom * flaws, scipy.linalg.block_diag(start, np.eye(2)))
+        for (view, states, flaws), rays in zip(self._views(points), self._pupils, strict=True):
+            pupil = pupil_rays(view, self._freedom * flaws, rays)
             landings.append(trace(view, states, pupil, flaws).position / view.camera.pixel_mm)
         return np.stack(landings, axis=1)
 
     def _moments(self, traced: Array, points: Array) -> Array:
         blur = traced[..., -2:] - traced[..., :1]
         landing = traced[..., :-2] + blur @ np.tensordot(points[..., self._axes :], self._phase_slopes, 1)
-        projected = (np.linalg.inv(self._shapes) @ landing).reshape(
-            *landing.shape[:-2], -1
-        ) @ self._projection
+        landing = landing.reshape(-1, len(self._shapes), self._projection.shape[1]).swapaxes(0, 1)
+        projected = (landing @ self._projection).swapaxes(0, 1).reshape(*traced.shape[:-2], -1)
         moments, twist = projected[..., :-1], projected[..., -1, None, None]
         image = self._shapes @ (width_matrix(moments) + twist * [[0, -1], [1, 0]])
         # The 1σ ellipse is the root of this covariance.

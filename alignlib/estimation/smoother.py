@@ -173,6 +173,14 @@ class Fit:
         learnt = _whitened(self._root, self.jacobian * self._prior**2)
         return np.diag(self._prior**2) - learnt.T @ learnt
 
+    @cached_property
+    def last_offset(self) -> Array:
+        """The latest reading (1, moments) less the optics' part of it."""
+        problem = self.problem
+        return problem.history.readings[problem.seen][-1] - ray_model(problem.system)(
+            problem.points(self.theta)[-1:]
+        )
+
     def with_learnt_fringes(self) -> "Fit":
         """The same linear problem, with the spectrum of fringes that it suggests."""
         fit = self

@@ -27,11 +27,8 @@ class Sampling:
 
     @property
     def beam_xy(self) -> Array:
-        """Where rays start, (rays, 2) in beam radii. Rings crowd toward the edge to steady the fit."""
-        rings = self.degree // 2 + 2
-        return ring_points(
-            self.edge * np.sin(np.pi / 2 * np.arange(1, rings + 1) / rings), 2 * self.degree + 2
-        )
+        """Where rays start, (rays, 2) in beam radii."""
+        return self.edge * _rings(self.degree)
 
     @property
     def nodes(self) -> Array:
@@ -126,6 +123,13 @@ def annulus(r: Array, inner: float, outer: float, cell: float | Array) -> Array:
 def _step(cells: Array) -> Array:
     """An edge without staircase. The two ramps cancel each other's blur to second order."""
     return (4 * np.clip(cells + 0.5, 0, 1) - np.clip(cells / 2 + 0.5, 0, 1)) / 3
+
+
+@cache
+def _rings(degree: int) -> Array:
+    """Points in a unit disc that fix a polynomial. The rings crowd toward the edge to steady the fit."""
+    count = degree // 2 + 2
+    return ring_points(np.sin(np.pi / 2 * np.arange(1, count + 1) / count), 2 * degree + 2)
 
 
 @cache

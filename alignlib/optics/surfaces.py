@@ -52,7 +52,8 @@ def distance_to(surface: Surface, point: Array, direction: Array) -> Array:
     else:
         distance = -z / dz
     if not (surface.parabola or surface.cylinder):
-        distance = distance + _past_vertex_plane(surface, x + distance * dx, y + distance * dy, direction)
+        if np.any(surface.curvature):
+            distance += _past_vertex_plane(surface, x + distance * dx, y + distance * dy, direction)
         if not any(surface.aspheric):
             return distance
     for _ in range(30):
@@ -67,20 +68,32 @@ def distance_to(surface: Surface, point: Array, direction: Array) -> Array:
 
 def bend(surface: Surface, point: Array, direction: Array, index: float) -> Array:
     """Reflect, or refract by the vector form of Snell's law."""
-    slope_x, slope_y = slopes(surface, point[:, 0], point[:, 1])
+    normal, direction = _normal(surface, *point.swapaxes(0, 1)), direction.swapaxes(0, 1)
+    ratio = 1.0 if surface.mirror else index / surface.index_after
+    leaving = ratio * direction
+    along = np.einsum("inr,inr->nr", normal, leaving)
+    normal *= (
+        -along if surface.mirror else np.copysign(np.sqrt(1 - ratio**2 + along * along), along)
+    ) - along
+    leaving += normal
+    return leaving.swapaxes(0, 1)
+
+
+def _normal(surface: Surface, x: Array, y: Array, z: Array) -> Array:
+    """Unit vectors (3, states, rays) at points on the surface. A sphere's run through its center."""
+    if not (surface.parabola or surface.cylinder or surface.conic or any(surface.aspheric)):
+        normal = np.array([x, y, z - surface.z_mm])
+        normal *= -surface.curvature
+        normal[2] += 1
+        return normal
+    slope_x, slope_y = slopes(surface, x, y)
     nz = 1 / np.sqrt(1 + slope_x * slope_x + slope_y * slope_y)
-    normal = np.array([-slope_x * nz, -slope_y * nz, nz]).swapaxes(0, 1)
-    cosine = np.einsum("nir,nir->nr", normal, direction)[:, None]
-    if surface.mirror:
-        return direction - 2 * cosine * normal
-    ratio = index / surface.index_after
-    cosine_after = np.copysign(np.sqrt(1 - ratio**2 * (1 - cosine * cosine)), cosine)
-    return ratio * direction + (cosine_after - ratio * cosine) * normal
+    return np.array([-slope_x * nz, -slope_y * nz, nz])
 
 
 def _past_vertex_plane(surface: Surface, x: Array, y: Array, direction: Array) -> Array:
     (dx, dy, dz), c = direction.swapaxes(0, 1), surface.curvature
-    quadratic = c * (1 + surface.conic * dz * dz)
+    quadratic = c * (1 + surface.conic * dz * dz) if surface.conic else c
     linear, constant = dz - c * (x * dx + y * dy), c * (x * x + y * y)
     return constant / (linear + np.copysign(np.sqrt(linear * linear - quadratic * constant), dz))
 

@@ -5,6 +5,7 @@ Apertures stop nothing here: `Rays.footprints` says where each ray crossed them.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,12 +30,22 @@ from alignlib.optics.system import System
 class Rays:
     """Where rays went. Lengths are in mm; each array is (states, 3, rays) unless it says otherwise."""
 
-    points: tuple[Array, ...]  # at the source, on every surface and on the camera, in the bench's frame
-    footprints: tuple[Array, ...]  # (states, 2, rays) on every surface, from that surface's own axis
+    start: Array  # at the source
+    hits: tuple[Array, ...]  # on every surface and on the camera, each in its own one of `poses`
     position: Array  # (states, 2, rays) on the sensor, from the reference pixel
     direction: Array  # unit vectors on arrival, in the sensor's frame
     path_mm: Array  # (states, rays) optical path from the source's wavefront
     poses: tuple[Pose, ...]  # the frames in which every surface, and the camera, stands at its `z_mm`
+
+    @cached_property
+    def points(self) -> tuple[Array, ...]:
+        """At the source, on every surface and on the camera, in the bench's frame."""
+        return self.start, *map(Pose.to_bench, self.poses, self.hits)
+
+    @property
+    def footprints(self) -> tuple[Array, ...]:
+        """(states, 2, rays) on every surface, from that surface's own axis."""
+        return tuple(hit[:, :2] for hit in self.hits[:-1])
 
 
 def trace(system: System, states: Array, pupil_xy: Array, flaws: Array | None = None) -> Rays:
@@ -49,42 +60,41 @@ def trace(system: System, states: Array, pupil_xy: Array, flaws: Array | None = 
     pupil = np.broadcast_to(pupil_xy, (count, *pupil_xy.shape[-2:]))
     with np.errstate(invalid="ignore", divide="ignore"):
         point, direction, path = launch(system.source, system.elements[0].z_mm, pupil)
-        points, footprints, poses = [point], [], []
+        start, hits, poses = point, [], []
         beam, heading, index = BENCH, 1, 1.0  # the frame that follows the aligned beam, and its way along z
         for element, motion, despace, power, pivot in zip(
             system.elements, motions, *element_flaws(system, flaws), strict=True
         ):
             pose = beam.then(mounted(element, heading, element.z_mm + despace, motion, pivot))
-            local, direction = pose.from_bench(points[-1]), rotated(pose.rotation.mT, direction)
+            local, direction = pose.from_bench(point), rotated(pose.rotation.mT, direction)
+            strength = 1 + power[:, None] if power.any() else None
             for surface in element.surfaces:
                 if surface.fold_deg:
                     own, leaving = fold_rotations(surface, heading)
                     beam = beam.then(turned(leaving, element.z_mm + despace + surface.z_mm))
                     pose, local, direction = _turn(turned(own, surface.z_mm), pose, local, direction)
                 shape = surface
-                if power.any():
-                    shape = replace(surface, curvature=surface.curvature * (1 + power[:, None]))
+                if strength is not None and surface.curvature:
+                    shape = replace(surface, curvature=surface.curvature * strength)
                 distance = distance_to(shape, local, direction)
                 local = local + distance[:, None] * direction
                 path = path + index * distance
                 direction = bend(shape, local, direction, index)
                 heading, index = -heading if surface.reverses else heading, surface.index_after
-                footprints.append(local[:, :2])
-                points.append(pose.to_bench(local))
+                hits.append(local)
                 poses.append(pose)
                 if surface.fold_deg and surface is not element.surfaces[-1]:
                     onward = turned(own.T @ leaving, surface.z_mm)
                     pose, local, direction = _turn(onward, pose, local, direction)
-            direction = rotated(pose.rotation, direction)
-        point = points[-1]
+            point, direction = pose.to_bench(local), rotated(pose.rotation, direction)
         if beam is not BENCH:
             point, direction = beam.from_bench(point), beam.rotation.mT @ direction
         distance = (system.camera.z_mm + offset[:, 2:] - point[:, 2]) / direction[:, 2]
         point = point + distance[:, None] * direction
     to_sensor = about_axis(2, roll).mT
     return Rays(
-        (*points, point if beam is BENCH else beam.to_bench(point)),
-        tuple(footprints),
+        start,
+        (*hits, point),
         (to_sensor @ point)[:, :2] - offset[:, :2, None],
         to_sensor @ direction,
         path + index * distance,

@@ -138,15 +138,18 @@ def predict_moments(system: System, states: Array, flaws: Array | None = None) -
 def moments_of(xy: Array, light: Array, center: Array, size: float, precision: float = 1e-5) -> Array:
     """The moments (NAMES,) of `light` (n,) at the points `xy` (2, n). The search starts from a round spot."""
     widths, bounds, widest = size * np.eye(2), (xy.min(axis=1), xy.max(axis=1)), np.ptp(xy) / 2
+    pace, error = 0.5, np.inf
     for _ in range(100):
         unit, weight = _weights(xy, light, center, widths)
         weighted = _SHARPER * weight * light
         shift, growth = unit @ weighted, unit * weighted @ unit.T - np.eye(2)
-        if max(np.abs(shift).max(), np.abs(growth).max()) < precision:
+        before, error = error, max(np.abs(shift).max(), np.abs(growth).max())
+        if error < precision:
             break
+        if error > before / 2:  # a full step suits a Gaussian, but overshoots twofold on a ring
+            pace = 0.4
         center = np.clip(center + widths @ shift.clip(-1, 1), *bounds)
-        # A full step would suit a Gaussian, but overshoots twofold on a ring.
-        directions, lengths, _ = np.linalg.svd(widths + 0.4 * _SHARPER * widths @ growth.clip(-0.4, 0.4))
+        directions, lengths, _ = np.linalg.svd(widths + pace * _SHARPER * widths @ growth.clip(-0.4, 0.4))
         widths = directions * lengths.clip(size / 40, widest) @ directions.T
     (wide, oblique), (_, tall) = widths
     across, down = _hermite(unit)

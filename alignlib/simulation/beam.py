@@ -44,5 +44,6 @@ def _random_map(removed: Array, field: Array, rng: np.random.Generator) -> Array
     frequency = np.hypot.outer(along, along)
     strength = ((frequency >= _BAND[0]) & (frequency <= _BAND[1])) / frequency.clip(_BAND[0])
     values = np.fft.ifft2(strength * np.fft.fft2(rng.normal(size=frequency.shape))).real.ravel()
-    values = values - removed @ np.linalg.lstsq(removed * field[:, None], values * field)[0]
+    weighted = removed.T * field**2
+    values = values - removed @ np.linalg.solve(weighted @ removed, weighted @ values)
     return (values / np.linalg.norm(values * field)).reshape(_SIDE, _SIDE)
