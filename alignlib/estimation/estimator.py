@@ -126,7 +126,10 @@ def solve(
             )
             fit = problem.fit(fit.theta, fit.scales, 3, near=fit)
     if _fits(fit):
-        fit = fit.with_learnt_fringes().relearnt()
+        fit = fit.with_learnt_fringes()
+        # Late in a run, one more frame moves the scales so little that one pass is enough.
+        if before is None or not YOUNG <= len(history) == len(before.fit.problem.history) + 1:
+            fit = fit.relearnt()
     is_sound = is_clear and fault == Fault()
     if not is_suspect or (is_sound and not _is_suspect(fit)):
         trusted, cleared = fit, None
@@ -153,10 +156,10 @@ def _either_side(fit: Fit) -> tuple[Fit, Array]:
 
 
 def _due(history: History, doubt: Array, count: int) -> Array:
-    """Of the last `count` frames with a reading, those whose diffraction is unsettled, and every third."""
+    """Of the last `count` frames with a reading, those whose diffraction is unsettled, and every fifth."""
     age = np.arange(history.seen.sum())[::-1]
     is_unsettled = (doubt > history.noise)[history.seen].any(axis=1)
-    return (age < count) & (is_unsettled | (age % 3 == 0))
+    return (age < count) & (is_unsettled | (age % 5 == 0))
 
 
 def _corrected(history: History, diffraction: Array) -> History:

@@ -19,7 +19,7 @@ from alignlib.sensing.moments import NAMES, POSITION, POWERS, by_camera
 
 _SPOILT = 0.05  # the noise of an outlying frame's shape, in spot sizes
 _LOST = 1e4  # pixels by which a frame is missed if the model loses the beam
-_SETTLED = 0.3  # in -2 log probability
+_SETTLED = 1.0  # in -2 log probability
 
 
 class Problem:

@@ -24,7 +24,7 @@ from alignlib.optics.sampling import checked_wavefront, choose_sampling, coverin
 from alignlib.optics.seeing import blurred, seeing_mm
 from alignlib.optics.spectrum import Pattern, Sampling, angular_spectra
 from alignlib.optics.system import System
-from alignlib.optics.wavefront import wavenumber
+from alignlib.optics.wavefront import Wavefront, wavenumber
 from alignlib.progress import counted
 
 MAX_RENDER_BYTES = 8 * 2**30
@@ -72,11 +72,12 @@ def render_windows(
     on_pixels: bool = False,
     pattern: Pattern | None = None,
     seeing: float = 1.0,
+    traced: Wavefront | None = None,
 ) -> tuple[Array, Array]:
     """Frames, float32 (n, window, window), and their centers (n, 2) in mm from the reference pixel.
 
     Each window is centered on its central ray or, with `on_pixels`, on the nearest pixels of the sensor.
-    A star's blur is `seeing` times the system's own.
+    A star's blur is `seeing` times the system's own. A few states may come already `traced`.
     """
     flaws = flaw_rows(system, flaws, len(states))
     camera, k = system.camera, wavenumber(system)
@@ -88,11 +89,10 @@ def render_windows(
         replace(sampling, window=cells * sampling.window),
     )
     centers = np.empty((len(states), 2))
-    for start in counted(
-        range(0, len(states), size := _BATCH if sampling.is_debye and cells == 1 else 4), "batch"
-    ):
+    size = len(states) if traced else _BATCH if sampling.is_debye and cells == 1 else 4
+    for start in counted(range(0, len(states), size), "batch"):
         batch = slice(start, start + size)
-        wave = checked_wavefront(system, states[batch], sampling, flaws[batch])
+        wave = traced or checked_wavefront(system, states[batch], sampling, flaws[batch])
         centers[batch] = wave.rays.position[..., 0]
         corner = window_origin(system, sampling.window, centers[batch])
         nudges = on_pixels * (np.round(corner) - corner) * camera.pixel_mm
@@ -102,7 +102,7 @@ def render_windows(
         )
         if sampling.is_debye:
             if on_pixels:
-                wave.phase[:] += k * (nudges[..., None] * wave.angle).sum(axis=1)
+                wave = replace(wave, phase=wave.phase + k * (nudges[..., None] * wave.angle).sum(axis=1))
             spectra = angular_spectra(system, wave, sampling, pattern=pattern)
             fill_intensities(light, spectra, window_kernels(fine_sampling, k, fine.pixel_mm))
         else:

@@ -73,13 +73,19 @@ def _fitted(system: System, corners: Array, radius_mm: float, edge: float, is_de
 
 
 def covering(
-    system: System, sampling: Sampling, states: Array, flaws: Array | None = None, room: float = 1.0
+    system: System,
+    sampling: Sampling,
+    states: Array,
+    flaws: Array | None = None,
+    room: float = 1.0,
+    wave: Wavefront | None = None,
 ) -> Sampling:
     """`sampling`, enlarged if these states and flaws need it.
 
     The window grows to `room` times the width of the largest spot, so 0 keeps it as it is.
+    `wave` is their `checked_wavefront`, which a caller may share with `render_windows`.
     """
-    wave = checked_wavefront(system, states, sampling, flaws)
+    wave = wave or checked_wavefront(system, states, sampling, flaws)
     hard, wavelength = has_hard_edge(system), 2 * np.pi / wavenumber(system)
     widest = float(np.abs(wave.angle).max())
     if widest > MAX_SINE:

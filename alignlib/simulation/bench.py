@@ -20,7 +20,7 @@ from alignlib.optics.flaws import (
     flaw_vector,
     view_flaws,
 )
-from alignlib.optics.sampling import choose_sampling, covering
+from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering
 from alignlib.optics.spectrum import Pattern
 from alignlib.optics.system import Camera, System
 from alignlib.simulation.beam import BeamPattern
@@ -124,8 +124,11 @@ class VirtualBench:
                 sky.pointing * optics.camera.shape[::-1],
             )
         try:
-            sampling = covering(optics, sampling, state[None], flaws, room=1.5)
-            frames, centers = render_windows(optics, state[None], sampling, flaws, True, pattern, seeing)
+            wave = checked_wavefront(optics, state[None], sampling, flaws)
+            sampling = covering(optics, sampling, state[None], flaws, 1.5, wave)
+            frames, centers = render_windows(
+                optics, state[None], sampling, flaws, True, pattern, seeing, wave
+            )
         except AlignError:  # so far from alignment that the beam is lost
             return np.zeros((0, 0)), np.zeros(2, int)
         if sky and self.system.reference == "unknown":
