@@ -12,7 +12,7 @@ from alignlib.sensing.donut import blindness
 from alignlib.sensing.moments import NAMES, POSITION, SIZE, by_camera
 
 WORTHWHILE = 0.09  # the share of the final variance that one more probe must save
-_CANDIDATES, _ROUNDS = 24, 2
+_CANDIDATES, _ROUNDS = 40, 2
 _LEVELS = (-1.0, 0.0, 1.0, np.nan)  # NaN holds an axis still, which adds no noise
 
 
@@ -25,7 +25,7 @@ def best_probe(
     takes a state to the part of it that counts.
     """
     is_tilt = fit.problem.system.is_tilt
-    places = rng.choice([-1.0, -1.0, 0.0, 1.0, 1.0], (max(_CANDIDATES, 3 * len(visible)), len(visible)))
+    places = rng.choice([-1.0, -1.0, 0.0, 1.0, 1.0], (_CANDIDATES, len(visible)))
     places[::2, ~is_tilt] = np.nan
     places[1:8:2] *= 0.3  # in case every corner loses the spot
     tried: dict[bytes, float] = {}
