@@ -31,7 +31,7 @@ class Solution:
     diffraction: Array  # (2, frames, moments): what it adds to the rays' moments, and the doubt about that
     news: float  # χ² of the latest frame, for a sound bench with the scales of the step before
     trusted: Fit | None  # the latest fit that raised no suspicion
-    cleared: Fit | None  # a recent one that did, but in which no fault was found
+    cleared: Fit | None  # a later one that did, but in which a search found no fault
     is_clear: bool  # False if another fault, or none, explains the frames nearly as well
     ambiguity: Array  # (axes, axes) the covariance that another side of focus adds to the state's
 
@@ -93,11 +93,9 @@ def solve(
     by_rays, theta, trusted, fault = _corrected(history, diffraction), np.zeros(0), None, Fault()
     spectrum, cleared = BROAD, None
     if before is not None:
-        theta, trusted, fault = before.fit.theta, before.trusted, before.fault
+        theta, trusted, cleared, fault = before.fit.theta, before.trusted, before.cleared, before.fault
         if trusted is not None:
             scales, spectrum = trusted.scales, trusted.problem.spectrum
-        if before.cleared and 0 < len(history) - len(before.cleared.problem.history) <= _RESPITE:
-            cleared = before.cleared
         diffraction[:, : before.diffraction.shape[1]] = before.diffraction
 
     problem = Problem(system, _corrected(history, diffraction), fault, spectrum=spectrum)
@@ -105,10 +103,16 @@ def solve(
     fit, ambiguity = _either_side(fit)
     news = float((fit.innovations(fit.misses)[-len(model.error) :] ** 2).sum())
     fit = fit.relearnt()
-    is_suspect = wary and (_is_suspect(fit) or fault != Fault(outlier=fault.outlier, onset=fault.onset))
-    is_clear, is_tried = True, is_suspect and (cleared is None or _is_suspect(fit, cleared))
+    has_fault = fault != Fault(outlier=fault.outlier, onset=fault.onset)
+    is_suspect = is_tried = wary and (has_fault or _is_suspect(fit))
+    is_clear, last_sound = True, trusted
+    if is_suspect and cleared:
+        if has_fault or _is_suspect(fit, cleared):  # whatever is wrong began since then
+            last_sound, scales = cleared, cleared.scales
+        else:
+            is_tried = len(history) > len(cleared.problem.history) + _RESPITE
     if is_tried:
-        best, is_clear = best_hypothesis(by_rays, fit, trusted, scales)
+        best, is_clear = best_hypothesis(by_rays, fit, last_sound, scales)
         fault = best.problem.fault
         problem = Problem(system, by_rays, fault, spectrum=spectrum)
         diffraction = np.array([0 * history.noise, np.tile(model.error, (len(history), 1))])
@@ -133,8 +137,8 @@ def solve(
     is_sound = is_clear and fault == Fault()
     if not is_suspect or (is_sound and not _is_suspect(fit)):
         trusted, cleared = fit, None
-    elif is_tried:
-        cleared = fit if is_sound and _fits(fit) and len(history) - history.first >= YOUNG else None
+    elif is_tried and is_sound and _fits(fit) and len(history) - history.first >= YOUNG:
+        cleared = fit
     return Solution(fit, diffraction, news, trusted, cleared, is_clear, ambiguity)
 
 

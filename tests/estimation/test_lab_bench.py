@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import alignlib
+from alignlib.estimation import estimator
 from alignlib.estimation.observability import visibility
 from alignlib.estimation.tolerance import chance_aligned
 from alignlib.simulation import BrokenBench, preset, rms_error, run_trials
@@ -150,3 +151,17 @@ def test_a_fault_that_begins_in_mid_run_is_named_and_replays_alike(system, fault
     run = alignlib.align(bench, system, on_step=steps.append)
     assert run.attrs["status"] == status and "shows from frame" in run.attrs["message"]
     assert alignlib.align(None, system, history=steps).attrs["status"] == status
+
+
+def test_a_strained_bench_is_not_tried_at_every_frame_and_a_late_fault_on_it_is_named(system, monkeypatch):
+    tried, search = [], estimator.best_hypothesis
+
+    def noting(history, *rest):
+        tried.append(len(history))
+        return search(history, *rest)
+
+    monkeypatch.setattr(estimator, "best_hypothesis", noting)
+    shaky = alignlib.VirtualBench(system, preset("lab", jitter_px=30), seed=27)
+    run = alignlib.align(BrokenBench(shaky, "reversed axis", axis=2, after=8), system)
+    assert run.attrs["status"] == "reversed axis B.shift_x"
+    assert 7 in tried and 8 not in tried
