@@ -27,14 +27,15 @@ def as_path(path: PathLike) -> Path:
     return Path(path)
 
 
-def read_bytes(path: PathLike, max_bytes: int) -> bytes:
-    """The whole file, refused unread if it is larger than `max_bytes`."""
+def read_bytes(path: PathLike, max_bytes: int, first: int = -1) -> bytes:
+    """The whole file or its `first` bytes, refused unread if it is larger than `max_bytes`."""
     try:
         if as_path(path).exists() and not Path(path).is_file():
             raise AlignError(f"{path} is not a file")
         if (size := os.path.getsize(path)) > max_bytes:
-            raise AlignError(f"{path} has {size:,} bytes; the limit for this kind of file is {max_bytes:,}")
-        return Path(path).read_bytes()
+            raise AlignError(f"{path} is too large: it has {size:,} bytes; the limit is {max_bytes:,}")
+        with open(path, "rb") as file:
+            return file.read(first)
     except OSError as error:
         raise AlignError(f"cannot read {path}: {error.strerror}") from None
 

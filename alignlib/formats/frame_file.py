@@ -11,7 +11,7 @@ from PIL import Image
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError, enough_memory
-from alignlib.files import PathLike, as_path
+from alignlib.files import PathLike, as_path, read_bytes
 from alignlib.formats.frame_arrays import read_hdf5, read_matlab, read_npy, read_npz
 from alignlib.formats.frame_images import read_fits, read_pgm, read_picture, read_tiff
 from alignlib.formats.frame_text import read_text_frame
@@ -95,16 +95,7 @@ def _grey(path: Path, counts: Array) -> Array:
 
 
 def _start_of(path: Path) -> bytes:
-    try:
-        if path.exists() and not path.is_file():
-            raise AlignError(f"{path} is not a file")
-        if (size := path.stat().st_size) > MAX_FILE_BYTES:
-            raise AlignError(f"{path} is too large: {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}")
-        with open(path, "rb") as file:
-            start = file.read(520)
-    except OSError as error:
-        raise AlignError(f"cannot read {path}: {error.strerror}") from None
-    if not start:
+    if not (start := read_bytes(path, MAX_FILE_BYTES, first=520)):
         raise AlignError(f"{path} is empty; save or copy it again")
     return start
 

@@ -56,8 +56,9 @@ def draw_layout(axes: Axes, system: System, rays: int = 7, across: str = "y") ->
     for number, focus in enumerate(foci):
         axes.plot(*focus, "o", color="black", zorder=3)
         if not any(np.linalg.norm(focus - other) < 2 for other in foci[:number]):
+            side, way = ("right", -1) if focus[0] > axes.dataLim.intervalx.mean() else ("left", 1)  # inward
             axes.annotate(
-                "focus", tuple(focus), (-3, -7), textcoords="offset points", ha="right", va="top", zorder=4
+                "focus", tuple(focus), (3 * way, -7), textcoords="offset points", ha=side, va="top", zorder=4
             )
 
     widths = np.nanmax([[np.hypot(*xy[0]) for xy in fan.footprints] for fan in fans], axis=(0, 2), initial=0)

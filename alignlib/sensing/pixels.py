@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from alignlib.arrays import Array
-from alignlib.sensing.mosaic import PLANES, find_mosaic, lit_pixels
+from alignlib.sensing.mosaic import PLANES, Mosaic, find_mosaic, lit_pixels
 
 MAX_CLUSTER = 4  # pixels along a side; anything wider is light
 _MOST_CLUSTERS = 200  # more corners than this are the light's own
@@ -12,7 +12,17 @@ _MOST_CLUSTERS = 200  # more corners than this are the light's own
 
 def light_of(counts: Array) -> Array:
     """A float32 copy of a patch about a spot, with no hot pixels and no color mosaic."""
-    if (mosaic := find_mosaic(counts)) is None:
+    return _evened(counts, find_mosaic(counts))
+
+
+def light_and_saturation(counts: Array) -> tuple[Array, bool]:
+    """`light_of` and `is_saturated`, which on a grey camera share most of their work."""
+    light = _evened(counts, mosaic := find_mosaic(counts))
+    return light, is_saturated(counts) if mosaic else _is_clipped(counts, light)
+
+
+def _evened(counts: Array, mosaic: Mosaic | None) -> Array:
+    if mosaic is None:
         return remove_hot_pixels(counts)
     clean = np.empty(counts.shape, np.float32)
     for plane in PLANES:
@@ -88,7 +98,10 @@ def _remove_cluster(light: Array, corner: tuple[int, int]) -> None:
 def is_saturated(counts: Array) -> bool:
     """Whether the light in a patch is clipped, at any bit depth. Hot pixels do not count."""
     counts = lit_pixels(counts)
-    clean = remove_hot_pixels(counts)
+    return _is_clipped(counts, remove_hot_pixels(counts))
+
+
+def _is_clipped(counts: Array, clean: Array) -> bool:
     top = float(clean.max())
     at_top = int(np.count_nonzero(clean == top))
     if 0 < top < 2**24 and (counts.dtype.kind in "ui" or np.array_equal(counts.round(), counts)):

@@ -11,7 +11,7 @@ from alignlib.errors import NoSpotError, enough_memory
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.gaussian import bin_frames, fit_gaussians, gaussian_image
 from alignlib.sensing.locate import crop, locate_spot
-from alignlib.sensing.pixels import is_saturated, light_of, pixel_noise
+from alignlib.sensing.pixels import light_and_saturation, pixel_noise
 from alignlib.sensing.subframe import edge_level
 
 _MAX_MISFIT = 0.3
@@ -41,7 +41,7 @@ def fit_spot(frame: ArrayLike) -> Spot:
     mask, frame = np.ma.getmask(frame), as_frame(frame)
     center, width = locate_spot(frame)
     patch = crop(frame, center, size := np.ceil(8 * width).astype(int) + 16)
-    light = light_of(patch.counts)
+    light, saturated = light_and_saturation(patch.counts)
     light -= _ramp(light, center - patch.origin, width)
     fitted = fit_gaussians(light[None])[0]
     if np.ndim(mask) == 2 and (hidden := crop(np.asarray(mask), center, size).counts).any():
@@ -67,7 +67,7 @@ def fit_spot(frame: ArrayLike) -> Spot:
     reach = 2 * np.hypot([major * cos, major * sin], [minor * sin, minor * cos])
     room = np.minimum([x + 0.5, y + 0.5], [frame.shape[1] - 0.5 - x, frame.shape[0] - 0.5 - y])
     is_cut = (reach > room).any() if is_gaussian else not is_whole
-    return Spot(background, amplitude, x, y, major, minor, angle, is_saturated(patch.counts), bool(is_cut))
+    return Spot(background, amplitude, x, y, major, minor, angle, saturated, bool(is_cut))
 
 
 def _misfit(light: Array, floor: float, fitted: Array, center: Array, width: Array) -> float:
