@@ -284,7 +284,9 @@ def _weights(xy: Array, light: Array, center: Array, widths: Array) -> tuple[Arr
     """
     unit = np.linalg.inv(widths).astype(xy.dtype) @ (xy - center.astype(xy.dtype)[:, None])
     weight = np.exp(np.maximum((unit[0] ** 2 + unit[1] ** 2) * (-0.5 / _WIDER**2), -50))
-    return unit, weight / max(weight @ light, 1e-30)
+    if (total := weight @ light) <= 0:  # no spot here
+        total = 1e-9 * (weight @ np.abs(light)) or 1.0
+    return unit, weight / total
 
 
 def _hermite(unit: Array) -> Array:
