@@ -145,11 +145,13 @@ def _draw_camera(axes: Axes, camera: Camera, pose: Pose, view: View) -> None:
     x, y = (corners - camera.axis_xy[:, None]) * camera.pixel_mm
     outline = view(pose.to_bench(np.array([[x, y, camera.z_mm + 0 * x]]))[0])
     axes.plot(*outline, color="black", linewidth=3)
-    _label(axes, camera.name or "camera", np.array([outline[0, :4].mean(), outline[1].max()]))
+    is_level = bool(np.ptp(outline[1]) < 0.1 * np.ptp(outline[0]))  # a label above could hide the next camera
+    along = outline[0].max() if is_level else outline[0, :4].mean()
+    _label(axes, camera.name or "camera", np.array([along, outline[1].max()]), beside=is_level)
 
 
-def _label(axes: Axes, text: str, place: Array) -> None:
-    """Above `place`, or as much higher as clears the labels so far."""
+def _label(axes: Axes, text: str, place: Array, beside: bool = False) -> None:
+    """Above or beside `place`, or as much higher as clears the labels so far."""
     backing = {"facecolor": "white", "linewidth": 0, "alpha": 0.8, "pad": 0.5}  # rays may pass behind it
     near = 0.06 * max(axes.dataLim.size), 0.06 * axes.dataLim.height
     lines = sum(
@@ -159,9 +161,9 @@ def _label(axes: Axes, text: str, place: Array) -> None:
     )
     style = {
         "textcoords": "offset points",
-        "ha": "center",
-        "va": "bottom",
+        "ha": "left" if beside else "center",
+        "va": "center" if beside else "bottom",
         "bbox": backing,
         "parse_math": False,
     }
-    axes.annotate(text, tuple(place), (0, 3 + 11 * lines), **style)  # type: ignore[arg-type]
+    axes.annotate(text, tuple(place), (5 * beside, 3 + 11 * lines), **style)  # type: ignore[arg-type]
