@@ -27,6 +27,7 @@ METHODS: dict[str, Callable[..., Method]] = {
     "ukf": UkfMethod,
     "estimate": SavedFrames,
 }
+NEED_NO_MODEL = ("active", "estimate")  # a system is enough for these
 MAX_FRAMES, MAX_EXPOSURES = 10_000, 256
 
 # How many frames in a row may be rejected for one reason, and the verdict after that.

@@ -27,6 +27,11 @@ class Verdict:
     status: str  # "aligned", or a few words that name the likely cause
     message: str  # a sentence with the evidence and the remedy
 
+    @classmethod
+    def of(cls, run: xr.Dataset) -> "Verdict":
+        """That of a run, as `align` returns it."""
+        return cls(run.attrs["status"], run.attrs["message"])
+
 
 @dataclass(frozen=True)
 class Step:

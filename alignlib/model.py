@@ -69,7 +69,7 @@ def require_one_camera(system: System) -> None:
         raise AlignError(
             f"{system.name} has {len(system.cameras)} cameras, and the paper's filters and their model "
             "take one; the default method takes several and needs no model, as in "
-            " alignlib.align(bench, system)"
+            "alignlib.align(bench, system)"
         )
 
 

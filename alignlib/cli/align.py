@@ -27,6 +27,7 @@ from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.logged_run import Watch, align_logged
 from alignlib.lab.recorded_run import RecordedRun, load_run
 from alignlib.lab.tables import axis_table, job_table
+from alignlib.loop import NEED_NO_MODEL
 from alignlib.model import Model, load_model, system_of
 from alignlib.optics.system import System
 from alignlib.simulation.bench import VirtualBench
@@ -185,7 +186,7 @@ def _model(args: argparse.Namespace, recorded: RecordedRun) -> Model | System:
         return load_system(args.system)
     if path := args.model or recorded.header["notes"].get("model"):
         return load_model(path)
-    if (args.method or recorded.method) in ("active", "estimate"):
+    if (args.method or recorded.method) in NEED_NO_MODEL:
         return recorded.system
     raise AlignError(f"{recorded.folder} does not name its model; give --model FILE")
 

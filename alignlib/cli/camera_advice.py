@@ -60,10 +60,12 @@ def camera_report(system: System) -> Iterator[str]:
 
 def second_camera_report(system: System) -> Iterator[str]:
     """Where one more camera would see what those there cannot, or vouch for the tolerance."""
-    hidden = visibility(system).invisible
-    if system.sees_star or len(system.cameras) == MAX_CAMERAS or (not len(hidden) and is_attainable(system)):
+    if system.sees_star or len(system.cameras) == MAX_CAMERAS:
         return
-    if len(hidden) and is_attainable(system):
+    hidden, can_vouch = visibility(system).invisible, is_attainable(system)
+    if can_vouch:
+        if not len(hidden):
+            return
         # Another plane shows a change of the beam's direction or wavefront, and nothing else.
         errors = job_errors(system, hidden)
         if errors["angle (µrad)"].max() < 20 and errors["wavefront (waves)"].max() < 0.01:
@@ -74,7 +76,7 @@ def second_camera_report(system: System) -> Iterator[str]:
         if _verdict(both.views[-1]) != _SERVES:
             continue
         left = len(visibility(both).invisible)
-        if left < len(hidden) or (is_attainable(both) and not is_attainable(system)):
+        if left < len(hidden) or (not can_vouch and is_attainable(both)):
             gain = "vouch for the tolerance"
             if left < len(hidden):
                 gain = (

@@ -12,7 +12,7 @@ from alignlib.errors import AlignError
 from alignlib.estimation.diagnosis import MISMATCH, conclude, diagnose
 from alignlib.estimation.estimator import Solution
 from alignlib.estimation.findings import summary
-from alignlib.estimation.observability import visible_part
+from alignlib.estimation.observability import visible_part, visible_projection
 from alignlib.estimation.probes import WORTHWHILE, best_probe, final_errors, search_place
 from alignlib.estimation.scales import NOISES, TYPICAL
 from alignlib.estimation.tolerance import CONFIDENCE, chance_aligned
@@ -81,7 +81,7 @@ class ActiveMethod:
         self._position = np.zeros(len(self._system.axes))  # travel since the start
         self._last_seen = self._position  # where the latest usable frame was taken
         self._home = self._position  # where alignment lies, by the latest fit of a sound bench
-        self._swings_owed = 2 * (np.diag(visible_part(self._system, np.eye(len(self._position)))) > 0.1)
+        self._swings_owed = 2 * (np.diag(visible_projection(self._system)) > 0.1)
         self._seen, self._missed = 0, 0  # usable frames in all, and rejected ones in a row
         self._dark = np.zeros(len(self._system.cameras), int)  # frames in a row with no spot, on each
         self._rejected = ""  # why the latest frame was
@@ -93,7 +93,7 @@ class ActiveMethod:
 
     def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
         self._position, self._rejected = self._position + moved, rejected
-        reading = self._tracker.add(moved, patches)
+        belief = self._tracker.add(moved, patches)
         self._dark = (self._dark + 1) * [patch is None for patch in patches]
         if self._system.sees_star and self._trims and rejected == "saturated":
             self._dark[:] = 0  # an exposure that suits a donut saturates at the focus
@@ -104,12 +104,9 @@ class ActiveMethod:
             self._swings_owed -= swing > 0.75 * _SWING
             self._reach = self._reach if self._missed else 1.0
             self._seen, self._missed, self._last_seen = self._seen + 1, 0, self._position
-        if (solution := self._tracker.solution) is None:
-            return Belief(reading, self._position, TYPICAL["start"] * self._system.half_ranges)
-        if any(patches):
+        if any(patches) and (solution := self._tracker.solution) is not None:
             self._judge(solution)
-        state, covariance = solution.state()
-        return Belief(reading, state, np.sqrt(np.diag(covariance)))
+        return belief
 
     def decide(self, frames_left: int) -> Array | Verdict:
         system, solution = self._system, self._tracker.solution
@@ -126,7 +123,7 @@ class ActiveMethod:
         room = self._room(solution)
         # A star that has come home is in focus, where probes show nothing.
         if frames_left > 1 and self._trims < (1 if room >= 1 or system.sees_star else _TRIMS - 1):
-            visible = visible_part(system, np.eye(len(system.axes)))
+            visible = visible_projection(system)
             probe, saving = best_probe(solution.fit, self._move_to, visible, self._rng)
             if not self._chooses:
                 probe = self._move_to(self._rng.uniform(-1, 1, len(visible)))

@@ -89,7 +89,8 @@ def solve(
 ) -> Solution:
     """Fit `history`, from `scales` or from the solution of its earlier frames. If `wary`, suspect faults."""
     model = ray_model(system)
-    diffraction = np.array([0 * history.noise, np.tile(model.error, (len(history), 1))])
+    unknown = np.array([0 * history.noise, np.tile(model.error, (len(history), 1))])
+    diffraction = unknown.copy()
     by_rays, theta, trusted, fault = _corrected(history, diffraction), np.zeros(0), None, Fault()
     spectrum, cleared = BROAD, None
     if before is not None:
@@ -114,8 +115,7 @@ def solve(
     if is_tried:
         best, is_clear = best_hypothesis(by_rays, fit, last_sound, scales)
         fault = best.problem.fault
-        problem = Problem(system, by_rays, fault, spectrum=spectrum)
-        diffraction = np.array([0 * history.noise, np.tile(model.error, (len(history), 1))])
+        problem, diffraction = Problem(system, by_rays, fault, spectrum=spectrum), unknown
         fit = problem.fit(best.theta, best.scales, 3).relearnt()
 
     # The newest frame's diffraction is first taken at a rough estimate, so it is taken twice.

@@ -58,7 +58,7 @@ def summary(system: System, solution: Solution) -> str:
         job = _job_change(system, solution)
         was, now = (", ".join(worded(term, job[term][when]) for term in job) for when in (0, 1))
         words += f" The beam before: {was}. After: {now}."
-    if unseen := "; ".join(describe(system, each) for each in visibility(system).invisible):
+    if unseen := describe(system, *visibility(system).invisible):
         words += f" Invisible, and so left alone: {unseen}."
     return words + found_flaws(system, solution)
 

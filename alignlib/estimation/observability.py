@@ -66,11 +66,10 @@ def _analysed(system: System, bench: str) -> Visibility:
 
     left, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
     invisible = directions.T[left > _INVISIBLE**2][::-1]
-    signs = np.sign([row[np.abs(row).argmax()] for row in invisible])
     pull = home @ fit.covariance[:, fit.problem.unknowns.blocks["reference"]] / REFERENCE_PX**2
     return Visibility(
         covariance + np.diag(system.move_noise**2),
-        signs[:, None] * invisible * system.half_ranges,
+        as_combinations(system, invisible),
         np.linalg.norm(pull, axis=1),
         frames,
     )
@@ -82,14 +81,27 @@ def visible_part(system: System, states: Array) -> Array:
     return states - states / system.half_ranges**2 @ invisible.T @ invisible
 
 
-def describe(system: System, combination: Array) -> str:
-    """A combination of axes in words, such as "+0.71 mm A.shift_z -0.7 mm B.shift_z"."""
-    return " ".join(
-        f"{amount:+.2g}{'°' if is_tilt else ' mm'} {name}"
-        for name, amount, half_range, is_tilt in zip(
-            system.axes, combination, system.half_ranges, system.is_tilt, strict=True
+def visible_projection(system: System) -> Array:
+    """The matrix (axes, axes) that takes a row of states to its visible part."""
+    return visible_part(system, np.eye(len(system.axes)))
+
+
+def as_combinations(system: System, directions: Array) -> Array:
+    """Unit `directions` (n, axes) in half ranges, in mm and degrees, each with its largest part positive."""
+    signs = np.sign([row[np.abs(row).argmax()] for row in directions])
+    return signs[:, None] * directions * system.half_ranges
+
+
+def describe(system: System, *combinations: Array) -> str:
+    """Combinations of axes in words, such as "+0.71 mm A.shift_z -0.7 mm B.shift_z", parted by semicolons."""
+    axes = list(zip(system.axes, system.half_ranges, system.is_tilt, strict=True))
+    return "; ".join(
+        " ".join(
+            f"{amount:+.2g}{'°' if is_tilt else ' mm'} {name}"
+            for amount, (name, half_range, is_tilt) in zip(combination, axes, strict=True)
+            if abs(amount) > 0.1 * half_range
         )
-        if abs(amount) > 0.1 * half_range
+        for combination in combinations
     )
 
 

@@ -12,7 +12,7 @@ import scipy.linalg
 from alignlib.arrays import Array
 from alignlib.chunk_store import kept
 from alignlib.estimation.scales import TYPICAL
-from alignlib.optics.flaws import ROUGH, beam_phase, flaw_names, flaw_vector, view_flaws
+from alignlib.optics.flaws import ROUGH, beam_phase, flaw_names, flaw_vector, flaws_by_view
 from alignlib.optics.paraxial import nominal, pupil_rays, spot_covariance, working_state
 from alignlib.optics.seeing import UNAVERAGED, turbulence_rad
 from alignlib.optics.system import System
@@ -103,9 +103,8 @@ class RayModel:
 
     def _views(self, points: Array) -> list[tuple[System, Array, Array]]:
         states, flaws = np.split(points, [self._axes], axis=1)
-        flaws = flaws @ self._balanced
-        owned = zip(self.system.views, view_flaws(self.system), strict=True)
-        return [(view, states, flaws[:, own]) for view, own in owned]
+        views = flaws_by_view(self.system, flaws @ self._balanced, len(points))
+        return [(view, states, own) for view, own in views]
 
     def _traced(self, points: Array) -> Array:
         """Where the rays land (n, cameras, 2, rays + 2) in pixels; last, the central one with a unit of q."""

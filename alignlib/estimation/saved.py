@@ -9,7 +9,7 @@ from alignlib.arrays import Array
 from alignlib.estimation.diagnosis import diagnose
 from alignlib.estimation.estimator import Solution
 from alignlib.estimation.findings import found_flaws
-from alignlib.estimation.observability import describe, visibility, visible_part
+from alignlib.estimation.observability import as_combinations, describe, visibility, visible_projection
 from alignlib.estimation.probes import best_probe
 from alignlib.estimation.scales import TYPICAL
 from alignlib.estimation.tracker import Tracker
@@ -41,13 +41,7 @@ class SavedFrames:
     def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
         self._readings.append(self._readings[-1] + moved)
         self._rejected.append(rejected)
-        reading, system = self._tracker.add(moved, patches), self._system
-        if (solution := self._tracker.solution) is None:
-            return Belief(
-                reading, self._readings[-1] - self._readings[0], TYPICAL["start"] * system.half_ranges
-            )
-        state, covariance = solution.state()
-        return Belief(reading, state, np.sqrt(np.diag(covariance)))
+        return self._tracker.add(moved, patches)
 
     def decide(self, frames_left: int) -> Array | Verdict:
         system, solution = self._system, self._tracker.solution
@@ -63,9 +57,9 @@ class SavedFrames:
             return Verdict(doubt.status, f"{doubt.message} Do not trust the estimate.{remark}")
         status, words = "estimated", "These frames determine every combination of axes that the optics show."
         if len(untold := self._undetermined(solution)):
-            status, words = "undetermined", f"These frames cannot tell: {_described(system, untold)}."
+            status, words = "undetermined", f"These frames cannot tell: {describe(system, *untold)}."
         if len(hidden := visibility(system).invisible):
-            words += f" No frame could tell: {_described(system, hidden)}."
+            words += f" No frame could tell: {describe(system, *hidden)}."
         return Verdict(status, f"{words}{remark}{found_flaws(system, solution)}")
 
     def findings(self) -> xr.Dataset:
@@ -87,26 +81,19 @@ class SavedFrames:
 
     def _undetermined(self, solution: Solution) -> Array:
         """Combinations (n, axes) of which the frames say less than the half ranges do."""
-        ranges = self._system.half_ranges
-        visible = visible_part(self._system, np.eye(len(ranges)))
+        ranges, visible = self._system.half_ranges, visible_projection(self._system)
         covariance = visible.T @ solution.state()[1] @ visible / np.outer(ranges, ranges)
         left, directions = np.linalg.eigh(covariance)
         untold = directions.T[left > 1 / (solution.fit.scales["start"] ** -2 + TYPICAL["start"] ** -2)][::-1]
-        return (
-            np.array([row * np.sign(row[abs(row).argmax()]) for row in untold]).reshape(untold.shape) * ranges
-        )
+        return as_combinations(self._system, untold)
 
     def _next_move(self, solution: Solution) -> Array:
         """To the place, within the half ranges about alignment, whose frame would teach the most."""
         state, ranges = solution.state()[0], self._system.half_ranges
-        visible = visible_part(self._system, np.eye(len(ranges)))
+        visible = visible_projection(self._system)
         return best_probe(
             solution.fit, lambda place: np.nan_to_num(place * ranges - state), visible, self._rng
         )[0]
-
-
-def _described(system: System, combinations: Array) -> str:
-    return "; ".join(describe(system, each) for each in combinations)
 
 
 def _listed(unused: list[tuple[int, str]]) -> str:

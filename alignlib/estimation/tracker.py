@@ -12,8 +12,8 @@ from alignlib.estimation.estimator import Solution, solve
 from alignlib.estimation.findings import found_variables
 from alignlib.estimation.history import History
 from alignlib.estimation.observability import visibility
-from alignlib.estimation.scales import Scales
-from alignlib.method import Patches
+from alignlib.estimation.scales import TYPICAL, Scales
+from alignlib.method import Belief, Patches
 from alignlib.optics.job import with_default_tolerance
 from alignlib.optics.system import System
 from alignlib.sensing.moments import NAMES, measure_moments
@@ -44,8 +44,8 @@ class Tracker:
         stale = "The calibration no longer fits the bench, so this run made its own."
         return stale * (self._calibration == "stale")
 
-    def add(self, moved: Array, patches: Patches) -> Array:
-        """Take in a move and its patches. Return the reading (cameras x NAMES,), NaN for no patch."""
+    def add(self, moved: Array, patches: Patches) -> Belief:
+        """Take in a move and its patches. The measurement (cameras x NAMES,) is NaN for no patch."""
         found = np.full((2, len(patches), len(NAMES)), [[[np.nan]], [[0.0]]])
         for index, (view, patch) in enumerate(zip(self._system.views, patches, strict=True)):
             if patch is not None:
@@ -57,7 +57,7 @@ class Tracker:
         exposures = min((patch.exposures for patch in patches if patch), default=1)
         self._own = self._own.then(moved, reading, noise, not len(self._own), exposures)
         if not self._own.seen.any():
-            return reading
+            return Belief(reading, self._own.moves.sum(axis=0), TYPICAL["start"] * self._system.half_ranges)
         solution = solve(self._system, self._history(), self._scales, self._before, self._wary)
         is_news = any(patches) and solution.news > _STALE * len(patches)
         has_fault = solution.fits and solution.fault.onset > len(self._earlier) and not solution.fault.outlier
@@ -65,7 +65,8 @@ class Tracker:
             self._calibration, self._earlier = "stale", self._earlier[:0]
             solution = self._from_scratch(self._history())
         self._before = self.solution = solution
-        return reading
+        state, covariance = solution.state()
+        return Belief(reading, state, np.sqrt(np.diag(covariance)))
 
     def findings(self) -> xr.Dataset:
         system = self._system

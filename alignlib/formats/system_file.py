@@ -156,13 +156,12 @@ def _source(top: Table) -> Source:
         table.refuse("blur_arcsec", 'is for starlight; set profile = "uniform", or remove it')
     if source.obstruction_mm >= width or (source.obstruction_mm and height != width):
         table.expect("obstruction_mm", "less than diameter_mm, in a round beam")
-    is_laser = source.profile == "gaussian" and math.isinf(source.distance_mm) and not source.obstruction_mm
     for key in ("mode_field_um", "waist_mm", "m2"):
-        if key in table and not is_laser:
+        if key in table and not source.is_laser:
             table.refuse(
                 key, "is for a Gaussian beam with no distance_mm or obstruction_mm; remove it or them"
             )
-    if is_laser and (divergence := 2 / source.wavenumber / source.radii_mm.min()) > MAX_DIVERGENCE:
+    if source.is_laser and (divergence := 2 / source.wavenumber / source.radii_mm.min()) > MAX_DIVERGENCE:
         table.refuse(
             "mode_field_um" if "mode_field_um" in table else "diameter_mm",
             f"is so small that the beam diverges by {divergence:.2g} rad, and the limit is {MAX_DIVERGENCE}; "

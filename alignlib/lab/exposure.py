@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from alignlib.arrays import Array
 from alignlib.errors import NoSpotError
-from alignlib.sensing.locate import crop, locate_spot
+from alignlib.sensing.locate import crop, locate_spot, room_for, thinned
 from alignlib.sensing.mosaic import lit_pixels
 from alignlib.sensing.pixels import is_saturated, light_of, pixel_noise
 
@@ -37,9 +37,9 @@ def measure_brightness(frame: Array) -> Brightness:
     """Of the spot on a frame [row, column], or of the whole frame if it shows none."""
     try:
         center, width = locate_spot(frame)
-        counts = crop(frame, center, np.ceil(8 * width).astype(int) + 16).counts
+        counts = crop(frame, center, room_for(width)).counts
     except NoSpotError:
-        width, counts = np.zeros(2), frame[:: 1 + len(frame) // 256, :: 1 + frame.shape[1] // 256]
+        width, counts = np.zeros(2), thinned(frame)
     light = light_of(counts)
     # On a wide spot, a few pixels that stand out are a hot cluster. Many are fringes that clip.
     if width.min() > 4 and np.count_nonzero(light == light.max()) <= 8:

@@ -137,9 +137,8 @@ def run_loop(
 
 
 def _keep_report(log: RunLog, system: System, steps: list[Step], run: xr.Dataset, origin: str) -> None:
-    verdict = Verdict(run.attrs["status"], run.attrs["message"])
     try:
-        _report().write_report(log.folder / "report.html", system, steps, verdict, run, origin)
+        _report().write_report(log.folder / "report.html", system, steps, Verdict.of(run), run, origin)
     except AlignError as error:  # the run itself is done, and logged
         warnings.warn(f"the report was not written: {error}", stacklevel=1)
 

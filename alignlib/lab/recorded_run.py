@@ -22,7 +22,7 @@ from alignlib.lab.logged_run import (
     tracked_bench,
 )
 from alignlib.lab.run_log import Event, RunLog
-from alignlib.loop import align
+from alignlib.loop import NEED_NO_MODEL, align
 from alignlib.method import Step, Verdict
 from alignlib.model import Model, system_of
 from alignlib.optics.system import System
@@ -82,8 +82,7 @@ class RecordedRun:
         """Write the run as one HTML page, by default report.html in its folder, and return its path."""
         from alignlib.lab.report import write_report  # Matplotlib takes a second to load
 
-        needs_model = self.method not in ("active", "estimate")
-        found = self.replay(self.system) if self.steps and not needs_model else None
+        found = self.replay(self.system) if self.steps and self.method in NEED_NO_MODEL else None
         verdict = Verdict(self.status, self.message or "The log ends before the run did.")
         path = self.folder / "report.html" if path is None else as_path(path)
         write_report(path, self.system, self.steps, verdict, found, provenance(self.header))

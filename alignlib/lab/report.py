@@ -64,7 +64,7 @@ class LiveView:
         self._show(Verdict("running", f"This is frame {len(self._steps)}."), None)
 
     def finish(self, run: xr.Dataset) -> None:
-        self._show(Verdict(run.attrs["status"], run.attrs["message"]), run)
+        self._show(Verdict.of(run), run)
 
     def _show(self, verdict: Verdict, found: xr.Dataset | None) -> None:
         from IPython.display import HTML, display

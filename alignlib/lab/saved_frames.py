@@ -125,5 +125,6 @@ def _keep(
         )
         log_step(log, index, steps[index], found["reading"].values[index] - settings["origin"])
     log.append("end", status=found.attrs["status"], message=found.attrs["message"])
-    verdict = Verdict(found.attrs["status"], found.attrs["message"])
-    write_report(log.folder / "report.html", system, steps, verdict, found, provenance(log.read()[0]))
+    write_report(
+        log.folder / "report.html", system, steps, Verdict.of(found), found, provenance(log.read()[0])
+    )

@@ -109,6 +109,12 @@ def flaw_rows(system: System, flaws: Array | None, count: int) -> Array:
     return np.broadcast_to(0.0 if flaws is None else flaws, (count, len(flaw_names(system))))
 
 
+def flaws_by_view(system: System, flaws: Array | None, count: int) -> list[tuple[System, Array]]:
+    """Each of `system.views`, with its own part of the `flaw_rows`."""
+    rows = flaw_rows(system, flaws, count)
+    return [(view, rows[:, own]) for view, own in zip(system.views, view_flaws(system), strict=True)]
+
+
 def element_flaws(system: System, flaws: Array) -> tuple[Array, Array, Array]:
     """Each element's despace (elements, n), error of power (elements, n) and of pivot (elements, n, 3)."""
     count, first = len(system.elements), first_camera_flaw(system) + len(_CAMERA) + 1

@@ -7,7 +7,7 @@ import numpy as np
 
 from alignlib.arrays import Array, significant
 from alignlib.optics.field import GOOD_WAVES
-from alignlib.optics.flaws import flaw_rows, view_flaws
+from alignlib.optics.flaws import flaws_by_view
 from alignlib.optics.paraxial import is_collimated, spot_covariance
 from alignlib.optics.seeing import turbulence_rad
 from alignlib.optics.system import System
@@ -58,7 +58,7 @@ def aims_beam(system: System) -> bool:
 def pointing_mm(system: System, states: Array, flaws: Array | None = None) -> Array:
     """How far (n,) the central ray lands from its aligned place, on the camera where that is furthest."""
     places = [np.zeros(len(states))]
-    for view, own in _views(system, flaws, len(states)):
+    for view, own in flaws_by_view(system, flaws, len(states)):
         if view.camera.reference != "unknown":
             aligned = trace(view, np.zeros((1, len(system.axes))), np.zeros((1, 2))).position
             places.append(
@@ -69,7 +69,8 @@ def pointing_mm(system: System, states: Array, flaws: Array | None = None) -> Ar
 
 def circularity(system: System, states: Array, flaws: Array | None = None) -> Array:
     """The spot's lesser width over its greater (n,), on the camera where that is least."""
-    covariances = [spot_covariance(view, states, own) for view, own in _views(system, flaws, len(states))]
+    views = flaws_by_view(system, flaws, len(states))
+    covariances = [spot_covariance(view, states, own) for view, own in views]
     least, greatest = np.linalg.eigvalsh(np.nan_to_num(covariances)).T
     return np.sqrt(least / greatest.clip(1e-30)).min(axis=1)
 
@@ -114,11 +115,6 @@ def only_steers(system: System) -> bool:
     """Whether all that moves is flat mirrors."""
     moving = [surface for element in system.elements if element.moves for surface in element.surfaces]
     return all(surface.mirror and surface.is_flat for surface in moving)
-
-
-def _views(system: System, flaws: Array | None, count: int) -> list[tuple[System, Array]]:
-    rows = flaw_rows(system, flaws, count)
-    return [(view, rows[:, own]) for view, own in zip(system.views, view_flaws(system), strict=True)]
 
 
 def _added_divergence(system: System, states: Array, flaws: Array | None) -> Array:

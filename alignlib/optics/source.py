@@ -44,8 +44,7 @@ def launch(source: Source, first_mm: float, pupil: Array) -> tuple[Array, Array,
 def _ray_family(source: Source, first_mm: float) -> tuple[float, Array, Array]:
     """The pupil plane's z, and a ray's height and direction cosine there (2, 1) for each mm in the waist."""
     rayleigh = source.wavenumber * source.radii_mm**2 / 2
-    is_free = source.profile == "gaussian" and np.isinf(source.distance_mm) and not source.obstruction_mm
-    if not (is_free and (any(source.waist_mm) or first_mm > rayleigh.min())):
+    if not (source.is_laser and (any(source.waist_mm) or first_mm > rayleigh.min())):
         return 0.0, np.ones((2, 1)), np.zeros((2, 1))
     plane = max(first_mm, 1e-9)
     ranges = (plane - np.array(source.waist_mm)) / rayleigh

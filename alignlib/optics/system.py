@@ -105,6 +105,11 @@ class Source:
         return np.array([self.diameter_mm, self.diameter_y_mm or self.diameter_mm]) / 2
 
     @property
+    def is_laser(self) -> bool:
+        """Whether it is a free Gaussian beam, which has a waist."""
+        return self.profile == "gaussian" and math.isinf(self.distance_mm) and not self.obstruction_mm
+
+    @property
     def wavenumber(self) -> float:
         """2π / M²λ in 1/mm: a beam of that M² spreads as a perfect one of a longer wavelength does."""
         return 2e6 * np.pi / self.wavelength_nm / self.m2

@@ -63,9 +63,10 @@ def draw_layout(axes: Axes, system: System, rays: int = 7, across: str = "y") ->
 
     widths = np.nanmax([[np.hypot(*xy[0]) for xy in fan.footprints] for fan in fans], axis=(0, 2), initial=0)
     first, is_folded = 0, any(surface.fold_deg for surface in system.surfaces)
+    least_radius = is_folded * extent_mm(system).max() / 60
     for element in system.elements:
         own = slice(first, first := first + len(element.surfaces))
-        radius = max(1.3 * widths[own].max(), is_folded * extent_mm(system).max() / 60)
+        radius = max(1.3 * widths[own].max(), least_radius)
         top = _draw_element(axes, element, fans[0].poses[own], view, radius)
         _label(axes, element.name, top)
     for camera in system.cameras:

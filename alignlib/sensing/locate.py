@@ -46,6 +46,16 @@ def crop(frame: Array, center: Array, size: int | Array) -> Patch:
     return Patch(frame[top:bottom, left:right].copy(), (int(left), int(top)))
 
 
+def room_for(width: Array) -> Array:
+    """The sides (x, y) of a patch that holds a spot of this Gaussian `width`, and some background."""
+    return np.ceil(8 * width).astype(int) + 16
+
+
+def thinned(frame: Array) -> Array:
+    """An even sample of a frame's pixels, at most 256 a side."""
+    return frame[:: 1 + len(frame) // 256, :: 1 + frame.shape[1] // 256]
+
+
 def locate_spot(frame: Array) -> tuple[Array, Array]:
     """The spot's rough center and Gaussian width, each as (x, y) in pixels."""
     if found := _search(frame):
@@ -54,7 +64,7 @@ def locate_spot(frame: Array) -> tuple[Array, Array]:
     for plane in sorted(PLANES, key=lambda plane: -frame[plane].mean()):
         if min(frame.shape) >= 16 and (found := _search(frame[plane])):
             return 2 * found[0] + [plane[1].start, plane[0].start], 2 * found[1]
-    if is_saturated(frame[:: 1 + len(frame) // 256, :: 1 + frame.shape[1] // 256]):
+    if is_saturated(thinned(frame)):
         raise NoSpotError("no spot: the frame is saturated; shorten the exposure or dim the light")
     raise NoSpotError(
         "no spot stands out from the frame's background; check that the laser is on, "

@@ -10,7 +10,7 @@ from alignlib.arrays import Array
 from alignlib.errors import NoSpotError, enough_memory
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.gaussian import bin_frames, fit_gaussians, gaussian_image
-from alignlib.sensing.locate import crop, locate_spot
+from alignlib.sensing.locate import crop, locate_spot, room_for
 from alignlib.sensing.pixels import light_and_saturation, pixel_noise
 from alignlib.sensing.subframe import edge_level
 
@@ -40,7 +40,7 @@ def fit_spot(frame: ArrayLike) -> Spot:
     """Find and fit the main spot of a frame, [row, column]. Raises NoSpotError if there is none."""
     mask, frame = np.ma.getmask(frame), as_frame(frame)
     center, width = locate_spot(frame)
-    patch = crop(frame, center, size := np.ceil(8 * width).astype(int) + 16)
+    patch = crop(frame, center, size := room_for(width))
     light, saturated = light_and_saturation(patch.counts)
     light -= _ramp(light, center - patch.origin, width)
     fitted = fit_gaussians(light[None])[0]

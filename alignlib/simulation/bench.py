@@ -139,10 +139,9 @@ class VirtualBench:
         """Counts for the whole beam: the aligned peak at half scale, or less if focusing would saturate."""
         reach = self.system.half_ranges * self.system.is_focus
         ends = itertools.islice(itertools.product(*({-each, each} for each in reach)), 16)
-        aligned, *others = (
-            self._light(camera, np.array(s), self.flaws)[0].max(initial=1e-12) for s in (0 * reach, *ends)
-        )
-        return float(FULL_SCALE * min(0.5 / aligned, 0.7 / max(others)))
+        states = (0 * reach, *filter(any, ends))  # without a focus axis, the only end is the aligned state
+        peaks = [self._light(camera, np.array(state), self.flaws)[0].max(initial=1e-12) for state in states]
+        return float(FULL_SCALE * min(0.5 / peaks[0], 0.7 / max(peaks)))
 
 
 def flaw_spreads(system: System, flaws: str | Mapping[str, float]) -> dict[str, float]:
