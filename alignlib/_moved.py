@@ -97,6 +97,8 @@ RENAMED = {
     "open_lab": "open_experiment",
     "predict_shapes": "predict_moments",
     "published": "published_table",
+    "quadratic_jacobian": "polynomial_jacobian",
+    "quadratic_terms": "polynomial_terms",
 }
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Integral
 
 
 class AlignError(Exception):
@@ -29,3 +30,9 @@ def require_type(name: str, value: object, kind: type, source: str) -> None:
         raise AlignError(
             f"{name} must be a {kind.__name__}, not {type(value).__name__}; get one from {source}"
         )
+
+
+def require_whole(name: str, value: object, lowest: int, highest: int, remark: str = "") -> None:
+    """Refuse anything but a whole number in this range. `remark` ends the message."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
+        raise AlignError(f"{name} is {value!r}; give a whole number from {lowest} to {highest}{remark}")

@@ -3,6 +3,7 @@
 import hashlib
 import io
 from dataclasses import dataclass, field
+from typing import Any
 
 import xarray as xr
 
@@ -14,7 +15,8 @@ from alignlib.paper.measurement import MeasurementModel
 from alignlib.paper.polynomial import term_names
 from alignlib.sensing.subframe import Framing
 
-FORMAT, FORMAT_VERSION = "alignlib model", 3
+FORMAT, FORMAT_VERSION = "alignlib model", 4
+_FORMAT_4_ATTRIBUTES = {"subframe": 0, "q_scale": 1.0, "r_scale": 1.0}  # and what they are in earlier files
 MAX_FILE_BYTES = 2**26
 
 
@@ -34,13 +36,16 @@ class Model(MeasurementModel):
                 "coefficients": (("term", "measurement"), self.coefficients),
                 "model_covariance": (("measurement", "other_measurement"), self.model_covariance),
             },
-            coords={"term": term_names(len(self.system.axes)), "measurement": names},
+            coords={"term": term_names(len(self.system.axes), self.degree), "measurement": names},
             attrs={
                 "format": FORMAT,
                 "format_version": FORMAT_VERSION,
                 "system": self.system.to_json(),
                 "window": self.framing.window,
                 "center": "gaussian" if self.framing.gaussian else "centroid",
+                "subframe": self.framing.subframe,
+                "q_scale": float(self.q_scale),
+                "r_scale": float(self.r_scale),
             },
         )
         main.attrs["checksum"] = _checksum(main, self.response)
@@ -93,12 +98,14 @@ def load_model(path: PathLike) -> Model:
                     raise ValueError("its arrays are too large")
                 if _checksum(main.load(), response.load()) != main.attrs["checksum"]:
                     raise ValueError("its checksum does not match")
-        framing = Framing(int(main.attrs["window"]), main.attrs["center"] == "gaussian")
+        attrs: dict[str, Any] = _FORMAT_4_ATTRIBUTES | main.attrs
+        framing = Framing(int(attrs["window"]), attrs["center"] == "gaussian", int(attrs["subframe"]))
+        scales = {name: float(attrs[name]) for name in ("q_scale", "r_scale")}
         modes, coefficients, covariance = (
             main[name].values for name in ("modes", "coefficients", "model_covariance")
         )
         return Model(
-            System.from_json(main.attrs["system"]), framing, modes, coefficients, covariance, response
+            System.from_json(attrs["system"]), framing, modes, coefficients, covariance, response, **scales
         )
     except AlignError:
         raise
@@ -108,7 +115,8 @@ def load_model(path: PathLike) -> Model:
 
 def _checksum(main: xr.Dataset, response: xr.Dataset) -> str:
     """Of every number that alignment relies on: a damaged model would move stages to the wrong place."""
-    digest = hashlib.sha256("".join(str(main.attrs[key]) for key in ("system", "window", "center")).encode())
+    keys = "system", "window", "center", *_FORMAT_4_ATTRIBUTES
+    digest = hashlib.sha256("".join(str(main.attrs.get(key, "")) for key in keys).encode())
     for group in (main, response):
         for name in sorted(map(str, group.data_vars)):
             if group[name].dtype.kind in "fiu":

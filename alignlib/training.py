@@ -1,11 +1,10 @@
 """Training: the steps of notebooks 01 to 03 in one call."""
 
-import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from alignlib.arrays import seeded
-from alignlib.errors import AlignError, require_type
+from alignlib.errors import require_type, require_whole
 from alignlib.model import Model, require_one_camera, require_trainable
 from alignlib.optics.system import System
 from alignlib.paper.dataset import (
@@ -15,9 +14,9 @@ from alignlib.paper.dataset import (
     random_states,
     scan_states,
 )
-from alignlib.paper.measurement import measure_states
-from alignlib.paper.modes import count_modes, kl_modes
-from alignlib.paper.polynomial import evaluate_quadratic, fit_quadratic, term_names
+from alignlib.paper.measurement import measure_states, require_scales
+from alignlib.paper.modes import count_modes, kl_modes, require_mode_count
+from alignlib.paper.polynomial import evaluate_polynomial, fit_polynomial, term_names
 
 LEAST_SCAN, MAX_FRAMES = 16, 10_000_000
 
@@ -29,26 +28,38 @@ def train(
     samples: int | None = None,
     response_samples: int | None = None,
     seed: int = 0,
+    subframe: int = 0,
+    modes: int = 0,
+    degree: int = 2,
+    q_scale: float = 1.0,
+    r_scale: float = 1.0,
 ) -> Model:
     """Simulate `system` and learn the modes and the measurement function of the paper's filters.
 
     The modes come from at most `scan` frames, and h from `samples` random states. By default each follows
     from the number of axes and the cost of a frame. `response_samples` has no effect.
+
+    The rest are the paper's choices: a subframe's side in pixels and the number of modes (0 for what suits
+    the system), the degree of h, and factors on the Q and R that the filters assume.
     """
     require_type("system", system, System, "alignlib.load_system")
     require_one_camera(system)
     require_trainable(system)
-    terms, rng = len(term_names(len(system.axes))), seeded(seed, "training")
+    require_mode_count(modes)
+    require_scales(q_scale=q_scale, r_scale=r_scale)
+    framing = framing_of(system, subframe)
+    terms, rng = len(term_names(len(system.axes), degree)), seeded(seed, "training")
     scan = _count("scan", scan, LEAST_SCAN) or affordable(system, FULL_SCAN, least=128)
     samples = _count("samples", samples, 2 * terms) or affordable(system, 6000, least=4 * terms)
     with threadpool_limits(1):  # a threaded BLAS would make the last bits depend on the number of cores
-        modes = kl_modes(system, scan_states(system, scan, seed))
-        modes = modes[: count_modes(modes)]
+        found = kl_modes(system, scan_states(system, scan, seed), framing)
+        basis = found[: count_modes(found, modes)]
         states = random_states(system, samples, rng)
-        measured = measure_states(system, modes, states)
-        coefficients = fit_quadratic(states, measured)
-        errors = evaluate_quadratic(coefficients, states) - measured
-        return Model(system, framing_of(system), modes, coefficients, errors.T @ errors / samples)
+        measured = measure_states(system, basis, states, framing)
+        coefficients = fit_polynomial(states, measured, degree)
+        errors = evaluate_polynomial(coefficients, states) - measured
+        covariance = errors.T @ errors / samples
+    return Model(system, framing, basis, coefficients, covariance, q_scale=q_scale, r_scale=r_scale)
 
 
 def fit_response(system: System, samples: int | None = None, seed: int = 0) -> xr.Dataset:
@@ -57,6 +68,6 @@ def fit_response(system: System, samples: int | None = None, seed: int = 0) -> x
 
 
 def _count(name: str, value: int | None, least: int) -> int | None:
-    if value is not None and not (isinstance(value, int | np.integer) and least <= value <= MAX_FRAMES):
-        raise AlignError(f"{name} is {value!r}; give a whole number of frames from {least} to {MAX_FRAMES:,}")
+    if value is not None:
+        require_whole(name, value, least, MAX_FRAMES, " frames")
     return value

@@ -12,7 +12,7 @@ from _usage import machine, measure
 import alignlib
 from alignlib.paper import measure_states
 from alignlib.paper.dataset import random_states
-from alignlib.paper.polynomial import fit_quadratic
+from alignlib.paper.polynomial import fit_polynomial
 from alignlib.study.workspace import shipped
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -23,7 +23,7 @@ args = parser.parse_args()
 if args.child:
     model = alignlib.load_model(shipped("data/model.nc"))
     states = random_states(model.system, args.states, np.random.default_rng(0))
-    fit_quadratic(states, measure_states(model.system, model.modes, states))
+    fit_polynomial(states, measure_states(model.system, model.modes, states))
     sys.exit()
 
 print(machine())

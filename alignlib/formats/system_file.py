@@ -50,7 +50,12 @@ def system_path(name: PathLike) -> Path:
     """The file that a shipped name or a path stands for."""
     shipped = shipped_systems()
     if str(name) not in shipped and not os.path.exists(as_path(name)):
-        raise AlignError(f"there is no system file {name}; give a TOML file or one of {', '.join(shipped)}")
+        above = Path("..", name)  # a notebook runs in its own folder, one below the study's
+        hint = f" (did you mean {above.as_posix()}?)" * os.path.isfile(above)
+        raise AlignError(
+            f"there is no system file {os.path.abspath(name)}{hint}; "
+            f"give a TOML file or one of {', '.join(shipped)}"
+        )
     return shipped.get(str(name), Path(name))
 
 

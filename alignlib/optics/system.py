@@ -231,6 +231,13 @@ class System:
         """The 1σ error of a move on each axis, in mm or degrees."""
         return np.where(self.is_tilt, self.tilt_noise_deg, self.shift_noise_mm)
 
+    def slip_sigma(self, move: Array, cap: float = 0.0) -> Array:
+        """The 1σ error (axes,) of `move`. It is `move_noise` on each axis that moves, however little.
+
+        With a `cap` it is at most that many times the move, so that small moves are quieter.
+        """
+        return np.minimum(self.move_noise, cap * np.abs(move)) if cap else self.move_noise * (move != 0)
+
     @property
     def sees_star(self) -> bool:
         """Whether seeing blurs the spot, which is then measured as a donut."""

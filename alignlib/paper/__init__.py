@@ -22,7 +22,13 @@ from alignlib.paper.harmonics import describe_modes
 from alignlib.paper.kalman import Estimate, iekf_update, ukf_update
 from alignlib.paper.measurement import measure_states
 from alignlib.paper.modes import count_modes, eigenvalues, kl_modes, mode_weights, reconstruction_errors
-from alignlib.paper.polynomial import evaluate_quadratic, fit_quadratic, term_names
+from alignlib.paper.polynomial import (
+    evaluate_polynomial,
+    evaluate_quadratic,
+    fit_polynomial,
+    fit_quadratic,
+    term_names,
+)
 
 __all__ = [
     "Estimate",
@@ -33,8 +39,10 @@ __all__ = [
     "count_modes",
     "describe_modes",
     "eigenvalues",
+    "evaluate_polynomial",
     "evaluate_quadratic",
     "first_guess",
+    "fit_polynomial",
     "fit_quadratic",
     "fit_states",
     "framing_of",

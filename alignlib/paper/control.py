@@ -1,5 +1,7 @@
 """The control law (sections 2.D and 3.B): random probes, then full state feedback from a Kalman filter."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -33,7 +35,8 @@ def random_probe(system: System, rng: np.random.Generator) -> Array:
 def filter_update(
     name: str, model: MeasurementModel, prior: Estimate, measured: Array, noise: Array
 ) -> Estimate:
-    """One measurement update of the filter `name`, "iekf" or "ukf", with the model's h."""
+    """One measurement update of the filter `name`, "iekf" or "ukf", with the model's h and `r_scale`."""
+    noise = model.r_scale * noise
     if name == "iekf":
         return iekf_update(prior, measured, noise, model.predict, model.jacobian)
     return ukf_update(prior, measured, noise, model.predict)
@@ -63,6 +66,7 @@ class PaperMethod:
 
     `measurement_covariance` is R_meas, best taken from stationary frames. By default it is the camera's
     shot and read noise at the first frame's exposure, which leaves out vibration and turbulence.
+    `q_scale` and `r_scale` take the place of the model's own.
     """
 
     default_frames = 50
@@ -75,7 +79,14 @@ class PaperMethod:
         max_frames: int,
         limits: Array,
         measurement_covariance: ArrayLike | None = None,
+        q_scale: float | None = None,
+        r_scale: float | None = None,
     ) -> None:
+        model = replace(
+            model,
+            q_scale=model.q_scale if q_scale is None else q_scale,
+            r_scale=model.r_scale if r_scale is None else r_scale,
+        )
         self.measurement_names = tuple(model.measurement_names)
         self._model, self._system, self._limits = model, model.system, limits
         self._probe_rng, self._noise_rng = rng.spawn(2)
@@ -88,7 +99,7 @@ class PaperMethod:
     def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
         measured = self._measure(patches[0])
         self._position = self._position + moved
-        move_sigma = self._system.move_noise * (moved != 0) * (0.5 if self._is_feeding_back else 1)
+        move_sigma = self._model.move_sigma(moved) * (0.5 if self._is_feeding_back else 1)
         estimate, misfit = predict(self._estimate, moved, move_sigma), np.nan
         if self._noise is not None and np.isfinite(measured).all():
             try:

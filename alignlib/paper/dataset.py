@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from alignlib.arrays import Array
+from alignlib.errors import require_whole
 from alignlib.optics.diffraction import render_windows
 from alignlib.optics.sampling import choose_sampling
 from alignlib.optics.spectrum import Sampling
@@ -19,6 +21,7 @@ from alignlib.sensing.subframe import Framing, center_frames, choose_framing
 FULL_SCAN = 3**8
 _CHEAP_FRAME = 2.5e7  # multiplications; half as many again as the paper's frame
 _CHUNK = 256  # cheap frames
+_LEAST_SIDE = 16  # pixels after binning: about as few as can show the lobes of twelve modes
 
 # Each mirror image of a state: axis -> (the axis that it takes its value from, the sign).
 _MIRRORS: tuple[dict[str, tuple[str, int]], ...] = (
@@ -66,11 +69,17 @@ def affordable(system: System, count: int, least: int = 1) -> int:
     return min(count, max(least, int(count / cost)))
 
 
-def framing_of(system: System) -> Framing:
-    """The window and the kind of center that suit the system's aligned spot."""
-    return choose_framing(
-        render_windows(system, np.zeros((1, len(system.axes))), choose_sampling(system))[0][0]
-    )
+def framing_of(system: System, subframe: int = 0) -> Framing:
+    """The window and the kind of center that suit the system's aligned spot.
+
+    `subframe` is the side of a subframe in the camera's pixels. With 0 it is the window's.
+    """
+    aligned = render_windows(system, np.zeros((1, len(system.axes))), choose_sampling(system))[0][0]
+    framing = choose_framing(aligned)
+    if subframe != 0:  # the window holds all the light, so twice its side is plenty
+        remark = f" pixels, or 0 for the {framing.window} that suit this spot"
+        require_whole("subframe", subframe, _LEAST_SIDE * framing.binning, 2 * framing.window, remark)
+    return replace(framing, subframe=int(subframe))
 
 
 def fit_states(system: System, states: Array) -> Array:
@@ -79,9 +88,9 @@ def fit_states(system: System, states: Array) -> Array:
     return np.concatenate(list(map_chunks(work, _chunks(system, states), cache="gaussian-fits")))
 
 
-def render_subframes(system: System, states: Array) -> tuple[Array, Array]:
+def render_subframes(system: System, states: Array, framing: Framing | None = None) -> tuple[Array, Array]:
     """Centered, mean-subtracted subframes (n, side, side), and the spots' centers (n, 2) in mm."""
-    return _subframes(system, choose_sampling(system), framing_of(system), states)
+    return _subframes(system, choose_sampling(system), framing or framing_of(system), states)
 
 
 def map_subframes(
@@ -90,9 +99,10 @@ def map_subframes(
     states: Array,
     cache: str | None = None,
     chunk: int = _CHUNK,
+    framing: Framing | None = None,
 ) -> Iterator[Any]:
     """`function(subframes, centers)` for one `chunk` of `states` after another, on every core."""
-    render = partial(_subframes, system, choose_sampling(system), framing_of(system))
+    render = partial(_subframes, system, choose_sampling(system), framing or framing_of(system))
     return map_chunks(partial(_apply, function, render), _chunks(system, states, chunk), cache=cache)
 
 

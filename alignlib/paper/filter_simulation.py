@@ -17,15 +17,24 @@ _CHUNK = 10  # runs
 
 
 def simulate_runs(
-    model: MeasurementModel, seeds: range, noise: Array, plant_noise: Array, probes: int, steps: int
+    model: MeasurementModel,
+    seeds: range,
+    noise: Array,
+    plant_noise: Array,
+    probes: int,
+    steps: int,
+    slip_cap: float = 0.0,
 ) -> xr.Dataset:
     """One run of each filter for each seed. A seed gives both the same start, probes and noise.
 
     The plant returns h(x) plus noise of covariance `plant_noise`, and the filter takes R to be `noise`.
+    The model's `q_scale` and `r_scale` change only the filter, and `slip_cap` (see `System.slip_sigma`)
+    only the plant.
+
     After step `probes` a run forks: the open loop goes on probing, and feedback commands u = -x̂. The result,
     over (filter, run, loop, step), has each axis's `state`, `estimate` and `sigma`, and `nis` and `nees`.
     """
-    one_run = partial(_run, model, noise, plant_noise, probes, steps)
+    one_run = partial(_run, model, noise, plant_noise, probes, steps, slip_cap)
     parts = map_chunks(
         lambda chunk: np.array([[one_run(name, seed) for seed in chunk] for name in FILTERS]),
         [seeds[first : first + _CHUNK] for first in range(0, len(seeds), _CHUNK)],
@@ -54,7 +63,14 @@ def consistency(values: Array, freedom: int, level: float = 0.95) -> dict[str, f
 
 
 def _run(
-    model: MeasurementModel, noise: Array, plant_noise: Array, probes: int, steps: int, name: str, seed: int
+    model: MeasurementModel,
+    noise: Array,
+    plant_noise: Array,
+    probes: int,
+    steps: int,
+    slip_cap: float,
+    name: str,
+    seed: int,
 ) -> Array:
     system = model.system
     probe_rng, slip_rng, noise_rng = seeded(seed, "simulation").spawn(3)
@@ -71,10 +87,10 @@ def _run(
             move = targets[step] - position
             if feedback:
                 move = -estimate.mean * (not diverged_axes(system, estimate, position).any())
-            move_sigma = system.move_noise * (move != 0)
-            state, position = state + move + move_sigma * slips[step], position + move
+            state, position = state + move + system.slip_sigma(move, slip_cap) * slips[step], position + move
             measured = model.predict(state)[0] + errors[step]
-            estimate = filter_update(name, model, predict(estimate, move, move_sigma), measured, noise)
+            prior = predict(estimate, move, model.move_sigma(move))
+            estimate = filter_update(name, model, prior, measured, noise)
             scores = np.linalg.solve(estimate.root, estimate.mean - state)
             statistics = [estimate.misfit, scores @ scores]
             rows.append(np.concatenate([statistics, state, estimate.mean, estimate.sigma]))

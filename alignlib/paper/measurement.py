@@ -2,20 +2,23 @@
 
 from dataclasses import dataclass, field
 from functools import partial
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, as_state, as_states
-from alignlib.errors import NoSpotError
+from alignlib.errors import AlignError, NoSpotError
 from alignlib.optics.system import System
 from alignlib.paper.dataset import map_subframes
 from alignlib.paper.modes import mode_weights
-from alignlib.paper.polynomial import evaluate_quadratic, quadratic_jacobian
+from alignlib.paper.polynomial import degree_of, evaluate_polynomial, polynomial_jacobian
 from alignlib.sensing.locate import Patch, locate_spot
 from alignlib.sensing.moments import patch_of, patch_size
 from alignlib.sensing.pixels import light_of
 from alignlib.sensing.subframe import Framing, center_frames, padded_crop, spot_centers
+
+SCALE_RANGE = 1e-4, 1e4  # of Q or R, which is a factor of 100 either way in a standard deviation
 
 
 def measurements(modes: Array, subframes: Array, centers: Array) -> Array:
@@ -24,11 +27,19 @@ def measurements(modes: Array, subframes: Array, centers: Array) -> Array:
     return np.hstack([weights[:, 1:] / weights[:, :1], centers])
 
 
-def measure_states(system: System, modes: Array, states: Array) -> Array:
+def measure_states(system: System, modes: Array, states: Array, framing: Framing | None = None) -> Array:
     """The measurements (n, modes + 1) of each state's noise-free frame. No frame is kept."""
     # Chunks this small reuse their memory, where larger ones would ask the system for new pages each time.
-    parts = map_subframes(partial(measurements, modes), system, states, "measurements", chunk=96)
+    parts = map_subframes(partial(measurements, modes), system, states, "measurements", 96, framing)
     return np.concatenate(list(parts))
+
+
+def require_scales(**scales: object) -> None:
+    """Refuse a `q_scale` or an `r_scale` that is out of range."""
+    lowest, highest = SCALE_RANGE
+    for name, value in scales.items():
+        if isinstance(value, bool) or not isinstance(value, Real) or not lowest <= float(value) <= highest:
+            raise AlignError(f"{name} is {value!r}; give a number from {lowest:g} to {highest:g}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +51,16 @@ class MeasurementModel:
     modes: Array = field(repr=False)  # Z, (modes, side, side)
     coefficients: Array = field(repr=False)  # of h, (terms, measurements)
     model_covariance: Array = field(repr=False)  # R_model, (measurements, measurements)
+    q_scale: float = field(default=1.0, kw_only=True)  # multiplies the Q that the filters assume
+    r_scale: float = field(default=1.0, kw_only=True)  # and the whole of their R
+
+    def __post_init__(self) -> None:
+        require_scales(q_scale=self.q_scale, r_scale=self.r_scale)
+
+    @property
+    def degree(self) -> int:
+        """Of the polynomial h."""
+        return degree_of(self.coefficients, len(self.system.axes))
 
     @property
     def patch_size(self) -> int:
@@ -77,10 +98,14 @@ class MeasurementModel:
         camera = self.system.camera
         return subframes[0], (offsets[0] + half + first + patch.origin - camera.axis_xy) * camera.pixel_mm
 
+    def move_sigma(self, move: Array) -> Array:
+        """The 1σ error (axes,) that the filters assume for `move`: the root of the diagonal of Q."""
+        return np.asarray(self.q_scale**0.5 * self.system.slip_sigma(move))
+
     def predict(self, states: ArrayLike) -> Array:
         """h(x), (n, measurements), for `states` (n, axes) in mm and degrees."""
-        return evaluate_quadratic(self.coefficients, as_states(states, self.system.axes))
+        return evaluate_polynomial(self.coefficients, as_states(states, self.system.axes))
 
     def jacobian(self, state: ArrayLike) -> Array:
         """∂h/∂x, (measurements, axes), at one state."""
-        return quadratic_jacobian(self.coefficients, as_state(state, self.system.axes, "state"))
+        return polynomial_jacobian(self.coefficients, as_state(state, self.system.axes, "state"))

@@ -6,25 +6,28 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from alignlib.arrays import Array
+from alignlib.errors import require_whole
 from alignlib.optics.system import System
 from alignlib.paper.dataset import map_subframes
 from alignlib.paper.harmonics import describe_modes, orient_modes, starts_pair
+from alignlib.sensing.subframe import Framing
 
-MAX_MODES = 12
+MAX_MODES = 12  # that are measured, unless more are asked for
+_FOUND = 2 * MAX_MODES
 _LOW_ORDERS = ("round", "cos 2θ", "sin 2θ", "cos 1θ", "sin 1θ")
 _PILOT_FRAMES = 192
 _BASIS = 48
 _ROUNDING = 1e-11  # of the first eigenvalue; float32 frames hold nothing fainter
 
 
-def kl_modes(system: System, states: Array) -> Array:
+def kl_modes(system: System, states: Array, framing: Framing | None = None) -> Array:
     """The leading modes (modes, side, side) of the states' subframes, unnormalized as in the paper.
 
     A few hundred frames give a basis Q. One streamed pass then sums Y = VVᵀQ, and Nyström's
     VVᵀ ≈ Y (QᵀY)⁻¹ Yᵀ is exact for whatever Q comes close to. V itself is never held.
     """
     pilot = np.random.default_rng(0).permutation(states)[:_PILOT_FRAMES]
-    subframes = np.concatenate(list(map_subframes(_keep, system, pilot)))
+    subframes = np.concatenate(list(map_subframes(_keep, system, pilot, framing=framing)))
     with threadpool_limits(1):
         basis = _principal(subframes.reshape(len(pilot), -1).astype(float))[:_BASIS]
     basis = (basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(np.float32)
@@ -32,12 +35,12 @@ def kl_modes(system: System, states: Array) -> Array:
     del subframes
 
     sketch, gram = np.zeros(basis.shape), np.zeros((len(basis), len(basis)))
-    for part, weights in map_subframes(partial(_sketch, basis), system, states, cache="kl-modes"):
+    for part, weights in map_subframes(partial(_sketch, basis), system, states, "kl-modes", framing=framing):
         sketch += part
         gram += weights
     with threadpool_limits(1):
         modes = _principal(np.linalg.solve(np.linalg.cholesky(gram), sketch))
-        return orient_modes(modes[: 2 * MAX_MODES].reshape(-1, *shape)).astype(np.float32)
+        return orient_modes(modes[:_FOUND].reshape(-1, *shape)).astype(np.float32)
 
 
 def eigenvalues(modes: Array) -> Array:
@@ -45,12 +48,23 @@ def eigenvalues(modes: Array) -> Array:
     return np.asarray(np.square(modes, dtype=float).sum(axis=(1, 2)) / (modes[0].size - 1))
 
 
-def count_modes(modes: Array) -> int:
-    """How many modes to measure: never more than MAX_MODES, and never half of a pair.
+def require_mode_count(wanted: int, found: int = _FOUND) -> None:
+    """Refuse a choice of `modes` that cannot be met. One mode alone gives no ratio of weights."""
+    if wanted != 0:
+        remark = ", or 0 for as many as suit the system" + " (a larger scan gives more)" * (found < _FOUND)
+        require_whole("modes", wanted, 2, found, remark)
 
-    Enough to hold the first mode of each low-order aberration (defocus, two astigmatisms and two
-    comas), and every mode with a thousandth of the first's eigenvalue.
+
+def count_modes(modes: Array, wanted: int = 0) -> int:
+    """How many modes to measure: the number `wanted`, unless that is 0.
+
+    Otherwise enough to hold the first mode of each low-order aberration (defocus, two astigmatisms and two
+    comas), and every mode with a thousandth of the first's eigenvalue. That is never more than MAX_MODES,
+    and never half of a pair.
     """
+    require_mode_count(wanted, len(modes))
+    if wanted:
+        return int(wanted)
     shapes, values = describe_modes(modes[:MAX_MODES]), eigenvalues(modes[:MAX_MODES])
     low_orders = [shapes.index(shape, 1) + 1 for shape in _LOW_ORDERS if shape in shapes[1:]]
     count = max([2, int((values > 1e-3 * values[0]).sum()), *low_orders])

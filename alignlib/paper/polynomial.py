@@ -1,50 +1,84 @@
-"""The measurement function h(x): a quadratic in the state, with its terms in the order of Table 4."""
+"""The measurement function h(x): a polynomial in the state, with its terms in the order of Table 4.
 
+The paper's is a quadratic. The number of coefficients tells the degree, so only the fit is given one.
+"""
+
+from collections import Counter
 from functools import cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.errors import AlignError
+from alignlib.errors import AlignError, require_whole
 
+DEGREES = (1, 2, 3)
 _BLOCK = 8192  # states whose terms are held at once
 
 
-def term_names(axis_count: int) -> list[str]:
-    """x1 ..., then x1^2 ..., then x1*x2 ..., then the constant."""
-    products = [f"x{i + 1}^2" if i == j else f"x{i + 1}*x{j + 1}" for i, j in _factors(axis_count).T]
-    return [f"x{i + 1}" for i in range(axis_count)] + products + ["constant"]
+def term_names(axis_count: int, degree: int = 2) -> list[str]:
+    """x1 ..., then x1^2 ..., then x1*x2 ..., then any cubic terms, then the constant."""
+    require_whole("degree", degree, DEGREES[0], DEGREES[-1])
+
+    def name(factors: Array) -> str:
+        powers = Counter(factors[factors < axis_count].tolist())
+        return "*".join(f"x{axis + 1}" + f"^{power}" * (power > 1) for axis, power in powers.items())
+
+    return [name(factors) or "constant" for factors in _factors(axis_count, degree)]
 
 
-def quadratic_terms(states: Array) -> Array:
+def degree_of(coefficients: Array, axis_count: int) -> int:
+    """The degree of the polynomial that has these `coefficients` (terms, measurements)."""
+    for degree in DEGREES:
+        if len(_factors(axis_count, degree)) == len(coefficients):
+            return degree
+    raise AlignError(f"no polynomial in {axis_count} axes has {len(coefficients)} coefficients")
+
+
+def polynomial_terms(states: Array, degree: int = 2) -> Array:
     """The design matrix (n, terms) of `states` (n, axes)."""
-    first, second = _factors(states.shape[1])
-    return np.hstack([states, states[:, first] * states[:, second], np.ones((len(states), 1))])
+    with_one = np.hstack([states, np.ones((len(states), 1))])
+    first, *others = _factors(states.shape[1], degree).T
+    terms = with_one.take(first, axis=1)
+    for factor in others:
+        terms *= with_one.take(factor, axis=1)
+    return terms
 
 
-def evaluate_quadratic(coefficients: Array, states: Array) -> Array:
+def evaluate_polynomial(coefficients: Array, states: Array) -> Array:
     """h(x), (n, measurements), for `coefficients` (terms, measurements)."""
-    return np.concatenate([quadratic_terms(states[block]) @ coefficients for block in _blocks(len(states))])
+    degree = degree_of(coefficients, states.shape[1])
+    return np.concatenate(
+        [polynomial_terms(states[block], degree) @ coefficients for block in _blocks(len(states))]
+    )
 
 
-def quadratic_jacobian(coefficients: Array, state: Array) -> Array:
+def polynomial_jacobian(coefficients: Array, state: Array) -> Array:
     """∂h/∂x, (measurements, axes), at one state."""
-    first, second = _factors(len(state))
-    unit = np.eye(len(state))
-    slopes = np.vstack([unit, unit[first] * state[second, None] + unit[second] * state[first, None]])
-    return np.asarray(coefficients[:-1].T @ slopes)
+    factors = _factors(len(state), degree_of(coefficients, len(state)))
+    values, slopes = np.append(state, 1)[factors], np.zeros((len(factors), len(state) + 1))
+    for place, axes in enumerate(factors.T):  # the product rule
+        slopes[np.arange(len(factors)), axes] += np.delete(values, place, axis=1).prod(axis=1)
+    return np.asarray(coefficients.T @ slopes[:, :-1])
 
 
-def fit_quadratic(states: Array, measurements: Array) -> Array:
+def fit_polynomial(states: Array, measurements: Array, degree: int = 2) -> Array:
     """Least-squares coefficients (terms, measurements), by a QR factorization updated block by block."""
-    count = len(term_names(states.shape[1]))
+    count = len(term_names(states.shape[1], degree))
     if len(states) <= count:
-        raise AlignError(f"{len(states)} states cannot fix a quadratic's {count} terms; give more states")
+        raise AlignError(
+            f"{len(states)} states cannot fix the {count} terms of a polynomial of degree {degree}; "
+            "give more states"
+        )
     triangle: Array = np.empty((0, count + measurements.shape[1]))
     for block in _blocks(len(states)):
-        rows = np.hstack([quadratic_terms(states[block]), measurements[block]])
+        rows = np.hstack([polynomial_terms(states[block], degree), measurements[block]])
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
     return np.linalg.solve(triangle[:count, :count], triangle[:count, count:])
+
+
+# Released notebooks import these names.
+evaluate_quadratic, fit_quadratic = evaluate_polynomial, fit_polynomial
 
 
 def nrmse(errors: Array, measurements: Array) -> Array:
@@ -57,6 +91,11 @@ def _blocks(count: int) -> list[slice]:
 
 
 @cache
-def _factors(axis_count: int) -> Array:
-    """The two axes (2, products) in each product: squares first."""
-    return np.hstack([np.diag_indices(axis_count), np.triu_indices(axis_count, 1)])
+def _factors(axis_count: int, degree: int) -> Array:
+    """The axes (terms, degree) that each term multiplies. The index `axis_count` stands for a factor of 1."""
+    terms = []
+    for order in (*range(1, degree + 1), 0):
+        products = combinations_with_replacement(range(axis_count), order)
+        pure_powers_first = sorted(products, key=lambda axes: len(set(axes)))
+        terms += [axes + (axis_count,) * (degree - order) for axes in pure_powers_first]
+    return np.array(terms)

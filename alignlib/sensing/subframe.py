@@ -8,7 +8,7 @@ from scipy.linalg.blas import saxpy
 from alignlib.arrays import Array, quantile
 from alignlib.sensing.gaussian import bin_frames, fit_gaussians, gaussian_image
 
-MAX_SIDE = 256  # of a subframe; larger windows are binned
+MAX_SIDE = 256  # a larger window is binned
 _MAX_MISFIT = 0.05
 
 
@@ -16,8 +16,9 @@ _MAX_MISFIT = 0.05
 class Framing:
     """How a system's frames become subframes."""
 
-    window: int  # pixels along a side
+    window: int  # pixels along a side of the square in which the spot's center is found
     gaussian: bool  # the center is the Gaussian fit's; otherwise the centroid
+    subframe: int = 0  # pixels along a side of what is cut about that center; 0 for the whole window
 
     @property
     def binning(self) -> int:
@@ -25,7 +26,13 @@ class Framing:
 
     @property
     def side(self) -> int:
-        return self.window // self.binning
+        """Of a subframe, after binning."""
+        return (self.subframe or self.window) // self.binning
+
+    @property
+    def width(self) -> int:
+        """Of a subframe, in the camera's pixels. What lies beyond the window is filled with background."""
+        return self.side * self.binning
 
 
 def choose_framing(aligned: Array) -> Framing:
@@ -46,7 +53,7 @@ def center_frames(windows: Array, framing: Framing) -> tuple[Array, Array]:
     centers = spot_centers(windows, framing, np.full(2, (framing.window - 1) / 2))
     subframes = np.empty((len(windows), framing.side, framing.side), np.float32)
     for subframe, window, center in zip(subframes, windows, centers, strict=True):
-        image = resample(window, center, framing.side * framing.binning)
+        image = resample(window, center, framing.width)
         if framing.binning > 1:
             image = bin_frames(image[None], framing.binning)[0]
         np.subtract(image, np.einsum("ij->i", image).sum() / image.size, out=subframe)

@@ -79,6 +79,7 @@ class VirtualBench:
         self._drift = sizes.drift_mm / travel * rng.normal(size=count)
         self._half_backlash = sizes.backlash_mm / travel / 2
         self._slack = self._half_backlash * rng.uniform(-1, 1, count)
+        self._slip_cap = sizes.slip_cap
 
         self._built = system.with_cameras(*(_as_built(camera, sizes, rng) for camera in system.cameras))
         self._cameras = [VirtualCamera(camera, sizes, camera_rng) for camera in system.cameras]
@@ -88,7 +89,7 @@ class VirtualBench:
         """Move by `delta` (axes,) in mm and degrees. An axis told to move by zero stays put."""
         delta = as_state(delta, self.system.axes, "delta")
         slack = np.clip(self._slack + delta, -self._half_backlash, self._half_backlash)
-        slip = self.system.move_noise * self._rng.normal(size=len(delta)) * (delta != 0)
+        slip = self.system.slip_sigma(delta, self._slip_cap) * self._rng.normal(size=len(delta))
         self.state = self.state + self._response @ (delta - (slack - self._slack)) + slip
         self._slack = slack
 

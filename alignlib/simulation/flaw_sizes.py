@@ -40,6 +40,7 @@ class FlawSizes:
     turbulence: float = (
         0.0  # for a star: typical share of the air's phase that an exposure does not average out
     )
+    slip_cap: float = 0.0  # if set, a move's 1σ error is at most this many times the move
 
 
 _ROUGH = FlawSizes(roughness=1.0, figure_rad=FIGURE_RAD, turbulence=UNAVERAGED)

@@ -75,3 +75,12 @@ def test_the_third_formats_keep_their_folds_and_cameras():
     last, replayed = recorded.steps[-1], recorded.replay(system)
     assert all(last.patches) and len(last.patches) == 2 and replayed.attrs["status"] == "aligned"
     assert (abs(replayed.estimate[-1] - last.estimate) < last.sigma).all()
+
+
+def test_the_fourth_model_format_keeps_the_papers_choices(recorded):
+    model = alignlib.load_model(STORED / "model_4.nc")
+    assert (model.modes.shape, model.degree, model.q_scale, model.r_scale) == ((8, 40, 40), 3, 4, 9)
+    measured = [0.46575, 1.08543, 1.01123, -0.21376, 0.93385, 0.72894, 2.52023, 0.12892, 0.12851]
+    predicted = [-0.35408, 1.0752, -0.50075, -0.87177, -0.44997, 0.33412, -1.34801, 0.04927, -0.07818]
+    assert model.measure_patch(recorded.steps[1].patch) == pytest.approx(measured, rel=1e-2)
+    assert model.predict([0.1, -0.1, 1, 2])[0] == pytest.approx(predicted, abs=1e-5)

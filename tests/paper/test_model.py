@@ -14,7 +14,7 @@ from alignlib.paper.dataset import framing_of, random_states, render_subframes, 
 from alignlib.paper.harmonics import describe_modes, orient_modes
 from alignlib.paper.measurement import measurements
 from alignlib.paper.modes import count_modes, eigenvalues, kl_modes, reconstruction_errors
-from alignlib.paper.polynomial import evaluate_quadratic, fit_quadratic, nrmse, term_names
+from alignlib.paper.polynomial import evaluate_polynomial, fit_polynomial, nrmse, term_names
 from alignlib.sensing.gaussian import gaussian_image
 from alignlib.sensing.locate import Patch, cut_patch
 from alignlib.sensing.subframe import Framing, center_frames
@@ -46,7 +46,7 @@ def test_the_model_agrees_with_table_4(system, model):
     table = published_table("table4")
     assert list(table.index) == term_names(8)
     states = random_states(system, 20000, np.random.default_rng(0))
-    theirs = evaluate_quadratic(table.to_numpy(), states)
+    theirs = evaluate_polynomial(table.to_numpy(), states)
     gap = np.sqrt(np.mean((model.predict(states) - theirs) ** 2, axis=0)) / theirs.std(axis=0)
     np.testing.assert_array_less(gap, [0.02, 0.02, 0.02, 0.08, 0.08, 0.01, 0.01])
 
@@ -150,7 +150,7 @@ def test_the_quadratic_is_recovered_across_blocks():
     rng = np.random.default_rng(4)
     x = rng.normal(size=(9000, 2))
     y = np.column_stack([1 + 2 * x[:, 1] - 3 * x[:, 0] * x[:, 1], x[:, 0] ** 2])
-    np.testing.assert_allclose(fit_quadratic(x, y).T, [[0, 2, 0, 0, -3, 1], [0, 0, 1, 0, 0, 0]], atol=1e-10)
+    np.testing.assert_allclose(fit_polynomial(x, y).T, [[0, 2, 0, 0, -3, 1], [0, 0, 1, 0, 0, 0]], atol=1e-10)
 
 
 def test_the_jacobian_matches_differences(system, model):
@@ -195,8 +195,8 @@ def test_bad_model_files_are_refused(model, tmp_path):
         file["coefficients"][0, 5] *= -1
     refused("damaged")
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 4
-    refused("version 4.*upgrade")
+        file.attrs["format_version"] = 5
+    refused("version 5.*upgrade")
     path.write_bytes(path.read_bytes()[:500_000])
     refused("cut short")
 
