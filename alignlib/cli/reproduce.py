@@ -10,9 +10,11 @@ from alignlib.errors import AlignError
 from alignlib.files import replacing
 from alignlib.formats.system_file import shipped_systems
 from alignlib.parallel import connect, worker_count
+from alignlib.study.destination import is_checkout
 from alignlib.study.execute import execute
 from alignlib.study.notebook import Notebook, find_notebooks, is_study, read_notebook, refuse_unknown
-from alignlib.study.workspace import PAPER_SYSTEM, Study, is_checkout, open_study, shipped
+from alignlib.study.provenance import PROVENANCE, changed_parameters
+from alignlib.study.workspace import PAPER_SYSTEM, Study, open_study, shipped
 from alignlib.training import require_trainable
 
 # Marks a folder whose notebooks are a run's copies, which a later run may replace.
@@ -65,7 +67,13 @@ def run(args: argparse.Namespace) -> int:
     is_changed = args.profile != "paper" or any(
         _values(each, "paper", given, source) != _values(each, "paper", {}, source) for each in notebooks
     )
-    out = _out(args, source, is_changed, system)
+    edits = _edits(chosen, source)
+    out = _out(args, source, is_changed, bool(edits), system)
+    if edits:
+        print(
+            f"The committed results were made with other values of {', '.join(edits)}, and are left alone. "
+            f"To replace them, delete {PROVENANCE} and run the whole study."
+        )
     environment = _environment(args.scheduler)
     if out != source:
         with replacing(out / COPIES) as draft:
@@ -143,7 +151,19 @@ def _seen_from(root: Path, values: dict[str, Any]) -> dict[str, Any]:
     return {name: text(value) if isinstance(value, Path) else value for name, value in values.items()}
 
 
-def _out(args: argparse.Namespace, source: Path, is_changed: bool, system: str | Path) -> Path:
+def _edits(notebooks: list[Notebook], source: Path) -> list[str]:
+    """The parameters whose defaults were edited and saved since the checkout's results were made."""
+    return [
+        f"{name} in notebook {notebook.number:02}"
+        for notebook in (notebooks if is_checkout(source) else [])
+        for name in changed_parameters(source, notebook.path.stem, notebook.defaults)
+    ]
+
+
+def _out(
+    args: argparse.Namespace, source: Path, is_changed: bool, is_edited: bool, system: str | Path
+) -> Path:
+    is_changed = is_changed or is_edited
     if args.out is not None:
         if is_changed and is_checkout(args.out):
             raise AlignError(f"--out {args.out} holds the committed study; give a changed run another folder")
@@ -153,7 +173,7 @@ def _out(args: argparse.Namespace, source: Path, is_changed: bool, system: str |
     words = [args.profile]
     if "system" in dict(args.parameters):
         words.append(Path(system).stem)
-    if dict(args.parameters).keys() - {"system"}:
+    if is_edited or dict(args.parameters).keys() - {"system"}:
         words.append("changed")
     return (_current_study() or Path.cwd().resolve()) / "runs" / "-".join(words)
 

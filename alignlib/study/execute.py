@@ -19,7 +19,7 @@ from nbformat import NotebookNode
 from alignlib.errors import AlignError
 from alignlib.files import replacing
 from alignlib.study.notebook import Notebook, write_notebook
-from alignlib.study.workspace import PROVENANCE, read_provenance
+from alignlib.study.provenance import PROVENANCE, read_provenance
 
 
 def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environment: dict[str, str]) -> None:

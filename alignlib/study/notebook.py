@@ -64,6 +64,12 @@ def find_notebooks(folder: Path) -> list[Path]:
 
 
 def read_notebook(path: Path) -> Notebook:
+    content = read_content(path)
+    return Notebook(path, content, _read_defaults(path, content), dict(content.metadata.get("alignlib", {})))
+
+
+def read_content(path: Path) -> NotebookNode:
+    """The cells, with no outputs and without the one that papermill injects."""
     try:
         content = nbformat.reads(read_text(path, 200_000_000), as_version=4)
         content.cells = [cell for cell in content.cells if INJECTED not in cell.metadata.get("tags", [])]
@@ -72,7 +78,7 @@ def read_notebook(path: Path) -> Notebook:
     for cell in content.cells:
         if cell.cell_type == "code":
             cell.outputs, cell.execution_count = [], None
-    return Notebook(path, content, _read_defaults(path, content), dict(content.metadata.get("alignlib", {})))
+    return content
 
 
 def parameter_cell(content: NotebookNode) -> NotebookNode | None:

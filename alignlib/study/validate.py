@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from alignlib.study.notebook import find_notebooks
+from alignlib.study.provenance import DATA_SUFFIXES, PROVENANCE, read_provenance
 from alignlib.study.tolerance import differences
-from alignlib.study.workspace import PROVENANCE, read_provenance
 
 
 def validate(root: Path) -> list[str]:
@@ -41,7 +41,7 @@ def compare_results(old: Path, new: Path) -> Iterator[str]:
             yield f"{name}: no notebook makes it; remove it, and its entry in {PROVENANCE}"
         elif not (old / name).is_file():
             yield f"{name}: made by the notebooks, but missing from the study"
-        elif name.endswith((".nc", ".csv")):
+        elif name.endswith(DATA_SUFFIXES):
             for difference in differences(old / name, new / name, made[name]["tolerance"]):
                 yield f"{name}: {difference}"
 

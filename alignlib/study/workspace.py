@@ -1,63 +1,80 @@
 """A study's folder, as its notebooks see it: the system, and results that know what they were made from."""
 
-import hashlib
-import json
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from alignlib.arrays import significant
 from alignlib.errors import AlignError
-from alignlib.files import read_text, replacing
+from alignlib.files import replacing
 from alignlib.formats.system_file import load_system, shipped_systems
 from alignlib.model import require_one_camera
 from alignlib.optics.system import System
+from alignlib.study.destination import Destination, RunningNotebook
+from alignlib.study.provenance import (
+    DATA_SUFFIXES,
+    edition_of,
+    new_edition,
+    read_provenance,
+    system_digest,
+    write_record,
+)
 from alignlib.study.tolerance import DEFAULT, Tolerances, as_record
 
 PAPER_SYSTEM = "two_lens"
-PROVENANCE = "data/provenance.json"
-CHANGED_RUN = "runs/papermill"
 
 
 @dataclass(frozen=True)
 class Study:
     """Every `name` is a path from the study's folder, such as "data/scan.nc"."""
 
-    root: Path  # where results go
     system: System
-    home: Path | None = None  # the notebooks' own study, if `root` is elsewhere. It is only read
-    _inputs: dict[str, str] = field(default_factory=dict, repr=False)  # the digest of each file read so far
+    _destination: Destination = field(repr=False)
+    _inputs: dict[str, str] = field(default_factory=dict, repr=False)  # the edition of each file read so far
+
+    @property
+    def root(self) -> Path:
+        """The folder that results go to."""
+        return self._destination.checked()
+
+    @property
+    def home(self) -> Path | None:
+        """The notebooks' own study, if `root` is elsewhere. It is only read."""
+        return None if self.root == self._destination.home else self._destination.home
 
     @property
     def is_paper(self) -> bool:
         """Whether the published numbers apply: the optics are the paper's, under any name."""
-        return _system_digest(self.system) == _system_digest(load_system(PAPER_SYSTEM))
+        return system_digest(self.system) == system_digest(load_system(PAPER_SYSTEM))
 
     def input(self, name: str, made_by: str) -> Path:
         """The path of an earlier result, refused if it is missing or stale. `made_by` names its notebook."""
         folder = self._holder(name)
-        path, records = folder / name, read_provenance(folder)
-        if not path.is_file():
+        record = read_provenance(folder).get(name, {})
+        if not (folder / name).is_file():
             raise AlignError(f"{name} is missing: run notebook {made_by} first")
-        if name in records and records[name]["system"] != _system_digest(self.system):
+        again = f"again with out = {self.root.as_posix()!r}, or empty that folder" if self.home else "again"
+        if record and record["system"] != system_digest(self.system):
             raise AlignError(
-                f"{name} is stale, made for another system: run the notebooks up to {made_by} again"
+                f"{name} is stale, made for another system: run the notebooks up to {made_by} {again}"
             )
-        for source, record in records.get(name, {}).get("inputs", {}).items():
-            if (current := self._holder(source) / source).is_file() and _file_digest(current) != record:
-                raise AlignError(f"{name} is stale, as {source} has changed: run notebook {made_by} again")
-        self._inputs.update(records.get(name, {}).get("inputs", {}) | {name: _file_digest(path)})
-        return path
+        for source, edition in record.get("inputs", {}).items():
+            holder = self._holder(source)
+            if (holder / source).is_file() and edition_of(holder, source) != edition:
+                raise AlignError(f"{name} is stale, as {source} has changed: run notebook {made_by} {again}")
+        if self._destination.notebook.path and self.home and folder != self.home:
+            print(f"{name} is read from that folder, where an earlier run left it.")
+        self._inputs.update(record.get("inputs", {}) | {name: edition_of(folder, name)})
+        return folder / name
 
     def path(self, given: str) -> str:
         """A parameter that names a file, as an absolute path; "" stays so."""
-        return given and str(_located(given, self.home or self.root))
+        return given and str(_located(given, self._destination.home))
 
     def load(self, name: str, made_by: str) -> Any:
         """An earlier result: a DataFrame from .csv (its first column is the index), else a Dataset."""
@@ -88,46 +105,50 @@ class Study:
     @contextmanager
     def writing(self, name: str, tolerance: Tolerances = DEFAULT) -> Iterator[Path]:
         """A path to write any other result to; it becomes `name` if the block succeeds."""
-        with replacing(self.root / name) as draft:
-            yield draft
+        root = self.root
         self._inputs.pop(name, None)
-        record = {
-            "system": _system_digest(self.system),
+        record = self._destination.notebook.record() | {
+            "system": system_digest(self.system),
             "inputs": self._inputs,
             "tolerance": as_record(tolerance),
         }
-        text = json.dumps(read_provenance(self.root) | {name: record}, indent=1, sort_keys=True)
-        with replacing(self.root / PROVENANCE) as draft:
-            draft.write_bytes(f"{text}\n".encode())
+        with replacing(root / name) as draft:
+            yield draft
+            if name.endswith(DATA_SUFFIXES):
+                record["edition"] = new_edition(draft, record, name, [root, self._destination.home])
+        write_record(root, name, record)
 
     def _holder(self, name: str) -> Path:
-        return self.home if self.home and not (self.root / name).exists() else self.root
+        return self.root if (self.root / name).exists() else self._destination.home
 
 
 def open_study(
-    system: str = PAPER_SYSTEM, root: Path | None = None, out: str = "", several_cameras: bool = False
+    system: str = PAPER_SYSTEM,
+    root: Path | None = None,
+    out: str = "",
+    several_cameras: bool = False,
+    notebook: str = "",
 ) -> Study:
     """The study that the calling notebook is in. `system` is a shipped name or a path from its folder.
 
     Results go to `out`, a path from the working folder, if that is given. Inputs that it lacks are then
     read from the study. Only a notebook that can use `several_cameras` gets a system that has them.
+
+    `notebook` is the caller's own name, such as "02_kl_modes". Its parameters are then recorded with each
+    result, and a run that changes them is kept away from the committed results.
     """
     if root is None:
         root = Path.cwd().parent if Path.cwd().name == "notebooks" else Path.cwd()
     optics = load_system(system if system in shipped_systems() else _located(system, root))
     if not several_cameras:
         require_one_camera(optics)
-    if out != "":  # papermill makes a number of a name such as 2026
-        return Study(Path(str(out)).expanduser().resolve(), optics, root)
-    if is_checkout(root) and _has_injected_parameters():
-        print(f"Results go to {CHANGED_RUN}, to leave the committed ones alone. Choose a folder with `out`.")
-        return Study(root / CHANGED_RUN, optics, root)
-    return Study(root, optics)
-
-
-def is_checkout(root: Path) -> bool:
-    """Whether `root` is alignlib's own study, whose results are committed."""
-    return (root / "alignlib" / "study").is_dir()
+    caller = RunningNotebook(_notebook_file(notebook, root), sys._getframe(1).f_globals)
+    # papermill makes a number of a name such as 2026.
+    asked = root if out == "" else Path(str(out)).expanduser().resolve()
+    destination = Destination(root, asked, caller)
+    if destination.checked() == asked != root and notebook:
+        destination.announce()
+    return Study(optics, destination)
 
 
 def shipped(name: str) -> Path:
@@ -141,41 +162,15 @@ def published_table(name: str) -> pd.DataFrame:
     return pd.read_csv(shipped(f"data/published/{name}.csv"), index_col=0)
 
 
-def read_provenance(root: Path) -> dict[str, Any]:
-    """For each saved result: its system, the inputs behind it and its tolerance."""
-    path = root / PROVENANCE
-    if not path.exists():
-        return {}
-    try:
-        records = json.loads(read_text(path, 10_000_000))
-        if all(isinstance(record["inputs"], dict) and record["system"] for record in records.values()):
-            return dict(records)
-    except (ValueError, KeyError, TypeError, AttributeError):
-        pass
-    raise AlignError(f"{path} is damaged: delete it and run the notebooks from the first")
-
-
 def _located(given: str, home: Path) -> Path:
     """From the study's folder, or else from the working one, as a caller of papermill would mean it."""
     path = Path(given).expanduser()
     return path.resolve() if path.exists() and not (home / path).exists() else home / path
 
 
-def _has_injected_parameters() -> bool:
-    """Whether papermill has overridden a parameter of the calling notebook."""
-    cells = getattr(sys.modules["__main__"], "In", ())  # IPython's list of the cells run so far
-    return any(cell.startswith("# Parameters\n") for cell in cells)
-
-
-def _system_digest(system: System) -> str:
-    # Rounded, so that the last bit of a refractive index does not make another processor's results stale.
-    def rounded(number: str) -> float:
-        return significant(float(number), 10)
-
-    fields = json.loads(replace(system, name="").to_json(), parse_float=rounded, parse_int=rounded)
-    return hashlib.sha256(json.dumps(fields).encode()).hexdigest()[:16]
-
-
-def _file_digest(path: Path) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+def _notebook_file(name: str, root: Path) -> Path | None:
+    """A run into a new folder has no notebooks there yet, and takes the parameters' names from ours."""
+    if not name:
+        return None
+    own = root / "notebooks" / f"{name}.ipynb"
+    return own if own.is_file() else shipped("notebooks") / own.name

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 
+import nbclient
 import nbformat
 import papermill
 import psutil
@@ -35,7 +36,7 @@ RULES = {
 SAVE = """\
 import os, time, xarray as xr
 from alignlib.study.workspace import open_study
-study = open_study(system, out=out)
+study = open_study(system, out=out, notebook="01_make")
 study.save(xr.Dataset({"x": ("n", [scale * n for n in range(count)])}), "data/x.nc")
 print("count", flush=True)
 print(count, study.system.camera.pixel_um)
@@ -193,6 +194,42 @@ def test_plain_papermill_leaves_committed_results_alone(study, executed, is_chec
     subprocess.run(command, cwd=study / "notebooks", check=True, capture_output=True)
     assert xr.load_dataset(study / folder / "data/x.nc").sizes["n"] == 7
     assert (files(study) == files(executed)) == is_checkout
+
+
+@pytest.mark.parametrize("way", ["unsaved", "saved", "aimed at the checkout", "after opening the study"])
+def test_an_edited_parameter_leaves_committed_results_alone_and_says_where_it_wrote(study, way):
+    (study / "alignlib/study").mkdir(parents=True)
+    content = nbformat.read(study / "notebooks/01_make.ipynb", 4)
+    parameters, save = content.cells[1:3]
+    if way == "after opening the study":
+        save.source = save.source.replace("study.save", "count = 7\nstudy.save")
+    else:
+        parameters.source += "count = 3 + 4\n" + 'out = ".."' * (way == "aimed at the checkout")
+    if way == "saved":
+        nbformat.write(content, study / "notebooks/01_make.ipynb")
+    before = files(study)
+    nbclient.execute(content, cwd=study / "notebooks")  # as JupyterLab runs it: with no cell injected
+    assert files(study) == before and xr.load_dataset(study / "runs/papermill/data/x.nc").sizes["n"] == 7
+    said = "".join(output.text for output in save.outputs)
+    assert "changes count" in said and f"Results go to {study / 'runs/papermill'}" in said
+
+
+def test_an_unedited_notebook_writes_in_place_and_says_nothing_more(study, executed):
+    (study / "alignlib/study").mkdir(parents=True)
+    (study / "data/x.nc").unlink()
+    content = nbclient.execute(nbformat.read(study / "notebooks/01_make.ipynb", 4), cwd=study / "notebooks")
+    assert files(study) == files(executed) and content.cells[2].outputs[0].text.startswith("count")
+
+
+@pytest.mark.parametrize(("is_checkout", "folder"), [(True, "runs/paper-changed"), (False, ".")])
+def test_make_leaves_committed_results_alone_after_an_edit_was_saved(
+    study, plan, capsys, is_checkout, folder
+):
+    if is_checkout:
+        (study / "alignlib/study").mkdir(parents=True)
+    write(study, "01_make.ipynb", PARAMETERS.replace("count = 4", "count = 7"), SAVE, rules=RULES)
+    assert main(["reproduce"]) == 0 and plan == [("01_make.ipynb", study / folder, {})]
+    assert ("count in notebook 01" in capsys.readouterr().out) == is_checkout
 
 
 def test_a_kernel_with_workers_ends_without_complaint(study, capfd, monkeypatch):

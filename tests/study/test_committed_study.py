@@ -3,6 +3,7 @@ import json
 import os
 import re
 import subprocess
+import symtable
 import sys
 from contextlib import suppress
 
@@ -10,8 +11,9 @@ import nbformat
 import pytest
 
 from alignlib.study.notebook import find_notebooks, read_notebook
+from alignlib.study.provenance import read_provenance
 from alignlib.study.tolerance import REST, differences
-from alignlib.study.workspace import read_provenance, shipped
+from alignlib.study.workspace import shipped
 
 ROOT = shipped("notebooks").parent
 NOTEBOOKS = find_notebooks(ROOT / "notebooks")
@@ -39,6 +41,16 @@ def test_its_rules_cover_its_parameters(path):
         assert notebook.parse(name, str(value)) == value
         if type(value[0] if isinstance(value, list) else value) in (int, float):
             assert name in notebook.rules.get("ranges", {}) | notebook.rules.get("choices", {})
+
+
+@each_notebook
+def test_its_results_record_its_defaults_and_no_later_cell_changes_them(path):
+    notebook = read_notebook(path)
+    records = [record for record in read_provenance(ROOT).values() if record["notebook"] == path.stem]
+    assert records and all(record["parameters"] | {"out": ""} == notebook.defaults for record in records)
+    _, *cells = (cell.source for cell in notebook.content.cells if cell.cell_type == "code")
+    names = symtable.symtable("\n".join(cells), path.name, "exec").get_symbols()
+    assert not {name.get_name() for name in names if name.is_local()} & notebook.defaults.keys()
 
 
 def test_every_figure_and_table_is_there_in_under_25_megabytes():

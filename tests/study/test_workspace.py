@@ -1,4 +1,7 @@
+import hashlib
+import json
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +12,7 @@ from matplotlib.figure import Figure
 
 from alignlib import AlignError
 from alignlib.study import Tolerance
+from alignlib.study.provenance import PROVENANCE, read_provenance
 from alignlib.study.validate import compare_results
 from alignlib.study.workspace import open_study
 
@@ -53,6 +57,50 @@ def test_a_missing_stale_or_damaged_input_names_its_notebook(tmp_path):
     (tmp_path / "data/scan.nc").write_bytes(b"junk")
     with pytest.raises(AlignError, match="damaged: run notebook 01_scan"):
         second.load("data/scan.nc", "01_scan")
+
+
+@pytest.mark.parametrize("out", ["", "trial"])
+@pytest.mark.parametrize(("value", "is_stale"), [(1 + 4e-9, False), (1.01, True)])
+def test_rounding_makes_nothing_stale(tmp_path, monkeypatch, out, value, is_stale):
+    monkeypatch.chdir(tmp_path)
+    open_study().save(dataset(1.0), "data/modes.nc")
+    later = open_study()
+    later.save(later.load("data/modes.nc", "02"), "data/model.nc")
+    open_study(out=out).save(dataset(value), "data/modes.nc")
+    with pytest.raises(AlignError, match="modes.nc has changed") if is_stale else nullcontext():
+        assert open_study(out=out).input("data/model.nc", "03") == tmp_path / "data/model.nc"
+
+
+def test_a_result_made_with_other_parameters_is_another_however_alike_its_numbers(tmp_path, monkeypatch):
+    def run_02(error_states, value):
+        monkeypatch.setitem(globals(), "error_states", error_states)
+        open_study(root=tmp_path, notebook="02_kl_modes").save(dataset(value), "data/modes.nc")
+
+    run_02(10, 1.0)
+    later = open_study(root=tmp_path)
+    later.save(later.load("data/modes.nc", "02"), "data/model.nc")
+    (tmp_path / "data/modes.nc").unlink()
+    run_02(10, 1 + 4e-9)
+    later.input("data/model.nc", "03")
+    run_02(11, 1 + 8e-9)
+    with pytest.raises(AlignError, match="modes.nc has changed"):
+        later.input("data/model.nc", "03")
+
+
+def test_a_released_studys_provenance_still_serves(tmp_path):
+    """Its records have no editions, and know each input by a digest of its bytes."""
+    open_study(root=tmp_path).save(dataset(1.0), "data/modes.nc")
+    later = open_study(root=tmp_path)
+    later.save(later.load("data/modes.nc", "02"), "data/model.nc")
+    records = read_provenance(tmp_path)
+    digest = hashlib.sha256((tmp_path / "data/modes.nc").read_bytes()).hexdigest()[:16]
+    records["data/model.nc"]["inputs"]["data/modes.nc"] = digest
+    for record in records.values():
+        del record["edition"]
+    (tmp_path / PROVENANCE).write_text(json.dumps(records))
+    later.input("data/model.nc", "03")
+    open_study(root=tmp_path).save(dataset(1 + 4e-9), "data/modes.nc")
+    later.input("data/model.nc", "03")
 
 
 def test_with_out_the_study_is_only_read_and_its_results_can_go_stale(tmp_path, monkeypatch):
