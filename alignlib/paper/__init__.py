@@ -17,11 +17,18 @@ from alignlib.paper.dataset import (
     scan_states,
 )
 from alignlib.paper.experiment import about_reference, stack_runs
-from alignlib.paper.filter_simulation import consistency, simulate_runs
+from alignlib.paper.filter_simulation import consistency, refilter, simulate_runs
 from alignlib.paper.harmonics import describe_modes
 from alignlib.paper.kalman import Estimate, iekf_update, ukf_update
 from alignlib.paper.measurement import measure_states
-from alignlib.paper.modes import count_modes, eigenvalues, kl_modes, mode_weights, reconstruction_errors
+from alignlib.paper.modes import (
+    count_modes,
+    eigenvalues,
+    kl_modes,
+    mode_weights,
+    reconstruction_errors,
+    require_mode_count,
+)
 from alignlib.paper.polynomial import (
     evaluate_polynomial,
     evaluate_quadratic,
@@ -54,7 +61,9 @@ __all__ = [
     "random_probe",
     "random_states",
     "reconstruction_errors",
+    "refilter",
     "render_subframes",
+    "require_mode_count",
     "scan_states",
     "simulate_runs",
     "stack_runs",

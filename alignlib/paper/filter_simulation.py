@@ -54,6 +54,20 @@ def simulate_runs(
     )
 
 
+def refilter(model: MeasurementModel, name: str, moves: Array, measurements: Array, noise: Array) -> Estimate:
+    """The last belief of the filter `name`, on a run's recorded probes and what they measured.
+
+    `moves` (frames, axes) came before `measurements` (frames, m), which are NaN for a rejected frame.
+    Probes do not depend on the filter, so this is how the run would have gone with another Q or R.
+    """
+    estimate = first_guess(model.system)
+    for move, measured in zip(moves, measurements, strict=True):
+        estimate = predict(estimate, move, model.move_sigma(move))
+        if np.isfinite(measured).all():
+            estimate = filter_update(name, model, estimate, measured, noise)
+    return estimate
+
+
 def consistency(values: Array, freedom: int, level: float = 0.95) -> dict[str, float | str]:
     """A two-sided test that independent `values` are χ² with `freedom`. Means are per degree of freedom."""
     low, high = chdtri(freedom * values.size, [(1 + level) / 2, (1 - level) / 2]) / (freedom * values.size)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import CenteredNorm, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
@@ -51,18 +51,28 @@ def draw_spots(row: Sequence[Axes], system: System) -> None:
     row[0].set(ylabel="y (mm)")
 
 
-def plot_residuals(residuals: Array, width_mm: float) -> Figure:
-    """What the first m = 1 to 8 modes leave of a subframe: `residuals` (m, side, side), over its peak."""
+def plot_residuals(residuals: Array, width_mm: float, one_scale: bool = False) -> Figure:
+    """What the first m = 1 to 8 modes leave of a subframe: `residuals` (m, side, side), over its peak.
+
+    With `one_scale` the panels share their colors, on a scale that is logarithmic beyond ±1% of the peak.
+    """
+    percent = 100 * residuals[:8]
+    most = max(float(abs(percent).max()), 1.0)
+    shared = SymLogNorm(1, linscale=0.7, vmin=-most, vmax=most)
     figure, grid = plt.subplots(
         2, 4, figsize=(10, 4.8), subplot_kw={"xticks": [], "yticks": []}, gridspec_kw={"wspace": 0.1}
     )
-    for count, (axes, residual) in enumerate(zip(grid.flat, residuals, strict=False), 1):
-        image = axes.imshow(100 * residual, norm=CenteredNorm(), cmap="RdBu_r")
-        figure.colorbar(image, shrink=0.8, format="{x:g}%")
+    for count, (axes, residual) in enumerate(zip(grid.flat, percent, strict=False), 1):
+        image = axes.imshow(residual, norm=shared if one_scale else CenteredNorm(), cmap="RdBu_r")
         axes.set_title(f"m = {count}")
+        if not one_scale:
+            figure.colorbar(image, shrink=0.8, format="{x:g}%")
+    if one_scale:
+        ticks = np.outer([-1, 1], [0, 0.5, 1, 2, 5, 10, 20, 50]).ravel()
+        figure.colorbar(image, ax=grid, ticks=np.unique(ticks[abs(ticks) <= most]), format="{x:zg}%")
+    scale = "all on one scale" if one_scale else "each on its own scale"
     figure.supxlabel(
-        f"In % of the peak, each on its own scale. x across and y up; panels are {width_mm:.2f} mm wide",
-        size=10,
+        f"In % of the peak, {scale}. x across and y up; panels are {width_mm:.2f} mm wide", size=10
     )
     return figure
 

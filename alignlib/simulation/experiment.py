@@ -1,6 +1,6 @@
 """The paper's experiment on a virtual bench."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ class SimulatedExperiment(Experiment):
     label = "simulated bench"
     model: Model
 
-    def __init__(self, model: Model, seed: int, flaws: str) -> None:
+    def __init__(self, model: Model, seed: int, flaws: str | Mapping[str, float]) -> None:
         super().__init__(model, seed)
         self.flaws = flaws
 

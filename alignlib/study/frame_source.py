@@ -1,5 +1,6 @@
 """Where the frames of the paper's experiment come from: a virtual bench, a real one, or a logged run."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,12 @@ if TYPE_CHECKING:
 
 
 def open_experiment(
-    model: Model, seed: int, flaws: str, root: Path, bench_file: str = "", recorded_run: str = ""
+    model: Model,
+    seed: int,
+    flaws: str | Mapping[str, float],
+    root: Path,
+    bench_file: str = "",
+    recorded_run: str = "",
 ) -> "Experiment | RecordedExperiment":
     """On a virtual bench with `flaws`, unless a bench file or a logged run is given as a path from `root`."""
     if bench_file and recorded_run:

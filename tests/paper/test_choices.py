@@ -9,7 +9,7 @@ import pytest
 
 import alignlib
 from alignlib.cli.main import main
-from alignlib.paper import evaluate_polynomial, fit_polynomial, simulate_runs, term_names
+from alignlib.paper import evaluate_polynomial, fit_polynomial, refilter, simulate_runs, term_names
 from alignlib.paper.polynomial import polynomial_jacobian
 
 SYSTEM_FILE = Path(__file__).parents[1] / "stored" / "system.toml"
@@ -73,6 +73,17 @@ def test_the_scales_act_as_a_larger_q_and_r_would(chosen, method):
     assert replayed(by_hand, 9 * noise) == pytest.approx(run["sigma"].values, rel=1e-6)
     assert replayed(plain, noise, q_scale=4, r_scale=9) == pytest.approx(run["sigma"].values, rel=1e-6)
     assert (replayed(plain, noise)[-1] < 0.7 * run["sigma"].values[-1]).all()
+
+
+@both_filters
+def test_filtering_a_runs_probes_again_gives_the_runs_own_estimate(chosen, method):
+    model = alignlib.load_model(chosen)
+    bench, noise = alignlib.VirtualBench(model.system, "none"), model.model_covariance
+    probes = alignlib.align(bench, model, method, max_frames=8, measurement_covariance=noise).isel(
+        frame=slice(4)
+    )
+    again = refilter(model, method, probes["moved"].values, probes["measurement"].values, 2 * noise)
+    np.testing.assert_allclose([again.mean, again.sigma], [probes["estimate"][-1], probes["sigma"][-1]])
 
 
 @pytest.mark.parametrize("scale", ["q_scale", "r_scale"])

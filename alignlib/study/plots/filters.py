@@ -1,8 +1,9 @@
-"""Plots against the step, which the two filter notebooks share."""
+"""The plots that the two filter notebooks share."""
 
 from typing import Any
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,6 +15,7 @@ from alignlib.plots.style import GREY, SERIES, label_log_plainly
 
 Panels = dict[str, Axes]  # by the keys of UNITS
 UNITS = {"shift_um": "shift (µm)", "tilt_deg": "tilt (°)"}
+_WIDTHS = {"iekf": 3.0, "ukf": 1.3}  # of lines: where the two coincide, the one below still shows
 
 
 def two_figures(value: float) -> str:
@@ -28,7 +30,7 @@ def step_panels(system: System, quantity: str, probes: int) -> tuple[Figure, Pan
 
 
 def filter_panels(system: System, quantity: str, probes: int) -> tuple[Figure, dict[str, Panels]]:
-    """A row of `step_panels` for each filter, on shared scales: their curves would hide each other."""
+    """A row of `step_panels` for each filter, on shared scales. Released notebooks draw them so."""
     figure, rows = _rows(system, quantity, probes, len(FILTERS))
     for name, panels in zip(FILTERS, rows, strict=True):
         for axes in panels.values():
@@ -45,11 +47,36 @@ def plot_filters(
         row: Any = panels.get(name, panels)
         for kind, axes in row.items():
             curve, series = curves[kind].sel(filter=name), SERIES[name]
-            look: dict[str, Any] = series | {"label": series["label"] + suffix} | style
+            look: dict[str, Any] = (
+                series | {"label": series["label"] + suffix, "linewidth": _WIDTHS[name]} | style
+            )
             axes.plot(curve[curve.dims[0]], curve, **look)
         legend |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
     axes.figure.legends.clear()
     axes.figure.legend(legend.values(), legend, loc="outside upper center", ncols=4)
+
+
+def plot_tuning(table: pd.DataFrame, chosen: dict[str, float], note: str) -> Figure:
+    """A row of panels for each column of `table`, whose index is (parameter, value, filter).
+
+    `chosen` holds the value of each parameter that the notebook uses, and `note` goes below the panels.
+    """
+    shape = len(table.columns), len(chosen)
+    size = 7.5, 1.2 + 1.7 * shape[0]
+    figure, grid = plt.subplots(*shape, figsize=size, sharex=True, sharey="row", squeeze=False)
+    for row, column in zip(grid, table.columns, strict=True):
+        for axes, (parameter, value) in zip(row, chosen.items(), strict=True):
+            for name, curve in table[column].xs(parameter).unstack().items():
+                axes.loglog(curve, **SERIES[name])
+            axes.axvline(value, color=GREY, linewidth=0.8, linestyle=":", label="Used here")
+            axes.set(xlabel=parameter, ylabel=column.replace(" (", "\n("))
+            label_log_plainly(axes.xaxis, (1,))
+            axes.label_outer()
+        low, high = row[0].get_ylim()
+        label_log_plainly(row[0].yaxis, (1, 2, 5) if high < 100 * low else (1,))
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    figure.supxlabel(note, size=9)
+    return figure
 
 
 def _rows(system: System, quantity: str, probes: int, count: int) -> tuple[Figure, list[Panels]]:
