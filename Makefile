@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-TEST_EXTRAS := test,validate,dask,thorlabs,alpaca,micromanager,genicam,fits
+TEST_EXTRAS := test,validate,lab,dask,thorlabs,alpaca,micromanager,genicam,fits
 
 # Bytecode is written on first import: compiling every installed file would take minutes.
 unexport PYTHONDONTWRITEBYTECODE
@@ -28,8 +28,9 @@ lint: .venv/has-test .venv/has-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+# It serves the whole checkout, since the notebooks link to docs/ and figures/.
 lab: .venv/has-lab
-	$(BIN)/jupyter lab notebooks
+	$(BIN)/jupyter lab --LabApp.default_url=/lab/tree/notebooks
 
 # One alone: make benchmark BENCHMARKS=benchmarks/scale.py
 BENCHMARKS ?= $(sort $(wildcard benchmarks/[a-z]*.py))

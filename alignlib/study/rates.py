@@ -2,13 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import stats
 
 
-def rate(name: str, outcomes: ArrayLike) -> dict[str, float]:
-    """Three columns of a table: the percentage of `outcomes` (runs,) that hold, and Wilson's interval."""
-    happened = np.asarray(outcomes, bool)
+def rate(name: str, events: ArrayLike) -> dict[str, float]:
+    """Three columns of a table: the percentage of `events` (runs,) that hold, and Wilson's interval."""
+    happened = np.asarray(events, bool)
     test = stats.binomtest(int(happened.sum()), happened.size)
     low, high = test.proportion_ci(method="wilson")
     return _columns(f"{name} (%)", 100 * test.statistic, 100 * low, 100 * high)
@@ -32,6 +33,17 @@ def paired_test(first: ArrayLike, second: ArrayLike) -> float:
     first, second = np.asarray(first, bool), np.asarray(second, bool)
     differing = int((first != second).sum())
     return float(stats.binomtest(int((first & ~second).sum()), differing).pvalue) if differing else 1.0
+
+
+def outcomes(trials: xr.Dataset) -> dict[str, float]:
+    """Columns that say how the runs of `run_trials` ended: in truth, and by their own verdict."""
+    called, within = trials["status"] == "aligned", trials["within"]
+    return (
+        {"runs": trials.sizes["run"], "median frames": float(trials["frames"].median())}
+        | rate("within tolerance", within)
+        | rate("called aligned", called)
+        | rate("falsely aligned", called & ~within)
+    )
 
 
 def with_intervals(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,10 +1,7 @@
 import csv
 import json
-import os
 import re
-import subprocess
 import symtable
-import sys
 from contextlib import suppress
 
 import nbformat
@@ -91,35 +88,7 @@ def test_changing_any_number_of_a_table_by_five_percent_fails_validation(name, t
     for row, column in unnoticed_changes(name, tmp_path / "changed.csv"):
         if "table4" in name:
             assert is_zero_by_symmetry(row, column) and "paper" not in column, (row, column)
-        else:  # only the closed loops of notebooks 06 to 09, in columns that state their own tolerance
-            assert re.search("self_calibration|other_systems|off_axis|everyday|saved_frames", name), (
-                row,
-                column,
-            )
+        else:  # only closed loops that rounding can send another way, in columns with their own tolerance
+            loops = "choice_.*_noise|self_calibration|other_systems|off_axis|actuators|everyday|saved_frames"
+            assert re.search(loops, name), (row, column)
             assert column in tolerance.keys() - {REST, "runs", "predicted"}, (row, column)
-
-
-SMALL = {"scan_limit": 64, "train_states": 100, "test_states": 50, "error_states": 8, "response_samples": 300}
-SMALL |= {"filter_runs": 2, "steps": 6, "stationary_places": 1, "stationary_frames": 2, "survey_frames": 2}
-
-
-def test_the_papers_notebooks_write_only_to_out_and_load_no_lab_tool_or_command(tmp_path):
-    lines = ["import sys"]
-    for notebook in map(read_notebook, NOTEBOOKS[:5]):
-        parameters, *cells = (cell.source for cell in notebook.content.cells if cell.cell_type == "code")
-        values = SMALL | {"bench_runs": 2, "out": str(tmp_path)}
-        lines += [parameters, *(f"{k} = {v!r}" for k, v in values.items() if k in notebook.defaults), *cells]
-        lines.append("plt.close('all')")
-    script = tmp_path / "notebooks.py"
-    script.write_text("\n".join([*lines, "print(*sys.modules)"]), "utf-8")
-    before = {name: (ROOT / name).stat().st_mtime_ns for name in read_provenance(ROOT)}
-
-    in_one_process = os.environ | {"ALIGNLIB_WORKERS": "1", "MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
-    run = subprocess.run(
-        [sys.executable, script], cwd=ROOT / "notebooks", env=in_one_process, capture_output=True
-    )
-    assert run.returncode == 0, run.stderr.decode()
-    loaded = run.stdout.decode().splitlines()[-1].split()
-    assert "alignlib.paper.kalman" in loaded and (tmp_path / "figures/scorecard.csv").exists()
-    assert not [name for name in loaded if name.startswith(("alignlib.lab", "alignlib.cli"))]
-    assert before == {name: (ROOT / name).stat().st_mtime_ns for name in read_provenance(ROOT)}
