@@ -4,17 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from alignlib import _moved
+from alignlib.control.loop import align
 from alignlib.errors import AlignError
 from alignlib.formats.frame_file import read_frame
 from alignlib.formats.positions_file import read_positions
 from alignlib.formats.system_file import load_system
 from alignlib.formats.zemax import read_lens
-from alignlib.loop import align
-from alignlib.model import load_model
 from alignlib.optics.diffraction import render
+from alignlib.paper.model import load_model
+from alignlib.paper.training import train
 from alignlib.sensing.spot import fit_spot
 from alignlib.simulation.bench import VirtualBench
-from alignlib.training import train
 
 if TYPE_CHECKING:
     from alignlib.lab.bench_file import open_bench
@@ -55,6 +55,8 @@ _LAB = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in _moved.MOVED:
+        return import_module(f"alignlib.{name}")
     if name not in _LAB:
         raise AttributeError(f"module 'alignlib' has no attribute {name!r}")
     return getattr(import_module(f"alignlib.lab.{_LAB[name]}"), name)

@@ -1,4 +1,4 @@
-"""The import paths of release 0.1.0, which users' copies of its notebooks still hold."""
+"""The import paths of earlier releases, which users' programs and copies of the notebooks still hold."""
 
 import sys
 from functools import partial
@@ -31,32 +31,41 @@ MOVED = {
     "bench.thorlabs": "lab.drivers.thorlabs",
     "bench.virtual": "simulation.bench",
     "bench.virtual_camera": "simulation.camera",
-    "control": "",
-    "control.active": "estimation.active",
-    "control.diagnosis": "estimation.diagnosis",
-    "control.explain": "estimation.estimator",
+    "chunk_store": "runtime.chunk_store",
+    "control.diagnosis": "estimation.verdict",
+    "control.explain": "estimation.estimator estimation.posterior",
     "control.kalman": "paper.kalman",
-    "control.loop": "loop",
     "control.method": "method",
     "control.paper_method": "paper.control",
     "control.probes": "estimation.probes",
     "control.smoother": "estimation.smoother",
     "control.unknowns": "estimation.unknowns",
     "control.visibility": "estimation.observability",
+    "estimation.active": "control.active",
+    "estimation.diagnosis": "estimation.verdict",
+    "estimation.fringes": "sensors.fringes",
+    "estimation.ray_model": "sensors.ray_model",
+    "estimation.saved": "control.saved",
+    "files": "runtime.files",
+    "loop": "control.loop",
+    "model": "paper.model",
     "optics.element_file": "formats.element_file",
     "optics.glass": "formats.glass",
     "optics.system_file": "formats.system_file",
     "optics.zemax": "formats.zemax",
+    "parallel": "runtime.parallel",
+    "progress": "runtime.progress",
+    "screening": "control.screening",
     "sensing.dataset": "paper.dataset",
     "sensing.frame_file": "formats.frame_file",
     "sensing.frame_text": "formats.frame_text",
     "sensing.mode_shape": "paper.harmonics",
-    "sensing.model": "model paper.measurement",
+    "sensing.model": "paper.model paper.measurement",
     "sensing.modes": "paper.modes",
     "sensing.polynomial": "paper.polynomial",
-    "sensing.response": "training",
+    "sensing.response": "paper.training",
     "sensing.shape": "sensing.moments",
-    "sensing.training": "training paper.measurement",
+    "sensing.training": "paper.training paper.measurement",
     "study.align_command": "cli.align",
     "study.animation": "study.plots.animation",
     "study.camera_position": "optics.camera_position",
@@ -82,9 +91,10 @@ MOVED = {
     "study.trial_plots": "study.plots.trials",
     "study.trials": "simulation.trials",
     "toml_table": "formats.toml_table",
+    "training": "paper.training",
 }
 RENAMED = {
-    "Explanation": "Solution",
+    "Explanation": "Posterior",
     "HardwareLab": "HardwareExperiment",
     "Lab": "Experiment",
     "MONITORS": "HIGH_ORDERS",
@@ -92,7 +102,7 @@ RENAMED = {
     "Shape": "Moments",
     "SimulatedLab": "SimulatedExperiment",
     "Witness": "TruthRecorder",
-    "explain": "solve",
+    "explain": "update",
     "measure_shape": "measure_moments",
     "open_lab": "open_experiment",
     "predict_shapes": "predict_moments",
@@ -112,12 +122,14 @@ class _Importer(MetaPathFinder, Loader):
         return ModuleSpec(fullname, self, is_package=not MOVED[former])
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = partial(_look_up, module.__name__.partition(".")[2])
+        former = module.__name__.partition(".")[2]
+        vars(module)["__getattr__"] = partial(look_up, former, MOVED[former])
 
 
-def _look_up(former: str, name: str) -> Any:
+def look_up(former: str, homes: str, name: str) -> Any:
+    """What `name` in the module `former` is now, from the first of the modules `homes` that has it."""
     if not name.startswith("__"):  # tools probe every loaded module for these, which must import nothing
-        for home in MOVED[former].split():
+        for home in homes.split():
             names = vars(import_module(f"alignlib.{home}"))
             if (current := RENAMED.get(name, name)) in names:
                 return names[current]

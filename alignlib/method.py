@@ -1,6 +1,7 @@
 """What the alignment loop asks of a method, and what it records of each frame."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Protocol
 
 import xarray as xr
@@ -20,17 +21,55 @@ class Belief:
     sigma: Array  # (axes,) its standard deviation
 
 
+class Status(StrEnum):
+    """How a run can end. docs/method.md says what each means."""
+
+    ALIGNED = "aligned"
+    ESTIMATED = "estimated"
+    RUNNING = "running"
+    # The bench is sound, but the result falls short.
+    UNCERTAIN = "uncertain"
+    UNDETERMINED = "undetermined"
+    UNCONFIRMED = "unconfirmed"
+    UNFINISHED = "unfinished"
+    OUT_OF_FRAMES = "out of frames"
+    TRAVEL_LIMIT = "travel limit on"
+    STAGES_TOO_COARSE = "stages too coarse on"
+    # Something is wrong.
+    STUCK_AXIS = "stuck axis"
+    REVERSED_AXIS = "reversed axis"
+    WRONG_SCALE = "wrong scale on"
+    FLIPPED_CAMERA = "flipped camera"
+    MODEL_MISMATCH = "model mismatch"
+    NOT_CONVERGED = "not converged"
+    DIVERGED = "diverged"
+    NO_SPOT = "no spot"
+    SATURATED = "saturated"
+    FROZEN_FRAME = "frozen frame"
+
+
 @dataclass(frozen=True)
 class Verdict:
-    """Why a run ends."""
+    """Why a run ends. A method of your own may give any words as the `cause`."""
 
-    status: str  # "aligned", or a few words that name the likely cause
+    cause: Status | str
     message: str  # a sentence with the evidence and the remedy
+    axes: tuple[str, ...] = ()  # that are to blame
+
+    @property
+    def status(self) -> str:
+        """The cause and the axes as one plain string, which is what runs and logs hold."""
+        return f"{self.cause} {', '.join(self.axes)}".strip()
 
     @classmethod
     def of(cls, run: xr.Dataset) -> "Verdict":
         """That of a run, as `align` returns it."""
-        return cls(run.attrs["status"], run.attrs["message"])
+        status, message = str(run.attrs.get("status")), str(run.attrs.get("message", ""))
+        for cause in Status:
+            if f"{status} ".startswith(f"{cause} "):
+                axes = status.removeprefix(cause).strip()
+                return cls(cause, message, tuple(axes.split(", ")) if axes else ())
+        return cls(status, message)
 
 
 @dataclass(frozen=True)
@@ -56,16 +95,12 @@ class Method(Protocol):
 
     `limits` (2, axes) holds the lowest and highest displacement from the start, and may be infinite.
     A resumed or replayed run makes other moves than those asked for, so only `moved` is to be believed.
+    A method may also have `default_frames`, `measurement_names`, and `findings()`, which returns a Dataset
+    of anything more to put in the run's. docs/extending.md has an example.
     """
-
-    default_frames: int
-    measurement_names: tuple[str, ...]
 
     def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
         """Take in a move, then the frames that followed it, which are all None if they were `rejected`."""
 
     def decide(self, frames_left: int) -> Array | Verdict:
         """The next move (zeros for just another frame), or the end. With no frames left, the end."""
-
-    def findings(self) -> xr.Dataset:
-        """Anything more to put in the run's dataset."""

@@ -14,9 +14,9 @@ from _usage import machine
 from threadpoolctl import threadpool_limits
 
 import alignlib
-from alignlib.estimation.tolerance import within_tolerance
-from alignlib.parallel import map_chunks
+from alignlib.runtime.parallel import map_chunks
 from alignlib.simulation.faults import FAULTS, BrokenBench
+from alignlib.simulation.scoring import is_truly_aligned
 from alignlib.simulation.trials import run_trials, summarize
 
 FIRST_SEED = 1000  # clear of the benches that the tests and notebooks use, and of those used in tuning
@@ -63,7 +63,12 @@ def with_real_beam(path, seed):
     bench = RealBeamBench(SYSTEM, path, seed)
     run = alignlib.align(bench, SYSTEM, seed=seed)
     shift_um = 1000 * np.sqrt((bench.state[~SYSTEM.is_tilt] ** 2).mean())
-    return run.attrs["status"], within_tolerance(SYSTEM, bench.state[None])[0], run.sizes["frame"], shift_um
+    return (
+        run.attrs["status"],
+        is_truly_aligned(SYSTEM, bench.state, bench.flaws),
+        run.sizes["frame"],
+        shift_um,
+    )
 
 
 def real_beams(folder, seeds):

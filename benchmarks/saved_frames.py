@@ -14,7 +14,7 @@ from _usage import machine
 
 import alignlib
 from alignlib.optics.job import job_errors
-from alignlib.parallel import map_chunks
+from alignlib.runtime.parallel import map_chunks
 from alignlib.simulation import job_table, run_trials
 
 

@@ -8,7 +8,7 @@ import alignlib
 
 PACKAGE = Path(alignlib.__file__).parent
 # Each may import only those before it, and not its peers. Every other module is a shared helper.
-ORDER = "optics sensing formats,method paper model,screening estimation training,loop simulation,plots"
+ORDER = "runtime optics sensing,terms formats,method sensors paper,estimation control simulation,plots"
 ORDER += " lab study cli __init__"
 LEVELS = {name: level for level, peers in enumerate(ORDER.split(), 1) for name in peers.split(",")}
 LEVELS["__main__"] = LEVELS["__init__"]
@@ -39,10 +39,12 @@ def test_imports_run_one_way():
     TopologicalSorter(graph).prepare()  # raises on a cycle
 
 
-def test_the_estimators_stand_apart():
+def test_only_the_sensors_and_the_physics_ask_what_the_source_is():
     for module, path in MODULES.items():
-        if module.startswith("estimation."):
-            assert not any(other.startswith("paper") for other in imports(path)), module
+        if module.startswith(("estimation.", "control.", "terms.", "sensing.")):
+            assert "sees_star" not in path.read_text("utf-8"), module
+        if module.startswith(("estimation.", "control.")):
+            assert not {"sensing.moments", "sensors.laser", "sensors.star"} & set(imports(path)), module
 
 
 def test_importing_alignlib_loads_no_extra_and_nothing_of_the_notebooks():

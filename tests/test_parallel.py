@@ -12,8 +12,8 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from alignlib import AlignError
-from alignlib.chunk_store import ChunkStore
-from alignlib.parallel import map_chunks
+from alignlib.runtime.chunk_store import ChunkStore
+from alignlib.runtime.parallel import map_chunks
 
 
 @pytest.fixture(autouse=True)
@@ -109,7 +109,7 @@ def test_a_killed_script_resumes_from_its_finished_chunks(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import os, sys, numpy as np\n"
-        "from alignlib.parallel import map_chunks\n"
+        "from alignlib.runtime.parallel import map_chunks\n"
         "def work(chunk):\n"
         "    print('ran', chunk, flush=True)\n"
         "    if chunk == 3 and os.environ.get('DIE'): os._exit(9)\n"

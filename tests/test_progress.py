@@ -1,10 +1,10 @@
 import pytest
 from jupyter_client.manager import run_kernel
 
-from alignlib.chunk_store import keeping, kept
+from alignlib.runtime.chunk_store import keeping, kept
 
 WORK = """
-import time, alignlib.progress as p
+import time, alignlib.runtime.progress as p
 p.DELAY_S = 0.1
 for _ in p.counted(range(5), "frame"): time.sleep(0.06)
 """

@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered still works. `make wheel-check` also runs its notebooks from end to end."""
+"""What the releases offered still works. `make wheel-check` also runs the first one's notebooks whole."""
 
 import ast
 import inspect
@@ -19,7 +19,8 @@ from alignlib.study.workspace import shipped
 
 STORED = Path(__file__).parent / "stored"
 INTERFACE = tomllib.loads((STORED / "interface.toml").read_text())
-each_notebook = pytest.mark.parametrize("path", find_notebooks(STORED / "notebooks"), ids=lambda p: p.stem)
+RELEASED = [path for folder in sorted(STORED.glob("notebooks*")) for path in find_notebooks(folder)]
+each_notebook = pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 
 
 @pytest.mark.parametrize(("name", "arguments"), INTERFACE["arguments"].items())

@@ -17,6 +17,7 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.cli.step_table import StepTable
+from alignlib.control.loop import NEED_NO_MODEL
 from alignlib.errors import AlignError
 from alignlib.estimation.calibration import as_record
 from alignlib.formats.system_file import load_system
@@ -27,9 +28,8 @@ from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.logged_run import Watch, align_logged
 from alignlib.lab.recorded_run import RecordedRun, load_run
 from alignlib.lab.tables import axis_table, job_table
-from alignlib.loop import NEED_NO_MODEL
-from alignlib.model import Model, load_model, system_of
 from alignlib.optics.system import System
+from alignlib.paper.model import Model, load_model, system_of
 from alignlib.simulation.bench import VirtualBench
 
 # What each use of the command takes; any other option given is refused, so that none is silently ignored.

@@ -25,7 +25,7 @@ from alignlib.optics.paraxial import is_collimated, spot_radii_mm, working_state
 from alignlib.optics.sampling import choose_sampling, require_resolved_spot
 from alignlib.optics.seeing import seeing_mm
 from alignlib.optics.system import System
-from alignlib.progress import counted
+from alignlib.runtime.progress import counted
 
 _SERVES = "That serves."
 _DONUT_WIDTHS = 6.0  # in widths of the seeing

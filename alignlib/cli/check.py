@@ -11,13 +11,13 @@ from matplotlib.figure import Figure
 from alignlib.cli.camera_advice import camera_report, require_usable, second_camera_report
 from alignlib.cli.forecast import axis_table, image_report, tolerance_report
 from alignlib.errors import AlignError
-from alignlib.files import replacing
 from alignlib.formats.system_file import defaulted_keys, read_system, shipped_systems, system_path
 from alignlib.optics.clearance import check_optics, leaving_axes
 from alignlib.optics.system import System
 from alignlib.plots.arrows import draw_views
 from alignlib.plots.frames import draw_spots
 from alignlib.plots.style import use_style
+from alignlib.runtime.files import replacing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,11 +7,11 @@ from textwrap import fill
 
 from alignlib.cli.report import require_html
 from alignlib.errors import AlignError
-from alignlib.files import replacing
 from alignlib.formats.positions_file import read_positions
 from alignlib.formats.system_file import load_system
 from alignlib.lab.saved_frames import estimate
 from alignlib.lab.tables import axis_table
+from alignlib.runtime.files import replacing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

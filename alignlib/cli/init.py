@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from alignlib.errors import AlignError
-from alignlib.files import replacing
 from alignlib.formats.system_file import shipped_systems
+from alignlib.runtime.files import replacing
 from alignlib.study.notebook import find_notebooks, parameter_cell, read_notebook, write_notebook
 from alignlib.study.workspace import PAPER_SYSTEM, shipped
 

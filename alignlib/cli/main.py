@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 
-from alignlib.chunk_store import keeping
 from alignlib.errors import AlignError, enough_memory
+from alignlib.runtime.chunk_store import keeping
 
 # Each is a module with add_arguments(parser) and run(args). Only the chosen one is imported.
 COMMANDS = {

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from alignlib.errors import AlignError
-from alignlib.files import replacing
 from alignlib.formats.system_file import shipped_systems
-from alignlib.parallel import connect, worker_count
+from alignlib.paper.training import require_trainable
+from alignlib.runtime.files import replacing
+from alignlib.runtime.parallel import connect, worker_count
 from alignlib.study.destination import is_checkout
 from alignlib.study.execute import execute
 from alignlib.study.notebook import Notebook, find_notebooks, is_study, read_notebook, refuse_unknown
 from alignlib.study.provenance import PROVENANCE, changed_parameters
 from alignlib.study.workspace import PAPER_SYSTEM, Study, open_study, shipped
-from alignlib.training import require_trainable
 
 # Marks a folder whose notebooks are a run's copies, which a later run may replace.
 COPIES = Path("notebooks") / ".copies"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from alignlib.errors import AlignError
 from alignlib.formats.system_file import load_system
-from alignlib.training import train
+from alignlib.paper.training import train
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

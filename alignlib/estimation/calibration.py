@@ -9,11 +9,18 @@ import xarray as xr
 
 from alignlib.errors import AlignError
 from alignlib.estimation.history import History
-from alignlib.optics.system import System
-from alignlib.sensing.moments import POSITION, by_camera, measurement_names
+from alignlib.method import Status, Verdict
+from alignlib.sensors.sensor import Sensor
 
 _KEPT = 18  # the latest stops, since each costs time at every step
-_SOUND = ("aligned", "uncertain", "out of frames", "unfinished", "travel limit", "stages too coarse")
+_SOUND = (
+    Status.ALIGNED,
+    Status.UNCERTAIN,
+    Status.OUT_OF_FRAMES,
+    Status.UNFINISHED,
+    Status.TRAVEL_LIMIT,
+    Status.STAGES_TOO_COARSE,
+)
 _DIMENSIONS = {
     "moves": ("stop", "axis"),
     "knocked": ("stop",),
@@ -23,9 +30,9 @@ _DIMENSIONS = {
 }
 
 
-def as_variables(system: System, history: History) -> dict[str, Any]:
+def as_variables(sensor: Sensor, history: History) -> dict[str, Any]:
     """What a run's dataset holds to calibrate a later run. The spot's place is in sensor pixels."""
-    arrays = asdict(_shifted(history, system, 1))
+    arrays = asdict(replace(history, readings=history.readings + sensor.origin))
     return {f"calibration_{name}": (dimensions, arrays[name]) for name, dimensions in _DIMENSIONS.items()}
 
 
@@ -40,27 +47,21 @@ def as_record(run: Any) -> dict[str, Any]:
         )
     if "calibration_moves" not in run:
         raise AlignError('calibration holds no readings; give a run of method "active" that saw the spot')
-    if not (status := str(run.attrs.get("status"))).startswith(_SOUND):
-        raise AlignError(f"the calibration ended as {status!r}; give a run on a sound bench")
+    if (verdict := Verdict.of(run)).cause not in _SOUND:
+        raise AlignError(f"the calibration ended as {verdict.status!r}; give a run on a sound bench")
     return {"axis": run["axis"].values} | {name: run[f"calibration_{name}"].values for name in _DIMENSIONS}
 
 
-def earlier_history(system: System, run: Any) -> History:
+def earlier_history(sensor: Sensor, run: Any) -> History:
     """The history that `run`, a dataset or its record, leaves for a later run."""
     record = as_record(run)
-    if tuple(record["axis"]) != system.axes:
+    if tuple(record["axis"]) != sensor.system.axes:
         raise AlignError(
             f"the calibration has the axes {', '.join(record['axis'])}, and this system has others"
         )
     history = History(**{name: np.array(record[name], float) for name in _DIMENSIONS})[-_KEPT:]
-    if history.readings.shape[1:] != (len(measurement_names(system)),) or not history.seen.any():
+    if history.readings.shape[1:] != (len(sensor.names),) or not history.seen.any():
         raise AlignError("the calibration holds no usable readings of these cameras; make a new one")
     history.knocked[0] = True
     history = replace(history, knocked=history.knocked.astype(bool), noise=np.nan_to_num(history.noise))
-    return _shifted(history, system, -1)
-
-
-def _shifted(history: History, system: System, sign: int) -> History:
-    readings = history.readings.copy()
-    by_camera(readings)[..., POSITION] += [sign * camera.axis_xy for camera in system.cameras]
-    return replace(history, readings=readings)
+    return replace(history, readings=history.readings - sensor.origin)

@@ -4,21 +4,21 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array, significant
-from alignlib.estimation.estimator import Solution
 from alignlib.estimation.observability import describe, visibility
+from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.tolerance import chance_aligned, draws, pivots_of
 from alignlib.optics.flaws import flaw_names, flaw_unit
 from alignlib.optics.job import job_errors, job_terms, with_default_tolerance, worded
 from alignlib.optics.system import System
+from alignlib.sensors.choice import sensor_of
 
 
-def found_variables(system: System, solution: Solution) -> xr.Dataset:
+def found_variables(system: System, posterior: Posterior) -> xr.Dataset:
     """The misalignment at the start and the end, and the bench's flaws, gains and scales."""
-    history = solution.fit.problem.history
-    (start, at_start), (end, at_end) = _beliefs(solution)
-    names = [flaw_names(system)[index] for index in solution.unknowns.flaw_indices]
-    (flaws, flaw_sigma), (gains, gain_sigma) = solution.block("flaws"), solution.gains()
-    job = _job_change(system, solution)
+    history = posterior.history
+    (start, at_start), (end, at_end) = _beliefs(posterior)
+    (names, flaws, flaw_sigma), (gains, gain_sigma) = _flaws(system, posterior), posterior.gains()
+    job = _job_change(system, posterior)
     by_axis = {
         "start_estimate": start,
         "start_sigma": np.sqrt(np.diag(at_start)),
@@ -26,49 +26,49 @@ def found_variables(system: System, solution: Solution) -> xr.Dataset:
         "end_sigma": np.sqrt(np.diag(at_end)),
         "gain": gains,
         "gain_sigma": gain_sigma,
-        "backlash": solution.block("backlash")[0],
+        "backlash": posterior.term("backlash")[0],
     }
     return xr.Dataset(
         {name: ("axis", values) for name, values in by_axis.items()}
         | {
-            "confidence": ((), chance_aligned(system, end, at_end, solution.flaws)),
+            "confidence": ((), chance_aligned(system, end, at_end, posterior.flaws)),
             "job_error": (("term", "when"), list(job.values())),
             "flaw_estimate": ("flaw", flaws),
             "flaw_sigma": ("flaw", flaw_sigma),
-            "scale": ("kind", list(solution.fit.scales.values())),
-            "outlier": ("frame", solution.outliers[history.first :]),
-        },
+            "scale": ("kind", list(posterior.fit.scales.values())),
+            "outlier": ("frame", posterior.outliers[history.first :]),
+        }
+        | _extra_terms(posterior),
         {
             "flaw": names,
             "flaw_unit": ("flaw", [flaw_unit(n) for n in names]),
             "term": list(job),
             "when": ["start", "end"],
-            "kind": list(solution.fit.scales),
+            "kind": [scale.name for scale in posterior.fit.scales],
         },
     )
 
 
-def summary(system: System, solution: Solution) -> str:
+def summary(system: System, posterior: Posterior) -> str:
     """Sentences on the misalignment before and after, what was left alone, and the pivots and beam found."""
     was, now = (
-        rms_in_words(system, state**2 + np.diag(covariance)) for state, covariance in _beliefs(solution)
+        rms_in_words(system, state**2 + np.diag(covariance)) for state, covariance in _beliefs(posterior)
     )
     words = f"The RMS misalignment was {was}, and is now about {now}."
     if with_default_tolerance(system).has_job_tolerance:
-        job = _job_change(system, solution)
+        job = _job_change(system, posterior)
         was, now = (", ".join(worded(term, job[term][when]) for term in job) for when in (0, 1))
         words += f" The beam before: {was}. After: {now}."
     if unseen := describe(system, *visibility(system).invisible):
         words += f" Invisible, and so left alone: {unseen}."
-    return words + found_flaws(system, solution)
+    return words + found_flaws(system, posterior)
 
 
-def found_flaws(system: System, solution: Solution) -> str:
+def found_flaws(system: System, posterior: Posterior) -> str:
     """A sentence on the pivots and aberrations that are clearly there, after a space; or nothing."""
-    names = [flaw_names(system)[index] for index in solution.unknowns.flaw_indices]
     clear = [
         f"{name} {value:+.2g} {flaw_unit(name)}"
-        for name, value, sigma in zip(names, *solution.block("flaws"), strict=True)
+        for name, value, sigma in zip(*_flaws(system, posterior), strict=True)
         if abs(value) > max(4 * sigma, {"mm": 2, "rad": 0.05}.get(flaw_unit(name), np.inf))
         and (".pivot" in name or name.startswith("beam."))
     ]
@@ -78,7 +78,7 @@ def found_flaws(system: System, solution: Solution) -> str:
 def reference_warning(system: System) -> str:
     """What a result owes to a reference pixel that was not measured; nothing if it was."""
     remedy = "Measure it with `alignlib reference`."
-    if system.reference == "unknown" and not system.sees_star:
+    if system.reference == "unknown" and sensor_of(system).best_case.reference != "unknown":
         return f"The reference pixel is unknown, so the spot's place was not used. {remedy}"
     if system.reference != "assumed":
         return ""
@@ -95,15 +95,33 @@ def reference_warning(system: System) -> str:
     )
 
 
-def _beliefs(solution: Solution) -> list[tuple[Array, Array]]:
+def _flaws(system: System, posterior: Posterior) -> tuple[list[str], Array, Array]:
+    """The names of the optical flaws that were estimated, their estimates and their standard deviations."""
+    unknowns, fit = posterior.unknowns, posterior.fit
+    names = [flaw_names(system)[index] for index in unknowns.flaw_indices]
+    return names, fit.theta[unknowns.flaw_columns], fit.sigma[unknowns.flaw_columns]
+
+
+def _extra_terms(posterior: Posterior) -> dict[str, tuple[tuple[str, ...], Array]]:
+    """The estimates of a user's own terms, their standard deviations and their covariances."""
+    found: dict[str, tuple[tuple[str, ...], Array]] = {}
+    for name in (term.name for term in posterior.unknowns.model.extra_terms):
+        rows, columns = f"{name}_unknown", f"{name}_other"
+        own = np.eye(len(posterior.fit.theta))[posterior.unknowns.blocks[name]]
+        found[f"{name}_estimate"], found[f"{name}_sigma"] = (((rows,), each) for each in posterior.term(name))
+        found[f"{name}_covariance"] = (rows, columns), posterior.fit.covariance_of(own)
+    return found
+
+
+def _beliefs(posterior: Posterior) -> list[tuple[Array, Array]]:
     """The state and its covariance, at the start and at the end."""
-    return [solution.state(solution.fit.problem.history.first), solution.state()]
+    return [posterior.state(posterior.history.first), posterior.state()]
 
 
-def _job_change(system: System, solution: Solution) -> dict[str, Array]:
+def _job_change(system: System, posterior: Posterior) -> dict[str, Array]:
     """The RMS that the misalignment gives to each of the job's terms, at the start and at the end."""
-    states = np.vstack([draws(system, *belief, 40) for belief in _beliefs(solution)])
-    errors = job_errors(system, states, pivots_of(system, solution.flaws))
+    states = np.vstack([draws(system, *belief, 40) for belief in _beliefs(posterior)])
+    errors = job_errors(system, states, pivots_of(system, posterior.flaws))
     return {term: np.sqrt((errors[term].reshape(2, -1) ** 2).mean(axis=1)) for term in job_terms(system)}
 
 

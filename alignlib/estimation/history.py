@@ -1,31 +1,32 @@
 """What a run has done and seen, one row for each stop."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.sensing.moments import NAMES, by_camera
+from alignlib.terms.term import Stops
 
 
 @dataclass(frozen=True)
 class History:
-    moves: Array  # (frames, axes), each made just before its frame
-    knocked: Array  # (frames,) True where the state starts afresh: at the first frame of each run
-    readings: Array  # (frames, cameras x NAMES); NaN where a camera gave nothing usable
+    moves: Array  # (stops, axes), each made just before its frame
+    knocked: Array  # (stops,) True where the state starts afresh: at the first stop of each run
+    readings: Array  # (stops, names); NaN where a camera gave nothing usable
     noise: Array  # likewise: 1σ, as far as it is known beforehand
-    exposures: Array  # (frames,) captures averaged
+    exposures: Array  # (stops,) captures averaged
 
     @classmethod
-    def empty(cls, axes: int, cameras: int = 1) -> "History":
-        no_moments = np.zeros((0, cameras * len(NAMES)))
-        return cls(np.zeros((0, axes)), np.zeros(0, bool), no_moments, no_moments, np.zeros(0, int))
+    def empty(cls, axes: int, names: int) -> "History":
+        no_readings = np.zeros((0, names))
+        return cls(np.zeros((0, axes)), np.zeros(0, bool), no_readings, no_readings, np.zeros(0, int))
 
     def __len__(self) -> int:
         return len(self.moves)
 
-    def __getitem__(self, frames: slice) -> "History":
-        return History(*(getattr(self, field.name)[frames] for field in fields(self)))
+    def __getitem__(self, stops: slice) -> "History":
+        return History(*(getattr(self, field.name)[stops] for field in fields(self)))
 
     def __add__(self, later: "History") -> "History":
         return History(*(np.concatenate([getattr(h, f.name) for h in (self, later)]) for f in fields(self)))
@@ -36,15 +37,32 @@ class History:
 
     @property
     def seen(self) -> Array:
-        """(frames,) True where some camera saw the spot."""
-        return np.asarray(self.seen_by.any(axis=1))
-
-    @property
-    def seen_by(self) -> Array:
-        """(frames, cameras)"""
-        return np.asarray(np.isfinite(by_camera(self.readings)).all(axis=2))
+        """(stops,) True where something was read."""
+        return np.asarray(np.isfinite(self.readings).any(axis=1))
 
     @property
     def first(self) -> int:
-        """The index of this run's first frame. Those before it are a calibration's."""
+        """The index of this run's first stop. Those before it are a calibration's."""
         return int(np.flatnonzero(self.knocked)[-1])
+
+    @cached_property
+    def travel(self) -> Array:
+        """(stops, axes) the sum of the moves so far."""
+        return self.moves.cumsum(axis=0)
+
+    @cached_property
+    def direction(self) -> Array:
+        """(stops, axes) the sign of each axis's latest move."""
+        latest = np.maximum.accumulate((self.moves != 0) * np.arange(len(self))[:, None])
+        return np.sign(np.take_along_axis(self.moves, latest, axis=0))
+
+    def stops(self, start: int = 0) -> Stops:
+        """The stops that were made, from the index `start` on."""
+        index = np.arange(start, len(self))
+        return Stops(index, index - self.first, self.travel[start:], self.direction[start:])
+
+    def next_stops(self, moves: Array) -> Stops:
+        """The stop that each of `moves` (n, axes) would lead to."""
+        index = np.full(len(moves), len(self))
+        direction = np.where(moves != 0, np.sign(moves), self.direction[-1])
+        return Stops(index, index - self.first, self.travel[-1] + moves, direction)

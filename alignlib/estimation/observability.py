@@ -6,22 +6,32 @@ from functools import cache, partial
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.chunk_store import kept
 from alignlib.estimation.history import History
-from alignlib.estimation.probes import WORTHWHILE, best_probe, seeing_noise
-from alignlib.estimation.ray_model import ray_model
-from alignlib.estimation.scales import TYPICAL
-from alignlib.estimation.smoother import Fit, Problem
-from alignlib.estimation.unknowns import REFERENCE_PX
-from alignlib.optics.flaws import flaw_vector
+from alignlib.estimation.probes import best_probe
+from alignlib.estimation.problem import Problem
+from alignlib.estimation.smoother import Fit
+from alignlib.estimation.stopping import is_worth_a_stop
+from alignlib.estimation.unknowns import BenchModel
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import sample_wavefront, weighted_points
-from alignlib.progress import counted
-from alignlib.sensing.moments import typical_noise
+from alignlib.runtime.chunk_store import kept
+from alignlib.runtime.progress import counted
+from alignlib.sensors.choice import sensor_of
+from alignlib.sensors.sensor import Sensor
+from alignlib.terms.scales import AIR, COMA, FRINGES, JITTER, PATTERN, PIVOTS, SCATTER, SLIDE, START, Scales
 
-# The scales that a run ends with on each kind of simulated bench.
-_QUIET = {"pattern": 2e-4, "coma": 0.003, "pivots": 1.0, "fringes": 1e-4, "jitter": 0.02, "air": 0.001}
-BENCHES = {"lab": TYPICAL, "rough": {**TYPICAL, **_QUIET, "scatter": 1e-4, "slide": 2e-4}}
+# The scales, where they are not the typical ones, that a run ends with on each kind of simulated bench.
+_QUIET = {
+    PATTERN: 2e-4,
+    SLIDE: 2e-4,
+    COMA: 0.003,
+    PIVOTS: 1.0,
+    FRINGES: 1e-4,
+    JITTER: 0.02,
+    AIR: 0.001,
+    SCATTER: 1e-4,
+}
+BENCHES: dict[str, Scales] = {"lab": {}, "rough": _QUIET}
 
 _MOST_FRAMES = 16
 _INERT_RADIANS = 2 * np.pi / 100  # RMS over a half range; less, with the spot still, counts as no change
@@ -42,36 +52,47 @@ class Visibility:
         return np.sqrt(np.diag(self.covariance))
 
 
-@cache
 def visibility(system: System, bench: str = "rough") -> Visibility:
     """What well-chosen probes and a move home achieve on a `bench` that is "rough" or an ordinary "lab".
 
     A combination is invisible only if the optics hide it: a quiet bench with a known reference cannot see it.
     A star's place can never be known.
     """
-    return Visibility(*kept(lambda: astuple(_analysed(system, bench)), "visibility", system.to_json(), bench))
+    return _visibility(sensor_of(system), bench)
 
 
-def _analysed(system: System, bench: str) -> Visibility:
-    known = system.with_cameras(*(replace(camera, reference_pixel=None) for camera in system.cameras))
-    known = system if system.sees_star else known
-    spread = TYPICAL["start"] * system.half_ranges
-    fit = _typical_run(system, bench)
-    home, frames = fit.problem.unknowns.to_states[-1], len(fit.problem.history) + 1
-    inert = _inert(system) * spread
-    covariance = home @ fit.covariance @ home.T + inert.T @ inert
+@cache
+def _visibility(sensor: Sensor, bench: str) -> Visibility:
+    keys = type(sensor).__name__, sensor.system.to_json(), bench
+    return Visibility(*kept(lambda: astuple(_analysed(sensor, bench)), "visibility", *keys))
+
+
+def _analysed(sensor: Sensor, bench: str) -> Visibility:
+    system, known = sensor.system, sensor.best_case
+    spread = START.typical * system.half_ranges
+    fit = _typical_run(sensor, bench)
+    inert, frames = _inert(system, known.reference != "unknown") * spread, len(fit.problem.history) + 1
+    covariance = fit.state(-1)[1] + inert.T @ inert
     if system.reference == "unknown" != known.reference or bench != "rough":
         quiet = visibility(known)
         return replace(quiet, covariance=covariance + np.diag(system.move_noise**2), frames=frames)
 
     left, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
     invisible = directions.T[left > _INVISIBLE**2][::-1]
-    pull = home @ fit.covariance[:, fit.problem.unknowns.blocks["reference"]] / REFERENCE_PX**2
     return Visibility(
         covariance + np.diag(system.move_noise**2),
         as_combinations(system, invisible),
-        np.linalg.norm(pull, axis=1),
+        _per_pixel(fit),
         frames,
+    )
+
+
+def _per_pixel(fit: Fit) -> Array:
+    """The regression of the state on the error of the reference pixel, if the sensor has such a term."""
+    unknowns = fit.problem.unknowns
+    block = unknowns.blocks.get("reference", slice(0))
+    return np.linalg.norm(
+        fit.covariance_with(unknowns.to_states[-1])[block].T / fit.prior[block] ** 2, axis=1
     )
 
 
@@ -105,37 +126,35 @@ def describe(system: System, *combinations: Array) -> str:
     )
 
 
-def _typical_run(system: System, bench: str) -> Fit:
+def _typical_run(sensor: Sensor, bench: str) -> Fit:
     """The fit after a run's probes, on a bench that happens to be aligned and flawless."""
-    model, rng, ranges = ray_model(system), np.random.default_rng(0), system.half_ranges
-    noise = np.hypot(np.concatenate([typical_noise(view) for view in system.views]), model.error / 50)
-    history, move = History.empty(len(ranges), len(system.cameras)), 0 * ranges
+    model, rng, ranges = BenchModel(sensor), np.random.default_rng(0), sensor.system.half_ranges
+    # By the end of a run, the slow model has removed about all but a fiftieth of the quick one's error.
+    noise = np.hypot(sensor.typical_noise(), sensor.typical_model_error / 50)
+    history, move = History.empty(len(ranges), len(sensor.names)), 0 * ranges
 
     def move_to(here: Array, places: Array) -> Array:
         return np.nan_to_num(places * ranges - here)
 
     for count in counted(range(1, _MOST_FRAMES), "probe"):
         here = history.moves.sum(axis=0) + move
-        reading = model(np.append(here, flaw_vector(system, {}))[None])[0]
-        history = history.then(
-            move, reading, np.hypot(noise, seeing_noise(system, reading)), knocked=count == 1
-        )
-        problem = Problem(system, history)
-        fit = problem.fit(problem.unknowns.padded(np.zeros(0)), BENCHES[bench], 0)
+        reading = sensor.predict(sensor.points(here[None]))
+        history = history.then(move, reading[0], np.hypot(noise, sensor.noise_at(reading)[0]), count == 1)
+        problem = Problem.of(model, history)
+        fit = Fit.about(problem, 0 * problem.unknowns.sigma, {**model.typical, **BENCHES[bench]})
         move, saving = best_probe(fit, partial(move_to, here), np.eye(len(ranges)), rng)
-        if saving < WORTHWHILE and count > 3:
+        if count > 3 and not is_worth_a_stop(1 - saving, count + 1):
             break
     return fit
 
 
-def _inert(system: System) -> Array:
+def _inert(system: System, place_counts: bool) -> Array:
     """Unit combinations (n, axes), in half ranges, that change neither the wavefront nor the spot's place."""
     axes, (beam_xy, share) = len(system.axes), weighted_points(system)
     states = np.eye(axes + 1, axes, -1) * system.half_ranges
     nudged = states[:, None, None] + 1e-3 * np.array([1, -1])[:, None, None] * np.diag(system.half_ranges)
     waves = {view.camera: sample_wavefront(view, nudged.reshape(-1, axes), beam_xy) for view in system.views}
-    counts = not (system.sees_star and system.reference == "unknown")
-    landings = [counts * wave.rays.position[..., 0] / camera.pixel_mm for camera, wave in waves.items()]
+    landings = [place_counts * wave.rays.position[..., 0] / camera.pixel_mm for camera, wave in waves.items()]
     seen = np.hstack([waves[system.camera].phase * np.sqrt(share), *landings]).reshape(*nudged.shape[:3], -1)
     change = np.nan_to_num(seen[:, 0] - seen[:, 1]) / 2e-3
     directions = np.linalg.svd(np.hstack(change), full_matrices=False)[0].T

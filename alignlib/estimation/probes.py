@@ -1,121 +1,86 @@
-"""Choose the next probe for the information that it gives."""
+"""Choose the next probe for the information that it gives. This is A-optimal design, one step ahead."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.estimation.ray_model import ray_model
 from alignlib.estimation.smoother import Fit
-from alignlib.optics.system import System
-from alignlib.sensing.donut import blindness
-from alignlib.sensing.moments import NAMES, POSITION, SIZE, by_camera
+from alignlib.terms.scales import SLIP
 
-WORTHWHILE = 0.09  # the share of the final variance that one more probe must save
-_CANDIDATES, _ROUNDS = 40, 2
+_CANDIDATES = 24  # random places to start from. Forty gave no better alignments
 _LEVELS = (-1.0, 0.0, 1.0, np.nan)  # NaN holds an axis still, which adds no noise
 
 
 def best_probe(
     fit: Fit, move_to: Callable[[Array], Array], visible: Array, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """The move that leaves the least error after going home, and the share of that error that it saves.
+    """The move that leaves the least variance after going home, and the share of that variance that it saves.
 
     `move_to` turns places in the probing box, from -1 to 1, into allowed moves. `visible` (axes, axes)
     takes a state to the part of it that counts.
     """
-    is_tilt = fit.problem.system.is_tilt
+    is_tilt, forecast = fit.problem.model.system.is_tilt, ProbeForecast(fit, visible)
     places = rng.choice([-1.0, -1.0, 0.0, 1.0, 1.0], (_CANDIDATES, len(visible)))
     places[::2, ~is_tilt] = np.nan
     places[1:8:2] *= 0.3  # in case every corner loses the spot
     tried: dict[bytes, float] = {}
-    for _ in range(_ROUNDS + 1):
-        moves, chosen = np.unique(move_to(places), axis=0, return_index=True)
-        if new := [move for move in moves if move.tobytes() not in tried]:
-            errors = final_errors(fit, np.array(new), visible)
-            tried.update(zip(map(np.ndarray.tobytes, new), errors, strict=True))
-        errors = np.array([tried[move.tobytes()] for move in moves])
-        best = places[chosen[errors.argmin()]]
-        places = np.vstack([best, *(np.where(np.eye(len(best)), level, best) for level in _LEVELS)])
-    if not np.isfinite(errors.min()):
+
+    def variance_left(candidates: Array) -> Array:
+        moves = move_to(candidates)
+        if new := {move.tobytes(): move for move in moves if move.tobytes() not in tried}:
+            tried.update(zip(new, forecast.variance_left(np.array(list(new.values()))), strict=True))
+        return np.array([tried[move.tobytes()] for move in moves])
+
+    # From the best of those, try each level on each axis. Then make the changes that helped most together.
+    best, is_own = places[variance_left(places).argmin()], np.eye(len(visible), dtype=bool)
+    changed = np.where(is_own, np.reshape(_LEVELS, (-1, 1, 1)), best)
+    left = variance_left(changed.reshape(-1, len(best))).reshape(len(_LEVELS), len(best))
+    best_levels, rank = np.take(_LEVELS, left.argmin(axis=0)), left.min(axis=0).argsort().argsort()
+    finalists = np.where(rank < np.arange(len(best) + 1)[:, None], best_levels, best)
+    left = variance_left(finalists)
+    if not np.isfinite(left.min()):
         return move_to(np.zeros(len(visible))), 1.0
-    return moves[errors.argmin()], float(1 - errors.min())
+    return move_to(finalists[left.argmin()]), float(1 - left.min())
 
 
-def final_errors(fit: Fit, moves: Array, visible: Array) -> Array:
-    """The variance left by each of `moves` (n, axes), a frame and the move home, as a mean over the axes.
+class ProbeForecast:
+    """What one more move and frame would teach, by a Kalman update of the present posterior."""
 
-    Each axis's is a share of the variance that going home now would leave.
-    """
-    problem, theta, scales = fit.problem, fit.theta, fit.scales
-    system, unknowns, axes = problem.system, problem.unknowns, len(visible)
-    gains, here, to_here = unknowns.blocks["gains"], unknowns.states(theta)[-1], unknowns.to_states[-1]
-    with_home, last_move = fit.covariance @ to_here.T, (scales["slip"] * system.move_noise) ** 2
-    weight = visible / (np.diag(visible.T @ to_here @ with_home @ visible) + last_move) @ visible.T / axes
+    def __init__(self, fit: Fit, visible: Array) -> None:
+        problem, sensor = fit.problem, fit.problem.model.sensor
+        self._fit, self._slip = fit, (fit.scales[SLIP] * problem.model.system.move_noise) ** 2
+        self._with_state = fit.covariance_with(problem.unknowns.to_states[-1])
+        variance = np.diag(visible.T @ fit.state(-1)[1] @ visible) + self._slip
+        self._weight = visible / variance @ visible.T / len(visible)
 
-    points = unknowns.points(here + moves * (1 + theta[gains]), theta)
-    moments, slopes = map(np.nan_to_num, ray_model(system).with_slopes(points, unknowns.variables))
-    on_axes = slopes[..., :axes]
-    reading = on_axes @ to_here + unknowns.added(moments)
-    reading[..., unknowns.blocks["flaws"]] = slopes[..., axes:]
-    reading[..., gains] += on_axes * moves[:, None]
-    leaks = unknowns.blocks["leaks"]
-    reading[..., leaks] += (on_axes[..., None] * (moves / system.half_ranges)[:, None, None]).reshape(
-        *slopes.shape[:2], -1
-    )
-    turn = (np.sign(moves) - unknowns.direction[-1]) * (moves != 0) / 2
-    reading[..., unknowns.blocks["backlash"]] -= on_axes * turn[:, None]
-    reading[..., unknowns.blocks["slack"]] += (
-        on_axes * ((moves != 0) & (unknowns.direction[-1] == 0))[:, None]
-    )
-    slip = (last_move * (moves != 0))[:, None]
+        # A new frame's noise is taken to be the median one's, but for the part that follows from its values.
+        readings, folded = problem.history.readings[problem.seen], len(problem.fold.values)
+        each_stop = np.einsum("kikj->kij", fit.noise[folded:, folded:].reshape(2 * readings.shape))
+        own = np.nan_to_num(sensor.noise_at(readings))[:, None] ** 2 * np.eye(readings.shape[1])
+        self._noise = sorted(each_stop - own, key=np.trace)[(len(readings) - 1) // 2]
+        # The last reading shows what the model lacks, such as an unknown reference pixel.
+        self._offset = np.nan_to_num(readings[-1] - sensor.predict(problem.points(fit.theta)[-1:]))
 
-    frames = fit.noise.reshape(2 * (problem.seen.sum(), moments.shape[1]))
-    typical = 0 if system.sees_star else (len(frames) - 1) // 2  # a star near focus has an untypical noise
-    noise = sorted(np.einsum("kikj->kij", frames), key=np.trace)[typical]
-    noise = noise + seeing_noise(system, moments)[:, None] ** 2 * np.eye(len(noise))
-    spread = (reading.reshape(-1, len(theta)) @ fit.covariance).reshape(reading.shape)
-    innovation = spread @ reading.mT + on_axes * slip @ on_axes.mT + noise
-    shared = reading @ with_home + on_axes * slip
-    learnt = (np.linalg.solve(innovation, shared) * (shared @ weight)).sum(axis=(1, 2))
-    errors = 1 - learnt + slip[:, 0] @ np.diag(weight)
+    def variance_left(self, moves: Array) -> Array:
+        """After each of `moves` (n, axes), a frame and the move home; infinite if the frame may be unusable.
 
-    doubt = np.sqrt(np.einsum("nii->ni", innovation - noise).clip(0))
-    return np.where(_stays_on_sensors(fit, moments, doubt), errors, np.inf)
+        It is a mean over the axes of the share of the variance that going home now would leave.
+        """
+        fit, unknowns, sensor = self._fit, self._fit.problem.unknowns, self._fit.problem.model.sensor
+        stops = fit.problem.history.next_stops(moves)
+        to_states = unknowns.on_state(stops)
+        points = unknowns.points(stops.travel + to_states @ fit.theta, fit.theta)
+        values, along_state, along_theta = unknowns.predicted(points, to_states)
+        values, names = np.nan_to_num(values), values.shape[1]
 
+        # The new reading's covariance, and that with the state here, to which the move adds its slip.
+        reading, slip = along_theta + unknowns.on_readings(values), (self._slip * (moves != 0))[:, None]
+        of_reading = fit.covariance_of(reading) + along_state * slip @ along_state.mT
+        shared = reading @ self._with_state + along_state * slip
+        noise = self._noise + sensor.noise_at(values)[:, None] ** 2 * np.eye(names)
+        learnt = (np.linalg.solve(of_reading + noise, shared) * (shared @ self._weight)).sum(axis=(1, 2))
+        left = 1 - learnt + slip[:, 0] @ np.diag(self._weight)
 
-def seeing_noise(system: System, moments: Array) -> Array:
-    """What a star's seeing adds to the noise of `moments` (..., cameras x NAMES)."""
-    sizes = np.moveaxis(by_camera(moments)[..., SIZE], -1, 0)
-    noise = [blindness(view, size) for view, size in zip(system.views, sizes, strict=True)]
-    return np.stack(noise, axis=-1).repeat(len(NAMES), axis=-1)
-
-
-def search_place(system: System, share: Array, camera: int = 0, held: Array | None = None) -> Array:
-    """The least displacement (axes,) that moves a camera's spot by a `share` (x, y) of its sensor.
-
-    It stays where it is on each camera that `held` (cameras,) marks.
-    """
-    model, pixels = ray_model(system), np.zeros((len(system.cameras), 2))
-    pixels[camera] = share * system.cameras[camera].shape[::-1]
-    counted = (np.arange(len(pixels)) == camera) | (False if held is None else held)
-    slopes = by_camera(model.with_slopes(model.origin, np.arange(len(system.axes)))[1][0].T)
-    slopes = slopes[:, counted, POSITION].reshape(len(slopes), -1).T * system.half_ranges
-    return np.linalg.lstsq(slopes, pixels[counted].ravel(), rcond=0.01)[0] * system.half_ranges
-
-
-def _stays_on_sensors(fit: Fit, moments: Array, doubt: Array) -> Array:
-    """True for each row of `moments` whose spots are clear of the edges, given their 1σ `doubt`."""
-    problem, is_clear = fit.problem, np.ones(len(moments), bool)
-    # A spot's place is reckoned from the last one seen, which holds whatever the reference pixel is.
-    spots, doubts = by_camera(moments + np.nan_to_num(fit.last_offset)), by_camera(doubt)
-    for index, camera in enumerate(problem.system.cameras):
-        place, size = spots[:, index, POSITION] + camera.axis_xy, by_camera(moments)[:, index, [SIZE]]
-        sides = np.array(camera.shape[::-1])
-        margin = np.minimum(6 * size, 0.4 * sides) + 2 * doubts[:, index, POSITION] * (
-            camera.reference != "unknown"
-        )
-        is_inside = (place > margin) & (place < sides - margin)
-        is_free = camera.reference == "unknown" and problem.system.sees_star  # the telescope points anew
-        is_clear &= ((is_inside | is_free) & (size > 0)).all(axis=1)
-    return is_clear
+        sigma = np.sqrt(np.einsum("nii->ni", of_reading).clip(0))
+        return np.where(sensor.is_in_view(values, self._offset, sigma), left, np.inf)

@@ -1,6 +1,9 @@
 """What "aligned" means: every visible axis, or the beam itself, is in tolerance with 95% confidence."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.special import expit
 
 from alignlib.arrays import Array
 from alignlib.estimation.observability import visibility, visible_part
@@ -10,13 +13,31 @@ from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavefront_error
 
 CONFIDENCE = 0.95
-_DRAWS, _WAVEFRONTS = 2000, 200
+_DRAWS, _WAVEFRONTS = 2000, 200  # a chance of 95% is then known to 0.5%, or to 1.5% where each needs rays
+_SOFT = 0.03  # the edge of the tolerance is blurred by this share, so that a few draws give a smooth chance
 
 
 def chance_aligned(system: System, state: Array, covariance: Array, flaws: Array | None = None) -> float:
     """The probability that a state with this mean (axes,) and covariance is within all the tolerances."""
+    return float((_drawn_shares(system, state, covariance, flaws) <= 1).mean())
+
+
+def chance_of_a_miss(system: System, covariance: Array, flaws: Array) -> Callable[[float], float]:
+    """The chance that an error with this covariance breaks the tolerance.
+
+    The result is a function of a factor on the covariance.
+    """
+    log_shares = np.log(_drawn_shares(system, np.zeros(len(covariance)), covariance, flaws).clip(1e-12))
+
+    def chance(factor: float) -> float:
+        return float(expit((log_shares + np.log(max(factor, 1e-12)) / 2) / _SOFT).mean())
+
+    return chance
+
+
+def _drawn_shares(system: System, state: Array, covariance: Array, flaws: Array | None) -> Array:
     count = _WAVEFRONTS if with_default_tolerance(system).has_job_tolerance else _DRAWS
-    return float(within_tolerance(system, draws(system, state, covariance, count), flaws).mean())
+    return _shares(system, draws(system, state, covariance, count), pivots_of(system, flaws))
 
 
 def draws(system: System, state: Array, covariance: Array, count: int) -> Array:

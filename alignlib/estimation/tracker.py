@@ -1,4 +1,4 @@
-"""Keeps a run's history and its solution up to date, from a calibration for as long as that fits."""
+"""Keeps a run's history and its posterior up to date, from a calibration for as long as that fits."""
 
 from dataclasses import astuple, replace
 from typing import Any
@@ -8,31 +8,31 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.estimation.calibration import as_variables, earlier_history
-from alignlib.estimation.estimator import Solution, solve
+from alignlib.estimation.estimator import update
 from alignlib.estimation.findings import found_variables
 from alignlib.estimation.history import History
 from alignlib.estimation.observability import visibility
-from alignlib.estimation.scales import TYPICAL, Scales
+from alignlib.estimation.posterior import Posterior
+from alignlib.estimation.unknowns import BenchModel
 from alignlib.method import Belief, Patches
 from alignlib.optics.job import with_default_tolerance
-from alignlib.optics.system import System
-from alignlib.sensing.moments import NAMES, measure_moments
+from alignlib.terms.scales import START, Scales
 
-_STALE = 10 * len(NAMES)  # χ² of one spot
+_STALE = 10.0  # χ² for each value of a new frame. It then misses the calibration by about 3σ in every one
 
 
 class Tracker:
     """`scales` are those to start from. A tracker that is not `wary` suspects no fault."""
 
-    def __init__(self, system: System, scales: Scales, wary: bool, calibration: Any) -> None:
-        self._system, self._scales, self._wary = system, scales, wary
-        self._own = self._earlier = History.empty(len(system.axes), len(system.cameras))
+    def __init__(self, model: BenchModel, scales: Scales, wary: bool, calibration: Any) -> None:
+        self.model, self._system, self._scales, self._wary = model, model.system, scales, wary
+        self._own = self._earlier = History.empty(len(model.system.axes), len(model.sensor.names))
         self._scatters: list[Array] = []  # one for each stop with several exposures
         self._calibration = "none"
-        self._before: Solution | None = None
-        self.solution: Solution | None = None  # once this run has seen the spot
+        self._before: Posterior | None = None
+        self.posterior: Posterior | None = None  # once this run has seen the spot
         if calibration is not None:
-            self._calibration, self._earlier = "used", earlier_history(system, calibration)
+            self._calibration, self._earlier = "used", earlier_history(model.sensor, calibration)
             self._before = self._from_scratch(self._earlier)
 
     @property
@@ -45,11 +45,12 @@ class Tracker:
         return stale * (self._calibration == "stale")
 
     def add(self, moved: Array, patches: Patches) -> Belief:
-        """Take in a move and its patches. The measurement (cameras x NAMES,) is NaN for no patch."""
-        found = np.full((2, len(patches), len(NAMES)), [[[np.nan]], [[0.0]]])
+        """Take in a move and its patches. The measurement (names,) is NaN for a camera with no patch."""
+        sensor = self.model.sensor
+        found = np.full((2, len(patches), len(sensor.quantities)), [[[np.nan]], [[0.0]]])
         for index, (view, patch) in enumerate(zip(self._system.views, patches, strict=True)):
             if patch is not None:
-                found[:, index] = astuple(measure_moments(view, patch))
+                found[:, index] = astuple(sensor.measure(view, patch))
         scatters = [patch.scatter for patch in patches if patch and patch.scatter is not None]
         if len(scatters) == len(patches):
             self._scatters.append(np.concatenate(scatters))
@@ -57,15 +58,16 @@ class Tracker:
         exposures = min((patch.exposures for patch in patches if patch), default=1)
         self._own = self._own.then(moved, reading, noise, not len(self._own), exposures)
         if not self._own.seen.any():
-            return Belief(reading, self._own.moves.sum(axis=0), TYPICAL["start"] * self._system.half_ranges)
-        solution = solve(self._system, self._history(), self._scales, self._before, self._wary)
-        is_news = any(patches) and solution.news > _STALE * len(patches)
-        has_fault = solution.fits and solution.fault.onset > len(self._earlier) and not solution.fault.outlier
-        if self.is_calibrated and is_news and not has_fault:
+            return Belief(reading, self._own.moves.sum(axis=0), START.typical * self._system.half_ranges)
+        posterior = update(self.model, self._history(), self._scales, self._before, self._wary)
+        is_surprising = any(patches) and posterior.innovation_chi2 > _STALE * len(sensor.names)
+        fault = posterior.fault
+        has_new_fault = posterior.fit.is_consistent and fault.is_lasting and fault.onset > len(self._earlier)
+        if self.is_calibrated and is_surprising and not has_new_fault:
             self._calibration, self._earlier = "stale", self._earlier[:0]
-            solution = self._from_scratch(self._history())
-        self._before = self.solution = solution
-        state, covariance = solution.state()
+            posterior = self._from_scratch(self._history())
+        self._before = self.posterior = posterior
+        state, covariance = posterior.state()
         return Belief(reading, state, np.sqrt(np.diag(covariance)))
 
     def findings(self) -> xr.Dataset:
@@ -79,14 +81,18 @@ class Tracker:
         )
         if self._scatters:
             found["frame_noise"] = "quantity", self._frame_noise()
-        if self.solution is None:
+        if self.posterior is None:
             return found
         history = self._history()
-        sound = replace(history, readings=np.where(self.solution.outliers[:, None], np.nan, history.readings))
-        return found.merge(found_variables(system, self.solution)).assign(as_variables(system, sound))
+        sound = replace(
+            history, readings=np.where(self.posterior.outliers[:, None], np.nan, history.readings)
+        )
+        return found.merge(found_variables(system, self.posterior)).assign(
+            as_variables(self.model.sensor, sound)
+        )
 
     def _frame_noise(self) -> Array:
-        """The 1σ of each moment in one capture, pooled over the stops."""
+        """The 1σ of each value in one capture, pooled over the stops."""
         return np.sqrt(np.mean(self._scatters, axis=0))
 
     def _history(self) -> History:
@@ -97,9 +103,9 @@ class Tracker:
             )
         return self._earlier + own
 
-    def _from_scratch(self, history: History) -> Solution:
+    def _from_scratch(self, history: History) -> Posterior:
         """The scales settle over several passes, as they would over a run's frames."""
-        solution = solve(self._system, history, self._scales, wary=False)
+        posterior = update(self.model, history, self._scales, wary=False)
         for _ in range(2):
-            solution = solve(self._system, history, self._scales, solution, self._wary)
-        return solution
+            posterior = update(self.model, history, self._scales, posterior, self._wary)
+        return posterior

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, read_text
+from alignlib.runtime.files import PathLike, read_text
 
 MAX_BYTES = 20_000_000
 

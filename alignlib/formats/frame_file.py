@@ -11,10 +11,10 @@ from PIL import Image
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError, enough_memory
-from alignlib.files import PathLike, as_path, read_bytes
 from alignlib.formats.frame_arrays import read_hdf5, read_matlab, read_npy, read_npz
 from alignlib.formats.frame_images import read_fits, read_pgm, read_picture, read_tiff
 from alignlib.formats.frame_text import read_text_frame
+from alignlib.runtime.files import PathLike, as_path, read_bytes
 from alignlib.sensing.false_color import is_false_color
 from alignlib.sensing.frame import MAX_PIXELS, brightest_channel, unwrapped
 

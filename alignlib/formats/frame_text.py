@@ -9,7 +9,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.files import read_text
+from alignlib.runtime.files import read_text
 from alignlib.sensing.frame import MIN_SIDE
 
 MAX_TEXT_BYTES = 2**28

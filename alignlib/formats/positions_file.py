@@ -13,8 +13,8 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, as_path, read_text
 from alignlib.optics.system import System
+from alignlib.runtime.files import PathLike, as_path, read_text
 
 MAX_BYTES = 100_000
 _MM = {"mm": 1, "millimeter": 1, "μm": 1e-3, "um": 1e-3, "micron": 1e-3, "micrometer": 1e-3, "nm": 1e-6}

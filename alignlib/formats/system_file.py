@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, as_path
 from alignlib.formats.element_file import MAX_MM, MIN_MM, read_element, read_name
 from alignlib.formats.toml_table import REQUIRED, Table, read_toml
 from alignlib.formats.zemax import MAX_SURFACES
 from alignlib.optics.clearance import check_camera, check_optics
 from alignlib.optics.system import Camera, Element, Source, Surface, System
+from alignlib.runtime.files import PathLike, as_path
 
 MAX_BYTES = 100_000
 MAX_ELEMENTS = 20

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, read_text
+from alignlib.runtime.files import PathLike, read_text
 
 REQUIRED: Any = object()
 _PATH_HINT = "; write a Windows path with / or in 'single quotes'"

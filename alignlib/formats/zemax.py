@@ -1,6 +1,7 @@
 """Read sequential Zemax (.zmx) files, refusing by name what a `Surface` cannot represent."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -10,13 +11,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, as_path
 from alignlib.formats.aspheres import q_series
 from alignlib.formats.folds import OffAxis, unfolded
 from alignlib.formats.glass import NO_GLASS, ModelGlass, glass_index
 from alignlib.formats.zemax_text import MAX_SURFACES, Block, primary_wavelength_nm, read_blocks
 from alignlib.optics.placement import BENCH, Pose
 from alignlib.optics.system import Surface
+from alignlib.runtime.files import PathLike, as_path
 
 _UNITS_MM = {"MM": 1.0, "CM": 10.0, "IN": 25.4, "INCH": 25.4, "M": 1000.0, "METER": 1000.0}
 _TYPES = ("STANDARD", "EVENASPH", "XASPHERE", "QED_TYPE", "TOROIDAL", "COORDBRK")
@@ -142,7 +143,10 @@ def _overrides(
         if not (isinstance(given, str) or (isinstance(given, Real) and 1 <= float(given) <= 5)):
             header.refuse(f"glasses gives {given!r} for {key}; give a name, or an index from 1 to 5")
         if key.upper() not in names:
-            header.refuse(f"glasses names {key}, but the file's glasses are {', '.join(names) or 'none'}")
+            known = ", ".join(names) or "none"
+            warnings.warn(
+                f"glasses names {key}, which is not used: the file's glasses are {known}", stacklevel=1
+            )
         chosen[key.upper()] = 1 if str(given).upper() in NO_GLASS else given
     return chosen
 

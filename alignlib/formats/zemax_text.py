@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, read_text
 from alignlib.formats.glass import NO_GLASS
+from alignlib.runtime.files import PathLike, read_text
 
 MAX_BYTES = 2_000_000
 MAX_SURFACES = 100

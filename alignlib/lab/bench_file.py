@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 from alignlib.errors import AlignError, require_type
 from alignlib.estimation.observability import visibility
-from alignlib.files import PathLike
 from alignlib.formats.frame_file import read_frame
 from alignlib.formats.toml_table import Table, read_toml
 from alignlib.lab.axis import ANSWER_S, Axis, axis_unit
@@ -27,6 +26,7 @@ from alignlib.lab.drivers.registry import (
 from alignlib.lab.exposure import default_range
 from alignlib.lab.hardware import HardwareBench
 from alignlib.optics.system import Camera, System
+from alignlib.runtime.files import PathLike
 
 Device = TypeVar("Device", Stage, Sensor)
 

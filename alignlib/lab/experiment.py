@@ -12,9 +12,9 @@ from alignlib.lab.bench_file import open_bench
 from alignlib.lab.logged_run import Watch, align_logged
 from alignlib.lab.recorded_run import load_run
 from alignlib.method import Step
-from alignlib.model import Model
 from alignlib.paper.control import camera_covariance
 from alignlib.paper.experiment import Experiment, Result, Run, as_run, good_patches
+from alignlib.paper.model import Model
 from alignlib.sensing.locate import Patch
 
 

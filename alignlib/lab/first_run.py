@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from alignlib.arrays import Array
+from alignlib.control.screening import frames_of
 from alignlib.errors import NoSpotError
 from alignlib.lab.camera import Orientation
 from alignlib.lab.signatures import GAINS, expect_signatures, fringe_variance, signature_of
-from alignlib.model import Model, system_of
 from alignlib.optics.system import Camera, System
-from alignlib.screening import frames_of
+from alignlib.paper.model import Model, system_of
 from alignlib.sensing.locate import Patch, cut_patch
-from alignlib.sensing.moments import POSITION, SIGNALS, measure_moments, patch_size
+from alignlib.sensing.moments import POSITION, SIGNALS, patch_size
 from alignlib.sensing.mosaic import lit_pixels
 from alignlib.sensing.pixels import is_saturated, pixel_noise
 from alignlib.sensing.spot import fit_spot
+from alignlib.sensors.choice import measure_moments
 
 STILL_FRAMES = 3
 LEAST_CONTRAST = 20  # the spot's height over one pixel's noise

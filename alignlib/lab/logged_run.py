@@ -12,19 +12,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
+from alignlib.control.loop import align, as_limits, require_bench
 from alignlib.errors import AlignError
 from alignlib.estimation.calibration import as_record
-from alignlib.files import PathLike
 from alignlib.lab.devices import LimitError
 from alignlib.lab.first_run import Report, check_bench
 from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.logged_bench import LoggedBench, PlainBench
 from alignlib.lab.run_log import Event, RunLog
-from alignlib.loop import align, as_limits, require_bench
 from alignlib.method import Step, Verdict
-from alignlib.model import Model, system_of
 from alignlib.optics.system import System
-from alignlib.progress import is_live_notebook
+from alignlib.paper.model import Model, system_of
+from alignlib.runtime.files import PathLike
+from alignlib.runtime.progress import is_live_notebook
 from alignlib.simulation.bench import VirtualBench
 
 PER_AXIS = ("move", "moved", "estimate", "sigma")
@@ -63,6 +63,8 @@ def align_logged(
     With `check`, the first-run check comes first and must find no fault. `notes` go in the log's header.
     `limits`, as for `align`, narrow the bench's own, in the check and after resuming too.
     """
+    if isinstance(method, type) or options.get("terms"):
+        raise AlignError("a log holds no code, so it cannot keep a method or terms of your own; use align")
     system = system_of(model)
     tracked, log = tracked_bench(bench, system), RunLog(folder)
     logged = LoggedBench(tracked, log, tracked.position, watch.confirm, watch.pause_s)

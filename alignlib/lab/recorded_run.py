@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array
+from alignlib.control.loop import NEED_NO_MODEL, align
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, as_path
 from alignlib.formats.frame_file import read_frame
 from alignlib.lab.logged_bench import LoggedBench
 from alignlib.lab.logged_run import (
@@ -22,10 +22,10 @@ from alignlib.lab.logged_run import (
     tracked_bench,
 )
 from alignlib.lab.run_log import Event, RunLog
-from alignlib.loop import NEED_NO_MODEL, align
 from alignlib.method import Step, Verdict
-from alignlib.model import Model, system_of
 from alignlib.optics.system import System
+from alignlib.paper.model import Model, system_of
+from alignlib.runtime.files import PathLike, as_path
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.moments import NAMES
 

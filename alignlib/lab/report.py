@@ -14,18 +14,18 @@ from matplotlib.figure import Figure
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, replacing
 from alignlib.lab.tables import axis_table, flaw_table, job_table
-from alignlib.method import Step, Verdict
-from alignlib.model import Model, system_of
+from alignlib.method import Status, Step, Verdict
 from alignlib.optics.flaws import flaw_vector, view_flaws
 from alignlib.optics.job import tolerance_in_words
 from alignlib.optics.system import System
+from alignlib.paper.model import Model, system_of
 from alignlib.plots.arrows import draw_views
 from alignlib.plots.run import plot_estimates, plot_fits, plot_spots
 from alignlib.plots.style import style_figures
-from alignlib.sensing.fitted import fitted_counts
+from alignlib.runtime.files import PathLike, replacing
 from alignlib.sensing.locate import Patch
+from alignlib.sensors.choice import sensor_of
 
 _PAGE = jinja2.Template(
     Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True, trim_blocks=True
@@ -61,7 +61,7 @@ class LiveView:
 
     def __call__(self, step: Step) -> None:
         self._steps.append(step)
-        self._show(Verdict("running", f"This is frame {len(self._steps)}."), None)
+        self._show(Verdict(Status.RUNNING, f"This is frame {len(self._steps)}."), None)
 
     def finish(self, run: xr.Dataset) -> None:
         self._show(Verdict.of(run), run)
@@ -97,7 +97,7 @@ def _contents(
     return {
         "name": system.name,
         "verdict": verdict,
-        "is_good": verdict.status in ("aligned", "estimated", "running"),
+        "is_good": verdict.cause in (Status.ALIGNED, Status.ESTIMATED, Status.RUNNING),
         "origin": origin,
         "grounds": _grounds(system, steps, found, is_estimate),
         "images": images,
@@ -137,7 +137,7 @@ def _fits(
             try:
                 if patch is not None:
                     title = f"frame {index + 1}{' on ' * bool(view.camera.name)}{view.camera.name}"
-                    fits[title] = fitted_counts(view, patch, states[index], flaws[own])
+                    fits[title] = sensor_of(system).picture(view, patch, states[index], flaws[own])
             except AlignError:  # an estimate so far out that the beam is lost
                 continue
     return fits

@@ -11,7 +11,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, as_path, read_text, replacing
+from alignlib.runtime.files import PathLike, as_path, read_text, replacing
 
 FORMAT, VERSION = "alignlib run log", 3
 EVENTS = ("move", "position", "check", "loop", "step", "stopped", "end")  # after the header

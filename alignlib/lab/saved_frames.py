@@ -11,19 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from alignlib.arrays import Array, as_states
+from alignlib.control.loop import align
+from alignlib.control.screening import look
 from alignlib.errors import AlignError
-from alignlib.files import PathLike
 from alignlib.formats.frame_file import read_frame
 from alignlib.lab.logged_run import log_step, provenance
 from alignlib.lab.run_log import RunLog
-from alignlib.loop import align
 from alignlib.method import Step, Verdict
-from alignlib.model import Model, system_of
 from alignlib.optics.system import System
-from alignlib.progress import counted
-from alignlib.screening import look
+from alignlib.paper.model import Model, system_of
+from alignlib.runtime.files import PathLike
+from alignlib.runtime.progress import counted
 
-MAX_FRAMES = 60  # the work grows as the fourth power of their number
+MAX_FRAMES = 60  # a sound bench's stops are folded, but with a fault the work grows as their fourth power
 MAX_SPAN = 20  # half ranges
 
 

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from alignlib.arrays import Array
-from alignlib.estimation.fringes import BROAD, Fringes
-from alignlib.estimation.ray_model import ray_model
-from alignlib.estimation.unknowns import typical_backlash
 from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.optics.system import System
-from alignlib.sensing.moments import HIGH_ORDERS, NAMES, POSITION, SIGNALS, nominal_size
+from alignlib.sensing.moments import HIGH_ORDERS, POSITION, SIGNALS, nominal_size
+from alignlib.sensors.choice import spot_sensor_of
+from alignlib.sensors.fringes import BROAD, Fringes
+from alignlib.terms.stages import typical_backlash
 
 _SIZES = 1.07 ** np.arange(-34, 21)  # a tenth to four times
 GAINS = np.concatenate([-_SIZES[::-1], [0.0], _SIZES])  # the true swing over the intended one
@@ -52,13 +52,13 @@ def fringe_variance(system: System, ends: Array, scatter: Array) -> Array:
     change = ends[:, 0] - ends[:, 1]
     travel = np.linalg.norm(change[:, POSITION], axis=1)
     excess = (change[travel >= travel.max() / 3] ** 2).mean(axis=0) / 2 - scatter
-    unit = Fringes(ends[0, :1], nominal_size(system), len(NAMES)).covariance(BROAD).diagonal()
+    unit = Fringes(ends[0, :1], nominal_size(system)).covariance(BROAD).diagonal()
     return unit * max(excess[HIGH_ORDERS].sum(), 0) / unit[HIGH_ORDERS].sum()
 
 
 def expect_signatures(system: System, swings: Array, frame_variance: Array) -> Signatures:
     """The clouds for `swings` (axes,) times each of GAINS, on frames that scatter by `frame_variance`."""
-    rays, rng = ray_model(system), np.random.default_rng(0)
+    sensor, rng = spot_sensor_of(system), np.random.default_rng(0)
     sizes = np.append(system.half_ranges, flaw_vector(system, ROUGH | {"pivot": PIVOT_MM}))
     points = rng.normal(size=(SAMPLES, len(sizes))) * sizes
     points[:, : len(swings)] = rng.uniform(-REACH, REACH, (SAMPLES, len(swings))) * system.half_ranges
@@ -71,7 +71,7 @@ def expect_signatures(system: System, swings: Array, frame_variance: Array) -> S
         direction, size = np.zeros_like(points), system.half_ranges[axis]
         direction[:, axis] = size
         # The moments are nearly a cubic along any line, so four points on it give all the others.
-        moments = np.array([rays(points + node * direction)[:, SIGNALS] for node in nodes])
+        moments = np.array([sensor.predict(points + node * direction)[:, SIGNALS] for node in nodes])
         cubic = np.tensordot(np.linalg.inv(polyvander(nodes, 3)), moments, 1)
         made = np.array([[1], [-1]]) * (swings[axis] - lost[axis]).clip(0)
         travel = made[:, None] * GAINS[:, None] + system.move_noise[axis] * slips
@@ -80,7 +80,7 @@ def expect_signatures(system: System, swings: Array, frame_variance: Array) -> S
     mean = np.mean(clouds, axis=2)
     spread = np.array(clouds) - mean[:, :, None]
     covariance = spread.swapaxes(2, 3) @ spread / SAMPLES
-    noise = np.outer([2, 6], frame_variance + rays.error[SIGNALS] ** 2).ravel()
+    noise = np.outer([2, 6], frame_variance + sensor.typical_model_error[SIGNALS] ** 2).ravel()
     variance = noise + _mismatch(np.sqrt(np.square(clouds).mean(axis=2)))
     return Signatures(
         mean, np.linalg.inv(np.linalg.cholesky(covariance + variance[..., None] * np.eye(len(noise))))

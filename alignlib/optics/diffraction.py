@@ -25,7 +25,7 @@ from alignlib.optics.seeing import blurred, seeing_mm
 from alignlib.optics.spectrum import Pattern, Sampling, angular_spectra
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import Wavefront, wavenumber
-from alignlib.progress import counted
+from alignlib.runtime.progress import counted
 
 MAX_RENDER_BYTES = 8 * 2**30
 _BATCH = 64  # states traced together; their rays then fit the cache

@@ -105,3 +105,8 @@ def trace(system: System, states: Array, pupil_xy: Array, flaws: Array | None = 
 def _turn(turn: Pose, pose: Pose, point: Array, direction: Array) -> tuple[Pose, Array, Array]:
     """The same rays, in a turned frame."""
     return pose.then(turn), turn.from_bench(point), rotated(turn.rotation.mT, direction)
+
+
+def beam_centers(system: System, states: Array) -> Array:
+    """Where the central ray lands for `states` (n, axes): x and y (n, 2) in mm from the reference pixel."""
+    return trace(system, states, np.zeros((1, 2))).position[..., 0]

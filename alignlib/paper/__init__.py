@@ -21,6 +21,7 @@ from alignlib.paper.filter_simulation import consistency, refilter, simulate_run
 from alignlib.paper.harmonics import describe_modes
 from alignlib.paper.kalman import Estimate, iekf_update, ukf_update
 from alignlib.paper.measurement import measure_states
+from alignlib.paper.model import Model
 from alignlib.paper.modes import (
     count_modes,
     eigenvalues,
@@ -38,6 +39,7 @@ from alignlib.paper.polynomial import (
 )
 
 __all__ = [
+    "Model",
     "Estimate",
     "about_reference",
     "affordable",

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError, NoSpotError
-from alignlib.method import Belief, Patches, Verdict
+from alignlib.method import Belief, Patches, Status, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.kalman import Estimate, iekf_update, predict, ukf_update
 from alignlib.paper.measurement import MeasurementModel
@@ -119,7 +119,7 @@ class PaperMethod:
         is_settling = len(self._misfits) <= self._probes // 2 and np.isfinite(mean).all()
         if lost.any() and not is_settling:
             return Verdict(
-                "diverged",
+                Status.DIVERGED,
                 f"The estimate of {self._system.axes[np.argmax(lost)]} ran far beyond the training range, "
                 "so no move was made from it: check the stages' signs and the camera's orientation.",
             )
@@ -162,31 +162,31 @@ class PaperMethod:
         # The first of them are left out: the filter is still far from linear there.
         late_probes, feedback = self._misfits[self._probes // 2 : self._probes], self._misfits[self._probes :]
         if np.isnan(late_probes).all() or np.isnan(feedback).all() or np.isnan(feedback[-1]):
-            return Verdict("unconfirmed", "Too few good frames to judge by: allow more frames.")
+            return Verdict(Status.UNCONFIRMED, "Too few good frames to judge by: allow more frames.")
         # Stages that are no better on small moves, as Q/4 supposes, double the innovations of feedback.
         miss = np.sqrt(max(np.nanmean(late_probes), np.nanmean(feedback) / 4))
         if not miss <= MAX_MISS:
             return Verdict(
-                "model mismatch",
+                Status.MODEL_MISMATCH,
                 f"The frames miss the model by {miss:.1f} times the expected error: "
                 'check the bench against its system file, or use method="active".',
             )
         if (vague := sigma / system.half_ranges).max() > MAX_SIGMA:
             axis = np.argmax(vague)
             return Verdict(
-                "uncertain",
+                Status.UNCERTAIN,
                 f"The frames fix {system.axes[axis]} only to ±{sigma[axis]:.2g} (mm or degrees): allow more "
                 "frames, or see with `alignlib check` whether the camera can see that axis.",
             )
         if (left := abs(mean) / np.hypot(sigma, system.move_noise)).max() > MAX_SCORE:
             axis = np.argmax(left)
             return Verdict(
-                "not converged",
+                Status.NOT_CONVERGED,
                 f"{system.axes[axis]} is still {mean[axis]:.2g} (mm or degrees) from alignment: check that "
                 "it moves, and that its limits leave it room.",
             )
         return Verdict(
-            "aligned", "The estimate is zero within its error, and the frames agree with the model."
+            Status.ALIGNED, "The estimate is zero within its error, and the frames agree with the model."
         )
 
 

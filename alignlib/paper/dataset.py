@@ -14,7 +14,7 @@ from alignlib.optics.diffraction import render_windows
 from alignlib.optics.sampling import choose_sampling
 from alignlib.optics.spectrum import Sampling
 from alignlib.optics.system import System
-from alignlib.parallel import map_chunks
+from alignlib.runtime.parallel import map_chunks
 from alignlib.sensing.gaussian import fit_gaussians
 from alignlib.sensing.subframe import Framing, center_frames, choose_framing
 

@@ -10,7 +10,7 @@ from alignlib.arrays import Array, seeded
 from alignlib.paper.control import diverged_axes, filter_update, first_guess, random_probe
 from alignlib.paper.kalman import Estimate, predict
 from alignlib.paper.measurement import MeasurementModel
-from alignlib.parallel import map_chunks
+from alignlib.runtime.parallel import map_chunks
 
 FILTERS = ("iekf", "ukf")
 _CHUNK = 10  # runs

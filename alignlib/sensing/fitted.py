@@ -7,23 +7,14 @@ from alignlib.arrays import Array
 from alignlib.optics.diffraction import render_windows
 from alignlib.optics.sampling import choose_sampling, covering
 from alignlib.optics.system import System
-from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.moments import POSITION, fit_star, measure_moments
+from alignlib.sensing.moments import POSITION, measure_moments
 from alignlib.sensing.pixels import light_of
 
 
 def fitted_counts(system: System, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
-    """The patch without hot pixels, and the frame at `state` with `flaws`, centered and scaled to match it.
-
-    A donut has its own fit, for which the patch is binned.
-    """
+    """The patch without hot pixels, and the frame at `state` with `flaws`, centered and scaled to it."""
     counts = light_of(patch.counts)
-    if system.sees_star:
-        donut = fit_star(system, counts)
-        return Patch(
-            bin_frames(counts[None], donut.cell)[0] if donut.cell > 1 else counts, patch.origin
-        ), donut.image
     sampling = covering(system, choose_sampling(system), state[None], flaws)
     (light,), _ = render_windows(system, state[None], sampling, flaws)
     measured, modelled = (

@@ -20,17 +20,15 @@ from alignlib.optics.diffraction import render_windows
 from alignlib.optics.paraxial import spot_radii_mm, spot_radius_mm
 from alignlib.optics.sampling import choose_sampling, covering
 from alignlib.optics.system import System
-from alignlib.optics.wavefront import wavenumber, weighted_points
-from alignlib.sensing.donut import DEFOCUS, Donut, blindness, fit_donut, pupil_modes
+from alignlib.optics.wavefront import wavenumber
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.gaussian import bin_frames
-from alignlib.sensing.locate import Patch, crop, cut_patch, locate_spot
+from alignlib.sensing.locate import Patch, cut_patch
 from alignlib.sensing.pixels import light_of
 
 ORDER = 4
 _WIDER = 2.0  # the weight's width, in widths of the spot
 _SHARPER = 1 + _WIDER**-2  # a Gaussian spot's variance, over that of the weighted spot
-_SPECKLE = 1e-3  # of a donut's size: the noise of its fit
 _ROOT = 0.75**0.5
 # Each number as a sum of moments {(order in x, order in y): weight}, for a small change of the spot.
 _SUMS: dict[str, dict[tuple[int, int], float]] = {
@@ -55,7 +53,7 @@ _NORMS = np.sqrt([math.factorial(n) for n in range(ORDER + 1)])
 
 @dataclass(frozen=True)
 class Moments:
-    """One frame's numbers, in the order of NAMES. x and y are from the reference pixel."""
+    """One frame's numbers. A spot's are in the order of NAMES, with x and y from the reference pixel."""
 
     values: Array
     noise: Array  # 1σ, from shot and read noise
@@ -64,10 +62,6 @@ class Moments:
 def measure_moments(system: System, patch: Patch) -> Moments:
     """The moments of the spot in a patch of a camera's frame."""
     light = light_of(patch.counts)
-    if system.sees_star:
-        found = _of_donut(system, fit_star(system, light))
-        found.values[POSITION] += patch.origin - system.camera.axis_xy
-        return found
     light -= _background(light)
     values, cell = _of_image(light, nominal_size(system), _least_size(system))
     # Either can only overstate the noise: the camera's gain may be a default, and fringes look like grain.
@@ -81,28 +75,9 @@ def measure_moments(system: System, patch: Patch) -> Moments:
     return Moments(values, np.hypot(noise, cut * 3 * size * np.exp(-(max(room, 0) ** 2) / 2)))
 
 
-def fit_star(system: System, counts: Array) -> Donut:
-    """The donut in a patch's counts."""
-    rough = _of_image(counts - _background(counts), nominal_size(system), _least_size(system))[0]
-    return fit_donut(system, counts - np.percentile(counts, 5), rough[POSITION], rough[SIZE])
-
-
-def _of_donut(system: System, donut: Donut) -> Moments:
-    """The moments that its rays would have with no seeing, and no aberration past the spherical."""
-    modes = pupil_modes(system)
-    side = np.where(modes.orders % 2, 1, np.copysign(1, donut.weights[DEFOCUS]))
-    response = (
-        _mode_response(system) * side * ((modes.orders < 4) | ((modes.orders == 4) & (modes.turns == 0)))
-    )
-    values, noise = response @ donut.weights, np.sqrt(np.diag(response @ donut.covariance @ response.T))
-    return Moments(values, np.hypot(noise, blindness(system, values[SIZE])))
-
-
-@cache
-def _mode_response(system: System) -> Array:
-    """What a unit of each of the `pupil_modes` adds to the moments of a donut, (NAMES, modes)."""
-    points, share = weighted_points(system, arms=24)
-    return field_response(points, share, pupil_modes(system)(*points.T)[1:].swapaxes(0, 1)).T
+def plain_moments(system: System, counts: Array) -> Array:
+    """The moments (NAMES,) of a patch's counts, from its first pixel and with no estimate of their noise."""
+    return _of_image(counts - _background(counts), nominal_size(system), _least_size(system))[0]
 
 
 def field_response(points: Array, share: Array, fields: Array) -> Array:
@@ -179,20 +154,19 @@ def ripple_response(moments: Array, waves: Array) -> Array:
 
 
 def patch_of(system: System, frame: ArrayLike) -> Patch:
-    """The patch about the spot on a frame, [row, column]. Raises NoSpotError if it is blank.
+    """The patch about the spot on a frame, [row, column]. Raises NoSpotError if it is blank."""
+    return cut_patch(frame_of(system, frame), patch_size(system))
 
-    It must be a whole frame, unless the reference pixel is unknown.
-    """
+
+def frame_of(system: System, frame: ArrayLike) -> Array:
+    """The counts of a frame from this system's camera. It must be whole, unless the reference is unknown."""
     frame = as_frame(frame)
     if frame.shape != system.camera.shape and system.camera.reference != "unknown":
         raise AlignError(
             f"the frame has shape {frame.shape}, but the system's camera.shape is {system.camera.shape} "
             "(rows, columns); give a whole frame, neither binned nor transposed, or correct the system file"
         )
-    if system.sees_star:  # a donut is as large as the user has made it
-        center, width = locate_spot(frame)
-        return crop(frame, center, max(patch_size(system), round(4.5 * width.max())))
-    return cut_patch(frame, patch_size(system))
+    return frame
 
 
 def patch_size(system: System) -> int:
@@ -203,8 +177,6 @@ def patch_size(system: System) -> int:
 @cache
 def typical_noise(system: System) -> Array:
     """The noise (NAMES,) of an aligned spot that peaks at half of 16 bits."""
-    if system.sees_star:
-        return np.full(len(NAMES), _SPECKLE * nominal_size(system))
     aligned = np.zeros((1, len(system.axes)))
     light = render_windows(system, aligned, choose_sampling(system))[0][0]
     light *= 2.0**15 / light.max()
@@ -215,13 +187,6 @@ def typical_noise(system: System) -> Array:
 def nominal_size(system: System) -> float:
     """The working spot's standard deviation in pixels."""
     return spot_radius_mm(system) / system.camera.pixel_mm / 2
-
-
-def measurement_names(system: System) -> tuple[str, ...]:
-    """NAMES, for each camera in turn if there are several."""
-    if not system.other_cameras:
-        return NAMES
-    return tuple(f"{camera.name}.{name}" for camera in system.cameras for name in NAMES)
 
 
 def by_camera(values: Array) -> Array:

@@ -10,14 +10,15 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array
+from alignlib.control.loop import Bench
+from alignlib.control.screening import frames_of
 from alignlib.errors import AlignError, NoSpotError
-from alignlib.estimation.ray_model import ray_model
-from alignlib.estimation.unknowns import typical_backlash
-from alignlib.loop import Bench
 from alignlib.optics.job import only_steers, with_default_tolerance
 from alignlib.optics.system import System
-from alignlib.screening import frames_of
-from alignlib.sensing.moments import POSITION, by_camera, measure_moments, patch_of
+from alignlib.sensing.moments import POSITION, by_camera
+from alignlib.sensors.choice import measure_moments, patch_of
+from alignlib.sensors.ray_model import ray_model
+from alignlib.terms.stages import typical_backlash
 
 _OVERSHOOT = 2.0  # typical backlashes
 

@@ -10,12 +10,12 @@ import scipy.linalg
 import xarray as xr
 
 from alignlib.arrays import Array, seeded
+from alignlib.control.loop import Bench
 from alignlib.errors import NoSpotError
-from alignlib.loop import Bench
-from alignlib.model import Model
 from alignlib.paper.control import MAX_REACH, first_guess
 from alignlib.paper.kalman import Estimate, iekf_update, predict
-from alignlib.parallel import map_chunks
+from alignlib.paper.model import Model
+from alignlib.runtime.parallel import map_chunks
 from alignlib.simulation.bench import VirtualBench
 
 _STATES = 12  # on each bench that the errors are taken from

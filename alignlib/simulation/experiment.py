@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from alignlib.loop import align
+from alignlib.control.loop import align
 from alignlib.method import Step
-from alignlib.model import Model
 from alignlib.paper.experiment import Experiment, Result, Run, as_run
-from alignlib.parallel import map_chunks
+from alignlib.paper.model import Model
+from alignlib.runtime.parallel import map_chunks
 from alignlib.simulation.bench import VirtualBench
 from alignlib.simulation.trials import TruthRecorder
 

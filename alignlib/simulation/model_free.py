@@ -5,11 +5,12 @@ import scipy.optimize
 import xarray as xr
 
 from alignlib.arrays import Array
+from alignlib.control.loop import Bench
 from alignlib.errors import NoSpotError
-from alignlib.loop import Bench
-from alignlib.model import Model
+from alignlib.paper.model import Model
 from alignlib.sensing.locate import cut_patch
-from alignlib.sensing.moments import COMA, POSITION, SIZE, STRETCH, measure_moments
+from alignlib.sensing.moments import COMA, POSITION, SIZE, STRETCH
+from alignlib.sensors.choice import measure_moments
 
 # Each term of the merit is near 1 at a typical start. In units of the spot's size:
 _TYPICAL = ((POSITION, 5.0), (STRETCH, 0.015), (COMA, 0.01))

@@ -10,15 +10,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, seeded, significant
+from alignlib.control.loop import Bench, align
 from alignlib.estimation.forecast import job_forecast
-from alignlib.estimation.tolerance import within_tolerance
-from alignlib.loop import Bench, align
-from alignlib.model import Model, system_of
+from alignlib.method import Method
 from alignlib.optics.flaws import flaw_names
 from alignlib.optics.job import job_errors
 from alignlib.optics.system import System
-from alignlib.parallel import map_chunks
+from alignlib.paper.model import Model, system_of
+from alignlib.runtime.parallel import map_chunks
 from alignlib.simulation.bench import VirtualBench
+from alignlib.simulation.scoring import is_truly_aligned
 
 
 class TruthRecorder:
@@ -40,7 +41,7 @@ class TruthRecorder:
 def run_trials(
     model: Model | System,
     seeds: Sequence[int],
-    method: str | Callable[..., xr.Dataset] = "active",
+    method: str | type[Method] | Callable[..., xr.Dataset] = "active",
     flaws: str | Mapping[str, float] = "rough",
     start_range: ArrayLike | None = None,
     fault: Callable[[Bench], Bench] | None = None,
@@ -49,12 +50,12 @@ def run_trials(
 ) -> xr.Dataset:
     """One alignment for each seed, on all cores. A seed gives every method the same bench.
 
-    `method` is a name for `align`, or a function like it. Starts are uniform within ±`start_range` (axes,),
+    `method` is one for `align`, or a function like `align`. Starts are uniform within ±`start_range` (axes,),
     if given. `fault` wraps each bench. A `knocked` bench is aligned once, for a calibration, and then given a
     new start. The result has each run's `status`, `frames`, final `state`, `estimate` and `sigma`, whether it
     ended `within` tolerance, its `true_flaws`, and its `path`: the true state at each capture, then held.
     """
-    method_function = partial(align, method=method) if isinstance(method, str) else method
+    method_function = partial(align, method=method) if isinstance(method, str | type) else method
     trial = partial(_trial, model, partial(method_function, **options), flaws, start_range, fault, knocked)
     runs = list(map_chunks(trial, list(seeds)))
     longest = max(run.sizes["frame"] for run in runs)
@@ -140,7 +141,7 @@ def _trial(
             "status": run.attrs["status"],
             "frames": run.sizes["frame"],
             "state": ("axis", bench.state),
-            "within": within_tolerance(system, bench.state[None], bench.flaws)[0],
+            "within": is_truly_aligned(system, bench.state, bench.flaws),
             "estimate": ("axis", run["estimate"].values[-1]),
             "sigma": ("axis", run["sigma"].values[-1]),
             "true_flaws": ("optical_flaw", bench.flaws),

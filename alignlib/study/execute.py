@@ -17,7 +17,7 @@ from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
 
 from alignlib.errors import AlignError
-from alignlib.files import replacing
+from alignlib.runtime.files import replacing
 from alignlib.study.notebook import Notebook, write_notebook
 from alignlib.study.provenance import PROVENANCE, read_provenance
 

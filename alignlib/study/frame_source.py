@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from alignlib.errors import AlignError
-from alignlib.model import Model
 from alignlib.paper.experiment import Experiment
+from alignlib.paper.model import Model
 from alignlib.simulation.experiment import SimulatedExperiment
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ import nbformat
 from nbformat import NotebookNode
 
 from alignlib.errors import AlignError
-from alignlib.files import read_text, replacing
+from alignlib.runtime.files import read_text, replacing
 
 INJECTED = "injected-parameters"
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}

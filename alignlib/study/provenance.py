@@ -12,8 +12,8 @@ from typing import Any
 
 from alignlib.arrays import significant
 from alignlib.errors import AlignError
-from alignlib.files import read_text, replacing
 from alignlib.optics.system import System
+from alignlib.runtime.files import read_text, replacing
 from alignlib.study.tolerance import differences
 
 PROVENANCE = "data/provenance.json"

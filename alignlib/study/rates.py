@@ -6,6 +6,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from alignlib.study.tolerance import Tolerance
+
 
 def rate(name: str, events: ArrayLike) -> dict[str, float]:
     """Three columns of a table: the percentage of `events` (runs,) that hold, and Wilson's interval."""
@@ -44,6 +46,17 @@ def outcomes(trials: xr.Dataset) -> dict[str, float]:
         | rate("called aligned", called)
         | rate("falsely aligned", called & ~within)
     )
+
+
+def for_validation(table: pd.DataFrame, runs: int) -> tuple[pd.DataFrame, dict[str, Tolerance]]:
+    """A table of closed-loop statistics to save, and how far each column may move on another processor.
+
+    Rounding sends some of the `runs` another way, so a figure may move by about three of its standard errors.
+    The intervals are left out: their ends are less steady still, and a rate's follow from the rate.
+    """
+    kept = table.filter(regex="(?<!, low)(?<!, high)$")
+    of_rate, of_other = Tolerance(0, 150 / runs**0.5), Tolerance(3.5 / runs**0.5)
+    return kept, {name: of_rate if "(%)" in name else of_other for name in kept} | {"runs": Tolerance(0)}
 
 
 def with_intervals(table: pd.DataFrame) -> pd.DataFrame:

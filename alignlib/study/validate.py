@@ -1,4 +1,4 @@
-"""`make validate`: rerun a study's notebooks in a copy, and compare their outputs and data with its own."""
+"""`make validate`: rerun a study's notebooks in a copy, and compare what they make with what it holds."""
 
 import os
 import shutil
@@ -8,8 +8,10 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from alignlib.study.images import IMAGE_SUFFIXES, image_difference
 from alignlib.study.notebook import find_notebooks
 from alignlib.study.provenance import DATA_SUFFIXES, PROVENANCE, read_provenance
+from alignlib.study.replays import COMMITTED_STUDY
 from alignlib.study.tolerance import differences
 
 
@@ -22,6 +24,7 @@ def validate(root: Path) -> list[str]:
         copy = Path(scratch)
         shutil.copytree(root / "notebooks", copy / "notebooks")
         environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
+        environment[COMMITTED_STUDY] = str(root.resolve())
         options = ["--nbval", "--nbval-current-env", "--nbval-cell-timeout=3000", "-q", "--exitfirst"]
         paths = [f"notebooks/{path.name}" for path in notebooks]
         if subprocess.run(
@@ -44,6 +47,8 @@ def compare_results(old: Path, new: Path) -> Iterator[str]:
         elif name.endswith(DATA_SUFFIXES):
             for difference in differences(old / name, new / name, made[name]["tolerance"]):
                 yield f"{name}: {difference}"
+        elif name.endswith(IMAGE_SUFFIXES) and (difference := image_difference(old / name, new / name)):
+            yield f"{name}: {difference}"
 
 
 if __name__ == "__main__":

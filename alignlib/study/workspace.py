@@ -1,20 +1,21 @@
 """A study's folder, as its notebooks see it: the system, and results that know what they were made from."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from alignlib.errors import AlignError
-from alignlib.files import replacing
 from alignlib.formats.system_file import load_system, shipped_systems
-from alignlib.model import require_one_camera
 from alignlib.optics.system import System
+from alignlib.paper.model import require_one_camera
+from alignlib.runtime.files import replacing
 from alignlib.study.destination import Destination, RunningNotebook
 from alignlib.study.provenance import (
     DATA_SUFFIXES,
@@ -101,6 +102,11 @@ class Study:
                 result.savefig(path, metadata={"Software": None})
             else:
                 result.save(path)
+
+    def conclude(self, claims: Mapping[str, Any]) -> None:
+        """Print whether each claim holds in this run. Validation compares that text, so none can lapse."""
+        for claim, holds in claims.items():
+            print(f"{'Holds' if np.all(holds) else 'DOES NOT HOLD in this run'}: {claim}.")
 
     @contextmanager
     def writing(self, name: str, tolerance: Tolerances = DEFAULT) -> Iterator[Path]:

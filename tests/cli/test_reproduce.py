@@ -234,7 +234,7 @@ def test_make_leaves_committed_results_alone_after_an_edit_was_saved(
 
 def test_a_kernel_with_workers_ends_without_complaint(study, capfd, monkeypatch):
     monkeypatch.setenv("ALIGNLIB_WORKERS", "2")
-    work = "from alignlib.parallel import map_chunks\nprint(*map_chunks(lambda _: os.getpid(), range(4)))"
+    work = "from alignlib.runtime import map_chunks\nprint(*map_chunks(lambda _: os.getpid(), range(4)))"
     write(study, "02_workers.ipynb", "", "import os", work, rules={})
     assert main(["reproduce", "--from", "2"]) == 0
     assert not any(map(psutil.pid_exists, map(int, printed(study / "notebooks/02_workers.ipynb")[0].split())))

@@ -156,9 +156,9 @@ def test_a_fault_that_begins_in_mid_run_is_named_and_replays_alike(system, fault
 def test_a_strained_bench_is_not_tried_at_every_frame_and_a_late_fault_on_it_is_named(system, monkeypatch):
     tried, search = [], estimator.best_hypothesis
 
-    def noting(history, *rest):
-        tried.append(len(history))
-        return search(history, *rest)
+    def noting(problem, *rest):
+        tried.append(len(problem.history))
+        return search(problem, *rest)
 
     monkeypatch.setattr(estimator, "best_hypothesis", noting)
     shaky = alignlib.VirtualBench(system, preset("lab", jitter_px=30), seed=27)

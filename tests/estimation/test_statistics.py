@@ -4,40 +4,42 @@ import numpy as np
 import pytest
 
 import alignlib
-from alignlib.estimation.fringes import BROAD, Fringes
+from alignlib.estimation.empirical_bayes import learn
 from alignlib.estimation.history import History
-from alignlib.estimation.ray_model import ray_model
-from alignlib.estimation.scales import TYPICAL, learn
-from alignlib.estimation.smoother import Problem
+from alignlib.estimation.problem import Problem
+from alignlib.estimation.unknowns import BenchModel
 from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.sensing.moments import NAMES, SIGNALS, ripple_response
+from alignlib.sensors import sensor_of
+from alignlib.sensors.fringes import BROAD, Fringes
+from alignlib.terms.scales import JITTER, TYPICAL
 
 
 @pytest.mark.parametrize("name", ["two_lens", "relay"])
 def test_rays_predict_the_moments_of_diffracted_frames(name):
     system, rng = alignlib.load_system(name), np.random.default_rng(1)
     sizes = np.append(system.half_ranges, flaw_vector(system, ROUGH | {"pivot": 10, "coma": 0.05}))
-    points, rays = rng.uniform(-1, 1, (10, len(sizes))) * sizes, ray_model(system)
-    exact = rays.diffracted(points)[:, SIGNALS]
-    assert (np.sqrt(((rays(points)[:, SIGNALS] - exact) ** 2).mean(axis=0)) < 0.1 * exact.std(axis=0)).all()
+    points, sensor = rng.uniform(-1, 1, (10, len(sizes))) * sizes, sensor_of(system)
+    error = sensor.model_error(points)[:, SIGNALS]
+    assert (np.sqrt((error**2).mean(axis=0)) < 0.1 * sensor.predict(points)[:, SIGNALS].std(axis=0)).all()
 
 
 def test_the_slopes_of_a_whole_history_follow_differences(system):
-    rng, history = np.random.default_rng(2), History.empty(8)
+    rng, history = np.random.default_rng(2), History.empty(8, len(NAMES))
     for count in range(4):
         reading = np.append([10, -20, 21], rng.normal(0, 0.3, len(NAMES) - 3))
         history = history.then(count * rng.normal(0, 0.2, 8), reading, np.full(len(NAMES), 0.01), not count)
-    problem = Problem(system, history)
-    theta, step = rng.normal(size=(2, len(problem.unknowns.unit))) * problem.unknowns.prior(TYPICAL)
+    problem = Problem.of(BenchModel(sensor_of(system)), history)
+    theta, step = rng.normal(size=(2, len(problem.unknowns.sigma))) * problem.unknowns.prior(TYPICAL)
     ahead, behind = (problem.linearized(theta + way * 1e-3 * step)[0] for way in (1, -1))
     assert problem.linearized(theta)[1] @ step == pytest.approx((behind - ahead) / 2e-3, rel=2e-3, abs=2e-3)
 
 
 @pytest.mark.parametrize("true", [0.03, 3.0])
 def test_a_scale_is_learnt_from_readings_that_have_it(true):
-    residual, start = np.random.default_rng(3).normal(0, true, 300), TYPICAL["jitter"]
-    scales = learn(TYPICAL, {"jitter": np.eye(300)}, np.eye(300) / start**2, residual)
-    assert scales["jitter"] == pytest.approx(true, rel=0.2)
+    residual, start = np.random.default_rng(3).normal(0, true, 300), TYPICAL[JITTER]
+    scales = learn(TYPICAL, {JITTER: np.eye(300)}, np.eye(300) / start**2, residual)
+    assert scales[JITTER] == pytest.approx(true, rel=0.2)
 
 
 def test_one_ripples_learnt_spectrum_predicts_its_effect_on_the_stretch():
@@ -46,7 +48,7 @@ def test_one_ripples_learnt_spectrum_predicts_its_effect_on_the_stretch():
     spots[:, :2], spots[:, 2] = rng.uniform(-300, 300, (12, 2)), 20
     errors = 0.02 * (ripple_response(spots, wave)[..., 0] * np.exp(1j * spots[:, :2] @ wave.T)).real.ravel()
     seen = np.tile(np.arange(len(NAMES)) >= 5, 12)
-    fringes, noise = Fringes(spots, 20, len(NAMES)), np.diag(np.where(seen, 0.005, 100) ** 2)
+    fringes, noise = Fringes(spots, 20), np.diag(np.where(seen, 0.005, 100) ** 2)
 
     def inverse(spectrum):
         return np.linalg.inv(0.014**2 * fringes.covariance(spectrum) + noise)
@@ -57,5 +59,5 @@ def test_one_ripples_learnt_spectrum_predicts_its_effect_on_the_stretch():
 
     spectrum = BROAD
     for _ in range(10):
-        spectrum = fringes.relearnt(spectrum, 0.014, inverse(spectrum), errors * seen)
+        spectrum = fringes.relearnt(spectrum, 0.014, inverse(spectrum), inverse(spectrum) @ (errors * seen))
     assert miss(spectrum) < 0.75 * miss(BROAD)

@@ -108,8 +108,8 @@ def test_a_named_catalogue_and_its_faults(element, tmp_path):
         element(lens_text(*singlet()), "catalogues = ['none.agf']")
 
 
-def test_an_override_must_name_a_glass_of_the_file(element):
-    with pytest.raises(AlignError, match="glasses names SF11, but the file's glasses are N-SF11, BK7"):
+def test_an_override_that_names_no_glass_of_the_file_gets_a_warning(element):
+    with pytest.warns(UserWarning, match="glasses names SF11, .* the file's glasses are N-SF11, BK7"):
         element(lens_text(*singlet("N-SF11"), *singlet("BK7")), "glasses = { SF11 = 1.8 }")
 
 
@@ -214,8 +214,12 @@ def test_the_reported_cases():
         assert {face.diameter_mm for face in load_system(CASES / f"{name}.toml").surfaces} == {20}
     for name, words in {
         "leading_window": "3, 4",
-        "unused_override": "N-BK7",
         "backslash_path": "quotes",
     }.items():
         with pytest.raises(AlignError, match=words):
             load_system(CASES / f"{name}.toml")
+
+
+def test_a_spare_key_in_glasses_is_only_a_warning():
+    with pytest.warns(UserWarning, match="not used.*N-BK7"):
+        assert load_system(CASES / "unused_override.toml").surfaces

@@ -11,8 +11,7 @@ from simulated_lab import Lab, plain_devices
 
 import alignlib
 from alignlib.optics.flaws import flaw_vector
-from alignlib.sensing.fitted import fitted_counts
-from alignlib.sensing.moments import patch_of
+from alignlib.sensors import patch_of, sensor_of
 
 STORED = Path(__file__).parents[1] / "stored"
 HOSTILE = "<script>alert('$x_')</script><img src=x>"
@@ -60,7 +59,7 @@ def test_the_fitted_frame_matches_at_the_true_state_and_not_at_another(system):
     bench = alignlib.VirtualBench(system, "none", start=0.7 * system.half_ranges)
     patch, misses = patch_of(system, bench.capture()), []
     for state in bench.state, 0 * bench.state:
-        measured, fitted = fitted_counts(system, patch, state, flaw_vector(system, {}))
+        measured, fitted = sensor_of(system).picture(system, patch, state, flaw_vector(system, {}))
         misses.append(np.std(measured.counts - fitted) / fitted.max())
     assert misses[0] < 0.004 < misses[1] / 2
 

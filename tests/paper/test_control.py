@@ -7,8 +7,8 @@ import pytest
 
 import alignlib
 from alignlib.method import Verdict
-from alignlib.model import Model
 from alignlib.paper.control import IekfMethod, UkfMethod, camera_covariance
+from alignlib.paper.model import Model
 from alignlib.sensing.locate import Patch, cut_patch
 
 both_filters = pytest.mark.parametrize("method", [IekfMethod, UkfMethod])

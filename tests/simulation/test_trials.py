@@ -1,8 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import alignlib
+from alignlib.optics import flaw_names
+from alignlib.simulation import scoring
 from alignlib.simulation.bias_filter import filter_with_bias, model_errors
 from alignlib.simulation.model_free import optimize_spot
 from alignlib.simulation.trials import rms_error, run_trials, summarize
@@ -39,3 +43,13 @@ def test_bias_states_let_the_filter_align_benches_that_defeat_the_papers(model):
     biased = run_trials(model, range(4), filter_with_bias, errors=errors, max_frames=24, stride=1)
     before, after = (rms_error(trials["state"])["tilt_deg"].median() for trials in (plain, biased))
     assert after < 0.15 and after < before / 3
+
+
+def test_the_score_is_of_the_true_state_and_excuses_only_what_is_harmless(system, monkeypatch):
+    flaws, tilt = np.zeros(len(flaw_names(system))), np.eye(8)[6]
+    assert scoring.is_truly_aligned(system, 0.79 * tilt, flaws)
+    assert not scoring.is_truly_aligned(system, 0.81 * tilt, flaws)
+    blind = replace(scoring.visibility(system), invisible=4 * tilt[None])
+    monkeypatch.setattr(scoring, "visibility", lambda system: blind)
+    assert scoring.is_truly_aligned(system, 0.81 * tilt, flaws)
+    assert not scoring.is_truly_aligned(system, 6 * tilt, flaws)

@@ -1,15 +1,21 @@
+import base64
 import csv
+import io
 import json
 import re
+import shutil
 import symtable
 from contextlib import suppress
 
 import nbformat
+import pandas as pd
 import pytest
+from PIL import Image
 
 from alignlib.study.notebook import find_notebooks, read_notebook
 from alignlib.study.provenance import read_provenance
 from alignlib.study.tolerance import REST, differences
+from alignlib.study.validate import compare_results
 from alignlib.study.workspace import shipped
 
 ROOT = shipped("notebooks").parent
@@ -92,3 +98,62 @@ def test_changing_any_number_of_a_table_by_five_percent_fails_validation(name, t
             loops = "choice_.*_noise|self_calibration|other_systems|off_axis|actuators|everyday|saved_frames"
             assert re.search(loops, name), (row, column)
             assert column in tolerance.keys() - {REST, "runs", "predicted"}, (row, column)
+
+
+@each_notebook
+def test_its_conclusions_are_checked_and_hold_and_its_images_show_something(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    (last,) = (cell for cell in cells if "study.conclude(" in cell.source)
+    assert not last.metadata.get("tags")
+    assert {line.partition(":")[0] for line in last.outputs[0].text.splitlines()} == {"Holds"}
+    for data in (output.get("data", {}) for cell in cells for output in cell.outputs):
+        if "image/png" in data:
+            assert (
+                Image.open(io.BytesIO(base64.b64decode(data["image/png"]))).convert("L").getextrema()[0] < 100
+            )
+
+
+def test_no_saved_number_has_an_infinite_tolerance():
+    assert "Infinity" not in json.dumps(read_provenance(ROOT))
+
+
+@pytest.fixture
+def copy(tmp_path):
+    for folder in ("data", "figures"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("cache"))
+    return tmp_path
+
+
+def named_by_validation(copy):
+    return {line.partition(":")[0] for line in compare_results(copy, ROOT)}
+
+
+def test_validation_notices_each_image_that_is_empty_blank_or_another(copy):
+    names = [name for name in read_provenance(ROOT) if name.startswith("figures/") and ".csv" not in name]
+    for name in names[::2]:
+        (copy / name).write_bytes(b"")
+    for name in names[1::2]:
+        Image.new("RGB", Image.open(ROOT / name).size, "white").save(copy / name)
+    shutil.copy(ROOT / "figures/fig05_reconstruction.png", copy / "figures/fig09_state_residuals.png")
+    assert named_by_validation(copy) == set(names)
+
+
+def test_validation_notices_a_lower_headline_and_spots_that_are_ten_pixels_off(copy):
+    changes = {
+        "figures/self_calibration_lab.csv": ("within tolerance (%)", lambda rate: rate.clip(upper=64)),
+        "data/saved_frames_spots.csv": ("x", lambda pixels: pixels + 10),
+    }
+    for name, (column, change) in changes.items():
+        table = pd.read_csv(copy / name)
+        table.assign(**{column: change(table[column])}).to_csv(copy / name, index=False)
+    assert named_by_validation(copy) == changes.keys()
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in read_provenance(ROOT) if re.search("calibration.*csv", name)]
+)
+def test_validation_notices_9999_in_any_column_of_notebook_06(name, tmp_path):
+    table, tolerance = pd.read_csv(ROOT / name), read_provenance(ROOT)[name]["tolerance"]
+    for column in table.select_dtypes("number"):
+        table.assign(**{column: 9999}).to_csv(tmp_path / "changed.csv", index=False)
+        assert any(differences(tmp_path / "changed.csv", ROOT / name, tolerance)), column

@@ -9,11 +9,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from alignlib.arrays import Array
-from alignlib.files import PathLike
 from alignlib.method import Step
 from alignlib.optics.system import System
 from alignlib.plots.frames import reach_mm, show_on_sensor
 from alignlib.plots.style import BLUE, VERMILION, label_log_plainly
+from alignlib.runtime.files import PathLike
 from alignlib.simulation.trials import rms_error
 
 

@@ -9,19 +9,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, as_state, seeded
+from alignlib.control.active import ActiveMethod
+from alignlib.control.saved import SavedFrames
+from alignlib.control.screening import look
 from alignlib.errors import AlignError, require_type
-from alignlib.estimation.active import ActiveMethod
-from alignlib.estimation.diagnosis import name_faulty_axis
 from alignlib.estimation.findings import reference_warning
-from alignlib.estimation.saved import SavedFrames
-from alignlib.method import Method, Patches, Step, Verdict
-from alignlib.model import Model, require_one_camera, system_of
+from alignlib.estimation.verdict import name_faulty_axis
+from alignlib.method import Method, Patches, Status, Step, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.control import IekfMethod, PaperMethod, UkfMethod
-from alignlib.progress import counted, progress
-from alignlib.screening import look
+from alignlib.paper.model import Model, require_one_camera, system_of
+from alignlib.runtime.progress import counted, progress
 
-METHODS: dict[str, Callable[..., Method]] = {
+METHODS: dict[str, type[Method]] = {
     "active": ActiveMethod,
     "iekf": IekfMethod,
     "ukf": UkfMethod,
@@ -29,12 +29,19 @@ METHODS: dict[str, Callable[..., Method]] = {
 }
 NEED_NO_MODEL = ("active", "estimate")  # a system is enough for these
 MAX_FRAMES, MAX_EXPOSURES = 10_000, 256
+_DEFAULT_FRAMES = 50  # for a method that gives no number of its own
 
 # How many frames in a row may be rejected for one reason, and the verdict after that.
 _PATIENCE = {
-    "blank": (6, Verdict("no spot", "The frames are blank: check for a dead laser or a blocked beam.")),
-    "saturated": (3, Verdict("saturated", "The spot is saturated: shorten the exposure or dim the light.")),
-    "repeated": (2, Verdict("frozen frame", "The camera repeats one frame: check that it is triggered.")),
+    "blank": (6, Verdict(Status.NO_SPOT, "The frames are blank: check for a dead laser or a blocked beam.")),
+    "saturated": (
+        3,
+        Verdict(Status.SATURATED, "The spot is saturated: shorten the exposure or dim the light."),
+    ),
+    "repeated": (
+        2,
+        Verdict(Status.FROZEN_FRAME, "The camera repeats one frame: check that it is triggered."),
+    ),
 }
 
 
@@ -49,7 +56,7 @@ class Bench(Protocol):
 def align(
     bench: Bench | None,
     model: Model | System,
-    method: str = "active",
+    method: str | type[Method] = "active",
     seed: int = 0,
     max_frames: int | None = None,
     limits: ArrayLike | None = None,
@@ -60,16 +67,18 @@ def align(
 ) -> xr.Dataset:
     """Align `bench`, and return one row a stop. `attrs["status"]` is "aligned" or says why not.
 
-    `method` is "active", "iekf" or "ukf", and `options` go to it. `limits` (2, axes) holds the lowest and
+    `method` is "active", "iekf", "ukf" or a class that follows `Method`, and `options` go to it. "active"
+    needs no training, so it takes a system in place of a model. `limits` (2, axes) holds the lowest and
     highest displacement from the start, in mm and degrees. `on_step` gets each step before the next move.
     A run goes on from the steps in `history`; with no bench it only replays them. Each stop's frame is the
-    mean of `exposures` captures. "active" needs no training, so it takes a system in place of a model.
+    mean of `exposures` captures.
     """
     system = system_of(model)
     if not isinstance(exposures, int | np.integer) or not 1 <= exposures <= MAX_EXPOSURES:
         raise AlignError(f"exposures is {exposures!r}; give a whole number from 1 to {MAX_EXPOSURES}")
     travel = as_limits(limits, system)
-    controller, max_frames = _make_method(method, model, seed, max_frames, travel, options)
+    name, kind = _method_class(method)
+    controller, max_frames = _make_method(name, kind, model, seed, max_frames, travel, options)
     if bench is not None:
         require_bench(bench)
     steps: list[Step] = []
@@ -81,14 +90,16 @@ def align(
         steps.append(Step(move, moved, patches[0], rejected, *found, patches[1:]))
         if on_step and len(steps) > len(history):
             on_step(steps[-1])
-        return controller.decide(max(max_frames - len(steps), 0))
+        return _checked(controller.decide(max(max_frames - len(steps), 0)), system, max_frames - len(steps))
 
     for step in counted(history, "frame"):
         decision = digest(step.move, step.moved, step.patches, step.rejected)
     with progress("frame", is_wanted=on_step is None) as advance:
         while bench is not None and not isinstance(decision, Verdict):
             if not np.isfinite(decision).all():
-                decision = Verdict("diverged", "The estimate is not finite, so no move was made from it.")
+                decision = Verdict(
+                    Status.DIVERGED, "The estimate is not finite, so no move was made from it."
+                )
                 break
             position = sum((step.moved for step in steps), np.zeros_like(decision))
             move = np.clip(decision, np.minimum(travel[0] - position, 0), np.maximum(travel[1] - position, 0))
@@ -101,8 +112,30 @@ def align(
     if bench is None and steps:  # a resumed run gets another frame first: the fault may have been put right
         decision = _stop_rule(steps, system) or decision
     if not isinstance(decision, Verdict):
-        decision = Verdict("unfinished", "The recorded steps end before the method does.")
-    return _as_dataset(steps, system, controller, decision).assign_attrs(method=method, seed=seed)
+        decision = _verdict_so_far(controller, steps)
+    return _as_dataset(steps, system, controller, decision).assign_attrs(method=name, seed=seed)
+
+
+def _checked(decision: Any, system: System, frames_left: int) -> Array | Verdict:
+    """What a method decided. It cannot make a run go on for ever, nor send the stages what is no move."""
+    if isinstance(decision, Verdict):
+        return decision
+    move = np.asarray(decision)
+    if move.shape != (len(system.axes),) or move.dtype.kind not in "iuf":
+        raise AlignError(
+            f"decide returned {decision!r}; return a Verdict, or a move of {len(system.axes)} numbers"
+        )
+    if frames_left <= 0:
+        return Verdict(Status.OUT_OF_FRAMES, "The method asked for another move after its last frame.")
+    return move.astype(float)
+
+
+def _verdict_so_far(controller: Method, steps: list[Step]) -> Verdict:
+    """A replay may end aligned where the method would go on, as it does if another release made the run."""
+    verdict = controller.decide(0) if steps else None
+    if isinstance(verdict, Verdict) and verdict.cause == Status.ALIGNED:
+        return verdict
+    return Verdict(Status.UNFINISHED, "The recorded steps end before the method does.")
 
 
 def require_bench(bench: object) -> None:
@@ -113,26 +146,39 @@ def require_bench(bench: object) -> None:
             )
 
 
+def _method_class(method: str | type[Method]) -> tuple[str, type[Method]]:
+    if isinstance(method, str) and method in METHODS:
+        return method, METHODS[method]
+    if not isinstance(method, type):
+        raise AlignError(f"method is {method!r}; give one of {', '.join(METHODS)}, or a class of your own")
+    for needed in ("observe", "decide"):
+        if not callable(getattr(method, needed, None)):
+            raise AlignError(f"a method needs observe and decide; {method.__name__} lacks {needed}")
+    return method.__name__, method
+
+
 def _make_method(
     name: str,
+    make: Any,
     model: Model | System,
     seed: int,
     max_frames: int | None,
     limits: Array,
     options: dict[str, Any],
 ) -> tuple[Method, int]:
-    if name not in METHODS:
-        raise AlignError(f"method is {name!r}; give one of {', '.join(METHODS)}")
-    make = METHODS[name]
-    if issubclass(make, PaperMethod):  # type: ignore[arg-type]
+    if issubclass(make, PaperMethod):
         require_one_camera(system_of(model))
         require_type("model", model, Model, "alignlib.load_model or alignlib.train")
         if system_of(model).camera.reference == "unknown":
             raise AlignError(f'method {name!r} needs the reference pixel; measure it, or use method="active"')
-    known = list(inspect.signature(make).parameters)[4:]
-    if strangers := sorted(options.keys() - known):
+    parameters = inspect.signature(make).parameters
+    known, takes_any = (
+        list(parameters)[4:],
+        any(each.kind is each.VAR_KEYWORD for each in parameters.values()),
+    )
+    if (strangers := sorted(options.keys() - known)) and not takes_any:
         raise AlignError(f"method {name!r} has no option {strangers[0]!r}; it has {', '.join(known)}")
-    frames = make.default_frames if max_frames is None else max_frames  # type: ignore[attr-defined]
+    frames = getattr(make, "default_frames", _DEFAULT_FRAMES) if max_frames is None else max_frames
     if not isinstance(frames, int | np.integer) or not 1 <= frames <= MAX_FRAMES:
         raise AlignError(f"max_frames is {frames!r}; give a whole number from 1 to {MAX_FRAMES}")
     return make(model, seeded(seed, "method"), frames, limits, **options), int(frames)
@@ -182,7 +228,7 @@ def _as_dataset(steps: list[Step], system: System, controller: Method, verdict: 
         values = np.reshape([getattr(step, field) for step in steps], (len(steps), len(system.axes)))
         return ("frame", "axis"), values, {"long_name": meaning, "units": "mm or degree"}
 
-    names = list(controller.measurement_names)
+    names = list(getattr(controller, "measurement_names", range(len(steps[0].measurement) if steps else 0)))
     run = xr.Dataset(
         {
             "move": by_axis("move", "move commanded before the frame"),
@@ -202,7 +248,8 @@ def _as_dataset(steps: list[Step], system: System, controller: Method, verdict: 
             "quantity": names,
         },
     )
-    found, message = controller.findings(), f"{verdict.message} {reference_warning(system)}".strip()
+    found = getattr(controller, "findings", xr.Dataset)()
+    message = f"{verdict.message} {reference_warning(system)}".strip()
     return (
         run.drop_vars(run.data_vars.keys() & found.keys())
         .merge(found)

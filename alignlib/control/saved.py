@@ -6,17 +6,18 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array
-from alignlib.estimation.diagnosis import diagnose
-from alignlib.estimation.estimator import Solution
 from alignlib.estimation.findings import found_flaws
 from alignlib.estimation.observability import as_combinations, describe, visibility, visible_projection
+from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.probes import best_probe
-from alignlib.estimation.scales import TYPICAL
 from alignlib.estimation.tracker import Tracker
-from alignlib.method import Belief, Patches, Verdict
-from alignlib.model import Model, system_of
+from alignlib.estimation.unknowns import BenchModel
+from alignlib.estimation.verdict import diagnose
+from alignlib.method import Belief, Patches, Status, Verdict
 from alignlib.optics.system import System
-from alignlib.sensing.moments import measurement_names
+from alignlib.paper.model import Model, system_of
+from alignlib.sensors.choice import sensor_of
+from alignlib.terms.scales import START
 
 
 class SavedFrames:
@@ -33,8 +34,9 @@ class SavedFrames:
         origin: Sequence[float] | float = 0.0,
     ) -> None:
         self._system, self._rng = system_of(model), rng
-        self.measurement_names = measurement_names(self._system)
-        self._tracker = Tracker(self._system, TYPICAL, wary=True, calibration=None)
+        bench_model = BenchModel(sensor_of(self._system))
+        self.measurement_names = bench_model.sensor.names
+        self._tracker = Tracker(bench_model, bench_model.typical, wary=True, calibration=None)
         self._readings = [np.zeros(len(self._system.axes)) + origin]
         self._rejected: list[str] = []
 
@@ -44,55 +46,58 @@ class SavedFrames:
         return self._tracker.add(moved, patches)
 
     def decide(self, frames_left: int) -> Array | Verdict:
-        system, solution = self._system, self._tracker.solution
+        system, posterior = self._system, self._tracker.posterior
         if frames_left:
             return np.zeros(len(system.axes))
         unused = list(enumerate(self._rejected, 1))
-        if solution is None:
-            return Verdict("no spot", f"No frame shows a usable spot.{_listed(unused)}")
+        if posterior is None:
+            return Verdict(Status.NO_SPOT, f"No frame shows a usable spot.{_listed(unused)}")
         remark = _listed(
-            unused + [(int(k) + 1, "unlike the others") for k in np.flatnonzero(solution.outliers)]
+            unused + [(int(k) + 1, "unlike the others") for k in np.flatnonzero(posterior.outliers)]
         )
-        if doubt := diagnose(system, solution):
-            return Verdict(doubt.status, f"{doubt.message} Do not trust the estimate.{remark}")
-        status, words = "estimated", "These frames determine every combination of axes that the optics show."
-        if len(untold := self._undetermined(solution)):
-            status, words = "undetermined", f"These frames cannot tell: {describe(system, *untold)}."
+        if doubt := diagnose(system, posterior):
+            return Verdict(doubt.cause, f"{doubt.message} Do not trust the estimate.{remark}", doubt.axes)
+        status, words = (
+            Status.ESTIMATED,
+            "These frames determine every combination of axes that the optics show.",
+        )
+        if len(untold := self._undetermined(posterior)):
+            status, words = Status.UNDETERMINED, f"These frames cannot tell: {describe(system, *untold)}."
         if len(hidden := visibility(system).invisible):
             words += f" No frame could tell: {describe(system, *hidden)}."
-        return Verdict(status, f"{words}{remark}{found_flaws(system, solution)}")
+        return Verdict(status, f"{words}{remark}{found_flaws(system, posterior)}")
 
     def findings(self) -> xr.Dataset:
-        system, solution = self._system, self._tracker.solution
+        system, posterior = self._system, self._tracker.posterior
         found = self._tracker.findings().assign(reading=(("frame", "axis"), self._readings[1:]))
-        if solution is None:
+        if posterior is None:
             nothing = "axis", np.full(len(system.axes), np.nan)
             return found.assign(correction=nothing, correction_sigma=nothing, next_reading=nothing)
-        states, covariances = zip(*map(solution.state, range(len(self._rejected))), strict=True)
-        sigmas, correction = np.sqrt(np.einsum("kii->ki", covariances)), solution.move_home()
+        states, covariances = zip(*map(posterior.state, range(len(self._rejected))), strict=True)
+        sigmas, correction = np.sqrt(np.einsum("kii->ki", covariances)), posterior.move_home()
         return found.assign(
             estimate=(("frame", "axis"), np.array(states), {"units": "mm or degree"}),
             sigma=(("frame", "axis"), sigmas, {"units": "mm or degree"}),
             correction=("axis", correction),
-            correction_sigma=("axis", np.hypot(sigmas[-1], solution.move_sigma(correction))),
-            undetermined=(("untold", "axis"), self._undetermined(solution)),
-            next_reading=("axis", self._readings[-1] + self._next_move(solution)),
+            correction_sigma=("axis", np.hypot(sigmas[-1], posterior.move_sigma(correction))),
+            undetermined=(("untold", "axis"), self._undetermined(posterior)),
+            next_reading=("axis", self._readings[-1] + self._next_move(posterior)),
         )
 
-    def _undetermined(self, solution: Solution) -> Array:
+    def _undetermined(self, posterior: Posterior) -> Array:
         """Combinations (n, axes) of which the frames say less than the half ranges do."""
         ranges, visible = self._system.half_ranges, visible_projection(self._system)
-        covariance = visible.T @ solution.state()[1] @ visible / np.outer(ranges, ranges)
+        covariance = visible.T @ posterior.state()[1] @ visible / np.outer(ranges, ranges)
         left, directions = np.linalg.eigh(covariance)
-        untold = directions.T[left > 1 / (solution.fit.scales["start"] ** -2 + TYPICAL["start"] ** -2)][::-1]
+        untold = directions.T[left > 1 / (posterior.fit.scales[START] ** -2 + START.typical**-2)][::-1]
         return as_combinations(self._system, untold)
 
-    def _next_move(self, solution: Solution) -> Array:
+    def _next_move(self, posterior: Posterior) -> Array:
         """To the place, within the half ranges about alignment, whose frame would teach the most."""
-        state, ranges = solution.state()[0], self._system.half_ranges
+        state, ranges = posterior.state()[0], self._system.half_ranges
         visible = visible_projection(self._system)
         return best_probe(
-            solution.fit, lambda place: np.nan_to_num(place * ranges - state), visible, self._rng
+            posterior.fit, lambda place: np.nan_to_num(place * ranges - state), visible, self._rng
         )[0]
 
 

@@ -5,7 +5,6 @@ from threadpoolctl import threadpool_limits
 
 from alignlib.arrays import seeded
 from alignlib.errors import require_type, require_whole
-from alignlib.model import Model, require_one_camera, require_trainable
 from alignlib.optics.system import System
 from alignlib.paper.dataset import (
     FULL_SCAN,
@@ -15,6 +14,7 @@ from alignlib.paper.dataset import (
     scan_states,
 )
 from alignlib.paper.measurement import measure_states, require_scales
+from alignlib.paper.model import Model, require_one_camera, require_trainable
 from alignlib.paper.modes import count_modes, kl_modes, require_mode_count
 from alignlib.paper.polynomial import evaluate_polynomial, fit_polynomial, term_names
 

@@ -20,10 +20,10 @@ import loky
 import scipy.linalg  # noqa: F401  (threads can be limited only in a BLAS that is already loaded)
 from threadpoolctl import threadpool_limits
 
-from alignlib.chunk_store import ChunkStore
 from alignlib.errors import AlignError
-from alignlib.files import PathLike
-from alignlib.progress import is_in_chunk, progress
+from alignlib.runtime.chunk_store import ChunkStore
+from alignlib.runtime.files import PathLike
+from alignlib.runtime.progress import is_in_chunk, progress
 
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")

@@ -12,8 +12,9 @@ from alignlib.method import Patches, Step
 from alignlib.optics.system import System
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.moments import measure_moments, patch_of
 from alignlib.sensing.pixels import is_saturated
+from alignlib.sensors.choice import sensor_of
+from alignlib.sensors.sensor import Sensor
 
 
 def frames_of(system: System, captured: Any) -> list[Array]:
@@ -37,7 +38,7 @@ def look(
 
     A stop is "blank" only if no camera shows a spot.
     """
-    stacks = [_Stack(view, exposures) for view in system.views]
+    stacks = [_Stack(sensor_of(system), view, exposures) for view in system.views]
     for _ in range(exposures):
         for stack, frame in zip(stacks, frames_of(system, capture()), strict=True):
             stack.add(frame)
@@ -54,8 +55,8 @@ def look(
 class _Stack:
     """One camera's captures. Bad ones are left out, if most are good. Copies of a frame count once."""
 
-    def __init__(self, view: System, exposures: int) -> None:
-        self._view, self._exposures = view, exposures
+    def __init__(self, sensor: Sensor, view: System, exposures: int) -> None:
+        self._sensor, self._view, self._exposures = sensor, view, exposures
         self._good: list[Patch] = []
         self._bad: list[tuple[Patch | None, str]] = []
 
@@ -64,7 +65,7 @@ class _Stack:
         return 2 * len(self._bad) > self._exposures
 
     def add(self, frame: Array) -> None:
-        patch, rejected = _screen(frame, self._view)
+        patch, rejected = _screen(frame, self._sensor, self._view)
         if patch is None or rejected:
             self._bad.append((patch, rejected))
             return
@@ -79,14 +80,14 @@ class _Stack:
             return self._bad[-1]
         if len(good := self._good) == 1:
             return good[0], ""
-        scatter = np.var([measure_moments(self._view, patch).values for patch in good], axis=0, ddof=1)
+        scatter = np.var([self._sensor.measure(self._view, patch).values for patch in good], axis=0, ddof=1)
         mean = np.asarray(np.mean([patch.counts for patch in good], axis=0, dtype=np.float32))
         return replace(good[0], counts=mean, exposures=len(good), scatter=scatter), ""
 
 
-def _screen(frame: Array, system: System) -> tuple[Patch | None, str]:
+def _screen(frame: Array, sensor: Sensor, view: System) -> tuple[Patch | None, str]:
     try:
-        patch = patch_of(system, frame)
+        patch = sensor.cut(view, frame)
     except NoSpotError:
         return None, "blank"
     return patch, "saturated" * is_saturated(patch.counts)

@@ -8,11 +8,11 @@ from typing import Any
 import xarray as xr
 
 from alignlib.errors import AlignError, require_type
-from alignlib.files import PathLike, read_bytes, replacing
 from alignlib.optics.sampling import require_resolved_spot
 from alignlib.optics.system import System
 from alignlib.paper.measurement import MeasurementModel
 from alignlib.paper.polynomial import term_names
+from alignlib.runtime.files import PathLike, read_bytes, replacing
 from alignlib.sensing.subframe import Framing
 
 FORMAT, FORMAT_VERSION = "alignlib model", 4

@@ -9,6 +9,8 @@ import scipy.linalg
 
 from alignlib.arrays import Array
 from alignlib.sensing.moments import NAMES, POSITION, ripple_response
+from alignlib.terms.scales import FRINGES
+from alignlib.terms.term import Noise
 
 # The ripples that the moments can feel, in radians for each σ of the spot.
 _SPACING, _FINEST = 0.5, 5.5
@@ -24,12 +26,13 @@ class Fringes:
     A spectrum (ripples,) sums to 1. The cameras share it, but each has ripples of its own.
     """
 
-    def __init__(self, readings: Array, size: Array | float, moments: int) -> None:
+    def __init__(self, readings: Array, size: Array | float) -> None:
+        moments = len(NAMES)
         spots = readings.reshape(-1, len(NAMES))
         sizes, cameras = np.resize(size, len(spots)), np.arange(len(spots)) % np.size(size)
         spots = spots / sizes[:, None]
         centers = spots[:, POSITION]
-        response = ripple_response(spots, _WAVES)[:, :moments] * np.exp(1j * centers @ _WAVES.T)[:, None]
+        response = ripple_response(spots, _WAVES) * np.exp(1j * centers @ _WAVES.T)[:, None]
         self._sizes = sizes.repeat(moments)
         self._response = response.reshape(-1, len(_WAVES)) * self._sizes[:, None]
         # Each ripple stands for a cell of the spectrum, whose width limits how far it stays in step.
@@ -47,11 +50,21 @@ class Fringes:
         floor = 1e-9 * np.diag(self._sizes**2)
         return scipy.linalg.cholesky(self.covariance(spectrum) + floor, lower=True, check_finite=False)
 
-    def relearnt(self, spectrum: Array, scale: float, inverse: Array, residual: Array) -> Array:
-        """MacKay's update, for readings whose covariance has this `inverse`. The sum may move from 1."""
-        parts, weighted = (self._response * (scale * spectrum**0.5)).view(float), inverse @ residual
+    def relearnt(self, spectrum: Array, scale: float, inverse: Array, weights: Array) -> Array:
+        """MacKay's update; the arguments are those of `Noise.refitted`. The sum may move from 1."""
+        parts = (self._response * (scale * spectrum**0.5)).view(float)
         expected, found = (
             (parts * (matrix * self._in_step @ parts)).reshape(len(parts), -1, 2).sum(axis=(0, 2))
-            for matrix in (inverse, np.outer(weighted, weighted))
+            for matrix in (inverse, np.outer(weights, weights))
         )
         return (spectrum * found + _TRUST * BROAD) / (expected + _TRUST)
+
+
+class FringeNoise(Noise):
+    def __init__(self, fringes: Fringes, spectrum: Array) -> None:
+        super().__init__(FRINGES, fringes.factor(spectrum))
+        self._fringes, self.spectrum = fringes, spectrum
+
+    def refitted(self, size: float, inverse: Array, weights: Array) -> tuple[Noise, float]:
+        spectrum = self._fringes.relearnt(self.spectrum, size, inverse, weights)
+        return FringeNoise(self._fringes, spectrum / spectrum.sum()), size * float(spectrum.sum()) ** 0.5

@@ -21,7 +21,7 @@ import numpy as np
 import scipy
 
 from alignlib.errors import AlignError
-from alignlib.files import PathLike, replacing
+from alignlib.runtime.files import PathLike, replacing
 
 _is_keeping = ContextVar("is_keeping", default=False)
 
@@ -119,5 +119,5 @@ def _fingerprint(value: Any) -> str:
 
 @cache
 def _library_version() -> tuple[str, ...]:
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     return hashlib.sha256(sources).hexdigest(), np.__version__, scipy.__version__

@@ -1,24 +1,20 @@
 """The spot's moments from a few rays: fast, exact in the geometry, and with nothing to train.
 
 Near a linear map of the beam, the moments are linear in where the rays land. Diffraction then only widens the
-spot. That is exact for a Gaussian beam with defocus and astigmatism, and `diffracted` gives the rest.
+spot. That is exact for a Gaussian beam with defocus and astigmatism, and diffraction gives the rest.
 """
 
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 import scipy.linalg
 
 from alignlib.arrays import Array
-from alignlib.chunk_store import kept
-from alignlib.estimation.scales import TYPICAL
-from alignlib.optics.flaws import ROUGH, beam_phase, flaw_names, flaw_vector, flaws_by_view
-from alignlib.optics.paraxial import nominal, pupil_rays, spot_covariance, working_state
-from alignlib.optics.seeing import UNAVERAGED, turbulence_rad
+from alignlib.optics.flaws import beam_phase, flaw_names, flaws_by_view
+from alignlib.optics.paraxial import nominal, pupil_rays, spot_covariance
 from alignlib.optics.system import System
 from alignlib.optics.trace import trace
 from alignlib.optics.wavefront import clear_radii, ring_points, weighted_points
-from alignlib.sensing.donut import as_flaws, pupil_modes
 from alignlib.sensing.moments import (
     POSITION,
     POWERS,
@@ -26,11 +22,10 @@ from alignlib.sensing.moments import (
     STRETCH,
     field_response,
     nominal_size,
-    predict_moments,
     width_matrix,
 )
+from alignlib.sensors.sensor import STEP
 
-_STEP = 1e-6  # of a difference, in mm, degrees, radians or fractions
 _ORDERS = POWERS.sum(axis=1)
 
 
@@ -68,40 +63,15 @@ class RayModel:
     def with_slopes(self, points: Array, variables: Array) -> tuple[Array, Array]:
         """The moments, and their slopes (n, moments, variables) along the variables with these indices."""
         count, size = points.shape
-        nudged = points[:, None] + _STEP * np.vstack([np.zeros(size), np.eye(size)[variables]])
+        nudged = points[:, None] + STEP * np.vstack([np.zeros(size), np.eye(size)[variables]])
         is_new = np.append(True, self._moves_rays[variables])
         traced = self._traced(nudged[:, is_new].reshape(-1, size))
         traced = traced.reshape(count, -1, *traced.shape[1:])[:, (np.cumsum(is_new) - 1) * is_new]
         moments = self._moments(traced, nudged)
-        return moments[:, 0], (moments[:, 1:] - moments[:, :1]).mT / _STEP
+        return moments[:, 0], (moments[:, 1:] - moments[:, :1]).mT / STEP
 
-    def diffracted(self, points: Array) -> Array:
-        """The moments from whole frames, which is a hundred times slower. A donut's are the rays' own."""
-        if self.system.sees_star:
-            return self(points)
-        return np.hstack([predict_moments(*each) for each in self._views(points)])
-
-    @cached_property
-    def error(self) -> Array:
-        """The RMS of what the rays miss in each moment, over the axes' range and a rough bench's flaws."""
-        system, rng = self.system, np.random.default_rng(0)
-        flaws = flaw_vector(system, ROUGH) * rng.choice([-1, 1], (12, len(flaw_names(system))))
-        points = np.hstack([rng.uniform(-1, 1, (12, self._axes)) * system.half_ranges, flaws])
-        misses = kept(lambda: self.diffracted(points) - self(points), "ray error", system.to_json())
-        return 1.5 * np.sqrt((misses**2).mean(axis=0))
-
-    @cached_property
-    def air(self) -> Array:
-        """The change of the moments (moments, n) for a unit of "air" in each aberration that it has."""
-        sizes = {"defocus": 1.0, "astigmatism": 1.0}
-        if self.system.sees_star:
-            turbulence = turbulence_rad(self.system, pupil_modes(self.system).orders)
-            sizes = as_flaws(self.system, turbulence * UNAVERAGED / TYPICAL["air"])
-        kinds, point = np.flatnonzero(units := flaw_vector(self.system, sizes)), self.origin.copy()
-        point[0, : self._axes] = working_state(self.system)
-        return self.with_slopes(point, self._axes + kinds)[1][0] * units[kinds]
-
-    def _views(self, points: Array) -> list[tuple[System, Array, Array]]:
+    def views(self, points: Array) -> list[tuple[System, Array, Array]]:
+        """Each camera's view of the system, with the states and its own part of the flaws."""
         states, flaws = np.split(points, [self._axes], axis=1)
         views = flaws_by_view(self.system, flaws @ self._balanced, len(points))
         return [(view, states, own) for view, own in views]
@@ -109,7 +79,7 @@ class RayModel:
     def _traced(self, points: Array) -> Array:
         """Where the rays land (n, cameras, 2, rays + 2) in pixels; last, the central one with a unit of q."""
         landings = []
-        for (view, states, flaws), rays in zip(self._views(points), self._pupils, strict=True):
+        for (view, states, flaws), rays in zip(self.views(points), self._pupils, strict=True):
             pupil = pupil_rays(view, self._freedom * flaws, rays)
             landings.append(trace(view, states, pupil, flaws).position / view.camera.pixel_mm)
         return np.stack(landings, axis=1)

@@ -1,0 +1,1 @@
+"""The alignment loop, and the policies that choose the self-calibrating method's moves."""

@@ -1,0 +1,101 @@
+"""A policy chooses the next move from the posterior. The policies of one run share a `Course`."""
+
+from typing import Protocol
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.estimation.observability import visible_part, visible_projection
+from alignlib.estimation.posterior import Posterior
+from alignlib.estimation.tracker import Tracker
+from alignlib.method import Patches, Verdict
+from alignlib.terms.scales import BACKLASH
+
+FEWEST_FRAMES = 4  # one to start from, two swings of each axis, and one to check the result
+MOST_TRIMS = 5  # moves home. Each lands within the tolerance more often than not, so more would only wander
+
+# These are limits for safety, in half ranges. They are assumptions, and not tuned for accuracy.
+_FURTHEST = 8.0  # from the start; a spot at a search's far corner can need as much
+_LEAP = 1.5  # by which one frame may move home. Until a fault shows, it can pass for a distant start
+_SWING = 0.4  # by which each axis must have moved twice, to show that it works
+_LEAST_PROBE, _MOST_PLAY = 0.15, 0.8  # a smaller probe teaches nothing, and backlash may excuse no larger one
+
+
+class Policy(Protocol):
+    def next_move(self, course: "Course", frames_left: int) -> Array | Verdict | None:
+        """A move (axes,), the end of the run, or None to leave the choice to the next policy."""
+
+
+class Course:
+    """How a run has gone so far. Places are displacements from its start, in mm and degrees."""
+
+    def __init__(self, tracker: Tracker, limits: Array, rng: np.random.Generator) -> None:
+        self.tracker, self.sensor, self.system = tracker, tracker.model.sensor, tracker.model.system
+        furthest = _FURTHEST * self.system.half_ranges
+        self.limits, self.rng = np.clip(limits, -furthest, furthest), rng
+        self.position = np.zeros(len(self.system.axes))
+        self.last_seen = self.position  # where the latest usable frame was taken
+        self.home = self.position  # where alignment lies, by the latest fit of a sound bench
+        self.seen, self.missed = 0, 0  # usable frames in all, and rejected ones in a row
+        self.dark = np.zeros(len(self.system.cameras), int)  # frames in a row with no spot, on each camera
+        self.rejected = ""  # why the latest frame was
+        self.doubts: list[Verdict] = []  # one for each of the latest frames in a row that suggest a fault
+        self.last_word: Verdict | None = None  # ends the run after the move that is under way
+        self.trims = 0  # moves home so far
+        self.stride = 1.0  # the share of the half ranges that probes use
+        self.reach = 1.0  # the share of the next probe to make: home may be wrong if the last lost the spot
+        self._swings_owed = 2 * (np.diag(visible_projection(self.system)) > 0.1)
+
+    @property
+    def posterior(self) -> Posterior:
+        """Once the spot has been seen."""
+        assert self.tracker.posterior is not None
+        return self.tracker.posterior
+
+    def note_stop(self, moved: Array, patches: Patches, rejected: str) -> None:
+        self.position, self.rejected = self.position + moved, rejected
+        self.dark = (self.dark + 1) * [patch is None for patch in patches]
+        if self.sensor.is_blind_when_aligned and self.trims and rejected == "saturated":
+            self.dark[:] = 0  # an exposure that suits a donut saturates at the focus
+        elif not any(patches):
+            self.missed += 1
+        else:
+            swing = np.abs(self.position - self.last_seen) / self.system.half_ranges
+            self._swings_owed -= (
+                swing > 0.75 * _SWING
+            )  # a stage that reports its move may fall a little short
+            self.reach = self.reach if self.missed else 1.0
+            self.seen, self.missed, self.last_seen = self.seen + 1, 0, self.position
+
+    def note_doubt(self, doubt: Verdict | None) -> None:
+        """With no doubt about the bench, `home` follows the posterior."""
+        if doubt:
+            self.doubts.append(doubt)
+            return
+        self.doubts = []
+        home = self.position + self.posterior.move_home()
+        leap = _LEAP * self.system.half_ranges if self.seen > 1 else np.inf
+        self.home = visible_part(self.system, np.clip(home, self.home - leap, self.home + leap))
+
+    def move_toward(self, place: Array) -> Array:
+        """The move to the nearest allowed place."""
+        return np.clip(place, *self.limits) - self.position
+
+    def move_in_box(self, places: Array) -> Array:
+        """The moves to `places` (..., axes) in a box about home, from -1 to 1. NaN asks an axis to stay.
+
+        The box shrinks by up to a half while home is uncertain.
+        """
+        ranges, offset = self.system.half_ranges, self.position - self.home
+        sigma = np.sqrt(np.diag(self.posterior.state()[1])) / ranges
+        box = self.stride * ranges * np.clip(1 - sigma, 0.5, 1)
+        move = np.where(np.isnan(places), offset.clip(-1.1 * ranges, 1.1 * ranges), places * box) - offset
+
+        backlash = self.posterior.fit.scales[BACKLASH] * self.posterior.unknowns.terms["backlash"].sigma
+        play = (2 * backlash).clip(_LEAST_PROBE * ranges, _MOST_PLAY * ranges)
+        swing = np.maximum(_SWING * ranges, 1.2 * play)
+        # The second swing is forced only late, since most probes make it unasked.
+        must_swing = (self._swings_owed > (self.seen < FEWEST_FRAMES)) & (np.abs(move) < swing)
+        move = np.where(must_swing, -np.copysign(swing, offset), move)
+        move = self.move_toward(self.position + visible_part(self.system, move))
+        return np.where(np.abs(move) > play, move, 0.0)  # a smaller one might end inside the backlash

@@ -1,0 +1,54 @@
+"""Fold old stops into a prior, so that a step costs the same however long the run: a fixed-lag smoother.
+
+The folded stops stay linear about the estimate of the moment, and keep the noise that they then had. Their
+slips are summed out, but for the total. What they say of θ is kept as a few linear readings and not as a
+covariance, so the scales of θ's prior can still be learnt.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from alignlib.estimation.problem import Fold
+from alignlib.estimation.smoother import Fit, whitened
+from alignlib.estimation.unknowns import Unknowns
+
+# Folding forgets that old and new frames share the sensor's fringes, so a run of usual length is not folded.
+FIRST_FOLD = 16  # stops of one run
+KEPT, BATCH = 4, 4  # after that, so many stops stay unfolded, and so many are folded at a time
+_NEGLIGIBLE = 0.1  # a reading whose signal is under this share of its noise adds 1% to what is known
+
+
+def fold_after(fit: Fit) -> Fold:
+    """The fold with which to go on from a fit that can be trusted."""
+    history, fold, seen = fit.problem.history, fit.problem.fold, fit.problem.seen
+    if len(history) - history.first < FIRST_FOLD or len(seen) < KEPT + BATCH:
+        return fold
+    return folded(fit, int(seen[-KEPT]))
+
+
+def folded(fit: Fit, stops: int) -> Fold:
+    """What the first `stops` stops of a fit say."""
+    problem, earlier = fit.problem, fit.problem.fold
+    old, new = problem.unknowns, Unknowns(problem.model, problem.history, problem.fault, stops)
+    rows = slice(len(earlier.values) + (problem.seen < stops).sum() * problem.used.sum())
+    jacobian, prior = fit.jacobian[rows], new.prior(fit.scales)
+
+    # Given their sum, the slips are partly known. The rest of their effect becomes noise.
+    slopes = new.carried_over(old, jacobian * fit.prior**2) / np.where(prior > 0, prior, 1) ** 2
+    whole, known = (jacobian * fit.prior)[:, old.blocks["slips"]], (slopes * prior)[:, new.blocks["slips"]]
+    root = scipy.linalg.cholesky(fit.noise[rows, rows] + whole @ whole.T - known @ known.T, lower=True)
+    slopes, values = whitened(root, slopes), whitened(root, fit.linear_readings[rows])
+
+    # A scale may yet grow, so a reading is judged by the larger of the learnt and the typical prior.
+    signal = slopes * np.maximum(prior, new.prior(problem.model.typical))
+    strengths, combinations = np.linalg.eigh(signal @ signal.T)
+    kept = combinations[:, strengths > _NEGLIGIBLE**2].T
+    columns = new.blocks["slips"].start + len(problem.model.system.axes)
+    is_set_aside = problem.fault.outlier and problem.fault.onset < stops
+    return Fold(
+        stops,
+        kept @ values,
+        kept @ slopes[:, :columns],
+        (*earlier.beliefs, *map(fit.state, range(earlier.stops, stops))),
+        (*earlier.outliers, *[problem.fault.onset] * is_set_aside),
+    )

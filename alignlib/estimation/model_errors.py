@@ -1,0 +1,55 @@
+"""A sensor's quick prediction errs a little. Its slow one corrects the readings, at the estimated states."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.estimation.history import History
+from alignlib.estimation.smoother import Fit
+from alignlib.sensors.sensor import Sensor
+
+_REVISITED = 5  # stops, after which a correction is computed once more: the flaws are better known by then
+_MOST_LEFT = 1 / 3  # of the last change in a correction: the most error that is assumed to remain in it
+
+
+@dataclass(frozen=True)
+class ModelErrors:
+    values: Array  # (stops, names) what the slow model adds to the quick one
+    sigma: Array  # the 1σ error of that
+
+    @classmethod
+    def unknown(cls, sensor: Sensor, stops: int) -> "ModelErrors":
+        return cls(np.zeros((stops, len(sensor.names))), np.tile(sensor.typical_model_error, (stops, 1)))
+
+    def extended(self, sensor: Sensor, stops: int) -> "ModelErrors":
+        new = ModelErrors.unknown(sensor, stops - len(self.values))
+        return ModelErrors(np.vstack([self.values, new.values]), np.vstack([self.sigma, new.sigma]))
+
+    def corrected(self, history: History) -> History:
+        return replace(
+            history, readings=history.readings - self.values, noise=np.hypot(history.noise, self.sigma)
+        )
+
+    def unsettled(self, fit: Fit) -> Array:
+        """True for each of the fit's `seen` stops whose correction errs by more than all its other noise."""
+        variance = self.sigma[fit.problem.seen] ** 2
+        whole = np.diag(fit.noise)[len(fit.problem.fold.values) :].reshape(variance.shape)
+        return np.asarray((variance > whole - variance).any(axis=1))
+
+    def due(self, fit: Fit) -> Array:
+        """Likewise for those that are unsettled, new or old enough to be computed again."""
+        age = np.arange(len(fit.problem.seen))[::-1]
+        is_revisited = (age == _REVISITED) & (not fit.problem.fold.stops)  # by a fold, the flaws have settled
+        return np.asarray(self.unsettled(fit) | (age == 0) | is_revisited)
+
+    def recomputed(self, fit: Fit, chosen: Array) -> "ModelErrors":
+        """At the estimate of `fit`, for the `chosen` of its `seen` stops."""
+        model, stops = fit.problem.model, fit.problem.seen[chosen]
+        found = model.sensor.model_error(fit.problem.points(fit.theta)[chosen])
+        # A correction is about quadratic in the state, so it errs by twice the share that the state does.
+        state_sigma = np.sqrt([np.diag(fit.state(stop)[1]).clip(0) for stop in stops])
+        share = np.minimum(2 * (state_sigma / model.system.half_ranges).max(axis=1), _MOST_LEFT)
+        values, sigma = self.values.copy(), self.sigma.copy()
+        values[stops], sigma[stops] = found, share[:, None] * np.abs(found - values[stops])
+        return ModelErrors(values, sigma)

@@ -1,0 +1,123 @@
+"""A history as a least-squares problem in θ: its readings, their noise, their residuals and their slopes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.estimation.history import History
+from alignlib.estimation.unknowns import SOUND, BenchModel, Fault, Unknowns
+from alignlib.terms.scales import Scales
+from alignlib.terms.term import Noise
+
+_WORTHLESS = (
+    1e3  # a missing value is kept, with this many times an outlier's noise, so that rows stay regular
+)
+_LOST = 1e4  # the residual where the model loses the light: more pixels than any sensor has
+
+
+@dataclass(frozen=True)
+class Fold:
+    """What the first `stops` stops said, as a few linear readings of θ with unit noise. See `folding.py`."""
+
+    stops: int
+    values: Array  # (rows,)
+    slopes: Array  # (rows, leading entries of θ)
+    beliefs: tuple[tuple[Array, Array], ...]  # the state and its covariance at each of those stops
+    outliers: tuple[int, ...]  # those that were set aside
+
+
+NO_FOLD = Fold(0, np.zeros(0), np.zeros((0, 0)), (), ())
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A history under one hypothesis about the bench. Its rows are the fold's, then each later stop's."""
+
+    model: BenchModel
+    history: History
+    fault: Fault
+    fold: Fold
+    unknowns: Unknowns
+    seen: Array  # the indices of the stops past the fold that have a reading
+    used: Array  # (names,) True for the values that are fitted
+    to_readings: Array  # (seen, names, size): `Unknowns.on_readings`
+    noises: tuple[Noise, ...]
+
+    @classmethod
+    def of(
+        cls,
+        model: BenchModel,
+        history: History,
+        fault: Fault = SOUND,
+        fold: Fold = NO_FOLD,
+        earlier_noises: Sequence[Noise] = (),
+    ) -> "Problem":
+        unknowns, seen = Unknowns(model, history, fault, fold.stops), np.flatnonzero(history.seen)
+        seen = seen[seen >= fold.stops]
+        values = _filled(history.readings[seen], model)
+        noises = tuple(model.sensor.noises(values, history.exposures[seen], earlier_noises))
+        used = np.ones(len(model.sensor.names), bool)
+        return cls(model, history, fault, fold, unknowns, seen, used, unknowns.on_readings(values), noises)
+
+    def under(self, fault: Fault) -> "Problem":
+        if not (fault.axes or self.fault.axes):
+            return replace(self, fault=fault)
+        return replace(self, fault=fault, unknowns=Unknowns(self.model, self.history, fault, self.fold.stops))
+
+    def using(self, used: Array) -> "Problem":
+        """The problem with only some of each stop's values, (names,)."""
+        rows = np.tile(used[self.used], len(self.seen))
+        return replace(self, used=used, noises=tuple(noise.of_readings(rows) for noise in self.noises))
+
+    @cached_property
+    def readings(self) -> Array:
+        """(rows,)"""
+        values = _filled(self.history.readings[self.seen], self.model)
+        if self.fault.misreading:
+            touched = self.seen >= self.fault.onset
+            values[touched] = self.fault.misreading.undone(values[touched])
+        return np.append(self.fold.values, values[:, self.used])
+
+    def noise_covariance(self, scales: Scales) -> Array:
+        """Of all that θ leaves out, (rows, rows)."""
+        sensor, sigma = self.model.sensor, self.history.noise[self.seen]
+        if self.fault.outlier:
+            sigma[self.seen == self.fault.onset] = sensor.outlier_noise
+        is_worthless = np.isnan(self.history.readings[self.seen]) | sensor.ignored
+        sigma = np.where(is_worthless, _WORTHLESS * sensor.outlier_noise, sigma)[:, self.used]
+        covariance, folded = (
+            np.diag(np.append(np.ones_like(self.fold.values), sigma**2)),
+            len(self.fold.values),
+        )
+        for noise in self.noises:
+            covariance[folded:, folded:] += scales[noise.scale] ** 2 * noise.covariance
+        return covariance
+
+    def points(self, theta: Array) -> Array:
+        """The state and the flaws at each of the `seen` stops."""
+        return self.unknowns.points(self.history.travel[self.seen] + self._to_states @ theta, theta)
+
+    def residuals(self, theta: Array, values: Array) -> Array:
+        """The readings less their prediction (rows,), whose sensor's part is `values` (seen, names)."""
+        of_fold = self.fold.slopes @ theta[: self.fold.slopes.shape[1]]
+        predicted = np.append(of_fold, (values + self.to_readings @ theta)[:, self.used])
+        return np.nan_to_num(self.readings - predicted, nan=_LOST)
+
+    def linearized(self, theta: Array) -> tuple[Array, Array]:
+        """The residuals (rows,) at θ, and the prediction's slopes (rows, size)."""
+        values, _, slopes = self.unknowns.predicted(self.points(theta), self._to_states)
+        jacobian, (rows, columns) = np.zeros((len(self.readings), len(theta))), self.fold.slopes.shape
+        jacobian[:rows, :columns] = self.fold.slopes
+        jacobian[rows:] = (slopes + self.to_readings)[:, self.used].reshape(-1, len(theta))
+        return self.residuals(theta, values), jacobian
+
+    @cached_property
+    def _to_states(self) -> Array:
+        return self.unknowns.to_states[self.seen - self.fold.stops]
+
+
+def _filled(readings: Array, model: BenchModel) -> Array:
+    return np.where(np.isnan(readings), model.aligned, readings)

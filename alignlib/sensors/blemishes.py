@@ -1,0 +1,138 @@
+"""A laser beam's fixed blemishes, as terms. They add nearly the same error to every frame's moments."""
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.optics.paraxial import nominal
+from alignlib.optics.system import System
+from alignlib.sensing.moments import COMA, NAMES, POSITION, SIZE, by_camera, ripple_response, width_matrix
+from alignlib.sensors.ray_model import RayModel, ray_model
+from alignlib.terms import scales
+from alignlib.terms.term import Term
+
+RADIANS = scales.COMA.typical / scales.PATTERN.typical  # of an aberration that changes a moment by the size
+# As shares of a pattern's constant error in the spot's shape. They were measured on simulated beams.
+_WITH_SHAPE = 0.6  # the error that goes with a change of the spot's shape
+_IN_PLACE = 0.3  # the error in the spot's place
+_UNSHARED = 0.4  # the error that one camera does not share with the others
+
+_LATTICE = np.mgrid[-16:16, 0:16].reshape(2, -1).T + 0.5  # radians a beam radius
+_WAVES = _LATTICE[(np.hypot(*_LATTICE.T) > 1) & (np.hypot(*_LATTICE.T) < 16)]
+_SHARES = 1 / (_WAVES**2).sum(axis=1) / (1 / (_WAVES**2).sum(axis=1)).sum()  # the same in every octave
+_AMPLITUDE, _PHASE = 2.5, 18.0  # RMS, over the "pattern" scale that such a beam shows near a focus
+
+
+class _Pattern(Term):
+    """Each camera's moments err by a sum of `_functions` of its spot's shape, each with unknown weights.
+
+    `shares` (functions, NAMES) is the prior of those weights, in spot sizes.
+    """
+
+    def __init__(self, rays: RayModel, shares: Array) -> None:
+        self._rays = rays
+        shares = shares * np.where(np.arange(len(NAMES)) < POSITION.stop, _IN_PLACE, 1)
+        self.sigma = np.multiply.outer(rays.sizes, shares).ravel()
+
+    def _functions(self, shape: Array) -> Array:
+        """(n, cameras, functions) of the change (n, cameras, 5) in size, stretch and coma, in sizes."""
+        raise NotImplementedError
+
+    def on_readings(self, values: Array) -> Array:
+        rays, cameras = self._rays, len(self._rays.sizes)
+        functions = self._functions(
+            by_camera(values - rays.aligned)[..., SIZE : COMA.stop] / rays.sizes[:, None]
+        )
+        effect = np.zeros((len(values), cameras, len(NAMES), cameras, functions.shape[2], len(NAMES)))
+        camera, moment = np.indices((cameras, len(NAMES)))
+        effect[:, camera, moment, camera, :, moment] = functions.swapaxes(0, 1)[:, None]
+        return effect.reshape(*values.shape, -1)
+
+
+class BeamPattern(_Pattern):
+    """A pattern that stretches with the spot adds a constant, which changes in proportion to the shape."""
+
+    name, scale = "pattern", scales.PATTERN
+
+    def __init__(self, rays: RayModel, constant: Array) -> None:
+        super().__init__(rays, np.vstack([constant, np.full((COMA.stop - SIZE, len(NAMES)), _WITH_SHAPE)]))
+
+    @classmethod
+    def beside_shared_blemishes(cls, rays: RayModel) -> "BeamPattern":
+        return cls(rays, np.full(len(NAMES), _UNSHARED))
+
+    @classmethod
+    def beside_aberrations(cls, rays: RayModel, size_per_radian: float) -> "BeamPattern":
+        """Near a focus, the beam's astigmatism, coma and trefoil stand for those moments' constants."""
+        explained = RADIANS * size_per_radian / rays.sizes[0] / 1.5
+        constant = np.ones(len(NAMES))
+        constant[SIZE + 1 : COMA.stop + 2] = max(1 - explained**2, 0) ** 0.5
+        return cls(rays, constant)
+
+    def _functions(self, shape: Array) -> Array:
+        return np.dstack([np.ones(shape.shape[:2]), shape])
+
+
+class SlidingPattern(_Pattern):
+    """One that does not stretch with the spot slides across it. That takes the widths and their products."""
+
+    name, scale = "slide", scales.SLIDE
+    _PAIRS = np.triu_indices(3)
+
+    def __init__(self, rays: RayModel) -> None:
+        super().__init__(rays, np.full((3 + len(self._PAIRS[0]), len(NAMES)), _WITH_SHAPE))
+
+    def _functions(self, shape: Array) -> Array:
+        first, second = self._PAIRS
+        return np.dstack([shape[..., :3], shape[..., first] * shape[..., second]])
+
+
+class SharedBlemishes(Term):
+    """Several cameras see the same ripples, each after more diffraction.
+
+    A ripple exp(i q · u) across a Gaussian beam adds a Gaussian about the complex place A iq/4 + B q/2, in
+    the terms of `optics.paraxial`. So the moments' errors are alike on cameras that are near in phase, and
+    their difference, which tells collimation, is much better known than either.
+    """
+
+    name, scale = "blemishes", scales.PATTERN
+
+    def __init__(self, system: System) -> None:
+        self._factor = _blemish_factor(system)
+        self.sigma = np.ones(self._factor.shape[1])
+
+    def on_readings(self, values: Array) -> Array:
+        return np.broadcast_to(self._factor, (len(values), *self._factor.shape))
+
+
+def _blemish_factor(system: System) -> Array:
+    """G (names, names): a pattern of scale s adds to the aligned moments with a covariance of s² G Gᵀ."""
+    ahead, behind = (_response(system, sign * _WAVES) for sign in (1, -1))
+    # A real ripple is a pair of waves: the real and imaginary parts belong to its cosine and its sine.
+    amplitude, phase = _AMPLITUDE * (ahead + behind.conj()), _PHASE * (ahead - behind.conj())
+    x, y = _WAVES.T
+    sines, cosines = _without([x, y], phase.real), _without([x * x, x * y, y * y], phase.imag)
+    parts = np.hstack([amplitude.real * _SHARES**0.5, _without([x, y], amplitude.imag), sines, cosines])
+    variances, directions = np.linalg.eigh(parts @ parts.T)
+    return directions * np.sqrt(variances.clip(0))
+
+
+def _response(system: System, waves: Array) -> Array:
+    """What the field exp(i q · u) adds to the moments (moments, waves), by beating with the beam."""
+    responses = []
+    for view, spot in zip(system.views, by_camera(ray_model(system).aligned), strict=True):
+        a, b = (matrix / view.camera.pixel_mm for matrix in nominal(view)[:2])
+        inverse = np.linalg.inv(width_matrix(spot))
+        across = inverse @ (a / 4 - 0.5j * b) @ waves.T
+        fading = np.exp((across**2).sum(axis=0) / 2 - (waves**2).sum(axis=1) / 8)
+        responses.append(ripple_response(spot[None], (inverse @ across).T)[0] * fading)
+    return np.vstack(responses)
+
+
+def _without(aberrations: list[Array], responses: Array) -> Array:
+    """A factor of the `responses` (moments, waves) to random ripples that have none of these `aberrations`.
+
+    The beam's place, tilt and defocus are the state's, and its astigmatism is a flaw of its own.
+    """
+    basis = np.linalg.qr((aberrations * np.exp(-(_WAVES**2).sum(axis=1) / 8) * _SHARES**0.5).T)[0]
+    factor = responses * _SHARES**0.5
+    return factor - factor @ basis @ basis.T

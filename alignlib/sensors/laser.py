@@ -1,0 +1,76 @@
+"""A laser's spot, a little out of focus or collimated, on one camera or several."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.optics.flaws import ROUGH, flaw_vector
+from alignlib.optics.system import System
+from alignlib.runtime.chunk_store import kept
+from alignlib.sensing.locate import Patch
+from alignlib.sensing.moments import SIZE, measure_moments, predict_moments, typical_noise
+from alignlib.sensors.blemishes import RADIANS, BeamPattern, SharedBlemishes, SlidingPattern
+from alignlib.sensors.fringes import BROAD, FringeNoise, Fringes
+from alignlib.sensors.sensor import Reading
+from alignlib.sensors.spot import SpotSensor
+from alignlib.terms.optics import OpticalFlaws
+from alignlib.terms.scales import COMA, PATTERN
+from alignlib.terms.term import Noise, Term
+
+_ERROR_SAMPLES = 12  # frames rendered to size the rays' error. Its RMS is then known to a fifth
+_ERROR_MARGIN = 1.5  # which covers 2.5σ of that
+
+
+class LaserSpot(SpotSensor):
+    @staticmethod
+    def suits(system: System) -> bool:
+        return not system.sees_star
+
+    def measure(self, view: System, patch: Patch) -> Reading:
+        return measure_moments(view, patch)
+
+    def typical_noise(self) -> Array:
+        return np.concatenate([typical_noise(view) for view in self.system.views])
+
+    def model_error(self, points: Array) -> Array:
+        """The moments of whole diffracted frames, less the rays'. That takes a hundred times as long."""
+        return np.hstack([predict_moments(*each) for each in self.rays.views(points)]) - self.predict(points)
+
+    @cached_property
+    def typical_model_error(self) -> Array:
+        """Over the axes' range and a rough bench's flaws."""
+        system, rng = self.system, np.random.default_rng(0)
+        sizes = flaw_vector(system, ROUGH)
+        flaws = sizes * rng.choice([-1, 1], (_ERROR_SAMPLES, len(sizes)))
+        states = rng.uniform(-1, 1, (_ERROR_SAMPLES, len(system.axes))) * system.half_ranges
+        errors = kept(lambda: self.model_error(np.hstack([states, flaws])), "ray error", system.to_json())
+        return _ERROR_MARGIN * np.sqrt((errors**2).mean(axis=0))
+
+    def terms(self) -> list[Term]:
+        system, rays = self.system, self.rays
+        if system.other_cameras:  # they see the same blemishes, and the beam's low orders are among those
+            beam = [SharedBlemishes(system), BeamPattern.beside_shared_blemishes(rays)]
+        else:
+            beam = [
+                OpticalFlaws(system, COMA, {"coma": 1.0}),
+                OpticalFlaws(system, PATTERN, {"trefoil": RADIANS, "spherical": RADIANS}),
+                BeamPattern.beside_aberrations(rays, size_per_radian=abs(self.air[SIZE]).max()),
+            ]
+        return [*super().terms(), *beam, SlidingPattern(rays)]
+
+    def noises(self, values: Array, exposures: Array, earlier: Sequence[Noise]) -> list[Noise]:
+        spectrum = next((noise.spectrum for noise in earlier if isinstance(noise, FringeNoise)), BROAD)
+        fringes = FringeNoise(Fringes(values, self.rays.sizes), spectrum)
+        return [*super().noises(values, exposures, earlier), fringes]
+
+    def _air_sizes(self) -> Mapping[str, float]:
+        return {"defocus": 1.0, "astigmatism": 1.0}
+
+    @cached_property
+    def best_case(self) -> System:
+        return self.system.with_cameras(
+            *(replace(each, reference_pixel=None) for each in self.system.cameras)
+        )

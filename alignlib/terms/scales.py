@@ -1,0 +1,76 @@
+"""How large each kind of unknown is. These sizes differ between benches, so they have priors of their own.
+
+The typical size of the beam's pattern comes from public frames of two HeNe lasers. Every other size here is
+an assumption about an ordinary lab. The frames correct them all: see `estimation/empirical_bayes.py`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from alignlib.arrays import Array
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A factor on the prior of some unknowns, or on a noise. Its own prior is log-normal."""
+
+    name: str
+    typical: float = 1.0
+    spread: float = 1.0  # 1σ of its logarithm
+    can_hide_a_fault: bool = False  # a broken bench can pass for a sound one on which this scale is large
+
+    def log_prior(self, sizes: Array, scales: "Scales") -> Array:
+        """Of each of these `sizes`, up to a constant, given the other `scales`."""
+        return -((np.log(sizes / self.typical) / self.spread) ** 2) / 2
+
+    def excess(self, size: float) -> float:
+        """By how many spreads a size lies above the typical one; zero if it lies below."""
+        return float(np.log(max(size / self.typical, 1)) / self.spread)
+
+
+Scales = Mapping[Scale, float]
+
+
+class _ComaScale(Scale):
+    """The beam's coma passes for a shift, so it matters whether a clean beam has any.
+
+    Its prior is a mixture: either the coma is in proportion to the beam's other blemishes, or it is not.
+    """
+
+    _IN_PROPORTION = 0.7  # an assumed chance
+
+    def log_prior(self, sizes: Array, scales: Scales) -> Array:
+        expected = max(self.typical * scales[PATTERN] / PATTERN.typical, sizes[0])
+        in_proportion = Scale(self.name, expected, self.spread).log_prior(sizes, scales)
+        return np.logaddexp(
+            np.log(1 - self._IN_PROPORTION) + super().log_prior(sizes, scales),
+            np.log(self._IN_PROPORTION) + in_proportion,
+        )
+
+
+START = Scale("start", 0.5, 0.9)  # of the half range
+FLAWS = Scale("flaws", 1.0, 0.4)  # times a rough bench's despace, beam shape and roll, and a lab's powers
+PIVOTS = Scale("pivots", 12.0, 1.0)  # mm
+PATTERN = Scale("pattern", 0.01, 1.3)  # of the spot's size, in each moment: the beam's fixed blemishes
+SLIDE = Scale("slide", 0.005, 1.8)  # the same, for the part that does not stretch with the spot
+COMA = _ComaScale("coma", 0.15, 1.0)  # radians
+GAINS = Scale("gains", 0.02, 0.6, True)
+BACKLASH = Scale("backlash", 1.0, 1.0, True)  # times an ordinary actuator's
+SLIP = Scale("slip", 1.0, 0.4, True)  # these three are in move noises
+CROSS_TALK = Scale("cross-talk", 0.05, 1.5, True)  # for a half range of another axis
+DRIFT = Scale("drift", 0.005, 1.8, True)  # in each frame
+FRINGES = Scale("fringes", 0.01, 1.3)  # RMS of the sensor's response
+JITTER = Scale("jitter", 0.3, 1.2, True)  # pixels
+AIR = Scale("air", 0.01, 1.2, True)  # radians of defocus and astigmatism
+SCATTER = Scale("scatter", 3e-4, 1.3, True)  # of the spot's size: whatever else changes from frame to frame
+
+TYPICAL: Scales = {
+    scale: scale.typical
+    for scale in (
+        *(START, FLAWS, PIVOTS, PATTERN, SLIDE, COMA),
+        *(GAINS, BACKLASH, SLIP, CROSS_TALK, DRIFT),
+        *(FRINGES, JITTER, AIR, SCATTER),
+    )
+}

@@ -1,0 +1,68 @@
+"""A term is one named block of unknowns, with its prior and its effect. A noise is drawn anew each frame."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import scipy.linalg
+
+from alignlib.arrays import Array
+from alignlib.terms.scales import Scale
+
+
+@dataclass(frozen=True)
+class Stops:
+    """Where the stages were told to be, at n stops that were made or that are being considered."""
+
+    index: Array  # (n,) counted from 0, with a calibration's stops first
+    age: Array  # (n,) stops since this run's first
+    travel: Array  # (n, axes) the sum of all the moves so far, in mm and degrees
+    direction: Array  # (n, axes) the sign of each axis's latest move; 0 if it has not moved
+
+
+class Term:
+    """Unknowns with independent normal priors about zero. Their effect is linear in them.
+
+    A subclass sets `name` and `sigma`, and says what they change: the state, the readings or the optics.
+    """
+
+    name: str
+    sigma: Array  # (unknowns,) the 1σ of each one's prior
+    scale: Scale | None = None  # if given, it multiplies `sigma` and is learnt from the frames
+    flaws: Array | None = None  # (unknowns,) if they are flaws of the optics, their places in `flaw_names`
+
+    def on_state(self, stops: Stops) -> Array | None:
+        """What a unit of each unknown adds to the state at each stop: (n, axes, unknowns)."""
+        return None
+
+    def on_readings(self, values: Array) -> Array | None:
+        """What a unit of each adds to readings near these `values` (n, names): (n, names, unknowns)."""
+        return None
+
+    def carried_over(self, earlier: "Term", values: Array) -> Array:
+        """The `values` (..., unknowns) that this term had earlier in the run, as its present unknowns."""
+        return values
+
+
+class Noise:
+    """Errors in the readings of several stops, strung together. Their covariance is scale² G Gᵀ."""
+
+    def __init__(self, scale: Scale, factor: Array) -> None:
+        self.scale, self.factor = scale, factor  # G, (readings, any number)
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.factor @ self.factor.T
+
+    def of_readings(self, chosen: Array) -> "Noise":
+        """The same noise in only the `chosen` (readings,), with no more columns in G than it needs."""
+        factor = self.factor[chosen]
+        if factor.shape[1] > len(factor):
+            factor = scipy.linalg.qr(factor.T, mode="r", check_finite=False)[0][: len(factor)].T
+        return Noise(self.scale, factor)
+
+    def refitted(self, size: float, inverse: Array, weights: Array) -> tuple["Noise", float] | None:
+        """If its shape can be learnt, a better shape and size.
+
+        `inverse` is that of the readings' whole covariance, and `weights` is `inverse` times the residuals.
+        """
+        return None

@@ -1,0 +1,104 @@
+"""Error bars against unknowns drawn from their priors, and folding against the whole history."""
+
+import numpy as np
+import pytest
+from synthetic import Encoders, RaysOnly, Stages, history_of, random_moves, visit
+
+import alignlib
+from alignlib.estimation import folding
+from alignlib.estimation.estimator import update
+from alignlib.estimation.problem import Problem
+from alignlib.estimation.smoother import fitted
+from alignlib.estimation.stopping import is_worth_a_stop
+from alignlib.estimation.unknowns import BenchModel
+from alignlib.method import Step
+from alignlib.sensing.locate import Patch
+from alignlib.sensors import choice
+
+
+def drawn_run(model, rng, count):
+    """A history whose every unknown and noise is drawn from its typical prior, and its true states."""
+    moves, sensor = random_moves(model.system, count, rng), model.sensor
+    blank = history_of(moves, np.tile(model.aligned, (count, 1)), sensor.typical_noise())
+    unknowns = Problem.of(model, blank).unknowns
+    theta = unknowns.prior(model.typical) * rng.normal(size=len(unknowns.sigma))
+    states = blank.travel + unknowns.to_states @ theta
+    values = sensor.predict(unknowns.points(states, theta))
+    readings = values + unknowns.on_readings(values) @ theta + blank.noise * rng.normal(size=values.shape)
+    for noise in sensor.noises(values, blank.exposures, ()):
+        draw = noise.factor @ rng.normal(size=noise.factor.shape[1])
+        readings += noise.scale.typical * draw.reshape(values.shape)
+    return history_of(moves, readings, sensor.typical_noise()), states, theta
+
+
+def nees(error, covariance):
+    return error @ np.linalg.solve(covariance, error) / len(error)
+
+
+def test_with_the_true_scales_the_normalized_error_and_chi2_average_one(system):
+    model, rng, errors, chi2 = BenchModel(RaysOnly(system)), np.random.default_rng(5), [], []
+    for _ in range(80):
+        history, states, theta = drawn_run(model, rng, 10)
+        fit = fitted(Problem.of(model, history), theta, model.typical, 8)
+        errors.append(nees(fit.state(-1)[0] - states[-1], fit.state(-1)[1]))
+        chi2.append(fit.chi2 / len(fit.residuals))
+    # Three standard errors of these means are 0.17 and 0.04.
+    assert np.mean(errors) == pytest.approx(1, abs=0.17)
+    assert np.mean(chi2) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(("kind", "runs", "count"), [(RaysOnly, 24, 8), (Encoders, 24, 4)])
+def test_the_error_bars_of_a_run_hold_with_learnt_scales(system, monkeypatch, kind, runs, count):
+    monkeypatch.setattr(choice, "SENSORS", [kind])
+    model, rng, scores = BenchModel(choice.sensor_of(system)), np.random.default_rng(6), []
+    for _ in range(runs):
+        history, states, _ = drawn_run(model, rng, count)
+        steps = [
+            Step(move, move, Patch(values[None], (0, 0)), "", values, move, move)
+            for move, values in zip(history.moves, history.readings, strict=True)
+        ]
+        run = alignlib.align(None, system, history=steps, without=["fault checks"])
+        late = slice(count - 3, None)
+        scores.append((((run["estimate"] - states) / run["sigma"])[late] ** 2).mean())
+    # The scales are chosen on the cautious side, so the mean lies a little under 1.
+    assert 0.65 < np.mean(scores) < 1.25
+
+
+@pytest.mark.parametrize("kind", [Encoders, RaysOnly])
+def test_a_folded_fit_has_the_whole_historys_state_and_error_bars(system, kind):
+    model = BenchModel(kind(system))
+    history, _, theta = drawn_run(model, np.random.default_rng(7), 18)
+    whole = fit = fitted(Problem.of(model, history), theta, model.typical, 8)
+    for stops in (6, 13):
+        problem = Problem.of(model, history, fold=folding.folded(fit, stops))
+        fit = fitted(
+            problem, problem.unknowns.carried_over(fit.problem.unknowns, fit.theta), model.typical, 8
+        )
+    (mean, covariance), (expected, whole_covariance) = fit.state(-1), whole.state(-1)
+    # Only the fringes that old and new frames share are lost, and encoders have none.
+    is_exact = kind is Encoders
+    assert nees(mean - expected, whole_covariance) < (1e-4 if is_exact else 0.2)
+    assert np.diag(covariance) == pytest.approx(np.diag(whole_covariance), rel=0.01 if is_exact else 0.25)
+    assert fit.state(2)[0] == pytest.approx(whole.state(2)[0])
+
+
+def test_a_long_run_keeps_a_bounded_problem_and_still_names_a_late_fault_and_an_early_outlier(system):
+    model, rng = BenchModel(Encoders(system)), np.random.default_rng(8)
+    moves = random_moves(system, 70, rng)
+    made = moves * np.where((np.arange(70) >= 62)[:, None] & (np.arange(8) == 3), -1, 1)
+    states = visit(Stages(np.zeros(8), slip=system.move_noise), made)
+    readings = states + model.sensor.typical_noise() * rng.normal(size=states.shape)
+    readings[10] += 0.15 * system.half_ranges
+    history, posterior, sizes = history_of(moves, readings, model.sensor.typical_noise()), None, []
+    for count in range(1, 71):
+        posterior = update(model, history[:count], model.typical, posterior)
+        sizes.append(posterior.fit.jacobian.size)
+    assert max(sizes[40:62]) < max(sizes[:25])
+    assert (posterior.fault.axes, posterior.fault.onset) == ((3,), 62 + (moves[62:, 3] != 0).argmax())
+    assert np.flatnonzero(posterior.outliers).tolist() == [10]
+    assert (abs(posterior.state()[0] - states[-1]) < 0.01 * system.half_ranges).all()
+
+
+def test_a_stop_pays_if_it_beats_averaging_or_lowers_the_chance_of_a_miss():
+    assert is_worth_a_stop(0.89, 9) and not is_worth_a_stop(0.91, 9)
+    assert is_worth_a_stop(0.95, 9, misses_saved=0.05)
