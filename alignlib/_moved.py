@@ -64,7 +64,7 @@ MOVED = {
     "sensing.modes": "paper.modes",
     "sensing.polynomial": "paper.polynomial",
     "sensing.response": "paper.training",
-    "sensing.shape": "sensing.moments",
+    "sensing.shape": "sensors.choice sensing.moments",
     "sensing.training": "paper.training paper.measurement",
     "study.align_command": "cli.align",
     "study.animation": "study.plots.animation",

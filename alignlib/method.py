@@ -22,7 +22,7 @@ class Belief:
 
 
 class Status(StrEnum):
-    """How a run can end. docs/method.md says what each means."""
+    """How a run can end. docs/method.md and docs/saved-frames.md explain them."""
 
     ALIGNED = "aligned"
     ESTIMATED = "estimated"

@@ -11,7 +11,10 @@ from alignlib.method import Belief, Patches, Verdict
 
 
 class RecordedMoves(ActiveMethod):
-    """`moves` (frames, axes) are those of an earlier run, as its `move` holds them."""
+    """`moves` (frames, axes) are those of an earlier run, as its `move` holds them.
+
+    The estimates are that run's. The verdict may not be, since the policies never ran.
+    """
 
     def __init__(self, *arguments: Any, moves: ArrayLike, **options: Any) -> None:
         super().__init__(*arguments, **options)

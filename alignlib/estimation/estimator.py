@@ -60,7 +60,7 @@ def _first_fit(model: BenchModel, history: History, scales: Scales, before: Post
         problem = Problem.of(model, history)
         return fitted(problem, 0 * problem.unknowns.sigma, scales, _STEPS_FOR_NEW_FRAME)
     trusted, sound = before.trust.trusted, before.trust.cleared or before.trust.trusted
-    fold = fold_after(before.fit) if before.fit is sound else before.fit.problem.fold
+    fold = fold_after(before, history)
     fault = SOUND if before.fault.outlier and before.fault.onset < fold.stops else before.fault
     problem = Problem.of(model, history, fault, fold, trusted.problem.noises if trusted else ())
     theta = problem.unknowns.carried_over(before.unknowns, before.fit.theta)

@@ -8,6 +8,9 @@ covariance, so the scales of θ's prior can still be learnt.
 import numpy as np
 import scipy.linalg
 
+from alignlib.estimation.history import History
+from alignlib.estimation.observability import visible_projection
+from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.problem import Fold
 from alignlib.estimation.smoother import Fit, whitened
 from alignlib.estimation.unknowns import Unknowns
@@ -15,15 +18,24 @@ from alignlib.estimation.unknowns import Unknowns
 # Folding forgets that old and new frames share the sensor's fringes, so a run of usual length is not folded.
 FIRST_FOLD = 16  # stops of one run
 KEPT, BATCH = 4, 4  # after that, so many stops stay unfolded, and so many are folded at a time
+# A fold keeps its slopes for good, so it waits until the state is known to this share of every half range.
+# Slopes from a state that is still unknown gave errors of over 10σ.
+_SETTLED = 0.2
 _NEGLIGIBLE = 0.1  # a reading whose signal is under this share of its noise adds 1% to what is known
 
 
-def fold_after(fit: Fit) -> Fold:
-    """The fold with which to go on from a fit that can be trusted."""
-    history, fold, seen = fit.problem.history, fit.problem.fold, fit.problem.seen
-    if len(history) - history.first < FIRST_FOLD or len(seen) < KEPT + BATCH:
-        return fold
-    return folded(fit, int(seen[-KEPT]))
+def fold_after(posterior: Posterior, history: History) -> Fold:
+    """The fold with which to go on to a longer `history`."""
+    fit, trust, system = posterior.fit, posterior.trust, posterior.fit.problem.model.system
+    stops, seen = len(posterior.history), fit.problem.seen
+    is_due = history.first + FIRST_FOLD <= stops < len(history) and len(seen) >= KEPT + BATCH
+    if not is_due or fit is not (trust.cleared or trust.trusted):
+        return fit.problem.fold
+    visible = visible_projection(system)
+    sigma = np.sqrt(np.diag(visible.T @ posterior.state()[1] @ visible).clip(0))
+    return (
+        folded(fit, int(seen[-KEPT])) if (sigma < _SETTLED * system.half_ranges).all() else fit.problem.fold
+    )
 
 
 def folded(fit: Fit, stops: int) -> Fold:

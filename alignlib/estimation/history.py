@@ -59,7 +59,8 @@ class History:
     def stops(self, start: int = 0) -> Stops:
         """The stops that were made, from the index `start` on."""
         index = np.arange(start, len(self))
-        return Stops(index, index - self.first, self.travel[start:], self.direction[start:])
+        firsts = np.maximum.accumulate(self.knocked * np.arange(len(self)))[start:]
+        return Stops(index, index - firsts, self.travel[start:], self.direction[start:])
 
     def next_stops(self, moves: Array) -> Stops:
         """The stop that each of `moves` (n, axes) would lead to."""

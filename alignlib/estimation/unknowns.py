@@ -44,6 +44,7 @@ def _require_terms(terms: Sequence[Term], sensor: Sensor) -> None:
     if not isinstance(terms, list | tuple) or not all(isinstance(term, Term) for term in terms):
         raise AlignError(f"terms is {terms!r}; give a list of instances of subclasses of alignlib.terms.Term")
     taken = {term.name for term in _own_terms(sensor)} | {"fault", "starts", "slips"}
+    taken |= {"start", "end", "gain", "flaw"}  # a run's results already have these
     axes, names = len(sensor.system.axes), len(sensor.names)
     stop = Stops(np.zeros(1, int), np.zeros(1, int), np.zeros((1, axes)), np.zeros((1, axes)))
     for term in terms:

@@ -23,7 +23,7 @@ from alignlib.paper.model import Model, system_of
 from alignlib.runtime.files import PathLike
 from alignlib.runtime.progress import counted
 
-MAX_FRAMES = 60  # a sound bench's stops are folded, but with a fault the work grows as their fourth power
+MAX_FRAMES = 60  # where they cannot be folded, the work grows as the fourth power of their number
 MAX_SPAN = 20  # half ranges
 
 

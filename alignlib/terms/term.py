@@ -14,7 +14,7 @@ class Stops:
     """Where the stages were told to be, at n stops that were made or that are being considered."""
 
     index: Array  # (n,) counted from 0, with a calibration's stops first
-    age: Array  # (n,) stops since this run's first
+    age: Array  # (n,) stops since the first of the same run
     travel: Array  # (n, axes) the sum of all the moves so far, in mm and degrees
     direction: Array  # (n, axes) the sign of each axis's latest move; 0 if it has not moved
 

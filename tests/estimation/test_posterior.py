@@ -102,3 +102,32 @@ def test_a_long_run_keeps_a_bounded_problem_and_still_names_a_late_fault_and_an_
 def test_a_stop_pays_if_it_beats_averaging_or_lowers_the_chance_of_a_miss():
     assert is_worth_a_stop(0.89, 9) and not is_worth_a_stop(0.91, 9)
     assert is_worth_a_stop(0.95, 9, misses_saved=0.05)
+
+
+def test_frames_that_leave_the_state_open_are_not_folded(system):
+    model, rng = BenchModel(RaysOnly(system)), np.random.default_rng(9)
+    moves = np.vstack([np.zeros((17, 8)), random_moves(system, 8, rng)[1:]])
+    states = visit(Stages(0.3 * system.half_ranges, slip=system.move_noise), moves)
+    noise = model.sensor.typical_noise()
+    readings = model.sensor.predict(model.sensor.points(states)) + noise * rng.normal(size=(len(moves), 14))
+    history, posterior = history_of(moves, readings, noise), None
+    for count in range(15, len(moves) + 1):
+        posterior = update(model, history[:count], model.typical, posterior)
+        assert count > 18 or not posterior.fit.problem.fold.stops
+    assert (
+        posterior.fit.problem.fold.stops and nees(posterior.state()[0] - states[-1], posterior.state()[1]) < 3
+    )
+
+
+def test_a_long_calibration_keeps_its_drift_and_is_not_folded_before_the_run_is_long(system):
+    model, rng, drift = BenchModel(Encoders(system)), np.random.default_rng(10), 0.003 * system.half_ranges
+    runs = []
+    for count in (18, 20):
+        moves = random_moves(system, count, rng)
+        states = visit(Stages(0.2 * system.half_ranges, drift=drift), moves)
+        runs.append(history_of(moves, states, model.sensor.typical_noise()))
+    history, posterior = runs[0] + runs[1], None
+    for count in (18, 18, 18, *range(19, 39)):
+        posterior = update(model, history[:count], model.typical, posterior, wary=False)
+        assert bool(posterior.fit.problem.fold.stops) == (count > 18 + folding.FIRST_FOLD)
+    assert posterior.term("drift")[0] == pytest.approx(drift, rel=0.2)
