@@ -18,9 +18,10 @@ from alignlib.estimation.unknowns import Unknowns
 # Folding forgets that old and new frames share the sensor's fringes, so a run of usual length is not folded.
 FIRST_FOLD = 16  # stops of one run
 KEPT, BATCH = 4, 4  # after that, so many stops stay unfolded, and so many are folded at a time
-# A fold keeps its slopes for good, so it waits until the state is known to this share of every half range.
-# Slopes from a state that is still unknown gave errors of over 10σ.
-_SETTLED = 0.2
+# A fold keeps its slopes for good, so it waits until the state is known to these shares of the half ranges.
+# Frames are nearly linear in a sideways shift, but not in a tilt or a focus. There, slopes that were taken
+# at two uncertain estimates disagree, and that passes for information.
+_SETTLED_SHIFT, _SETTLED_OTHER = 0.2, 0.05
 _NEGLIGIBLE = 0.1  # a reading whose signal is under this share of its noise adds 1% to what is known
 
 
@@ -33,9 +34,8 @@ def fold_after(posterior: Posterior, history: History) -> Fold:
         return fit.problem.fold
     visible = visible_projection(system)
     sigma = np.sqrt(np.diag(visible.T @ posterior.state()[1] @ visible).clip(0))
-    return (
-        folded(fit, int(seen[-KEPT])) if (sigma < _SETTLED * system.half_ranges).all() else fit.problem.fold
-    )
+    settled = np.where(system.is_tilt | system.is_focus, _SETTLED_OTHER, _SETTLED_SHIFT) * system.half_ranges
+    return folded(fit, int(seen[-KEPT])) if (sigma < settled).all() else fit.problem.fold
 
 
 def folded(fit: Fit, stops: int) -> Fold:

@@ -106,7 +106,7 @@ def test_a_stop_pays_if_it_beats_averaging_or_lowers_the_chance_of_a_miss():
 
 def test_frames_that_leave_the_state_open_are_not_folded(system):
     model, rng = BenchModel(RaysOnly(system)), np.random.default_rng(9)
-    moves = np.vstack([np.zeros((17, 8)), random_moves(system, 8, rng)[1:]])
+    moves = np.vstack([np.zeros((17, 8)), random_moves(system, 12, rng)[1:]])
     states = visit(Stages(0.3 * system.half_ranges, slip=system.move_noise), moves)
     noise = model.sensor.typical_noise()
     readings = model.sensor.predict(model.sensor.points(states)) + noise * rng.normal(size=(len(moves), 14))
