@@ -3,6 +3,9 @@
 The folded stops stay linear about the estimate of the moment, and keep the noise that they then had. Their
 slips are summed out, but for the total. What they say of θ is kept as a few linear readings and not as a
 covariance, so the scales of θ's prior can still be learnt.
+
+Later stops take their slopes at that same estimate, which is known as first-estimates Jacobians. Slopes from
+two estimates would disagree a little about what the frames cannot see, and that would pass for information.
 """
 
 import numpy as np
@@ -19,8 +22,7 @@ from alignlib.estimation.unknowns import Unknowns
 FIRST_FOLD = 16  # stops of one run
 KEPT, BATCH = 4, 4  # after that, so many stops stay unfolded, and so many are folded at a time
 # A fold keeps its slopes for good, so it waits until the state is known to these shares of the half ranges.
-# Frames are nearly linear in a sideways shift, but not in a tilt or a focus. There, slopes that were taken
-# at two uncertain estimates disagree, and that passes for information.
+# Frames are nearly linear in a sideways shift, but not in a tilt or a focus.
 _SETTLED_SHIFT, _SETTLED_OTHER = 0.2, 0.05
 _NEGLIGIBLE = 0.1  # a reading whose signal is under this share of its noise adds 1% to what is known
 
@@ -43,13 +45,14 @@ def folded(fit: Fit, stops: int) -> Fold:
     problem, earlier = fit.problem, fit.problem.fold
     old, new = problem.unknowns, Unknowns(problem.model, problem.history, problem.fault, stops)
     rows = slice(len(earlier.values) + (problem.seen < stops).sum() * problem.used.sum())
-    jacobian, prior = fit.jacobian[rows], new.prior(fit.scales)
+    residuals, jacobian = (each[rows] for each in problem.linearized(fit.theta))
+    prior = new.prior(fit.scales)
 
     # Given their sum, the slips are partly known. The rest of their effect becomes noise.
     slopes = new.carried_over(old, jacobian * fit.prior**2) / np.where(prior > 0, prior, 1) ** 2
     whole, known = (jacobian * fit.prior)[:, old.blocks["slips"]], (slopes * prior)[:, new.blocks["slips"]]
     root = scipy.linalg.cholesky(fit.noise[rows, rows] + whole @ whole.T - known @ known.T, lower=True)
-    slopes, values = whitened(root, slopes), whitened(root, fit.linear_readings[rows])
+    slopes, values = whitened(root, slopes), whitened(root, residuals + jacobian @ fit.theta)
 
     # A scale may yet grow, so a reading is judged by the larger of the learnt and the typical prior.
     signal = slopes * np.maximum(prior, new.prior(problem.model.typical))
@@ -61,6 +64,7 @@ def folded(fit: Fit, stops: int) -> Fold:
         stops,
         kept @ values,
         kept @ slopes[:, :columns],
+        new.carried_over(old, problem.anchored(fit.theta))[:columns],
         (*earlier.beliefs, *map(fit.state, range(earlier.stops, stops))),
         (*earlier.outliers, *[problem.fault.onset] * is_set_aside),
     )

@@ -34,6 +34,9 @@ _QUIET = {
 BENCHES: dict[str, Scales] = {"lab": {}, "rough": _QUIET}
 
 _MOST_FRAMES = 16
+# A real run goes on while its tolerance is in doubt. But the tolerance depends on this analysis, so here each
+# probe is judged as it would be in a run of this many stops, which is typical of those that need patience.
+_PATIENT_STOPS = 10
 _INERT_RADIANS = 2 * np.pi / 100  # RMS over a half range; less, with the spot still, counts as no change
 _INVISIBLE = 0.5  # a combination is invisible if a run leaves more than this share of its uncertainty
 
@@ -143,7 +146,7 @@ def _typical_run(sensor: Sensor, bench: str) -> Fit:
         problem = Problem.of(model, history)
         fit = Fit.about(problem, 0 * problem.unknowns.sigma, {**model.typical, **BENCHES[bench]})
         move, saving = best_probe(fit, partial(move_to, here), np.eye(len(ranges)), rng)
-        if count > 3 and not is_worth_a_stop(1 - saving, count + 1):
+        if count > 3 and not is_worth_a_stop(1 - saving, _PATIENT_STOPS):
             break
     return fit
 

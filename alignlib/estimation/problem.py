@@ -25,11 +25,12 @@ class Fold:
     stops: int
     values: Array  # (rows,)
     slopes: Array  # (rows, leading entries of θ)
+    anchor: Array  # those entries of θ, where all slopes are taken from then on
     beliefs: tuple[tuple[Array, Array], ...]  # the state and its covariance at each of those stops
     outliers: tuple[int, ...]  # those that were set aside
 
 
-NO_FOLD = Fold(0, np.zeros(0), np.zeros((0, 0)), (), ())
+NO_FOLD = Fold(0, np.zeros(0), np.zeros((0, 0)), np.zeros(0), (), ())
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,15 @@ class Problem:
         """The state and the flaws at each of the `seen` stops."""
         return self.unknowns.points(self.history.travel[self.seen] + self._to_states @ theta, theta)
 
+    def anchored(self, theta: Array) -> Array:
+        """Where to take the slopes: at the fold's anchor, but with any fault and later slips of this θ."""
+        anchored, fault = (
+            np.append(self.fold.anchor, theta[len(self.fold.anchor) :]),
+            self.unknowns.blocks["fault"],
+        )
+        anchored[fault] = theta[fault]
+        return anchored
+
     def residuals(self, theta: Array, values: Array) -> Array:
         """The readings less their prediction (rows,), whose sensor's part is `values` (seen, names)."""
         of_fold = self.fold.slopes @ theta[: self.fold.slopes.shape[1]]
@@ -108,7 +118,9 @@ class Problem:
 
     def linearized(self, theta: Array) -> tuple[Array, Array]:
         """The residuals (rows,) at θ, and the prediction's slopes (rows, size)."""
-        values, _, slopes = self.unknowns.predicted(self.points(theta), self._to_states)
+        values, _, slopes = self.unknowns.predicted(self.points(self.anchored(theta)), self._to_states)
+        if self.fold.stops:
+            values = self.model.sensor.predict(self.points(theta))
         jacobian, (rows, columns) = np.zeros((len(self.readings), len(theta))), self.fold.slopes.shape
         jacobian[:rows, :columns] = self.fold.slopes
         jacobian[rows:] = (slopes + self.to_readings)[:, self.used].reshape(-1, len(theta))

@@ -131,3 +131,20 @@ def test_a_long_calibration_keeps_its_drift_and_is_not_folded_before_the_run_is_
         posterior = update(model, history[:count], model.typical, posterior, wary=False)
         assert bool(posterior.fit.problem.fold.stops) == (count > 18 + folding.FIRST_FOLD)
     assert posterior.term("drift")[0] == pytest.approx(drift, rel=0.2)
+
+
+def test_folding_does_not_resolve_what_a_scan_leaves_open(system, monkeypatch):
+    """Lens B is never tilted, so its shift cannot be told from its pivot's place along z."""
+    model, rng, places = BenchModel(RaysOnly(system)), np.random.default_rng(11), np.zeros((25, 8))
+    places[np.arange(1, 25), np.arange(24) // 4] = np.tile([-0.6, -0.3, 0.3, 0.6], 6)
+    moves, noise = np.diff(places * system.half_ranges, axis=0, prepend=0), model.sensor.typical_noise()
+    states = visit(Stages(0.5 * system.half_ranges, slip=system.move_noise), moves)
+    readings = model.sensor.predict(model.sensor.points(states)) + noise * rng.normal(size=(25, 14))
+    history, sigmas = history_of(moves, readings, noise), {}
+    for first_fold in (16, 99):
+        monkeypatch.setattr(folding, "FIRST_FOLD", first_fold)
+        posterior = None
+        for count in range(1, 26):
+            posterior = update(model, history[:count], model.typical, posterior)
+        sigmas[bool(posterior.fit.problem.fold.stops)] = np.diag(posterior.state()[1]) ** 0.5
+    assert sigmas[True] == pytest.approx(sigmas[False], rel=0.25)
