@@ -8,7 +8,7 @@ from alignlib.arrays import Array
 from alignlib.estimation.smoother import Fit
 from alignlib.terms.scales import SLIP
 
-_CANDIDATES = 24  # random places to start from. Forty gave no better alignments
+_CANDIDATES = 24  # random places to start from. Twice as many left the same final error bars
 _LEVELS = (-1.0, 0.0, 1.0, np.nan)  # NaN holds an axis still, which adds no noise
 
 

@@ -9,9 +9,7 @@ from alignlib.arrays import Array
 
 IMAGE_SUFFIXES = (".png", ".gif")
 _CELLS = 12  # along each side: coarse enough that a curve may move a little
-_MOST_CHANGE = (
-    0.4  # of the ink. A blank figure changes all of it, and closed loops that go another way a tenth
-)
+_MOST_CHANGE = 0.4  # of the ink. A blank figure changes all of it, and closed loops that differ up to a fifth
 
 
 def image_difference(old: Path, new: Path) -> str:
