@@ -40,10 +40,13 @@ def test_a_command_has_its_flags(command, flags, capsys):
 def test_a_former_module_imports_and_has_only_real_names(former):
     module = import_module(f"alignlib.{former}")
     assert not hasattr(module, "no_such_name")
-    for home in MOVED[former].split():
-        for name, value in vars(import_module(f"alignlib.{home}")).items():
-            if getattr(value, "__module__", None) == f"alignlib.{home}" and not name.startswith("_"):
-                assert getattr(module, name) is value
+    defined = {  # the first home that defines a name wins
+        name: value
+        for home in reversed(MOVED[former].split())
+        for name, value in vars(import_module(f"alignlib.{home}")).items()
+        if getattr(value, "__module__", None) == f"alignlib.{home}" and not name.startswith("_")
+    }
+    assert all(getattr(module, name) is value for name, value in defined.items())
 
 
 def test_the_commands_make_a_study_and_align_from_a_stored_model(tmp_path):

@@ -218,8 +218,5 @@ def test_the_reported_cases():
     }.items():
         with pytest.raises(AlignError, match=words):
             load_system(CASES / f"{name}.toml")
-
-
-def test_a_spare_key_in_glasses_is_only_a_warning():
     with pytest.warns(UserWarning, match="not used.*N-BK7"):
         assert load_system(CASES / "unused_override.toml").surfaces
