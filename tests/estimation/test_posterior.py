@@ -148,3 +148,14 @@ def test_folding_does_not_resolve_what_a_scan_leaves_open(system, monkeypatch):
             posterior = update(model, history[:count], model.typical, posterior)
         sigmas[bool(posterior.fit.problem.fold.stops)] = np.diag(posterior.state()[1]) ** 0.5
     assert sigmas[True] == pytest.approx(sigmas[False], rel=0.25)
+
+
+def test_an_estimate_that_cannot_be_rendered_goes_without_its_correction(system):
+    class Overflowing(RaysOnly):
+        def model_error(self, points):
+            raise np.linalg.LinAlgError("SVD did not converge")
+
+    model = BenchModel(Overflowing(system))
+    history, states, _ = drawn_run(model, np.random.default_rng(12), 8)
+    mean, covariance = update(model, history, model.typical, wary=False).state()
+    assert nees(mean - states[-1], covariance) < 5
