@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from _lab import FIRST_SEED, SYSTEM
 from _real_beams import SUFFIXES, RealBeamBench
 from _usage import machine
 from threadpoolctl import threadpool_limits
@@ -19,7 +20,6 @@ from alignlib.simulation.faults import FAULTS, BrokenBench
 from alignlib.simulation.scoring import is_truly_aligned
 from alignlib.simulation.trials import run_trials, summarize
 
-FIRST_SEED = 1000  # clear of the benches that the tests and notebooks use, and of those used in tuning
 CASES = {
     "lab": {"flaws": "lab"},
     "16 exposures": {"flaws": "lab", "exposures": 16},
@@ -32,7 +32,6 @@ CASES = {
     "±2 mm, ±3°": {"start_range": 4 * [2] + 4 * [3]},
 }
 BROKEN = {"broken": ("rough", 0), "broken in mid-run": ("lab", 4)}  # the flaws, and the sound frames
-SYSTEM = alignlib.load_system("two_lens")
 
 
 def accuracy(trials):

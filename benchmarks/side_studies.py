@@ -4,14 +4,12 @@ import argparse
 
 import numpy as np
 import pandas as pd
+from _lab import FIRST_SEED, SYSTEM, score
 from _usage import machine
 
-import alignlib
-from alignlib.simulation import preset, rms_error, run_trials
+from alignlib.simulation import preset
 from alignlib.study import rates
 
-FIRST_SEED = 1000  # clear of the benches that the tests and notebooks use, and of those used in tuning
-SYSTEM = alignlib.load_system("two_lens")
 # Two sizes of each flaw, both above the lab bench's. docs/method.md gives the units.
 RAISED_FLAWS = {
     "phase_rad": (0.3, 1),
@@ -46,11 +44,6 @@ STUDIES = {
 }
 
 
-def score(seeds, case):
-    runs = run_trials(SYSTEM, seeds, **{"flaws": "lab"} | case)
-    return rates.outcomes(runs) | rates.median("shift (µm)", rms_error(runs["state"])["shift_um"])
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--benches", type=int, default=20, help="for each case")
@@ -60,6 +53,6 @@ if __name__ == "__main__":
     print(machine())
     for study in args.only:
         table = pd.DataFrame.from_dict(
-            {name: score(seeds, case) for name, case in STUDIES[study].items()}, "index"
+            {name: score(seeds, **case) for name, case in STUDIES[study].items()}, "index"
         )
         print(rates.with_intervals(table).to_string(), flush=True)

@@ -172,10 +172,8 @@ def _make_method(
         if system_of(model).camera.reference == "unknown":
             raise AlignError(f'method {name!r} needs the reference pixel; measure it, or use method="active"')
     parameters = inspect.signature(make).parameters
-    known, takes_any = (
-        list(parameters)[4:],
-        any(each.kind is each.VAR_KEYWORD for each in parameters.values()),
-    )
+    known = list(parameters)[4:]
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     if (strangers := sorted(options.keys() - known)) and not takes_any:
         raise AlignError(f"method {name!r} has no option {strangers[0]!r}; it has {', '.join(known)}")
     frames = getattr(make, "default_frames", _DEFAULT_FRAMES) if max_frames is None else max_frames

@@ -13,7 +13,7 @@ class Probing:
     """Each probe is the one that is expected to teach the most."""
 
     def next_move(self, course: Course, frames_left: int) -> Array | None:
-        # Once home, a sensor that is blind there has shown that its frames can saturate.
+        # Probes about home show nothing to a sensor that is blind there, as a star's is in focus.
         if frames_left <= 1 or course.trims >= (1 if course.sensor.is_blind_when_aligned else MOST_TRIMS - 1):
             return None
         posterior, visible = course.posterior, visible_projection(course.system)

@@ -20,11 +20,8 @@ _UNUSUAL, _GROWN = 2.2, 0.4
 _RESPITE = 3  # frames for which an unusual bench that was cleared of faults is not searched again
 _RARITY = 16.0  # -2 log of the prior odds of any one fault at any one stop, assumed to be 1 in 3000
 _CLEAR = 6.0  # -2 log of the odds, 20 to 1, by which a fault must lead to be named
-_ROUNDS = (
-    (0, 16),
-    (1, 6),
-    (2, 6),
-)  # of a knockout that saves time: steps of each fit, and the fits that go on
+# Of a knockout that saves time: the steps of each fit, and how many fits go on.
+_ROUNDS = ((0, 16), (1, 6), (2, 6))
 _FAR = 3.0  # half ranges: a distant start can pass for a fault
 YOUNG = 7  # frames, by which most faults have shown. Before this, one may have spoilt even a trusted fit
 
