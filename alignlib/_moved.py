@@ -27,7 +27,6 @@ MOVED = {
     "bench.micromanager": "lab.drivers.micromanager",
     "bench.motion": "lab.motion",
     "bench.run_log": "lab.run_log",
-    "bench.signatures": "lab.signatures",
     "bench.thorlabs": "lab.drivers.thorlabs",
     "bench.virtual": "simulation.bench",
     "bench.virtual_camera": "simulation.camera",

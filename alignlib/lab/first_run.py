@@ -1,7 +1,8 @@
 """The first-run check: swing each axis a little, and compare the frames with the model."""
 
 import itertools
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,23 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.control.screening import frames_of
 from alignlib.errors import NoSpotError
+from alignlib.estimation.unknowns import BenchModel
+from alignlib.estimation.wiring import Swing, Wiring, with_learnt_scales
 from alignlib.lab.camera import Orientation
-from alignlib.lab.signatures import GAINS, expect_signatures, fringe_variance, signature_of
 from alignlib.optics.system import Camera, System
 from alignlib.paper.model import Model, system_of
 from alignlib.sensing.locate import Patch, cut_patch
-from alignlib.sensing.moments import POSITION, SIGNALS, patch_size
+from alignlib.sensing.moments import POSITION, patch_size
 from alignlib.sensing.mosaic import lit_pixels
 from alignlib.sensing.pixels import is_saturated, pixel_noise
 from alignlib.sensing.spot import fit_spot
-from alignlib.sensors.choice import measure_moments
+from alignlib.sensors.choice import measure_moments, sensor_of
 
 STILL_FRAMES = 3
 LEAST_CONTRAST = 20  # the spot's height over one pixel's noise
-CONVINCING, SUGGESTIVE = 16.0, 6.0  # differences in -2 log likelihood
-IS_RIGHT = abs(GAINS - 1) < 0.15
-IS_MISSCALED = (abs(GAINS) < 0.65) | (abs(GAINS) > 1.5)
+CONVINCING, SUGGESTIVE = 16.0, 6.0  # in -2 log of the evidence: odds of 3000 and of 20 to 1
+MISSCALED = (0.6, 1.6)  # the least errors of scale that the check sets out to find
+UNTURNED = Orientation()
 ORIENTATIONS = [Orientation(*turns) for turns in itertools.product((False, True), repeat=3)]
 
 Sight = list[Patch]  # one for each camera
@@ -69,43 +71,54 @@ def check_bench(bench: Any, model: Model | System) -> Report:
     except _Unusable as problem:
         return Report((str(problem),), ("the signs, scales and order of the axes, or the camera's flips",))
 
-    costs = [_costs(view, camera, still, probes, swings) for camera, view in enumerate(system.views)]
+    return _judge_with_turns(bench, system, probes, swings)
+
+
+def _judge_with_turns(bench: Any, system: System, probes: list[Probe], amplitudes: Array) -> Report:
+    """A turn of a camera may explain several faults at once. With as few faults, the frames stay unturned."""
+    model = BenchModel(sensor_of(system))
+
+    @cache
+    def read(camera: int, turn: Orientation) -> Array:
+        """(axes, values and noise, stops, quantities)"""
+        view = system.views[camera]
+        patches = ([_turned(sight[camera], turn, view.camera.shape) for sight in probe] for probe in probes)
+        readings = [[astuple(model.sensor.measure(view, patch)) for patch in four] for four in patches]
+        return np.swapaxes(readings, 1, 2)
+
+    @cache
+    def swings(turns: tuple[Orientation, ...]) -> list[Swing]:
+        readings = np.concatenate([read(*each) for each in enumerate(turns)], axis=-1)
+        error = model.sensor.typical_model_error
+        return [
+            Swing(model, model.typical, axis, amplitudes, values, np.hypot(noise, error))
+            for axis, (values, noise) in enumerate(readings)
+        ]
 
     def judged(turns: tuple[Orientation, ...]) -> Report:
-        report = _judge(
-            system, np.sum([own[turn] for own, turn in zip(costs, turns, strict=True)], 0), probes
-        )
-        mends = (
-            _describe_turn(turn, bench, system, i) for i, turn in enumerate(turns) if turn != Orientation()
-        )
+        report = _judge(system, with_learnt_scales(swings(turns)), probes)
+        mends = (_describe_turn(turn, bench, system, i) for i, turn in enumerate(turns) if turn != UNTURNED)
         return Report((*mends, *report.faults), report.untold)
 
-    # A turn of a camera may explain several faults at once. With as few faults, the frames stay unturned.
-    return min(map(judged, itertools.product(*costs)), key=lambda report: len(report.faults))
+    def misfits(turns: tuple[Orientation, ...]) -> int:
+        return sum(not swing.as_told.fit.is_consistent for swing in swings(turns))
+
+    turns = (UNTURNED,) * len(system.cameras)
+    if len((report := judged(turns)).faults) < 2:
+        return report
+    while (better := min(_turns_near(turns, system), key=misfits)) != turns:
+        turns = better
+    return min(report, judged(turns), key=lambda each: len(each.faults))
 
 
-def _costs(
-    view: System, camera: int, still: list[Sight], probes: list[Probe], swings: Array
-) -> dict[Orientation, Array]:
-    """For each turn of a camera's frames, the cost (swung axis, axes, GAINS) of each explanation."""
-    shape = view.camera.shape
-
-    def measured(turn: Orientation) -> Array:
-        patches = ([_turned(sight[camera], turn, shape) for sight in probe[:3]] for probe in probes)
-        return np.array([[measure_moments(view, patch).values for patch in three] for three in patches])
-
-    turns = [turn for turn in ORIENTATIONS if shape[0] == shape[1] or not turn.transpose]
-    values, at_rest = (
-        {turn: measured(turn) for turn in turns},
-        [measure_moments(view, s[camera]) for s in still],
-    )
-    scatter = np.var([each.values for each in at_rest], axis=0, ddof=1) + at_rest[0].noise ** 2
-    scatter += 2 * fringe_variance(view, values[Orientation()][:, 1:], scatter)
-    expected = expect_signatures(view, swings, 2 * scatter[SIGNALS])  # doubled, being from so few frames
-    return {
-        turn: np.array([expected.costs(signature_of(*three[:, SIGNALS])) for three in values[turn]])
-        for turn in turns
-    }
+def _turns_near(turns: tuple[Orientation, ...], system: System) -> list[tuple[Orientation, ...]]:
+    """These turns, then those that differ on one camera, or alike on all. Only a square frame transposes."""
+    near = [turns]
+    for turn in ORIENTATIONS:
+        near += [(*turns[:index], turn, *turns[index + 1 :]) for index in range(len(turns))]
+        near.append((turn,) * len(turns))
+    is_square = [rows == columns for rows, columns in (camera.shape for camera in system.cameras)]
+    return [each for each in near if all(np.array(is_square) >= [turn.transpose for turn in each])]
 
 
 def _on(camera: Camera) -> str:
@@ -177,45 +190,54 @@ def _check_freshness(bench: Any, system: System, probes: list[Probe], swings: Ar
             )
 
 
-def _judge(system: System, all_costs: Array, probes: list[Probe]) -> Report:
-    """What is wrong with each axis, by the cameras' summed `_costs`."""
-    names, faults, untold = system.axes, [], []
-    for axis, (name, probe, costs) in enumerate(zip(names, probes, all_costs, strict=True)):
+def _judge(system: System, swings: list[Swing], probes: list[Probe]) -> Report:
+    """What is wrong with each axis."""
+    faults, untold = [], []
+    for name, swing, probe in zip(system.axes, swings, probes, strict=True):
         if any(is_saturated(patch.counts) for sight in probe[1:3] for patch in sight):
             untold.append(f"anything of {name}, whose swing saturates the spot: shorten the exposure")
             continue
-        own = costs[axis]
-        if own[IS_RIGHT].min() > CONVINCING:
-            faults.append(_diagnose(names, axis, costs))
+        right, forward, backward = swing.as_told, *(swing.best_gain(swing.axis, sign) for sign in (1, -1))
+        if not right.fit.is_consistent or right.cost > min(forward.cost, backward.cost) + CONVINCING:
+            faults.append(_diagnose(system, swing, forward, backward))
             continue
-        rivals = {"the sign": GAINS < 0, "the scale": IS_MISSCALED}
-        doubts = [
-            what for what, gains in rivals.items() if own[gains].min() < own[IS_RIGHT].min() + SUGGESTIVE
-        ]
+        rivals = {"the sign": [backward], "the scale": [swing.wired(swing.axis, gain) for gain in MISSCALED]}
+        doubts = [what for what, each in rivals.items() if _best(each).cost < right.cost + SUGGESTIVE]
         if doubts:
             untold.append(f"{' or '.join(doubts)} of {name}")
     return Report(tuple(faults), tuple(untold))
 
 
-def _diagnose(names: tuple[str, ...], axis: int, costs: Array) -> str:
-    name, own = names[axis], costs[axis]
-    if costs.min() > CONVINCING:
-        return f"The cameras disagree about {name}: check each one's name, gap_mm and pixel_um."
-    if own.min() > CONVINCING:
-        alike = " or ".join(
-            other for other, cost in zip(names, costs, strict=True) if cost.min() < costs.min() + SUGGESTIVE
+def _diagnose(system: System, swing: Swing, forward: Wiring, backward: Wiring) -> str:
+    name, stuck = system.axes[swing.axis], swing.wired(swing.axis, 0.0)
+    own = _best([forward, backward, stuck])
+    others = [
+        _best([swing.best_gain(axis, sign) for sign in (1, -1)])
+        for axis in range(len(system.axes))
+        if axis != swing.axis
+    ]
+    best = _best([own, *others])
+    if not best.fit.is_consistent:
+        if system.other_cameras:
+            return f"The cameras disagree about {name}: check each one's name, gap_mm and pixel_um."
+        return (
+            f"{name} changes the frames as no axis would: check the system file, and that its mount is tight."
         )
+    if own.cost > best.cost + CONVINCING:
+        alike = " or ".join(system.axes[each.axis] for each in others if each.cost < best.cost + SUGGESTIVE)
         return f"{name} acts like {alike}: axes are swapped, so check which stage each one names."
-    if own[GAINS == 0] < own.min() + SUGGESTIVE:
+    if stuck.cost < own.cost + SUGGESTIVE:
         return f"{name} changes nothing in the frames: check for a stuck stage or a scale far too small."
-    gain, possible = abs(GAINS[own.argmin()]), GAINS[own < own.min() + CONVINCING]
-    remedies = ["moves the wrong way: change its sign"] if (possible < 0).all() else []
-    if not remedies or (abs(abs(possible) - 1) > 0.15).all():
-        amount = f"about {gain:.2g} times as far as"
-        if abs(possible).max() > 2 * abs(possible).min() or gain == GAINS.max():
-            amount = "further than" if gain > 1 else "less than"
-        remedies.append(f"moves {amount} asked: check its scale and any lever arm")
+    remedies = ["moves the wrong way: change its sign"] if forward.cost > own.cost + CONVINCING else []
+    if not remedies or swing.wired(swing.axis, -1.0).cost > own.cost + CONVINCING:
+        remedies.append(
+            f"moves about {abs(own.gain):.2g} times as far as asked: check its scale and any lever arm"
+        )
     return f"{name} {'; and it '.join(remedies)}."
+
+
+def _best(wirings: list[Wiring]) -> Wiring:
+    return min(wirings, key=lambda wiring: wiring.cost)
 
 
 def _turned(patch: Patch, turn: Orientation, shape: tuple[int, int]) -> Patch:
