@@ -18,7 +18,15 @@ OTHER_VALUES = {
     "estimation.stopping.COST_OF_A_MISS": (20, 250),
     "estimation.empirical_bayes.CAUTION": (0.5, 0.95),
     "control.homing._SPOILT": (1, 9),
+    "control.homing._MARGIN": (1, 2.5),
     "control.policy._SWING": (0.2, 0.8),
+    "control.policy._LEAST_PROBE": (0.05, 0.3),
+    "estimation.probes._CANDIDATES": (12, 48),
+    "estimation.model_errors._NEGLIGIBLE": (0.03, 1),
+    "estimation.faults._UNUSUAL": (1.7, 3),
+    "estimation.faults._RARITY": (10, 24),
+    "sensors.blemishes._WITH_SHAPE": (0.3, 1.2),
+    "sensors.fringes._TRUST": (0.03, 0.3),
 }
 
 

@@ -6,8 +6,8 @@ from alignlib.arrays import Array, rounded_to
 from alignlib.control.policy import FEWEST_FRAMES, MOST_TRIMS, Course
 from alignlib.estimation.observability import visible_part
 from alignlib.estimation.posterior import Posterior
-from alignlib.estimation.stopping import is_worth_a_stop
-from alignlib.estimation.tolerance import CONFIDENCE, chance_aligned
+from alignlib.estimation.stopping import CONFIDENCE, is_worth_a_stop
+from alignlib.estimation.tolerance import chance_aligned
 from alignlib.estimation.verdict import conclude
 from alignlib.method import Verdict
 

@@ -5,8 +5,8 @@ from alignlib.control.homing import needs_trim
 from alignlib.control.policy import FEWEST_FRAMES, MOST_TRIMS, Course
 from alignlib.estimation.observability import visible_projection
 from alignlib.estimation.probes import ProbeForecast, best_probe
-from alignlib.estimation.stopping import is_worth_a_stop
-from alignlib.estimation.tolerance import CONFIDENCE, chance_of_a_miss
+from alignlib.estimation.stopping import CONFIDENCE, is_worth_a_stop, misses_saved
+from alignlib.estimation.tolerance import chance_of_a_miss
 
 
 class Probing:
@@ -25,7 +25,8 @@ class Probing:
         if needs_trim(posterior, home := course.home - course.position):  # so home is a probe as well
             left /= min(ProbeForecast(posterior.fit, visible).variance_left(home[None])[0], 1)
         stops = course.seen + 1  # if it went home now
-        if stops < FEWEST_FRAMES or is_worth_a_stop(left, stops, miss(1.0) - miss(left)):
+        saved = misses_saved(miss, min(left, 1), frames_left - 1)
+        if stops < FEWEST_FRAMES or is_worth_a_stop(left, stops, saved):
             return course.reach * self._instead_of(probe, course)
         return None
 

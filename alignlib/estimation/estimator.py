@@ -100,7 +100,7 @@ def _with_model_errors(fit: Fit, history: History, errors: ModelErrors) -> tuple
             break
         try:
             errors = errors.recomputed(fit, chosen)
-        except (AlignError, np.linalg.LinAlgError):  # an estimate so far out that it cannot be rendered
+        except AlignError:  # an estimate so far out that it cannot be rendered
             break
         problem = replace(fit.problem, history=errors.corrected(history))
         fit = gauss_newton(fit.for_readings_of(problem), _STEPS_FOR_CHANGE)

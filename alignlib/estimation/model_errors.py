@@ -10,6 +10,8 @@ from alignlib.estimation.smoother import Fit
 from alignlib.sensors.sensor import Sensor
 
 _REVISITED = 5  # stops, after which a correction is computed once more: the flaws are better known by then
+# Of a reading's other noise. Most of that is shared among frames and so cancels, which this error does not.
+_NEGLIGIBLE = 0.15
 _MOST_LEFT = 1 / 3  # of the last change in a correction: the most error that is assumed to remain in it
 
 
@@ -32,10 +34,10 @@ class ModelErrors:
         )
 
     def unsettled(self, fit: Fit) -> Array:
-        """True for each of the fit's `seen` stops whose correction errs by more than all its other noise."""
+        """True for each of the fit's `seen` stops whose correction errs by enough to matter."""
         variance = self.sigma[fit.problem.seen] ** 2
         whole = np.diag(fit.noise)[len(fit.problem.fold.values) :].reshape(variance.shape)
-        return np.asarray((variance > whole - variance).any(axis=1))
+        return np.asarray((variance > _NEGLIGIBLE**2 * (whole - variance)).any(axis=1))
 
     def due(self, fit: Fit) -> Array:
         """Likewise for those that are unsettled, new or old enough to be computed again."""

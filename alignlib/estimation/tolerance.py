@@ -7,12 +7,12 @@ from scipy.special import expit
 
 from alignlib.arrays import Array
 from alignlib.estimation.observability import visibility, visible_part
+from alignlib.estimation.stopping import CONFIDENCE
 from alignlib.optics.flaws import flaw_vector
 from alignlib.optics.job import circularity, pointing_mm, with_default_tolerance
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavefront_error
 
-CONFIDENCE = 0.95
 _DRAWS, _WAVEFRONTS = 2000, 200  # a chance of 95% is then known to 0.5%, or to 1.5% where each needs rays
 _SOFT = 0.03  # the edge of the tolerance is blurred by this share, so that a few draws give a smooth chance
 

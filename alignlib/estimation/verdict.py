@@ -8,7 +8,8 @@ from alignlib.arrays import Array
 from alignlib.estimation.findings import summary
 from alignlib.estimation.observability import visible_part
 from alignlib.estimation.posterior import Posterior
-from alignlib.estimation.tolerance import CONFIDENCE, coarse_axes, loosest_axes
+from alignlib.estimation.stopping import CONFIDENCE
+from alignlib.estimation.tolerance import coarse_axes, loosest_axes
 from alignlib.method import Status, Verdict
 from alignlib.optics.job import with_default_tolerance
 from alignlib.optics.system import System

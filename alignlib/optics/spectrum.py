@@ -7,10 +7,13 @@ from functools import cache
 import numpy as np
 
 from alignlib.arrays import Array
+from alignlib.errors import AlignError
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import Wavefront, log_amplitude, ring_points, source_stop
 
 # From x and y in beam radii to what a blemished beam adds to its phase and to the log of its amplitude.
+_BROKEN = 20.0  # the log of an amplitude. All the power in one cell of the largest grid would give 7
+
 Pattern = Callable[[Array, Array], list[Array]]
 
 
@@ -92,7 +95,12 @@ def angular_spectra(
         if pattern is not None:
             added = pattern(*powers @ fit.through(beam_xy.T[None])[state] @ powers.T)
             phase, log_strength = phase + added[0], log_strength + added[1]
-        amplitude = np.exp(np.where(radius < float(reach[state]), log_strength, -np.inf))
+        log_strength = np.where(radius < float(reach[state]), log_strength, -np.inf)
+        if not log_strength.max() < _BROKEN:
+            raise AlignError(
+                f"{system.name}: the rays cross too wildly to be rendered; reduce the misalignment"
+            )
+        amplitude = np.exp(log_strength)
         for coefficients, (inner, outer) in stops:
             x, y = powers @ coefficients[state] @ powers.T
             cell = float(np.hypot(*coefficients[state, :, 0, 1])) * 2 / sampling.grid

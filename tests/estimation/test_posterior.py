@@ -5,11 +5,12 @@ import pytest
 from synthetic import Encoders, RaysOnly, Stages, history_of, random_moves, visit
 
 import alignlib
+from alignlib import AlignError
 from alignlib.estimation import folding
 from alignlib.estimation.estimator import update
 from alignlib.estimation.problem import Problem
 from alignlib.estimation.smoother import fitted
-from alignlib.estimation.stopping import is_worth_a_stop
+from alignlib.estimation.stopping import is_worth_a_stop, misses_saved
 from alignlib.estimation.unknowns import BenchModel
 from alignlib.method import Step
 from alignlib.sensing.locate import Patch
@@ -104,6 +105,15 @@ def test_a_stop_pays_if_it_beats_averaging_or_lowers_the_chance_of_a_miss():
     assert is_worth_a_stop(0.95, 9, misses_saved=0.05)
 
 
+def test_a_run_goes_on_while_it_can_still_be_called_aligned():
+    def miss(factor):
+        return 0.1 * factor**2  # under 5% once the variance has fallen to 0.7, which ten such probes bring
+
+    assert is_worth_a_stop(0.96, 9, misses_saved(miss, 0.96, probes=20))
+    assert not is_worth_a_stop(0.96, 9, misses_saved(miss, 0.96, probes=5))
+    assert not is_worth_a_stop(0.999, 9, misses_saved(miss, 0.999, probes=1000))
+
+
 def test_frames_that_leave_the_state_open_are_not_folded(system):
     model, rng = BenchModel(RaysOnly(system)), np.random.default_rng(9)
     moves = np.vstack([np.zeros((17, 8)), random_moves(system, 12, rng)[1:]])
@@ -153,7 +163,7 @@ def test_folding_does_not_resolve_what_a_scan_leaves_open(system, monkeypatch):
 def test_an_estimate_that_cannot_be_rendered_goes_without_its_correction(system):
     class Overflowing(RaysOnly):
         def model_error(self, points):
-            raise np.linalg.LinAlgError("SVD did not converge")
+            raise AlignError("the rays cross too wildly")
 
     model = BenchModel(Overflowing(system))
     history, states, _ = drawn_run(model, np.random.default_rng(12), 8)

@@ -5,12 +5,14 @@ import pytest
 from scipy.special import j1
 
 import alignlib
+from alignlib import AlignError
 from alignlib.optics.diffraction import render_windows, window_origin
 from alignlib.optics.flaws import flaw_names
 from alignlib.optics.sampling import choose_sampling, require_resolved_spot
 from alignlib.optics.system import Camera, Element, Source, Surface, System
 from alignlib.optics.trace import trace
 from alignlib.optics.wavefront import focus_distance_mm, wavefront_error, wavenumber
+from alignlib.sensors import sensor_of
 
 FOCAL_MM, WAVELENGTH_MM = 500.0, 6e-4
 
@@ -158,3 +160,16 @@ def test_systems_outside_the_model_are_refused_with_the_mend(system):
 def test_bad_states_are_refused(system, states, cause):
     with pytest.raises(alignlib.AlignError, match=cause):
         alignlib.render(system, states)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wild_state_is_rendered_or_refused_but_never_overflows(system):
+    sensor, rng, refusals = sensor_of(system), np.random.default_rng(0), []
+    for state in 4 * system.half_ranges * rng.normal(size=(40, 8)):
+        point = sensor.points(state[None])
+        point[0, 8:10] = 60 * rng.normal(size=2)  # mm of despace
+        try:
+            assert np.isfinite(sensor.model_error(point)).all()
+        except AlignError as error:
+            refusals.append(str(error))
+    assert any("too wildly" in refusal for refusal in refusals)
