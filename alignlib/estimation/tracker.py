@@ -1,6 +1,6 @@
 """Keeps a run's history and its posterior up to date, from a calibration for as long as that fits."""
 
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,8 @@ class Tracker:
         found = np.full((2, len(patches), len(sensor.quantities)), [[[np.nan]], [[0.0]]])
         for index, (view, patch) in enumerate(zip(self._system.views, patches, strict=True)):
             if patch is not None:
-                found[:, index] = astuple(sensor.measure(view, patch))
+                measured = sensor.measure(view, patch)
+                found[:, index] = measured.values, measured.noise
         scatters = [patch.scatter for patch in patches if patch and patch.scatter is not None]
         if len(scatters) == len(patches):
             self._scatters.append(np.concatenate(scatters))

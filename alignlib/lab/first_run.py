@@ -1,7 +1,7 @@
 """The first-run check: swing each axis a little, and compare the frames with the model."""
 
 import itertools
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, dataclass
 from functools import cache
 from typing import Any
 
@@ -83,8 +83,8 @@ def _judge_with_turns(bench: Any, system: System, probes: list[Probe], amplitude
         """(axes, values and noise, stops, quantities)"""
         view = system.views[camera]
         patches = ([_turned(sight[camera], turn, view.camera.shape) for sight in probe] for probe in probes)
-        readings = [[astuple(model.sensor.measure(view, patch)) for patch in four] for four in patches]
-        return np.swapaxes(readings, 1, 2)
+        readings = [[model.sensor.measure(view, patch) for patch in four] for four in patches]
+        return np.swapaxes([[(each.values, each.noise) for each in four] for four in readings], 1, 2)
 
     @cache
     def swings(turns: tuple[Orientation, ...]) -> list[Swing]:
