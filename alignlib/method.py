@@ -35,7 +35,7 @@ class Status(StrEnum):
     OUT_OF_FRAMES = "out of frames"
     TRAVEL_LIMIT = "travel limit on"
     STAGES_TOO_COARSE = "stages too coarse on"
-    # Something is wrong.
+    # Something is wrong. These come last.
     STUCK_AXIS = "stuck axis"
     REVERSED_AXIS = "reversed axis"
     WRONG_SCALE = "wrong scale on"
@@ -46,6 +46,9 @@ class Status(StrEnum):
     NO_SPOT = "no spot"
     SATURATED = "saturated"
     FROZEN_FRAME = "frozen frame"
+
+
+_FAULTS = tuple(Status)[tuple(Status).index(Status.STUCK_AXIS) :]
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,11 @@ class Verdict:
     def status(self) -> str:
         """The cause and the axes as one plain string, which is what runs and logs hold."""
         return f"{self.cause} {', '.join(self.axes)}".strip()
+
+    @property
+    def is_fault(self) -> bool:
+        """Whether something is wrong, so that no move should be made on the estimate."""
+        return self.cause in _FAULTS
 
     @classmethod
     def of(cls, run: xr.Dataset) -> "Verdict":
@@ -79,7 +87,7 @@ class Step:
     move: Array  # (axes,) as commanded; zeros before the first frame
     moved: Array  # (axes,) as the bench measured it, or as commanded if it could not
     patch: Patch | None  # the counts around the spot; None if the frame was blank
-    rejected: str  # "", "blank", "saturated" or "repeated"
+    rejected: str  # "", "blank", "saturated", "repeated" or "crowded"
     measurement: Array
     estimate: Array
     sigma: Array

@@ -82,6 +82,8 @@ class ActiveMethod:
     def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
         course = self._course
         belief = course.tracker.add(moved, patches)
+        if course.tracker.objections[-1]:
+            patches, rejected = (None,) * len(patches), "unlike the model"
         course.note_stop(moved, patches, rejected)
         if any(patches):
             course.note_doubt(diagnose(course.system, course.posterior) if self._is_wary else None)

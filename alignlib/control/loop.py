@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from alignlib.arrays import Array, as_state, seeded
 from alignlib.control.active import ActiveMethod
 from alignlib.control.saved import SavedFrames
-from alignlib.control.screening import look
+from alignlib.control.screening import REJECTIONS, look
 from alignlib.errors import AlignError, require_type
 from alignlib.estimation.findings import reference_warning
 from alignlib.estimation.verdict import name_faulty_axis
@@ -30,19 +30,7 @@ METHODS: dict[str, type[Method]] = {
 NEED_NO_MODEL = ("active", "estimate")  # a system is enough for these
 MAX_FRAMES, MAX_EXPOSURES = 10_000, 256
 _DEFAULT_FRAMES = 50  # for a method that gives no number of its own
-
-# How many frames in a row may be rejected for one reason, and the verdict after that.
-_PATIENCE = {
-    "blank": (6, Verdict(Status.NO_SPOT, "The frames are blank: check for a dead laser or a blocked beam.")),
-    "saturated": (
-        3,
-        Verdict(Status.SATURATED, "The spot is saturated: shorten the exposure or dim the light."),
-    ),
-    "repeated": (
-        2,
-        Verdict(Status.FROZEN_FRAME, "The camera repeats one frame: check that it is triggered."),
-    ),
-}
+_ADVICE = ("correction", "correction_sigma", "next_reading", "remaining_move")  # a fault comes with none
 
 
 class Bench(Protocol):
@@ -69,7 +57,8 @@ def align(
 
     `method` is "active", "iekf", "ukf" or a class that follows `Method`, and `options` go to it. "active"
     needs no training, so it takes a system in place of a model. `limits` (2, axes) holds the lowest and
-    highest displacement from the start, in mm and degrees. `on_step` gets each step before the next move.
+    highest displacement from the start, in mm and degrees. `on_step` gets each step before the next move,
+    and its `finish`, if it has one, gets the result.
     A run goes on from the steps in `history`; with no bench it only replays them. Each stop's frame is the
     mean of `exposures` captures.
     """
@@ -113,7 +102,10 @@ def align(
         decision = _stop_rule(steps, system) or decision
     if not isinstance(decision, Verdict):
         decision = _verdict_so_far(controller, steps)
-    return _as_dataset(steps, system, controller, decision).assign_attrs(method=name, seed=seed)
+    run = _as_dataset(steps, system, controller, decision).assign_attrs(method=name, seed=seed)
+    if finish := getattr(on_step, "finish", None):
+        finish(run)
+    return run
 
 
 def _checked(decision: Any, system: System, frames_left: int) -> Array | Verdict:
@@ -215,7 +207,7 @@ def _disobedient_axis(steps: list[Step], system: System) -> Verdict | None:
 
 def _out_of_patience(steps: list[Step]) -> Verdict | None:
     if reason := steps[-1].rejected:
-        count, verdict = _PATIENCE[reason]
+        count, verdict = REJECTIONS[reason]
         if [step.rejected for step in steps[-count:]] == [reason] * count:
             return verdict
     return None
@@ -247,6 +239,10 @@ def _as_dataset(steps: list[Step], system: System, controller: Method, verdict: 
         },
     )
     found = getattr(controller, "findings", xr.Dataset)()
+    if verdict.is_fault:
+        found = found.assign({name: found[name] * np.nan for name in _ADVICE if name in found})
+    if "unused" in found:  # the method knows only of the frames that it set aside itself
+        found["unused"] = run["rejected"].where(run["rejected"] != "", found["unused"].values)
     message = f"{verdict.message} {reference_warning(system)}".strip()
     return (
         run.drop_vars(run.data_vars.keys() & found.keys())

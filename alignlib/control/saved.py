@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array
+from alignlib.control.screening import REJECTIONS
 from alignlib.estimation.findings import found_flaws
 from alignlib.estimation.observability import as_combinations, describe, visibility, visible_projection
 from alignlib.estimation.posterior import Posterior
@@ -49,13 +50,12 @@ class SavedFrames:
         system, posterior = self._system, self._tracker.posterior
         if frames_left:
             return np.zeros(len(system.axes))
-        unused = list(enumerate(self._rejected, 1))
+        unused = [first or second for first, second in zip(self._rejected, self._tracker.unused, strict=True)]
+        remark = f"{_listed(unused)} {self._tracker.remark}".rstrip()
         if posterior is None:
-            return Verdict(Status.NO_SPOT, f"No frame shows a usable spot.{_listed(unused)}")
-        remark = _listed(
-            unused + [(int(k) + 1, "unlike the others") for k in np.flatnonzero(posterior.outliers)]
-        )
-        if doubt := diagnose(system, posterior):
+            verdict = self._objection() or self._no_usable_frame()
+            return Verdict(verdict.cause, f"{verdict.message}{remark}")
+        if doubt := self._objection() or diagnose(system, posterior):
             return Verdict(doubt.cause, f"{doubt.message} Do not trust the estimate.{remark}", doubt.axes)
         status, words = (
             Status.ESTIMATED,
@@ -84,6 +84,18 @@ class SavedFrames:
             next_reading=("axis", self._readings[-1] + self._next_move(posterior)),
         )
 
+    def _objection(self) -> Verdict | None:
+        """If half of the frames with a spot are unlike the model, the others may only seem to be like it."""
+        objections = [each for each in self._tracker.objections if each]
+        objections += [REJECTIONS["crowded"][1].message] * self._rejected.count("crowded")
+        with_spot = sum(why in ("", "crowded") for why in self._rejected)
+        return Verdict(Status.MODEL_MISMATCH, objections[0]) if 0 < with_spot <= 2 * len(objections) else None
+
+    def _no_usable_frame(self) -> Verdict:
+        if "saturated" in self._rejected:
+            return REJECTIONS["saturated"][1]
+        return Verdict(Status.NO_SPOT, "No frame shows a usable spot.")
+
     def _undetermined(self, posterior: Posterior) -> Array:
         """Combinations (n, axes) of which the frames say less than the half ranges do."""
         ranges, visible = self._system.half_ranges, visible_projection(self._system)
@@ -101,5 +113,7 @@ class SavedFrames:
         )[0]
 
 
-def _listed(unused: list[tuple[int, str]]) -> str:
-    return "".join(f" Frame {number} is {why}, and was not used." for number, why in unused if why)
+def _listed(unused: list[str]) -> str:
+    return "".join(
+        f" Frame {number} is {why}, and was not used." for number, why in enumerate(unused, 1) if why
+    )

@@ -8,13 +8,34 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError, NoSpotError
-from alignlib.method import Patches, Step
+from alignlib.method import Patches, Status, Step, Verdict
 from alignlib.optics.system import System
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.pixels import is_saturated
 from alignlib.sensors.choice import sensor_of
 from alignlib.sensors.sensor import Sensor
+
+# Each reason to reject a frame: how many frames in a row end a run, and the verdict then.
+REJECTIONS = {
+    "blank": (6, Verdict(Status.NO_SPOT, "The frames are blank: check for a dead laser or a blocked beam.")),
+    "saturated": (
+        3,
+        Verdict(Status.SATURATED, "The spot is saturated: shorten the exposure or dim the light."),
+    ),
+    "repeated": (
+        2,
+        Verdict(Status.FROZEN_FRAME, "The camera repeats one frame: check that it is triggered."),
+    ),
+    "crowded": (
+        3,
+        Verdict(
+            Status.MODEL_MISMATCH,
+            "The frames show several spots of about the same brightness, where the system file describes "
+            "one. Block the second beam, or take away any chart or grating.",
+        ),
+    ),
+}
 
 
 def frames_of(system: System, captured: Any) -> list[Array]:
@@ -45,8 +66,11 @@ def look(
         if all(stack.is_spoilt for stack in stacks):
             break
     patches, reasons = zip(*(stack.mean() for stack in stacks), strict=True)
-    if not any(patches) or "saturated" in reasons:
-        return patches, "saturated" if any(patches) else "blank"
+    if not any(patches):
+        return patches, "blank"
+    for reason in ("saturated", "crowded"):
+        if reason in reasons:
+            return patches, reason
     return patches, "repeated" * any(
         _repeats(patches, each, system, moved, steps) for each in range(len(stacks))
     )
@@ -90,7 +114,9 @@ def _screen(frame: Array, sensor: Sensor, view: System) -> tuple[Patch | None, s
         patch = sensor.cut(view, frame)
     except NoSpotError:
         return None, "blank"
-    return patch, "saturated" * is_saturated(patch.counts)
+    if is_saturated(patch.counts):
+        return patch, "saturated"
+    return patch, "crowded" * sensor.is_crowded(view, frame, patch)
 
 
 def _repeats(patches: Patches, camera: int, system: System, moved: Array, steps: Sequence[Step]) -> bool:

@@ -21,7 +21,13 @@ class Search:
     def _on_all_cameras(self, course: Course, frames_left: int) -> Array | Verdict:
         """Search if the spot was never seen; otherwise go back to where it was."""
         places = course.sensor.search_places(0, np.zeros(len(course.dark), bool))
-        if not frames_left or course.missed > (_RETURNS if course.seen else len(places)):
+        objection, is_there = (
+            course.tracker.objections[-1],
+            course.rejected in ("crowded", "unlike the model"),
+        )
+        if not frames_left or course.missed > (_RETURNS if course.seen or objection else len(places)):
+            if objection:
+                return Verdict(Status.MODEL_MISMATCH, objection)
             return Verdict(
                 Status.NO_SPOT, "No frame shows a usable spot: check for a dead laser or a blocked beam."
             )
@@ -31,6 +37,8 @@ class Search:
             is_astray = course.missed > 1 and course.rejected == "saturated"
             back = course.move_toward(course.home) if is_astray else course.last_seen - course.position
             return np.where(np.abs(back) > course.system.move_noise, back, 0.0)
+        if is_there:  # no move should rest on such a frame, and the next may be better
+            return 0 * course.position
         if course.rejected == "saturated":  # the spot is there, so a search would gain nothing
             return course.move_toward(working_state(course.system))
         return course.move_toward(places[course.missed - 1])

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array, significant
-from alignlib.estimation.observability import describe, visibility
+from alignlib.estimation.observability import describe, visibility, visible_part
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.tolerance import chance_aligned, draws, pivots_of
 from alignlib.optics.flaws import flaw_names, flaw_unit
@@ -24,6 +24,7 @@ def found_variables(system: System, posterior: Posterior) -> xr.Dataset:
         "start_sigma": np.sqrt(np.diag(at_start)),
         "end_estimate": end,
         "end_sigma": np.sqrt(np.diag(at_end)),
+        "remaining_move": visible_part(system, posterior.move_home()),
         "gain": gains,
         "gain_sigma": gain_sigma,
         "backlash": posterior.term("backlash")[0],

@@ -29,6 +29,8 @@ class Tracker:
         self._own = self._earlier = History.empty(len(model.system.axes), len(model.sensor.names))
         self._scatters: list[Array] = []  # one for each stop with several exposures
         self._calibration = "none"
+        self.objections: list[str] = []  # for each stop: how its frame is unlike the model's, if it is
+        self._remarks: dict[str, None] = {}  # the sensor's, each once
         self._before: Posterior | None = None
         self.posterior: Posterior | None = None  # once this run has seen the spot
         if calibration is not None:
@@ -42,26 +44,24 @@ class Tracker:
     @property
     def remark(self) -> str:
         stale = "The calibration no longer fits the bench, so this run made its own."
-        return stale * (self._calibration == "stale")
+        return " ".join([*self._remarks, stale * (self._calibration == "stale")]).strip()
+
+    @property
+    def unused(self) -> Array:
+        """(stops,) why each of this run's frames was set aside, or "". Rejected frames never get here."""
+        outliers = self.posterior.outliers[-len(self._own) :] if self.posterior else False
+        reasons = np.where(outliers, "unlike the others", "")
+        return np.where([bool(each) for each in self.objections], "unlike the model", reasons)
 
     def add(self, moved: Array, patches: Patches) -> Belief:
         """Take in a move and its patches. The measurement (names,) is NaN for a camera with no patch."""
-        sensor = self.model.sensor
-        found = np.full((2, len(patches), len(sensor.quantities)), [[[np.nan]], [[0.0]]])
-        for index, (view, patch) in enumerate(zip(self._system.views, patches, strict=True)):
-            if patch is not None:
-                measured = sensor.measure(view, patch)
-                found[:, index] = measured.values, measured.noise
-        scatters = [patch.scatter for patch in patches if patch and patch.scatter is not None]
-        if len(scatters) == len(patches):
-            self._scatters.append(np.concatenate(scatters))
-        reading, noise = found.reshape(2, -1)
+        sensor, (reading, noise) = self.model.sensor, self._measured(patches)
         exposures = min((patch.exposures for patch in patches if patch), default=1)
         self._own = self._own.then(moved, reading, noise, not len(self._own), exposures)
         if not self._own.seen.any():
             return Belief(reading, self._own.moves.sum(axis=0), START.typical * self._system.half_ranges)
         posterior = update(self.model, self._history(), self._scales, self._before, self._wary)
-        is_surprising = any(patches) and posterior.innovation_chi2 > _STALE * len(sensor.names)
+        is_surprising = self._own.seen[-1] and posterior.innovation_chi2 > _STALE * len(sensor.names)
         fault = posterior.fault
         has_new_fault = posterior.fit.is_consistent and fault.is_lasting and fault.onset > len(self._earlier)
         if self.is_calibrated and is_surprising and not has_new_fault:
@@ -77,6 +77,7 @@ class Tracker:
             {
                 "invisible": (("combination", "axis"), visibility(system).invisible),
                 "tolerance": ("axis", with_default_tolerance(system).axis_tolerances),
+                "unused": ("frame", self.unused),
             },
             attrs={"calibration": self._calibration},
         )
@@ -91,6 +92,21 @@ class Tracker:
         return found.merge(found_variables(system, self.posterior)).assign(
             as_variables(self.model.sensor, sound)
         )
+
+    def _measured(self, patches: Patches) -> Array:
+        """The values and their noise, (2, names). An objection on one camera spoils the whole stop."""
+        sensor, views = self.model.sensor, self._system.views
+        found = np.full((2, len(patches), len(sensor.quantities)), [[[np.nan]], [[0.0]]])
+        readings = {at: sensor.measure(views[at], patch) for at, patch in enumerate(patches) if patch}
+        self.objections.append(next((each.objection for each in readings.values() if each.objection), ""))
+        if not self.objections[-1]:
+            for camera, reading in readings.items():
+                found[:, camera] = reading.values, reading.noise
+            self._remarks |= dict.fromkeys(each.remark for each in readings.values() if each.remark)
+            scatters = [patch.scatter for patch in patches if patch and patch.scatter is not None]
+            if len(scatters) == len(patches):
+                self._scatters.append(np.concatenate(scatters))
+        return found.reshape(2, -1)
 
     def _frame_noise(self) -> Array:
         """The 1σ of each value in one capture, pooled over the stops."""

@@ -70,6 +70,10 @@ class Sensor(ABC):
         """The part of a frame that is kept and measured. Raises NoSpotError if the frame is blank."""
         return patch_of(view, frame)
 
+    def is_crowded(self, view: System, frame: Array, patch: Patch) -> bool:
+        """Whether another part of the frame could as well have been cut, which makes the frame unusable."""
+        return False
+
     def picture(self, view: System, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
         """A patch, and the counts that the model expects in it."""
         return fitted_counts(view, patch, state, flaws)
