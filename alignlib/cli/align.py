@@ -16,6 +16,7 @@ from typing import Any
 import xarray as xr
 
 from alignlib.arrays import Array
+from alignlib.cli.report import require_place
 from alignlib.cli.step_table import StepTable
 from alignlib.control.loop import NEED_NO_MODEL
 from alignlib.errors import AlignError
@@ -25,33 +26,24 @@ from alignlib.lab.bench_file import open_bench
 from alignlib.lab.drivers.manual import Declined, agrees
 from alignlib.lab.first_run import Report
 from alignlib.lab.hardware import HardwareBench
-from alignlib.lab.logged_run import Watch, align_logged
+from alignlib.lab.logged_run import Watch, align_logged, provenance
+from alignlib.lab.outcome import Outcome
 from alignlib.lab.recorded_run import RecordedRun, load_run
-from alignlib.lab.tables import axis_table, job_table
+from alignlib.lab.summary import as_text
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, load_model, system_of
 from alignlib.simulation.bench import VirtualBench
 
 # What each use of the command takes; any other option given is refused, so that none is silently ignored.
 _LIVE = ("model", "system", "bench", "devices", "confirm", "pause", "table")
+_RUN = ("method", "seed", "max_frames", "flaws", "exposures", "calibration")
 OPTIONS = {
-    "new": (*_LIVE, "method", "seed", "max_frames", "flaws", "log", "no_check", "exposures", "calibration"),
-    "dry_run": (
-        "model",
-        "system",
-        "bench",
-        "devices",
-        "method",
-        "seed",
-        "max_frames",
-        "flaws",
-        "exposures",
-        "calibration",
-    ),
+    "new": (*_LIVE, *_RUN, "log", "no_check", "report"),
+    "dry_run": ("model", "system", "bench", "devices", *_RUN),
     "check": (*_LIVE, "seed", "flaws", "log"),
-    "inspect": (),
-    "resume": (*_LIVE, "max_frames"),
-    "replay": ("model", "system", "method"),
+    "inspect": ("report",),
+    "resume": (*_LIVE, "max_frames", "report"),
+    "replay": ("model", "system", "method", "report"),
     "return": _LIVE,
 }
 
@@ -70,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--exposures", type=int, metavar="N", help="average this many captures at each stop")
     add("--calibration", metavar="DIR", help="start from what this recorded run learnt of the bench")
     add("--log", metavar="DIR", help="where to record the run (default runs/DATE-TIME for a real bench)")
+    add("--report", type=Path, metavar="FILE", help="write the result as one HTML page")
     add("--confirm", action="store_true", default=None, help="ask before each move")
     add("--pause", type=float, metavar="SECONDS", help="wait before each move")
     add("--table", action="store_true", default=None, help="show every axis at every step")
@@ -91,6 +84,7 @@ def run(args: argparse.Namespace) -> int:
         raise AlignError(f"--{key} does not go with --{use}".replace("_", "-"))
     if not 0 <= given.get("pause", 0) < math.inf:
         raise AlignError(f"--pause is {args.pause}; give zero or more seconds")
+    require_place(args.report)
     with _interruptible(), ExitStack() as stack:
         if use in ("new", "dry_run", "check"):
             return _start(use, args, stack)
@@ -124,12 +118,12 @@ def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
     if folder is None:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
     else:
-        stack.enter_context(_pointing_to(folder))
+        stack.enter_context(_pointing_to(folder, args.report))
     settings = (model, folder, args.method or "active", seed, args.max_frames)
     if use == "dry_run":
         with suppress(Declined):
             watch = Watch(table.show, confirm=lambda delta: _show_unsent(table, bench, delta))
-            return _conclude(align_logged(bench, *settings, watch=watch, **options), bench, table)
+            return _conclude(align_logged(bench, *settings, watch=watch, **options), system, bench, folder)
         return 0
     if use == "check":
         with suppress(_Checked):
@@ -142,8 +136,10 @@ def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
             )
         return 0
     check = bool(args.bench) and not args.no_check
-    result = align_logged(bench, *settings, check, _watch(args, table), notes, **options)
-    return _conclude(result, bench, table)
+    is_taken = Path(folder, "log.jsonl").exists()  # by another run, whose report is not wanted
+    with _reporting_a_stop(folder, None if is_taken else args.report):
+        result = align_logged(bench, *settings, check, _watch(args, table), notes, **options)
+    return _conclude(result, system, bench, folder, args.report)
 
 
 def _revisit(use: str, recorded: RecordedRun, args: argparse.Namespace, stack: ExitStack) -> int:
@@ -151,17 +147,19 @@ def _revisit(use: str, recorded: RecordedRun, args: argparse.Namespace, stack: E
     kind = "simulated " if recorded.simulated else ""
     print(f"A {kind}run of {recorded.method} on {recorded.system.name}, begun {recorded.header['time']}.")
     if use == "inspect":
-        for step in recorded.steps:
-            table.show(step)
+        table.show_all(outcome := recorded.outcome())
         table.row("position", recorded.position)
         if (recorded.heading != recorded.position).any():
             table.row("was going to", recorded.heading)
-        print(f"Status: {recorded.status}. {recorded.message}".strip())
+        _tell(outcome, args.report)
         return 0
     if use == "replay":
-        table.show_all(replayed := recorded.replay(_model(args, recorded), args.method))
-        print(f"Replayed with {replayed.attrs['method']}; nothing was moved.")
-        print(f"Status: {replayed.attrs['status']}. {replayed.attrs['message']}")
+        replayed = recorded.replay(model := _model(args, recorded), args.method)
+        remark = f"Replayed with {replayed.attrs['method']}; nothing was moved."
+        origin = f"{provenance(recorded.header)} {remark}"
+        table.show_all(outcome := Outcome.of(system_of(model), replayed, recorded.steps, origin))
+        print(remark)
+        _tell(outcome, args.report)
         return 0
 
     bench: HardwareBench | VirtualBench
@@ -171,14 +169,16 @@ def _revisit(use: str, recorded: RecordedRun, args: argparse.Namespace, stack: E
         bench = _rebuilt(recorded)
     else:
         raise AlignError(f"{recorded.folder} does not name its bench; give --bench FILE")
-    stack.enter_context(_pointing_to(recorded.folder))
+    stack.enter_context(_pointing_to(recorded.folder, args.report))
     table.count = len(recorded.steps)
     if use == "return":
         recorded.return_to_start(bench, _watch(args, table))
         print("Every axis is back at the start.")
         return 0
-    resumed = recorded.resume(bench, _model(args, recorded), args.max_frames, _watch(args, table))
-    return _conclude(resumed, bench, table)
+    model = _model(args, recorded)
+    with _reporting_a_stop(recorded.folder, args.report):
+        resumed = recorded.resume(bench, model, args.max_frames, _watch(args, table))
+    return _conclude(resumed, system_of(model), bench, recorded.folder, args.report)
 
 
 def _model(args: argparse.Namespace, recorded: RecordedRun) -> Model | System:
@@ -237,28 +237,44 @@ def _show_unsent(table: StepTable, bench: object, delta: Array) -> bool:
     return False
 
 
-def _conclude(result: xr.Dataset, bench: object, table: StepTable) -> int:
-    axes, job = axis_table(table.system, table.steps, result), job_table(result)
-    if isinstance(bench, VirtualBench) and len(axes):
-        axes["simulated truth"] = [f"{value:+.4f}" for value in bench.state]
-    for part in axes, job:
-        if len(part):
-            print("", part.to_string(), sep="\n")
-    print()
-    print(
-        f"Status: {result.attrs['status']}, after {result.sizes['frame']} frames. {result.attrs['message']}"
-    )
+def _conclude(
+    result: xr.Dataset, system: System, bench: object, folder: str | Path, report: Path | None = None
+) -> int:
+    recorded, truth = load_run(folder), bench.state if isinstance(bench, VirtualBench) else None
+    outcome = Outcome.of(system, result, recorded.steps, provenance(recorded.header), truth)
+    _tell(outcome, report, says_count=True)
     return int(result.attrs["status"] != "aligned")
 
 
+def _tell(outcome: Outcome, report: Path | None, says_count: bool = False) -> None:
+    print(f"\n{as_text(outcome, says_count)}\n", flush=True)
+    if report is not None:
+        from alignlib.lab.report import write_report  # Matplotlib takes a second to load
+
+        write_report(report, outcome)
+        print(f"The report is in {report}.")
+
+
 @contextmanager
-def _pointing_to(folder: str | Path) -> Iterator[None]:
+def _reporting_a_stop(folder: str | Path, report: Path | None) -> Iterator[None]:
+    """A run that an error stops gets its report too, or else an earlier run's could pass for it."""
+    try:
+        yield
+    except AlignError:
+        if report is not None:
+            with suppress(AlignError):  # the first cause is the one to tell
+                print(f"The report is in {load_run(folder).report(report)}.")
+        raise
+
+
+@contextmanager
+def _pointing_to(folder: str | Path, own_report: Path | None) -> Iterator[None]:
     try:
         yield
     finally:
         if Path(folder, "log.jsonl").exists():
             print(f"The log is in {folder}; --inspect, --resume, --replay and --return take that folder.")
-        if (report := Path(folder, "report.html")).exists():
+        if own_report is None and (report := Path(folder, "report.html")).exists():
             print(f"The report is in {report}.")
 
 

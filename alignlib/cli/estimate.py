@@ -3,14 +3,14 @@
 import argparse
 import tempfile
 from pathlib import Path
-from textwrap import fill
 
-from alignlib.cli.report import require_html
+from alignlib.cli.report import require_place
 from alignlib.errors import AlignError
 from alignlib.formats.positions_file import read_positions
 from alignlib.formats.system_file import load_system
+from alignlib.lab.outcome import Outcome
 from alignlib.lab.saved_frames import estimate
-from alignlib.lab.tables import axis_table
+from alignlib.lab.summary import as_text
 from alignlib.runtime.files import replacing
 
 
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """The exit status is 0 if the frames determine all that the optics show."""
-    require_html(args.report)
+    require_place(args.report)
     if args.log and (args.log / "log.jsonl").exists():
         raise AlignError(f"{args.log} already holds a run; choose another folder")
     system = load_system(args.system)
@@ -34,9 +34,7 @@ def run(args: argparse.Namespace) -> int:
         if args.report:
             with replacing(args.report) as draft:
                 draft.write_bytes((log / "report.html").read_bytes())
-    if found["correction"].notnull().all():
-        print(axis_table(system, (), found).to_string(), end="\n\n")
-    print(fill(f"Status: {found.attrs['status']}. {found.attrs['message']}", 100, break_on_hyphens=False))
+    print(as_text(Outcome.of(system, found)))
     if args.report or args.log:
-        print(f"The report is in {args.report or args.log / 'report.html'}.")
+        print(f"\nThe report is in {args.report or args.log / 'report.html'}.")
     return int(found.attrs["status"] != "estimated")

@@ -19,8 +19,9 @@ from alignlib.lab.devices import LimitError
 from alignlib.lab.first_run import Report, check_bench
 from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.logged_bench import LoggedBench, PlainBench
+from alignlib.lab.outcome import Outcome
 from alignlib.lab.run_log import Event, RunLog
-from alignlib.method import Step, Verdict
+from alignlib.method import Step
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
 from alignlib.runtime.files import PathLike
@@ -131,23 +132,24 @@ def run_loop(
         run = align(logged, model, history=history, on_step=record, **settings)
         logged.come_back()
         log.append("end", status=run.attrs["status"], message=run.attrs["message"])
-    if view:
-        view.finish(run)
+    for watcher in watch.on_step, view:
+        if finish := getattr(watcher, "finish", None):
+            finish(run)
     if isinstance(logged.bench, HardwareBench):
-        _keep_report(log, system, steps, run, origin)
+        _keep_report(log, Outcome.of(system, run, steps, origin))
     return run
 
 
-def _keep_report(log: RunLog, system: System, steps: list[Step], run: xr.Dataset, origin: str) -> None:
+def _keep_report(log: RunLog, outcome: Outcome) -> None:
     try:
-        _report().write_report(log.folder / "report.html", system, steps, Verdict.of(run), run, origin)
+        _report().write_report(log.folder / "report.html", outcome)
     except AlignError as error:  # the run itself is done, and logged
         warnings.warn(f"the report was not written: {error}", stacklevel=1)
 
 
 def provenance(header: Event) -> str:
     """A sentence on where a logged run's frames came from."""
-    method, day = header["settings"]["method"], str(header["time"])[:16].replace("T", " at ")
+    method, day = header["settings"]["method"], str(header["time"])[:19].replace("T", " at ")
     if method == "estimate":
         return f"An estimate from saved frames, made on {day} UTC."
     return f"A {'simulated ' * bool(header['simulated'])}run of the method {method}, begun on {day} UTC."

@@ -21,6 +21,7 @@ from alignlib.lab.logged_run import (
     run_loop,
     tracked_bench,
 )
+from alignlib.lab.outcome import Outcome
 from alignlib.lab.run_log import Event, RunLog
 from alignlib.method import Step, Verdict
 from alignlib.optics.system import System
@@ -55,6 +56,16 @@ class RecordedRun:
     def simulated(self) -> bool:
         return bool(self.header["simulated"])
 
+    @property
+    def verdict(self) -> Verdict:
+        message = self.message or "The log ends before the run did."
+        return Verdict.of(xr.Dataset(attrs={"status": self.status, "message": message}))
+
+    def outcome(self) -> Outcome:
+        """The log's verdict and steps, with what a replay finds if the method needs no model."""
+        found = self.replay(self.system) if self.steps and self.method in NEED_NO_MODEL else xr.Dataset()
+        return Outcome(self.system, self.steps, self.verdict, found, provenance(self.header))
+
     def replay(self, model: Model | System, method: str | None = None, **options: Any) -> xr.Dataset:
         """What an estimator makes of the recorded frames and moves. No bench is touched."""
         self._check_model(model)
@@ -82,10 +93,8 @@ class RecordedRun:
         """Write the run as one HTML page, by default report.html in its folder, and return its path."""
         from alignlib.lab.report import write_report  # Matplotlib takes a second to load
 
-        found = self.replay(self.system) if self.steps and self.method in NEED_NO_MODEL else None
-        verdict = Verdict(self.status, self.message or "The log ends before the run did.")
         path = self.folder / "report.html" if path is None else as_path(path)
-        write_report(path, self.system, self.steps, verdict, found, provenance(self.header))
+        write_report(path, self.outcome())
         return path
 
     def return_to_start(self, bench: Any, watch: Watch = UNWATCHED) -> None:

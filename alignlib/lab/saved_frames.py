@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,8 +15,9 @@ from alignlib.control.screening import look
 from alignlib.errors import AlignError
 from alignlib.formats.frame_file import read_frame
 from alignlib.lab.logged_run import log_step, provenance
+from alignlib.lab.outcome import Outcome
 from alignlib.lab.run_log import RunLog
-from alignlib.method import Step, Verdict
+from alignlib.method import Step
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
 from alignlib.runtime.files import PathLike
@@ -119,12 +119,8 @@ def _keep(
         setup={},
         system=system.to_json(),
     )
-    for index, step in enumerate(steps):
-        steps[index] = replace(
-            step, **{key: found[key].values[index] for key in ("measurement", "estimate", "sigma")}
-        )
-        log_step(log, index, steps[index], found["reading"].values[index] - settings["origin"])
+    outcome = Outcome.of(system, found, steps, provenance(log.read()[0]))
+    for index, step in enumerate(outcome.steps):
+        log_step(log, index, step, found["reading"].values[index] - settings["origin"])
     log.append("end", status=found.attrs["status"], message=found.attrs["message"])
-    write_report(
-        log.folder / "report.html", system, steps, Verdict.of(found), found, provenance(log.read()[0])
-    )
+    write_report(log.folder / "report.html", outcome)

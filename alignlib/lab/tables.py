@@ -2,66 +2,98 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from alignlib.arrays import Array, significant
-from alignlib.method import Step
-from alignlib.optics.system import System
+from alignlib.lab.outcome import Outcome
+from alignlib.method import Status
+from alignlib.optics.job import with_default_tolerance
 
 
-def axis_table(system: System, steps: Sequence[Step], found: xr.Dataset | None) -> pd.DataFrame:
-    """The misalignment before and after, or for an estimate what to do about it. Each ± is 1σ."""
-    columns = {}
-    if found is not None and "correction" in found:
-        sigma = found["correction_sigma"].values
-        columns["last misalignment ± 1σ"] = with_errors(
-            found["estimate"].values[-1], found["sigma"].values[-1]
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    cells: pd.DataFrame  # of text; each row's name ends with its unit
+    marked: Sequence[str] = ()  # the rows that are out of tolerance
+
+    def __str__(self) -> str:
+        heading, *rows = self.cells.to_string().splitlines()
+        marks = ("  <- out of tolerance" * (name in self.marked) for name in self.cells.index)
+        return "\n".join([heading, *(row + mark for row, mark in zip(rows, marks, strict=True))])
+
+
+def move_table(outcome: Outcome) -> Table | None:
+    if (move := outcome.move) is None:
+        return None
+    found = outcome.found
+    sigma = found["correction_sigma"].values if outcome.is_estimate else outcome.last[1]
+    columns = {"move by": _rounded(move, sigma)}
+    if outcome.is_estimate:
+        columns["to the reading"] = _rounded(found["reading"].values[-1] + move, sigma)
+    if np.isfinite(tolerances := with_default_tolerance(outcome.system).axis_tolerances).any():
+        columns["tolerance"] = [f"±{size:.3g}" if np.isfinite(size) else "none" for size in tolerances]
+    caption = "The move to the best estimate of alignment, from where the last frame was taken."
+    return _by_axis(outcome, caption, columns, outcome.out_of_tolerance)
+
+
+def axis_table(outcome: Outcome) -> Table | None:
+    """The estimated misalignment, unless it is withheld, and the true one of a simulated bench."""
+    caption, columns = _estimates(outcome) if outcome.has_estimate else ("", {})
+    if outcome.truth is not None:
+        columns["simulated truth"] = [f"{value:+z.4f}" for value in outcome.truth]
+        caption += " The simulated truth is the misalignment at the end, which the method never sees."
+    marked = outcome.out_of_tolerance if outcome.move is None else ()  # or else the moves bear the marks
+    return _by_axis(outcome, caption.strip(), columns, marked) if columns else None
+
+
+def _estimates(outcome: Outcome) -> tuple[str, dict[str, list[str]]]:
+    found, (end, sigma) = outcome.found, outcome.last
+    if outcome.is_estimate:
+        left = found["correction_sigma"].values
+        caption = (
+            "The estimated misalignment at the last frame ± 1σ, the error that the move will leave, and the "
+            "reading at which one more frame would help most."
         )
-        columns["correction"] = _rounded(found["correction"].values, sigma)
-        for name, values in (
-            ("to the reading", found["reading"][-1] + found["correction"]),
-            ("best next frame", found["next_reading"]),
-        ):
-            columns[name] = _rounded(values.values, sigma)
-    elif found is not None and "start_estimate" in found:
-        for name, when in ("before ± 1σ", "start"), ("after ± 1σ", "end"):
-            columns[name] = with_errors(found[f"{when}_estimate"].values, found[f"{when}_sigma"].values)
-    elif steps:
-        start = steps[-1].estimate - sum(step.moved for step in steps[1:])
-        columns["before"] = _rounded(start, steps[-1].sigma)
-        columns["after ± 1σ"] = with_errors(steps[-1].estimate, steps[-1].sigma)
-    if not columns:
-        return pd.DataFrame()
-    return pd.DataFrame({"unit": np.where(system.is_tilt, "deg", "mm")} | columns, list(system.axes))
+        return caption, {
+            "estimate": with_errors(end, sigma),
+            "1σ after the move": [size[1:] for size in _rounded(left, left)],
+            "best next frame": _rounded(found["next_reading"].values, left),
+        }
+    if "start_estimate" in found:
+        before = with_errors(found["start_estimate"].values, found["start_sigma"].values)
+    else:
+        before = _rounded(end - sum(step.moved for step in outcome.steps[1:]), sigma)
+    when = "now" if outcome.verdict.cause == Status.RUNNING else "after"
+    columns = {"estimate before": before, f"estimate {when}": with_errors(end, sigma)}
+    return "The misalignment at the first frame and the last, as estimated from the frames. ± is 1σ.", columns
 
 
-def job_table(found: xr.Dataset | None) -> pd.DataFrame:
-    """The RMS error that the misalignment gives the beam."""
-    if found is None or "job_error" not in found:
-        return pd.DataFrame()
-    names = ["first frame", "last frame"] if "correction" in found else ["before", "after"]
+def job_table(outcome: Outcome) -> Table | None:
+    found = outcome.found
+    if not outcome.has_estimate or "job_error" not in found or not found["job_error"].size:
+        return None
+    names = ["first frame", "last frame"] if outcome.is_estimate else ["before", "after"]
     rows = [[f"{significant(value):g}" for value in row] for row in found["job_error"].values]
-    return pd.DataFrame(rows, found["term"].values, names)
+    caption = "The RMS error that the misalignment gives the beam, as estimated from the frames."
+    return Table(caption, pd.DataFrame(rows, found["term"].values, names))
 
 
-def flaw_table(found: xr.Dataset | None) -> pd.DataFrame:
+def flaw_table(outcome: Outcome) -> Table | None:
     """The flaws, and the stages' errors, that stand out by 2σ."""
-    if found is None or "flaw_estimate" not in found:
-        return pd.DataFrame()
-    axes = found["axis"].values
-    names = np.append(found["flaw"], [f"{axis}, error of gain" for axis in axes])
-    values, sigmas = (
-        np.append(found["flaw_estimate"], found["gain"] - 1),
-        np.append(found["flaw_sigma"], found["gain_sigma"]),
-    )
-    table = {
-        "found ± 1σ": with_errors(values, sigmas),
-        "unit": np.append(found["flaw_unit"], ["fraction"] * len(axes)),
-    }
-    return pd.DataFrame(table, names)[abs(values) > 2 * sigmas]
+    found = outcome.found
+    if not outcome.has_estimate or "flaw_estimate" not in found:
+        return None
+    flaws = zip(found["flaw"].values, found["flaw_unit"].values, strict=True)
+    names = [f"{name} ({unit})" for name, unit in flaws]
+    names += [f"{axis}, error of gain (fraction)" for axis in outcome.system.axes]
+    values = np.append(found["flaw_estimate"], found["gain"] - 1)
+    sigmas = np.append(found["flaw_sigma"], found["gain_sigma"])
+    cells = pd.DataFrame({"estimate": with_errors(values, sigmas)}, names)[abs(values) > 2 * sigmas]
+    caption = "What differs from the system file by more than twice its uncertainty. ± is 1σ."
+    return Table(caption, cells) if len(cells) else None
 
 
 def with_errors(values: Array, sigmas: Array) -> list[str]:
@@ -69,6 +101,12 @@ def with_errors(values: Array, sigmas: Array) -> list[str]:
         f"{value} ± {sigma[1:]}"
         for value, sigma in zip(_rounded(values, sigmas), _rounded(sigmas, sigmas), strict=True)
     ]
+
+
+def _by_axis(outcome: Outcome, caption: str, columns: dict[str, list[str]], marked: Sequence[str]) -> Table:
+    axes = zip(outcome.system.axes, outcome.system.is_tilt, strict=True)
+    names = {axis: f"{axis} ({'deg' if is_tilt else 'mm'})" for axis, is_tilt in axes}
+    return Table(caption, pd.DataFrame(columns, list(names.values())), [names[axis] for axis in marked])
 
 
 def _rounded(values: Array, sigmas: Array) -> list[str]:
