@@ -29,7 +29,7 @@ from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.logged_run import Watch, align_logged, provenance
 from alignlib.lab.outcome import Outcome
 from alignlib.lab.recorded_run import RecordedRun, load_run
-from alignlib.lab.summary import as_text
+from alignlib.lab.summary import PROBES, as_text, sentences
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, load_model, system_of
 from alignlib.simulation.bench import VirtualBench
@@ -136,6 +136,8 @@ def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
             )
         return 0
     check = bool(args.bench) and not args.no_check
+    if args.method in (None, "active"):
+        print(*sentences(PROBES), sep="\n")
     is_taken = Path(folder, "log.jsonl").exists()  # by another run, whose report is not wanted
     with _reporting_a_stop(folder, None if is_taken else args.report):
         result = align_logged(bench, *settings, check, _watch(args, table), notes, **options)

@@ -54,7 +54,7 @@ class Outcome:
     def fault(self) -> Verdict | None:
         """What forbids showing any estimate. The replay of a log may find a fault that the run did not."""
         verdicts = [self.verdict, *([Verdict.of(self.found)] if "status" in self.found.attrs else [])]
-        return next((each for each in verdicts if each.cause not in CUT_SHORT and each.is_fault), None)
+        return next((each for each in verdicts if each.is_fault), None)
 
     @property
     def unused(self) -> list[str]:

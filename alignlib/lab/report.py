@@ -10,7 +10,7 @@ import xarray as xr
 
 from alignlib.lab.outcome import Outcome
 from alignlib.lab.report_figures import pictures
-from alignlib.lab.summary import PROBES, sections, sentences
+from alignlib.lab.summary import PROBES, sections, verdict_lines
 from alignlib.lab.tables import flaw_table
 from alignlib.method import Status, Step, Verdict
 from alignlib.optics.system import System
@@ -75,7 +75,7 @@ def _contents(outcome: Outcome) -> dict[str, Any]:
         "heading": f"{outcome.system.name}: {outcome.verdict.status}",
         "origin": outcome.origin,
         "tone": "fault" if outcome.fault else _TONES.get(outcome.verdict.cause, "short"),
-        "message": sentences(outcome.verdict.message),
+        "message": verdict_lines(outcome),
         "sections": sections(outcome),
         "probes": "" if outcome.is_estimate else PROBES,
         "flaws": flaw_table(outcome),

@@ -1,9 +1,10 @@
-"""What follows the verdict, in the terminal and in the report: what to move, how sure, and which frames."""
+"""What the terminal and the report both say: the verdict, what to move, how sure, and from which frames."""
 
 import re
 from dataclasses import dataclass
 from textwrap import fill
 
+from alignlib.estimation.findings import reference_warning
 from alignlib.lab.outcome import CUT_SHORT, Outcome
 from alignlib.lab.tables import Table, axis_table, job_table, move_table
 from alignlib.method import Status
@@ -16,6 +17,7 @@ PROBES = (
 _SENTENCE = re.compile(
     r"(?=\S)(?>`[^`]*`|e\.g\.|i\.e\.|.)+?(?:(?<=[.?!])(?<!e\.g\.|i\.e\.)(?=\s)|$)", re.DOTALL
 )
+_UNUSED_FRAME = re.compile(r"Frame \d+ is [\w ]+, and was not used\.")
 _WIDTH = 100  # of a line in the terminal
 
 
@@ -24,6 +26,12 @@ class Section:
     heading: str
     lines: list[str]
     tables: list[Table]
+
+
+def verdict_lines(outcome: Outcome) -> list[str]:
+    """The verdict's message, a sentence at a time, without what the sections say."""
+    message = outcome.verdict.message.removesuffix(reference_warning(outcome.system))
+    return [sentence for sentence in sentences(message) if not _UNUSED_FRAME.fullmatch(sentence)]
 
 
 def sections(outcome: Outcome) -> list[Section]:
@@ -43,7 +51,7 @@ def sentences(message: str) -> list[str]:
 def as_text(outcome: Outcome, says_count: bool = False) -> str:
     """The whole for the terminal. Its first line begins with "Status:"."""
     count = f", after {_frames(len(outcome.steps))}" * says_count
-    first, *others = sentences(outcome.verdict.message) or [""]
+    first, *others = verdict_lines(outcome) or [""]
     lines = [f"Status: {outcome.verdict.status}{count}. {first}".strip(), *map(_indented, others)]
     for section in sections(outcome):
         lines += ["", f"{section.heading}:", *map(_indented, section.lines)]
@@ -55,9 +63,9 @@ def as_text(outcome: Outcome, says_count: bool = False) -> str:
 def _advice(outcome: Outcome) -> list[str]:
     cause, move = outcome.verdict.cause, outcome.move
     if fault := outcome.fault:
-        later = [f"A replay of these frames ends with the status {fault.status}.", *sentences(fault.message)]
+        later = f"A replay of these frames ends with the status {fault.status}; `--replay` says why."
         advice = "No correction is given. Put the fault right, and then take new frames."
-        return [advice] if fault == outcome.verdict else [*later, advice]
+        return [advice] if fault == outcome.verdict else [later, advice]
     if cause == Status.RUNNING:
         return ["Nothing yet, since the run is still going.", PROBES]
     if cause == Status.ALIGNED:
@@ -79,6 +87,11 @@ def _sureness(outcome: Outcome) -> list[str]:
         return ["No estimate is shown, since the fault would make it and its error bars wrong."]
     if not outcome.has_estimate:
         return ["There is no estimate."]
+    warning = reference_warning(outcome.system)
+    return _chance(outcome) + [warning] * bool(warning)
+
+
+def _chance(outcome: Outcome) -> list[str]:
     if "confidence" not in outcome.found:
         return []
     lines = [f"{tolerance_in_words(outcome.system)}."]

@@ -42,6 +42,7 @@ def plot_fit(counts: Array, model: Array | None) -> Figure:
     if model is None:
         middle.text(0.5, 0.5, "none could\nbe drawn", ha="center", va="center")
         return figure
+    model = model + np.median(counts - model)  # a model need not hold the background
     middle.imshow(model, vmin=low, vmax=high)
     difference = 100 * (counts - model) / max(high - low, 1e-30)
     reach = max(np.percentile(abs(difference), 99.9), _LEAST_DIFFERENCE)

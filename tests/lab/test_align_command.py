@@ -52,11 +52,63 @@ def test_a_simulated_run_is_declined_inspected_resumed_and_replayed(command, mod
     monkeypatch.setattr("builtins.input", lambda _: next(answers))
     assert command("--model", model_path, *SHORT, "--log", "run", "--confirm")[0] == 1
     text = command("--inspect", "run")[1]
-    assert "simulated" in text and text.count("estimate") == 2 and "stopped. the move was declined" in text
-    truth = re.compile("simulated truth.*")
-    assert truth.search(command("--resume", "run")[1])[0] == truth.search(whole)[0]
+    assert "simulated" in text and text.count("1 sigma") == 2 and "stopped. the move was declined" in text
+    truth = re.compile("simulated truth\n.*", re.DOTALL)
+    assert truth.search(command("--resume", "run")[1])[0].startswith(truth.search(whole)[0])
     status, text = command("--replay", "run", "--method", "ukf")
-    assert status == 0 and text.count("estimate") == 3 and "Replayed with ukf" in text
+    assert status == 0 and text.count("1 sigma") == 3 and "Replayed with ukf" in text
+
+
+def test_a_simulated_run_leaves_only_its_report(command, tmp_path):
+    status, text = command("--system", "beam_walk", "--max-frames", 1, "--report", "page.html")
+    assert status == 1 and [path.name for path in tmp_path.iterdir()] == ["page.html"]
+    parts = (
+        "probes",
+        "Status: out of frames",
+        "What to move",
+        "<- out of tolerance",
+        "How sure",
+        "1 frame read",
+    )
+    assert re.search(".*".join(parts), text, re.DOTALL)
+    page = Path("page.html").read_text("utf-8")
+    assert "simulated truth" in page and "Frame 1 on far was used" in page
+
+
+def test_a_run_has_a_report_when_stopped_inspected_resumed_or_replayed(command, model_path, monkeypatch):
+    monkeypatch.setattr("builtins.input", lambda _: "n")
+    for number, (arguments, words) in enumerate(
+        [
+            (("--model", model_path, *SHORT, "--log", "run", "--confirm"), "the move was declined"),
+            (("--inspect", "run"), "the run did not finish"),
+            (("--resume", "run"), "3 frames read"),
+            (("--replay", "run", "--method", "ukf"), "Replayed with ukf"),
+        ]
+    ):
+        assert f"The report is in {number}.html" in command(*arguments, "--report", f"{number}.html")[1]
+        assert words in Path(f"{number}.html").read_text("utf-8")
+    assert "already holds a run" in command("--model", model_path, "--log", "run", "--report", "new.html")[1]
+    assert not Path("new.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("bench.toml", "must end in .html"),
+        ("bench.toml/page.html", "cannot write"),
+        ("d.html", "is a folder"),
+    ],
+)
+def test_a_bad_place_for_the_report_is_refused_before_any_move(command, real, lab, name, message):
+    Path("d.html").mkdir()
+    status, text = command(*real, *SHORT, "--no-check", "--report", name)
+    assert status == 1 and message in text and not any(motor.targets for motor in lab.motors)
+
+
+def test_a_real_run_has_a_report_with_no_truth(command, real):
+    command(*real, *SHORT, "--no-check", "--report", "pages/page.html")
+    page = Path("pages/page.html").read_text("utf-8")
+    assert "3 frames read" in page and "imulated" not in page
 
 
 def test_a_dry_run_shows_a_move_and_sends_none(command, real, lab):
@@ -103,6 +155,7 @@ def test_kill_stops_the_stages_and_logs_where(command, real, lab):
         (("--inspect", "nowhere"), "nowhere holds no log.jsonl"),
         (("--resume", "run", "--method", "ukf"), "--method does not go with --resume"),
         (("--pause", "-1"), "--pause"),
+        (("--dry-run", "--report", "page.html"), "--report does not go with --dry-run"),
     ],
 )
 def test_a_mistake_gets_one_line(command, arguments, message):

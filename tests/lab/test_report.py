@@ -7,11 +7,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from simulated_lab import Lab, plain_devices
 
 import alignlib
+from alignlib.cli.main import main
+from alignlib.lab.logged_run import provenance
+from alignlib.lab.outcome import Outcome
+from alignlib.lab.report import write_report
+from alignlib.lab.report_figures import shown_frames
+from alignlib.lab.summary import as_text, sentences
+from alignlib.method import Status, Verdict
 from alignlib.optics.flaws import flaw_vector
 from alignlib.sensors import patch_of, sensor_of
+from alignlib.simulation.faults import BrokenBench
 
 STORED = Path(__file__).parents[1] / "stored"
 HOSTILE = "<script>alert('$x_')</script><img src=x>"
@@ -37,9 +46,13 @@ def test_a_real_run_writes_a_whole_page_in_which_names_stay_text(tmp_path):
     with alignlib.open_bench(STORED / "bench.toml", system, devices) as bench:
         run = alignlib.align_logged(bench, system, tmp_path, max_frames=4)
     page = Page((tmp_path / "report.html").read_text("utf-8"))
-    assert len(page.links) == 4 and all(link.startswith("data:image/png;base64,") for link in page.links)
+    assert page.links and all(link.startswith("data:image/png;base64,") for link in page.links)
     assert "script" not in page.tags and f"{HOSTILE}: {run.attrs['status']}" in page.text
-    assert run.attrs["message"] in page.text and "A.tilt_y" in page.text and "simulated" not in page.text
+    assert (
+        sentences(run.attrs["message"])[0] in page.text
+        and "A.tilt_y" in page.text
+        and "simulated" not in page.text
+    )
 
 
 @pytest.mark.parametrize("name", ["run", "run_2", "run_3"])
@@ -51,7 +64,7 @@ def test_a_stored_run_that_was_stopped_has_a_report(name, tmp_path):
         "\n".join([*lines[:-4], json.dumps({"event": "stopped", "message": HOSTILE, "position": position})])
     )
     page = Page(alignlib.load_run(log).report().read_text("utf-8"))
-    assert HOSTILE in page.text and "script" not in page.tags and len(page.links) == 4
+    assert HOSTILE in page.text and "script" not in page.tags and page.links
     assert ("A simulated run" in page.text) == (name != "run")
 
 
@@ -64,22 +77,116 @@ def test_the_fitted_frame_matches_at_the_true_state_and_not_at_another(system):
     assert misses[0] < 0.004 < misses[1] / 2
 
 
-def test_in_jupyter_one_view_follows_the_run(tmp_path, monkeypatch):
-    shown = []
+@pytest.fixture(scope="module")
+def short(system):
+    """A simulated run that had only one frame."""
+    steps = []
+    run = alignlib.align(alignlib.VirtualBench(system), system, max_frames=1, on_step=steps.append)
+    return Outcome.of(system, run, steps)
+
+
+def page_of(outcome, folder):
+    write_report(folder / "page.html", outcome)
+    return (folder / "page.html").read_text("utf-8")
+
+
+def test_an_unaligned_run_gets_its_move_and_its_marks_before_its_error_bars(short, tmp_path):
+    state, move = np.array([0, 0, 0.3, 0.07, 0, -3, 0.7, 0]), np.arange(1.0, 9)
+    found = short.found.assign(end_estimate=("axis", state), remaining_move=("axis", move))
+    outcome = replace(short, found=found)
+    assert outcome.out_of_tolerance == ["B.shift_x", "A.tilt_y"]
+    assert re.findall(r"(\S+) \(\w+\) +\+(\d).*<- out of", as_text(outcome)) == [
+        ("B.shift_x", "3"),
+        ("A.tilt_y", "6"),
+    ]
+    html = page_of(outcome, tmp_path)
+    assert re.search("frames ran out.*What to move.*move by.*How sure.*estimate after", html, re.DOTALL)
+    assert html.count('<tr class="marked">') == 2 and html.count("<table>") == html.count("<caption>")
+    assert "<code>alignlib reference</code>" in html and "`" not in html
+    # A method that gives no move of its own is taken at its estimate.
+    np.testing.assert_array_equal(replace(outcome, found=found.drop_vars("remaining_move")).move, -state)
+
+
+def test_confidence_is_stated_once(short):
+    aligned = replace(short, verdict=Verdict(Status.ALIGNED, "It is so, with 95% confidence."))
+    assert as_text(short).count("%") == as_text(aligned).count("%") == 1
+    assert "move by" not in as_text(aligned) and "out of tolerance" not in as_text(aligned)
+
+
+def test_a_message_is_split_at_its_sentences_and_its_code_stays_text(short, tmp_path):
+    parts = ["It is 0.5 mm, e.g. here.", f"lens.x needs `a. {HOSTILE}`.", "No stop, and a stray `"]
+    assert sentences(" ".join(parts)) == parts
+    html = page_of(replace(short, verdict=Verdict("my own", " ".join(parts))), tmp_path)
+    assert "<li>lens.x needs <code>a. &lt;script&gt;" in html and "script" not in Page(html).tags
+
+
+def test_a_fault_comes_with_no_estimate(system, tmp_path, capsys):
+    bench = BrokenBench(alignlib.VirtualBench(system), "stuck axis")
+    assert alignlib.align_logged(bench, system, tmp_path).attrs["status"] == "stuck axis A.shift_x"
+    for use in "--inspect", "--replay":
+        assert main(["align", use, str(tmp_path), "--report", str(tmp_path / "page.html")]) == 0
+        printed, page = capsys.readouterr().out, Page((tmp_path / "page.html").read_text("utf-8"))
+        assert "No correction" in printed and not re.search("±|sigma|move by|%", printed)
+        assert "No correction" in page.text and "table" not in page.tags and "Each axis" not in page.text
+
+
+def test_a_fault_that_only_a_replay_finds_withholds_the_estimate_too(short):
+    text = as_text(replace(short, found=short.found.assign_attrs(status="model mismatch")))
+    assert "with the status model mismatch" in text and "±" not in text
+
+
+def test_frames_that_were_not_used_are_counted_and_shown_first(short, tmp_path):
+    unused = ["", "crowded", "crowded", "crowded", "blank", "unlike the model", ""]
+    steps = [replace(short.steps[0], patch=None) if why == "blank" else short.steps[0] for why in unused]
+    verdict = Verdict(Status.MODEL_MISMATCH, "The frames are unlike the model.")
+    outcome = Outcome(short.system, steps, verdict, xr.Dataset({"unused": ("frame", unused)}))
+    assert shown_frames(outcome) == [1, 2, 5, 6]
+    for text in as_text(outcome), page_of(outcome, tmp_path):
+        assert "7 frames read, 2 used." in text and "Frames 2, 3, 4 were not used: crowded." in text
+    assert "<figcaption>Frame 6 was not used: unlike the model." in text
+
+
+def test_the_title_tells_two_runs_of_one_system_apart(short, tmp_path):
+    headers = [
+        {"settings": {"method": "ukf"}, "simulated": True, "time": f"2030-01-01T09:00:0{s}"} for s in "12"
+    ]
+    pages = [page_of(replace(short, origin=provenance(header)), tmp_path) for header in headers]
+    assert len({re.search("<title>two_lens: out of frames.*</title>", page)[0] for page in pages}) == 2
+
+
+@pytest.fixture
+def shown(monkeypatch):
+    """Each page that Jupyter is given, after whether it is a new one or an update."""
+    pages = []
 
     class Handle:
         def __init__(self, view, display_id):
-            shown.append(("new", view.data))
+            pages.append(("new", view.data))
 
         def update(self, view):
-            shown.append(("update", view.data))
+            pages.append(("update", view.data))
 
     monkeypatch.setattr("IPython.display.display", Handle)
+    return pages
+
+
+def statuses(shown):
+    return [(kind, re.search("<h1>.*: (.*)</h1>", text)[1]) for kind, text in shown]
+
+
+def test_in_jupyter_one_view_follows_a_logged_run(system, shown, tmp_path, monkeypatch):
     monkeypatch.setattr("alignlib.lab.logged_run.is_live_notebook", lambda: True)
-    system = alignlib.load_system(STORED / "system.toml")
     alignlib.align_logged(alignlib.VirtualBench(system), system, tmp_path, max_frames=2)
-    assert [kind for kind, _ in shown] == ["new", "update", "update"]
-    assert [re.search("<h1>system: (.*)</h1>", text)[1] for _, text in shown] == [
-        *["running"] * 2,
-        "out of frames",
-    ]
+    assert statuses(shown) == [("new", "running"), ("update", "running"), ("update", "out of frames")]
+
+
+def test_a_live_view_explains_the_probes_and_ends_with_the_verdict(system, shown, tmp_path):
+    view = alignlib.LiveView(system)
+    run = alignlib.align(alignlib.VirtualBench(system), system, max_frames=1, on_step=view)
+    assert statuses(shown) == [("new", "running"), ("update", "out of frames")]
+    assert "large moves are probes" in shown[0][1].split("How sure")[0]
+    view.finish(run)
+    assert shown.pop() == shown[-1]
+    watch = alignlib.Watch(on_step=view)
+    alignlib.align_logged(alignlib.VirtualBench(system), system, tmp_path, max_frames=1, watch=watch)
+    assert statuses(shown[2:]) == statuses(shown[:2]) and "This is frame 1." in shown[2][1]

@@ -99,7 +99,9 @@ def test_the_command_prints_a_correction_and_keeps_a_report(telescope, tmp_path,
         "file;secondary.shift_x;secondary.shift_y;secondary.shift_z (um)\na.npy;0;0;500\nb.npy;0;0;-500\n"
     )
     assert main(["estimate", "observatory", str(table), "--log", str(tmp_path / "kept")]) == 0
-    correction = capsys.readouterr().out.splitlines()[3].split()[-3]
+    printed = capsys.readouterr().out
+    assert printed.startswith("Status: estimated.") and "2 frames read, 2 used." in printed
+    correction = printed.split("secondary.shift_z (mm)")[1].split()[0]
     assert 0.2 < float(correction) < 0.8
     assert main(["report", str(tmp_path / "kept"), "--out", str(page := tmp_path / "again.html")]) == 0
     assert page.read_bytes() == (tmp_path / "kept" / "report.html").read_bytes()
