@@ -81,7 +81,7 @@ class Outcome:
             return None
         own = [self.found[name].values for name in ("correction", "remaining_move") if name in self.found]
         move = own[0] if own else -self.last[0]
-        return move if np.isfinite(move).all() else None
+        return move if np.isfinite(move).all() and not np.allclose(move, 0) else None
 
     @property
     def out_of_tolerance(self) -> list[str]:

@@ -78,6 +78,7 @@ def _contents(outcome: Outcome) -> dict[str, Any]:
         "message": verdict_lines(outcome),
         "sections": sections(outcome),
         "probes": "" if outcome.is_estimate else PROBES,
+        "lacks_flaws": "flaw_estimate" not in outcome.found and not outcome.system.sees_star,
         "flaws": flaw_table(outcome),
         "grounds": grounds,
         "pictures": pictures(outcome),

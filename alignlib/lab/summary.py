@@ -31,7 +31,14 @@ class Section:
 def verdict_lines(outcome: Outcome) -> list[str]:
     """The verdict's message, a sentence at a time, without what the sections say."""
     message = outcome.verdict.message.removesuffix(reference_warning(outcome.system))
-    return [sentence for sentence in sentences(message) if not _UNUSED_FRAME.fullmatch(sentence)]
+    kept = [sentence for sentence in sentences(message) if not _UNUSED_FRAME.fullmatch(sentence)]
+    return [line for sentence in kept for line in _items(sentence)]
+
+
+def _items(sentence: str) -> list[str]:
+    """A long list, as of combinations of axes, gets a line for each item."""
+    is_list = len(sentence) > _WIDTH and "; " in sentence and "`" not in sentence
+    return re.split("(?<=[:;]) ", sentence) if is_list else [sentence]
 
 
 def sections(outcome: Outcome) -> list[Section]:
@@ -75,7 +82,8 @@ def _advice(outcome: Outcome) -> list[str]:
     if move is None:
         return ["No correction is given, since the frames support none."]
     if cause == Status.UNDETERMINED:
-        return ["This move corrects only what the frames could tell, so it may not align the bench."]
+        partial = "This move corrects only what the frames could tell, so it may not align the bench."
+        return [partial] + ["The best next frame, given below, would tell more."] * outcome.is_estimate
     if marked := outcome.out_of_tolerance:
         verb = "is" if len(marked) == 1 else "are"
         return [f"By the estimate, {len(marked)} of {len(move)} axes {verb} out of tolerance."]

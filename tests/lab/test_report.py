@@ -120,6 +120,14 @@ def test_a_message_is_split_at_its_sentences_and_its_code_stays_text(short, tmp_
     assert "<li>lens.x needs <code>a. &lt;script&gt;" in html and "script" not in Page(html).tags
 
 
+def test_an_undetermined_run_lists_what_is_open_and_gives_no_empty_move(short):
+    verdict = Verdict(Status.UNDETERMINED, f"These frames cannot tell: {'; '.join(['+1 mm A.shift_x'] * 7)}.")
+    text = as_text(
+        replace(short, verdict=verdict, found=short.found.assign(remaining_move=("axis", [0] * 8)))
+    )
+    assert text.count("\n  +1 mm A.shift_x") == 7 and "No correction" in text and "move by" not in text
+
+
 def test_a_fault_comes_with_no_estimate(system, tmp_path, capsys):
     bench = BrokenBench(alignlib.VirtualBench(system), "stuck axis")
     assert alignlib.align_logged(bench, system, tmp_path).attrs["status"] == "stuck axis A.shift_x"
