@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 import alignlib
+from alignlib.simulation.unmodelled import OddBench, unit_offsets
 
 SUFFIXES = (".pgm", ".png", ".tif", ".npy")
 
@@ -28,20 +29,20 @@ class RealPattern:
 
     def laid_on(self, light):
         """`light` [row, column] times the pattern, which moves and stretches with the spot."""
-        offsets = np.indices(light.shape).reshape(2, -1).astype(float)
-        weights = light.ravel() / light.sum()
-        offsets -= (offsets @ weights)[:, None]
-        variances, directions = np.linalg.eigh(offsets * weights @ offsets.T)
-        unit = directions / np.sqrt(variances) @ directions.T @ offsets
-        cells = (unit - self.unit[0]) / (self.unit[1] - self.unit[0])
-        return light * ndimage.map_coordinates(self.ratio, cells, order=1, cval=1).reshape(light.shape)
+        cells = (unit_offsets(light) - self.unit[0]) / (self.unit[1] - self.unit[0])
+        return light * ndimage.map_coordinates(self.ratio, cells, order=1, cval=1)
 
 
-class RealBeamBench(alignlib.VirtualBench):
-    def __init__(self, system, path, seed):
-        self.real = RealPattern(path)
-        super().__init__(system, "lab", seed)
+class RealBeam(OddBench):
+    """The seeds take the frames in `paths` in turn."""
 
-    def _light(self, camera, state, flaws):
-        light, origin = super()._light(camera, state, flaws)
-        return (self.real.laid_on(light) if light.size else light), origin
+    def __init__(self, paths, system, seed):
+        self._real = RealPattern(paths[seed % len(paths)])
+        super().__init__(system, seed)
+
+    def spoilt(self, light, origin):
+        return self._real.laid_on(light)
+
+
+def frames_in(folder):
+    return sorted(path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES)

@@ -11,7 +11,9 @@ from alignlib.estimation.findings import reference_warning
 from alignlib.estimation.forecast import job_forecast
 from alignlib.estimation.observability import describe, visibility
 from alignlib.estimation.tolerance import coarse_axes, is_attainable, loosest_axes
+from alignlib.estimation.verdict import blindness
 from alignlib.optics.field import GOOD_WAVES, off_axis_error, widest_field_deg
+from alignlib.optics.harm import MOST_LOST, harm_of, light_lost, turns_too_far
 from alignlib.optics.job import (
     aims_beam,
     job_errors,
@@ -101,17 +103,21 @@ def image_report(system: System, defaults: set[str], field_deg: float | None) ->
         half = combination[None] / 2
         harms = [_harm_to_beam(system, half)] if aims_beam(system) else []
         harms += [cost(half)] if is_imager else []
-        yield (
-            f"Invisible: {describe(system, combination)}. Alignment leaves this alone. Half that much adds "
-            f"{'; and '.join(harms)}."
-        )
+        words = f"Half that much adds {'; and '.join(harms)}."
+        if (lost := light_lost(system, combination)) > MOST_LOST:
+            words = f"That much blocks {lost:.0%} of the light, which matters."
+        if harm_of(system, combination):
+            words += ' So a run ends as "undetermined" at best.'
+        yield f"Invisible: {describe(system, combination)}. Alignment leaves this alone. {words}"
+    if blindness(system):
+        yield "Warning: no axis is visible, so `alignlib align` will refuse to move."
+        return
     if not len(seen.invisible):
         yield "No combination of axes is invisible."
     visible = np.eye(len(ranges)) - (seen.invisible / ranges).T @ (seen.invisible / ranges)
     variances, directions = np.linalg.eigh(visible @ (seen.covariance / np.outer(ranges, ranges)) @ visible)
-    if len(seen.invisible) < len(ranges):
-        weakest, left = describe(system, directions[:, -1] * ranges), variances[-1] ** 0.5
-        yield f"The hardest combination to set is {weakest}: {left:.1%}{mark} of that is left."
+    weakest, left = describe(system, directions[:, -1] * ranges), variances[-1] ** 0.5
+    yield f"The hardest combination to set is {weakest}: {left:.1%}{mark} of that is left."
     if with_default_tolerance(system).has_job_tolerance or aims_beam(system):
         lab, best = (_listed(job_forecast(system, bench), mark) for bench in ("lab", "rough"))
         yield f"A run in a lab leaves, as an RMS: {lab}. At best it leaves: {best}."
@@ -128,9 +134,7 @@ def _harm_to_beam(system: System, state: Array) -> str:
     """What one `state` (1, axes) does to a beam whose pointing is the aim."""
     errors = job_errors(system, state)
     added = {term: float(errors[term][0]) for term in job_terms(system) if term != "out of round (%)"}
-    # A turn counts if it would take the beam out of its place within a metre.
-    allowed = with_default_tolerance(system).tolerance_pointing_mm or system.camera.pixel_mm
-    if errors["angle (µrad)"][0] > 1000 * allowed:
+    if turns_too_far(system, errors["angle (µrad)"][0]):
         return f"{_listed(added)}: that matters, since the beam's pointing is the job"
     is_harmed = errors["wavefront (waves)"][0] > GOOD_WAVES
     return f"{_listed(added)}: that {'matters to' if is_harmed else 'does not harm'} the beam"

@@ -11,6 +11,7 @@ from alignlib.control.homing import Homing
 from alignlib.control.inquiry import Inquiry
 from alignlib.control.policy import Course, Policy
 from alignlib.control.probing import Probing, RandomProbing
+from alignlib.control.refusal import Refusal
 from alignlib.control.search import Search
 from alignlib.errors import AlignError
 from alignlib.estimation.tracker import Tracker
@@ -30,7 +31,9 @@ INGREDIENTS = {
         "pattern",
         "slide",
         "coma",
+        "lopsided",
         "cross-talk",
+        "drag",
         "drift",
         "fringes",
         "jitter",
@@ -73,6 +76,7 @@ class ActiveMethod:
         self.measurement_names, self._is_wary = bench_model.sensor.names, "fault checks" not in off
         self._course = Course(Tracker(bench_model, scales, self._is_wary, calibration), limits, rng)
         self.policies: list[Policy] = [  # the first that has something to say decides
+            Refusal(),
             Search(),
             Inquiry(),
             RandomProbing() if "chosen probes" in off else Probing(),

@@ -11,14 +11,22 @@ from alignlib.estimation.findings import found_flaws
 from alignlib.estimation.observability import as_combinations, describe, visibility, visible_projection
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.probes import best_probe
+from alignlib.estimation.table_slips import find_table_slip
 from alignlib.estimation.tracker import Tracker
 from alignlib.estimation.unknowns import BenchModel
-from alignlib.estimation.verdict import diagnose
+from alignlib.estimation.verdict import blindness, diagnose
 from alignlib.method import Belief, Patches, Status, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
 from alignlib.sensors.choice import sensor_of
-from alignlib.terms.scales import START
+from alignlib.terms.scales import SLIP, START
+
+_WILD = 3.1  # spreads above a scale's typical size, which one sound bench in 1000 exceeds
+_UNRELATED = Verdict(
+    Status.MODEL_MISMATCH,
+    "The frames differ far more than the readings explain. Check that every row of the table belongs to its "
+    "frame, and check its units. Otherwise the beam or a mount moved between the frames.",
+)
 
 
 class SavedFrames:
@@ -55,8 +63,10 @@ class SavedFrames:
         if posterior is None:
             verdict = self._objection() or self._no_usable_frame()
             return Verdict(verdict.cause, f"{verdict.message}{remark}")
-        if doubt := self._objection() or diagnose(system, posterior):
+        if doubt := self._objection() or _contradiction(system, posterior):
             return Verdict(doubt.cause, f"{doubt.message} Do not trust the estimate.{remark}", doubt.axes)
+        if refusal := blindness(system):
+            return refusal
         status, words = (
             Status.ESTIMATED,
             "These frames determine every combination of axes that the optics show.",
@@ -111,6 +121,22 @@ class SavedFrames:
         return best_probe(
             posterior.fit, lambda place: np.nan_to_num(place * ranges - state), visible, self._rng
         )[0]
+
+
+def _contradiction(system: System, posterior: Posterior) -> Verdict | None:
+    """A run would probe a doubt until it was settled. Here a bench that is too odd is itself the finding.
+
+    The slip is left out, since a system file's default for it is often too small.
+    """
+    scales = posterior.fit.scales.items()
+    is_wild = any(
+        each.can_hide_a_fault and each != SLIP and each.excess(size) > _WILD for each, size in scales
+    )
+    doubt = diagnose(system, posterior)
+    if not (doubt or is_wild):
+        return None
+    slip = find_table_slip(posterior.unknowns.model, posterior.history)
+    return slip or (doubt if doubt and (not is_wild or doubt.cause == Status.MODEL_MISMATCH) else _UNRELATED)
 
 
 def _listed(unused: list[str]) -> str:

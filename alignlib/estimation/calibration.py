@@ -16,6 +16,7 @@ _KEPT = 18  # the latest stops, since each costs time at every step
 _SOUND = (
     Status.ALIGNED,
     Status.UNCERTAIN,
+    Status.UNDETERMINED,
     Status.OUT_OF_FRAMES,
     Status.UNFINISHED,
     Status.TRAVEL_LIMIT,

@@ -56,6 +56,13 @@ class History:
         latest = np.maximum.accumulate((self.moves != 0) * np.arange(len(self))[:, None])
         return np.sign(np.take_along_axis(self.moves, latest, axis=0))
 
+    @cached_property
+    def since_turning(self) -> Array:
+        """(stops, axes) how far each axis has gone since it last turned around, or first moved."""
+        distance = np.abs(self.moves).cumsum(axis=0)
+        has_turned = np.diff(self.direction, axis=0, prepend=0) != 0
+        return distance - np.maximum.accumulate(has_turned * (distance - np.abs(self.moves)))
+
     def stops(self, start: int = 0) -> Stops:
         """The stops that were made, from the index `start` on."""
         index = np.arange(start, len(self))

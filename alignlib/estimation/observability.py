@@ -18,12 +18,25 @@ from alignlib.runtime.chunk_store import kept
 from alignlib.runtime.progress import counted
 from alignlib.sensors.choice import sensor_of
 from alignlib.sensors.sensor import Sensor
-from alignlib.terms.scales import AIR, COMA, FRINGES, JITTER, PATTERN, PIVOTS, SCATTER, SLIDE, START, Scales
+from alignlib.terms.scales import (
+    AIR,
+    COMA,
+    FRINGES,
+    JITTER,
+    LOPSIDED,
+    PATTERN,
+    PIVOTS,
+    SCATTER,
+    SLIDE,
+    START,
+    Scales,
+)
 
 # The scales, where they are not the typical ones, that a run ends with on each kind of simulated bench.
 _QUIET = {
     PATTERN: 2e-4,
     SLIDE: 2e-4,
+    LOPSIDED: 2e-4,
     COMA: 0.003,
     PIVOTS: 1.0,
     FRINGES: 1e-4,

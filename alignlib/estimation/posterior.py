@@ -54,7 +54,7 @@ class Posterior:
     def state(self, stop: int = -1) -> tuple[Array, Array]:
         """The state (axes,) at a stop, and its covariance."""
         mean, covariance = self._latest if stop == -1 else self.fit.state(stop)
-        return mean, covariance + self.ambiguity
+        return mean, covariance * self.fit.overconfidence + self.ambiguity
 
     def term(self, name: str) -> tuple[Array, Array]:
         """One term's unknowns, and their standard deviations."""

@@ -82,6 +82,14 @@ class Problem:
             values[touched] = self.fault.misreading.undone(values[touched])
         return np.append(self.fold.values, values[:, self.used])
 
+    @property
+    def log_magnification(self) -> float:
+        """The log of the factor by which undoing a misreading has spread out all the `readings`."""
+        if not self.fault.misreading:
+            return 0.0
+        count = (self.seen >= self.fault.onset).sum() * self.used.sum()
+        return float(count * np.log(self.fault.misreading.magnification))
+
     def noise_covariance(self, scales: Scales) -> Array:
         """Of all that θ leaves out, (rows, rows)."""
         sensor, sigma = self.model.sensor, self.history.noise[self.seen]

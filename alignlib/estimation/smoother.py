@@ -16,6 +16,7 @@ from alignlib.terms.scales import Scale, Scales
 
 _CONVERGED = 1.0  # in χ²: the step that is left is then under one σ, and the linear solution still takes it
 _SHORT = 0.05  # half ranges. So short a step changes the slopes by about this share, so they are kept
+_FEWEST_LEFT_OUT = 3  # frames. With fewer, one frame is not predicted by others but by the prior
 _HALVINGS = 3  # of a step that makes things worse
 
 
@@ -77,7 +78,26 @@ class Fit:
 
     @property
     def minus_2_log_evidence(self) -> float:
-        return self.chi2 + 2 * float(np.log(np.diag(self._root)).sum())
+        return self.chi2 + 2 * float(np.log(np.diag(self._root)).sum() - self.problem.log_magnification)
+
+    @cached_property
+    def overconfidence(self) -> float:
+        """The factor, 1 or more, by which the latest state's variance is too small. This is a jackknife.
+
+        Leaving out a frame changes the estimate, by as much as the other frames fail to predict that one.
+        The model says how large those changes should be.
+        """
+        problem, effect = self.problem, self.problem.unknowns.to_states[-1]
+        if (stops := len(problem.seen)) < _FEWEST_LEFT_OUT:
+            return 1.0
+        own, each = slice(len(problem.fold.values), None), (stops, int(problem.used.sum()))
+        gain = (effect * self.prior**2) @ self.jacobian.T @ self._inverse[:, own]
+        gain = (gain / np.sqrt(np.diag(self.covariance_of(effect)).clip(1e-30))[:, None]).reshape(-1, *each)
+        left_out = np.linalg.inv(np.einsum("kikj->kij", self._inverse[own, own].reshape(2 * each)))
+        changes = np.einsum("aki,kij,kj->ak", gain, left_out, self._weights[own].reshape(each))
+        return max(
+            float((changes**2).sum() / np.einsum("aki,kij,akj->", gain, left_out, gain).clip(1e-30)), 1
+        )
 
     @cached_property
     def sigma(self) -> Array:

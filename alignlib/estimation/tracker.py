@@ -16,6 +16,8 @@ from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.unknowns import BenchModel
 from alignlib.method import Belief, Patches
 from alignlib.optics.job import with_default_tolerance
+from alignlib.sensing.locate import Patch
+from alignlib.sensors.sensor import Artifact, Reading
 from alignlib.terms.scales import START, Scales
 
 _STALE = 10.0  # χ² for each value of a new frame. It then misses the calibration by about 3σ in every one
@@ -30,6 +32,7 @@ class Tracker:
         self._scatters: list[Array] = []  # one for each stop with several exposures
         self._calibration = "none"
         self.objections: list[str] = []  # for each stop: how its frame is unlike the model's, if it is
+        self._artifacts: dict[int, Artifact | None] = {}  # by camera, from its first usable frame
         self._remarks: dict[str, None] = {}  # the sensor's, each once
         self._before: Posterior | None = None
         self.posterior: Posterior | None = None  # once this run has seen the spot
@@ -95,9 +98,8 @@ class Tracker:
 
     def _measured(self, patches: Patches) -> Array:
         """The values and their noise, (2, names). An objection on one camera spoils the whole stop."""
-        sensor, views = self.model.sensor, self._system.views
-        found = np.full((2, len(patches), len(sensor.quantities)), [[[np.nan]], [[0.0]]])
-        readings = {at: sensor.measure(views[at], patch) for at, patch in enumerate(patches) if patch}
+        found = np.full((2, len(patches), len(self.model.sensor.quantities)), [[[np.nan]], [[0.0]]])
+        readings = {camera: self._read(camera, patch) for camera, patch in enumerate(patches) if patch}
         self.objections.append(next((each.objection for each in readings.values() if each.objection), ""))
         if not self.objections[-1]:
             for camera, reading in readings.items():
@@ -107,6 +109,14 @@ class Tracker:
             if len(scatters) == len(patches):
                 self._scatters.append(np.concatenate(scatters))
         return found.reshape(2, -1)
+
+    def _read(self, camera: int, patch: Patch) -> Reading:
+        sensor, view = self.model.sensor, self._system.views[camera]
+        artifact = self._artifacts[camera] if camera in self._artifacts else sensor.artifact(view, patch)
+        reading = sensor.measure(view, artifact.removed_from(patch) if artifact else patch)
+        if not reading.objection:
+            self._artifacts[camera] = artifact
+        return replace(reading, remark=f"{artifact.remark} {reading.remark}".strip()) if artifact else reading
 
     def _frame_noise(self) -> Array:
         """The 1σ of each value in one capture, pooled over the stops."""

@@ -14,9 +14,10 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.estimation.history import History
 from alignlib.optics.flaws import flaw_names
+from alignlib.optics.system import System
 from alignlib.sensors.sensor import Misreading, Sensor
 from alignlib.terms.scales import SLIP, START, TYPICAL, Scales
-from alignlib.terms.stages import FaultyGains, Jumps, stage_terms
+from alignlib.terms.stages import FaultyGains, Jumps, possible_lag, stage_terms
 from alignlib.terms.term import Stops, Term
 
 
@@ -96,7 +97,7 @@ class Unknowns:
             *model.terms,
             FaultyGains(fault.axes, fault.onset, history.moves[: fault.onset].sum(axis=0)),
             Jumps("starts", START, starts, np.tile(system.half_ranges, (len(starts), 1))),
-            _slips(history, system.move_noise, folded),
+            _slips(history, system, folded),
         ]
         self.terms = {term.name: term for term in terms}
         self.sigma = np.concatenate([term.sigma for term in terms])
@@ -166,9 +167,15 @@ class Unknowns:
         return whole
 
 
-def _slips(history: History, move_noise: Array, folded: int) -> Jumps:
-    """An axis that is not moved does not slip, and a new start takes the place of a slip."""
-    variance = (move_noise * (history.moves != 0) * ~history.knocked[:, None]) ** 2
+def _slips(history: History, system: System, folded: int) -> Jumps:
+    """An axis that is not moved does not slip, and a new start takes the place of a slip.
+
+    A short move may end inside the backlash. That spoils it, and the next one, which makes up the rest.
+    """
+    lag = possible_lag(system, history.since_turning)
+    lost = np.minimum(np.hypot(lag, np.vstack([0 * lag[:1], lag[:-1]])), np.abs(history.moves))
+    variance = system.move_noise**2 + lost**2
+    variance *= (history.moves != 0) * ~history.knocked[:, None]
     at = np.arange(max(folded - 1, 0), len(history))
     variance[at[0]] += variance[: at[0]].sum(axis=0)
     return Jumps("slips", SLIP, at, np.sqrt(variance[at]))

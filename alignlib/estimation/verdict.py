@@ -1,16 +1,19 @@
 """The verdicts: on a bench that is not sound, and on a sound one that has been brought home."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.estimation.findings import summary
-from alignlib.estimation.observability import visible_part
+from alignlib.estimation.observability import describe, visibility, visible_part
 from alignlib.estimation.posterior import Posterior
+from alignlib.estimation.smoother import Fit
 from alignlib.estimation.stopping import CONFIDENCE
 from alignlib.estimation.tolerance import coarse_axes, loosest_axes
 from alignlib.method import Status, Verdict
+from alignlib.optics.harm import harm_of
 from alignlib.optics.job import with_default_tolerance
 from alignlib.optics.system import System
 
@@ -28,6 +31,9 @@ MISMATCH = Verdict(
 def diagnose(system: System, posterior: Posterior) -> Verdict | None:
     """What is wrong with the bench, if anything is."""
     fault, (gains, sigma) = posterior.fault, posterior.gains()
+    is_misread = fault.misreading and posterior.fit.is_consistent
+    if not is_misread and (objection := _objection(posterior.fit)):
+        return Verdict(Status.MODEL_MISMATCH, objection)
     if not posterior.fit.is_consistent:
         return MISMATCH
     if fault.misreading:
@@ -43,6 +49,37 @@ def diagnose(system: System, posterior: Posterior) -> Verdict | None:
         )
     frame = fault.onset - posterior.history.first + 1
     return replace(verdict, message=verdict.message + f" It shows from frame {frame} on." * (frame > 2))
+
+
+def _objection(fit: Fit) -> str:
+    """The sensor's, if it holds both on the bench as the system file has it and at an estimate that fits."""
+    problem = fit.problem
+    objection = partial(problem.model.sensor.objection_to, problem.history.readings[problem.seen])
+    words = objection(problem.points(0 * fit.theta))
+    return objection(problem.points(fit.theta)) if words and fit.is_consistent else words
+
+
+def blindness(system: System) -> Verdict | None:
+    """The verdict on a system with no visible axis."""
+    if len(visibility(system).invisible) < len(system.axes):
+        return None
+    return Verdict(
+        Status.UNDETERMINED,
+        "No axis of this system changes the frames enough to be measured, so they cannot align it. "
+        "`alignlib check` says what its cameras can see.",
+    )
+
+
+def _unseen_harm(system: System) -> Verdict | None:
+    """The verdict on a bench that is aligned as far as can be seen, if what cannot be seen matters."""
+    for combination in visibility(system).invisible:
+        if harm := harm_of(system, combination):
+            return Verdict(
+                Status.UNDETERMINED,
+                f"All that the frames show is aligned, but none can show {describe(system, combination)}, "
+                f"which may {harm}. Set that by other means, or see `alignlib check` for a second camera.",
+            )
+    return None
 
 
 def conclude(
@@ -62,7 +99,8 @@ def _outcome(
     coarse = tuple(coarse_axes(system, noise))
     if is_aligned and not (coarse and after > before):
         judged = "The beam" if with_default_tolerance(system).has_job_tolerance else "Every visible axis"
-        return Verdict(Status.ALIGNED, f"{judged} is within its tolerance, with {CONFIDENCE:.0%} confidence.")
+        message = f"{judged} is within its tolerance, with {CONFIDENCE:.0%} confidence."
+        return _unseen_harm(system) or Verdict(Status.ALIGNED, message)
     if (past_limits > np.maximum(noise, sigma)).any():
         name = system.axes[np.argmax(past_limits / noise)]
         message = f"Alignment lies past the limit of {name}: reseat its mount."

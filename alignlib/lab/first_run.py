@@ -11,6 +11,7 @@ from alignlib.arrays import Array
 from alignlib.control.screening import frames_of
 from alignlib.errors import NoSpotError
 from alignlib.estimation.unknowns import BenchModel
+from alignlib.estimation.verdict import blindness
 from alignlib.estimation.wiring import Swing, Wiring, with_learnt_scales
 from alignlib.lab.camera import Orientation
 from alignlib.optics.system import Camera, System
@@ -54,6 +55,8 @@ class _Unusable(Exception):
 def check_bench(bench: Any, model: Model | System) -> Report:
     """Swing each axis by up to half its training range each way, and leave it where it was."""
     system = system_of(model)
+    if verdict := blindness(system):
+        return Report((verdict.message,))
     room = abs(getattr(bench, "limits", np.inf) - getattr(bench, "position", np.zeros((2, 1)))).min(axis=0)
     swings = np.minimum(
         system.half_ranges / 2, np.minimum(0.9 * room, getattr(bench, "max_step", np.inf) / 2)

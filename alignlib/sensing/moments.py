@@ -63,15 +63,23 @@ class Moments:
 
 def measure_moments(system: System, patch: Patch) -> Moments:
     """The moments of the spot in a patch of a camera's frame."""
-    light = light_of(patch.counts)
-    light -= _background(light)
-    values, cell = _of_image(light, nominal_size(system), _least_size(system))
+    return moments_of_light(system, above_background(light_of(patch.counts)), patch.origin)
+
+
+def above_background(light: Array) -> Array:
+    """`light` [row, column] less the plane through its borders."""
+    return light - _background(light).astype(light.dtype)
+
+
+def moments_of_light(system: System, light: Array, origin: tuple[int, int]) -> Moments:
+    """The same for a patch's light above its background, whose first column and row are `origin`."""
+    values, cell = _of_image(light, nominal_size(system), least_size(system))
     # Either can only overstate the noise: the camera's gain may be a default, and fringes look like grain.
     grain = np.pad(np.diff(np.diff(light, 2, axis=0), 2, axis=1) ** 2 / 36, 1)
     noise = _noise(light, np.array([system.camera.variance(light.clip(0)), grain]), values, cell).min(axis=0)
     center, size = values[POSITION], values[SIZE]
     room = min(center.min(), (np.array(light.shape[::-1]) - 1 - center).min()) / size
-    values[POSITION] += patch.origin - system.camera.axis_xy
+    values[POSITION] += origin - system.camera.axis_xy
     # Light lost past the sensor's edge spoils every moment.
     cut = min(light.shape) < patch_size(system)
     return Moments(values, np.hypot(noise, cut * 3 * size * np.exp(-(max(room, 0) ** 2) / 2)))
@@ -79,7 +87,7 @@ def measure_moments(system: System, patch: Patch) -> Moments:
 
 def plain_moments(system: System, counts: Array) -> Array:
     """The moments (NAMES,) of a patch's counts, from its first pixel and with no estimate of their noise."""
-    return _of_image(counts - _background(counts), nominal_size(system), _least_size(system))[0]
+    return _of_image(counts - _background(counts), nominal_size(system), least_size(system))[0]
 
 
 def field_response(points: Array, share: Array, fields: Array) -> Array:
@@ -97,7 +105,19 @@ def field_response(points: Array, share: Array, fields: Array) -> Array:
 
 def predict_moments(system: System, states: Array, flaws: Array | None = None) -> Array:
     """The noise-free moments (n, NAMES) for `states` (n, axes), by diffraction."""
-    sampling, size, least = choose_sampling(system), nominal_size(system), _least_size(system)
+    spots, stride, corners = modelled_spots(system, states, flaws)
+    moments = stride * np.array([moments for _, moments in spots])
+    moments[:, POSITION] += corners
+    return moments
+
+
+def modelled_spots(
+    system: System, states: Array, flaws: Array | None
+) -> tuple[list[tuple[Array, Array]], int, Array]:
+    """Each state's light and its moments, on every `stride`th pixel. Then that stride, and where (n, 2) the
+    first of those pixels lies from the reference pixel.
+    """
+    sampling, size, least = choose_sampling(system), nominal_size(system), least_size(system)
     # Moments need no finer pixels than the finest fringe that the beam can make.
     finest_mm = np.pi / (wavenumber(system) * sampling.half_angle)
     stride = max(1, int(min(finest_mm / system.camera.pixel_mm, least / 4)))
@@ -106,10 +126,10 @@ def predict_moments(system: System, states: Array, flaws: Array | None = None) -
     if not sampling.is_debye:  # nor do they feel the finest fringes of an edge
         sampling = replace(sampling, grid=256)
     frames, centers = render_windows(coarse, states, covering(coarse, sampling, states, flaws, room=0), flaws)
-    lights = (frame - _background(frame) for frame in frames)
-    moments = stride * np.array([_of_image(light, size / stride, least / stride)[0] for light in lights])
-    moments[:, POSITION] += centers / system.camera.pixel_mm - stride * (sampling.window - 1) / 2
-    return moments
+    spots = [
+        (light, _of_image(light, size / stride, least / stride)[0]) for light in map(above_background, frames)
+    ]
+    return spots, stride, centers / system.camera.pixel_mm - stride * (sampling.window - 1) / 2
 
 
 def moments_of(xy: Array, light: Array, center: Array, size: float, precision: float = 1e-5) -> Array:
@@ -182,7 +202,7 @@ def typical_noise(system: System) -> Array:
     aligned = np.zeros((1, len(system.axes)))
     light = render_windows(system, aligned, choose_sampling(system))[0][0]
     light *= 2.0**15 / light.max()
-    found = _of_image(light, nominal_size(system), _least_size(system))
+    found = _of_image(light, nominal_size(system), least_size(system))
     return _noise(light, system.camera.variance(light)[None], *found)[0]
 
 
@@ -196,7 +216,8 @@ def by_camera(values: Array) -> Array:
     return values.reshape(*values.shape[:-1], values.shape[-1] // len(NAMES), len(NAMES))
 
 
-def _least_size(system: System) -> float:
+def least_size(system: System) -> float:
+    """The same in its narrow direction."""
     return float(spot_radii_mm(system)[0] / system.camera.pixel_mm / 2)
 
 

@@ -5,7 +5,16 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.optics.paraxial import nominal
 from alignlib.optics.system import System
-from alignlib.sensing.moments import COMA, NAMES, POSITION, SIZE, by_camera, ripple_response, width_matrix
+from alignlib.sensing.moments import (
+    COMA,
+    NAMES,
+    POSITION,
+    SIZE,
+    WIDTHS,
+    by_camera,
+    ripple_response,
+    width_matrix,
+)
 from alignlib.sensors.ray_model import RayModel, ray_model
 from alignlib.terms import scales
 from alignlib.terms.term import Term
@@ -15,6 +24,9 @@ RADIANS = scales.COMA.typical / scales.PATTERN.typical  # of an aberration that 
 _WITH_SHAPE = 0.6  # the error that goes with a change of the spot's shape
 _IN_PLACE = 0.3  # the error in the spot's place
 _UNSHARED = 0.4  # the error that one camera does not share with the others
+# Off its center, coma adds defocus and astigmatism. These are the widths' changes for a unit of each, and the
+# scatter of offset over coma. Both were measured on the patterns of real lasers, laid on simulated spots.
+_OFF_CENTER, _UNTIED = np.array([0.92, 0.65, 0.65]), 0.5
 
 _LATTICE = np.mgrid[-16:16, 0:16].reshape(2, -1).T + 0.5  # radians a beam radius
 _WAVES = _LATTICE[(np.hypot(*_LATTICE.T) > 1) & (np.hypot(*_LATTICE.T) < 16)]
@@ -84,6 +96,25 @@ class SlidingPattern(_Pattern):
     def _functions(self, shape: Array) -> Array:
         first, second = self._PAIRS
         return np.dstack([shape[..., :3], shape[..., first] * shape[..., second]])
+
+
+class LopsidedBeam(Term):
+    """A beam that is brighter on one side has its center of light off its axis.
+
+    The frames show the optics' alignment to that center, so its offset passes for a shift. What gives it away
+    is a coma that grows with the spot, as the coma of a wavefront does not. The first two unknowns are that
+    coma along x and y, with the offset that usually goes with it. The other two are the rest of the offset.
+    """
+
+    name, scale, sigma = "lopsided", scales.LOPSIDED, np.ones(4)
+
+    def on_readings(self, values: Array) -> Array:
+        x, y = values[:, COMA].T
+        offset, skew = np.zeros((2, *values.shape, 2))
+        offset[:, POSITION] = width_matrix(values)
+        offset[:, WIDTHS] = np.array([[x, y], [x, -y], [y, x]]).transpose(2, 0, 1) * _OFF_CENTER[:, None]
+        skew[:, COMA] = values[:, SIZE, None, None] * np.eye(2)
+        return np.dstack([skew + offset, _UNTIED * offset])
 
 
 class SharedBlemishes(Term):

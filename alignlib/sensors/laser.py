@@ -10,10 +10,24 @@ from alignlib.arrays import Array
 from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.optics.system import System
 from alignlib.runtime.chunk_store import kept
+from alignlib.sensing.ghost import Ghost, find_ghost
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.moments import SIZE, measure_moments, predict_moments, typical_noise
-from alignlib.sensors.blemishes import RADIANS, BeamPattern, SharedBlemishes, SlidingPattern
+from alignlib.sensing.moments import (
+    POSITION,
+    SIZE,
+    above_background,
+    least_size,
+    moments_of_light,
+    predict_moments,
+    typical_noise,
+    width_matrix,
+)
+from alignlib.sensing.pixels import light_of
+from alignlib.sensing.portrait import portrait
+from alignlib.sensing.rivals import has_rival
+from alignlib.sensors.blemishes import RADIANS, BeamPattern, LopsidedBeam, SharedBlemishes, SlidingPattern
 from alignlib.sensors.fringes import BROAD, FringeNoise, Fringes
+from alignlib.sensors.likeness import objection_to_frame, objection_to_run
 from alignlib.sensors.sensor import Reading
 from alignlib.sensors.spot import SpotSensor
 from alignlib.terms.optics import OpticalFlaws
@@ -30,7 +44,18 @@ class LaserSpot(SpotSensor):
         return not system.sees_star
 
     def measure(self, view: System, patch: Patch) -> Reading:
-        return measure_moments(view, patch)
+        reading, image = _read(view, patch)
+        return replace(reading, objection=objection_to_frame(view, reading, image))
+
+    def artifact(self, view: System, patch: Patch) -> Ghost | None:
+        reading, image = _read(view, patch)
+        return find_ghost(image, width_matrix(reading.values))
+
+    def is_crowded(self, view: System, frame: Array, patch: Patch) -> bool:
+        return has_rival(frame, patch, least_size(view))
+
+    def objection_to(self, values: Array, points: Array) -> str:
+        return objection_to_run(self.system, values, points)
 
     def typical_noise(self) -> Array:
         return np.concatenate([typical_noise(view) for view in self.system.views])
@@ -58,6 +83,7 @@ class LaserSpot(SpotSensor):
                 OpticalFlaws(system, COMA, {"coma": 1.0}),
                 OpticalFlaws(system, PATTERN, {"trefoil": RADIANS, "spherical": RADIANS}),
                 BeamPattern.beside_aberrations(rays, size_per_radian=abs(self.air[SIZE]).max()),
+                LopsidedBeam(),
             ]
         return [*super().terms(), *beam, SlidingPattern(rays)]
 
@@ -74,3 +100,11 @@ class LaserSpot(SpotSensor):
         return self.system.with_cameras(
             *(replace(each, reference_pixel=None) for each in self.system.cameras)
         )
+
+
+def _read(view: System, patch: Patch) -> tuple[Reading, Array]:
+    """The moments of a patch's light, and its portrait."""
+    light = above_background(light_of(patch.counts))
+    reading = moments_of_light(view, light, patch.origin)
+    center = reading.values[POSITION] + view.camera.axis_xy - patch.origin
+    return reading, portrait(light, center, width_matrix(reading.values))

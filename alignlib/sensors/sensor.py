@@ -24,11 +24,25 @@ STEP = 1e-6  # of a finite difference, in mm, degrees, radians or fractions
 class Misreading(Protocol):
     """A way in which a sensor can be set up wrongly, such as a flipped camera. It must be hashable."""
 
+    @property
+    def magnification(self) -> float:
+        """The factor by which `undone` enlarges every value."""
+
     def undone(self, values: Array) -> Array:
         """What `values` (n, names) would have been without it."""
 
     def verdict(self) -> Verdict:
         """What to tell the user."""
+
+
+class Artifact(Protocol):
+    """Something false that all of a camera's frames show, such as a ghost."""
+
+    @property
+    def remark(self) -> str:
+        """What to tell the user."""
+
+    def removed_from(self, patch: Patch) -> Patch: ...
 
 
 class Sensor(ABC):
@@ -73,6 +87,13 @@ class Sensor(ABC):
     def is_crowded(self, view: System, frame: Array, patch: Patch) -> bool:
         """Whether another part of the frame could as well have been cut, which makes the frame unusable."""
         return False
+
+    def artifact(self, view: System, patch: Patch) -> Artifact | None:
+        """What a run's first patch shows that is to be taken out of every patch, in the same way.
+
+        Fitting it anew in each would take some of the misalignment's signal with it.
+        """
+        return None
 
     def picture(self, view: System, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
         """A patch, and the counts that the model expects in it."""
@@ -132,6 +153,10 @@ class Sensor(ABC):
         return np.zeros(len(self.names))
 
     # Faults.
+
+    def objection_to(self, values: Array, points: Array) -> str:
+        """How a run's readings (n, names) are grossly unlike the model at `points`, in words; or nothing."""
+        return ""
 
     def misreadings(self) -> Sequence[Misreading]:
         return []

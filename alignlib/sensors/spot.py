@@ -14,7 +14,7 @@ from alignlib.optics.paraxial import working_state
 from alignlib.optics.system import System
 from alignlib.sensing.moments import NAMES, POSITION, POWERS, SIGNALS, SIZE, by_camera
 from alignlib.sensors.ray_model import RayModel, ray_model
-from alignlib.sensors.sensor import Sensor
+from alignlib.sensors.sensor import Misreading, Sensor
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import AIR, FLAWS, JITTER, PIVOTS, SCATTER
 from alignlib.terms.term import Noise, Term
@@ -74,10 +74,13 @@ class SpotSensor(Sensor):
     def origin(self) -> Array:
         return self._of_positions([camera.axis_xy for camera in self.system.cameras])
 
-    def misreadings(self) -> list["Flip"]:
+    def misreadings(self) -> list[Misreading]:
         cameras = tuple(range(len(self.system.cameras)))
+        choices = sorted({cameras, *zip(cameras)})
         return [
-            Flip(self.system, way, chosen) for way in _FLIPS for chosen in sorted({cameras, *zip(cameras)})
+            *(Flip(self.system, way, chosen) for way in _FLIPS for chosen in choices),
+            Binning(2),
+            Binning(0.5),
         ]
 
     @cached_property
@@ -139,6 +142,7 @@ class Flip:
     system: System
     mirrored: tuple[bool, bool]  # in x and in y
     cameras: tuple[int, ...]
+    magnification = 1.0
 
     def undone(self, values: Array) -> Array:
         values = values.copy()
@@ -153,6 +157,23 @@ class Flip:
         way, which = _FLIPS[self.mirrored], " and ".join(self.system.cameras[i].label for i in self.cameras)
         return Verdict(
             Status.FLIPPED_CAMERA, f"The image is flipped {way}: correct the orientation of {which}."
+        )
+
+
+@dataclass(frozen=True)
+class Binning:
+    """The pixels are `magnification` times as large as the system file says."""
+
+    magnification: float
+
+    def undone(self, values: Array) -> Array:
+        return self.magnification * values
+
+    def verdict(self) -> Verdict:
+        return Verdict(
+            Status.MODEL_MISMATCH,
+            f"The spot's size and its moves fit pixels {self.magnification:g} times as large as the system "
+            "file's. Check for binning, and check the camera's pixel_um.",
         )
 
 

@@ -67,7 +67,7 @@ class VirtualBench:
             shake = dict.fromkeys(["offset_x", "offset_y"], sizes.jitter_px * view.camera.pixel_mm)
             self._unrest[own] += flaw_vector(view, shake)
         is_blemished = sizes.phase_rad or sizes.ripple
-        self._pattern = (
+        self._blemishes = (
             BeamPattern(system.source, sizes.phase_rad, sizes.ripple, lab_rng) if is_blemished else None
         )
 
@@ -112,11 +112,14 @@ class VirtualBench:
             camera.rng = camera_rng
         self.state = rng.uniform(-0.5, 0.5, len(self.state)) * self.system.half_ranges
 
+    def _beam_pattern(self) -> Pattern | None:
+        return self._blemishes
+
     def _light(self, camera: int, state: Array, flaws: Array) -> tuple[Array, Array]:
         """The fraction of the power on each pixel of a window, and that window's first column and row."""
         sampling, optics = choose_sampling(self.system.views[camera]), self._built.views[camera]
         flaws = flaws[view_flaws(self.system)[camera]]
-        pattern: Pattern | None = self._pattern
+        pattern = self._beam_pattern()
         seeing, pointing = 1.0, np.zeros(2)
         if sky := self._sky:
             pattern, seeing, pointing = (

@@ -33,6 +33,13 @@ class Scale:
 Scales = Mapping[Scale, float]
 
 
+class _StartScale(Scale):
+    """It never shrinks. That the visible axes began close says nothing of a direction that no frame shows."""
+
+    def log_prior(self, sizes: Array, scales: Scales) -> Array:
+        return np.where(sizes < 0.99 * self.typical, -np.inf, super().log_prior(sizes, scales))
+
+
 class _ComaScale(Scale):
     """The beam's coma passes for a shift, so it matters whether a clean beam has any.
 
@@ -50,16 +57,18 @@ class _ComaScale(Scale):
         )
 
 
-START = Scale("start", 0.5, 0.9)  # of the half range
+START = _StartScale("start", 0.5, 0.9)  # of the half range
 FLAWS = Scale("flaws", 1.0, 0.4)  # times a rough bench's despace, beam shape and roll, and a lab's powers
 PIVOTS = Scale("pivots", 12.0, 1.0)  # mm
 PATTERN = Scale("pattern", 0.01, 1.3)  # of the spot's size, in each moment: the beam's fixed blemishes
 SLIDE = Scale("slide", 0.005, 1.8)  # the same, for the part that does not stretch with the spot
+LOPSIDED = Scale("lopsided", 0.004, 1.3)  # of the spot's size: by how much the light lies to one side
 COMA = _ComaScale("coma", 0.15, 1.0)  # radians
 GAINS = Scale("gains", 0.02, 0.6, True)
 BACKLASH = Scale("backlash", 1.0, 1.0, True)  # times an ordinary actuator's
 SLIP = Scale("slip", 1.0, 0.4, True)  # these three are in move noises
 CROSS_TALK = Scale("cross-talk", 0.05, 1.5, True)  # for a half range of another axis
+DRAG = Scale("drag", 0.05, 2.0, True)  # mm: the lever by which a tilt moves its element sideways
 DRIFT = Scale("drift", 0.005, 1.8, True)  # in each frame
 FRINGES = Scale("fringes", 0.01, 1.3)  # RMS of the sensor's response
 JITTER = Scale("jitter", 0.3, 1.2, True)  # pixels
@@ -69,8 +78,8 @@ SCATTER = Scale("scatter", 3e-4, 1.3, True)  # of the spot's size: whatever else
 TYPICAL: Scales = {
     scale: scale.typical
     for scale in (
-        *(START, FLAWS, PIVOTS, PATTERN, SLIDE, COMA),
-        *(GAINS, BACKLASH, SLIP, CROSS_TALK, DRIFT),
+        *(START, FLAWS, PIVOTS, PATTERN, SLIDE, LOPSIDED, COMA),
+        *(GAINS, BACKLASH, SLIP, CROSS_TALK, DRAG, DRIFT),
         *(FRINGES, JITTER, AIR, SCATTER),
     )
 }

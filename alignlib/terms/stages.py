@@ -1,6 +1,6 @@
 """The model of the stages. It serves both the moves that were made and those being considered.
 
-state = start + slips + travel + (gain errors + cross-talk) travel - backlash direction / 2 + drift age
+state = start + slips + travel + (gain errors + cross-talk + drag) travel - backlash direction / 2 + drift age
 """
 
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.optics.system import System
-from alignlib.terms.scales import BACKLASH, CROSS_TALK, DRIFT, GAINS, Scale
+from alignlib.terms.scales import BACKLASH, CROSS_TALK, DRAG, DRIFT, GAINS, Scale
 from alignlib.terms.term import Stops, Term
 
 _ORDINARY_BACKLASH = 0.005, 0.01  # mm and degrees; the paper's actuators are specified to 0.008 mm
@@ -17,7 +17,7 @@ _LEVER = 0.25  # an assumed share of a tilt's move noise that is the actuator's;
 
 
 def stage_terms(system: System) -> list[Term]:
-    return [Gains(system), Backlash(system), Slack(system), CrossTalk(system), Drift(system)]
+    return [Gains(system), Backlash(system), Slack(system), CrossTalk(system), Drag(system), Drift(system)]
 
 
 def actuator_noise(system: System) -> Array:
@@ -28,6 +28,12 @@ def actuator_noise(system: System) -> Array:
 def typical_backlash(system: System) -> Array:
     """(axes,) in mm and degrees. An actuator has some, however well it repeats."""
     return np.maximum(actuator_noise(system), np.take(_ORDINARY_BACKLASH, system.is_tilt))
+
+
+def possible_lag(system: System, since_turning: Array) -> Array:
+    """The 1σ (n, axes) of the backlash that a stage has yet to take up, this far past its last turn."""
+    backlash = typical_backlash(system)
+    return (since_turning > 0) * (3 * backlash - since_turning).clip(0) / 3  # 3σ of the backlash's prior
 
 
 def on_own_axis(amounts: Array) -> Array:
@@ -83,6 +89,26 @@ class CrossTalk(Term):
     def on_state(self, stops: Stops) -> Array:
         effect = np.einsum("af,nl->nafl", self._identity, stops.travel / self._half_ranges)
         return effect.reshape(*stops.travel.shape, -1)
+
+
+class Drag(Term):
+    """Cross-talk within one mount, which can be far larger: each tilt drags its element along each shift.
+
+    A rigid mount does that too, but by one lever for both tilts, which is its pivot.
+    """
+
+    name, scale = "drag", DRAG
+
+    def __init__(self, system: System) -> None:
+        element = np.array([index for index, _ in system.axis_slots])
+        is_sideways = ~system.is_tilt & ~system.is_focus
+        pairs = (element[:, None] == element) & is_sideways[:, None] & system.is_tilt
+        self._followers, self._leaders = np.nonzero(pairs)
+        self.sigma = np.ones(len(self._leaders))
+
+    def on_state(self, stops: Stops) -> Array:
+        is_follower = np.arange(stops.travel.shape[1])[:, None] == self._followers
+        return np.radians(stops.travel[:, None, self._leaders]) * is_follower
 
 
 class Drift(Term):
