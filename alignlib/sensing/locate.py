@@ -9,6 +9,7 @@ from scipy import ndimage
 from alignlib.arrays import Array, quantile
 from alignlib.errors import NoSpotError, enough_memory
 from alignlib.sensing.frame import as_frame
+from alignlib.sensing.lines import without_lines
 from alignlib.sensing.mosaic import PLANES
 from alignlib.sensing.pixels import MAX_CLUSTER, block_minimum, is_saturated, pixel_noise, remove_hot_pixels
 
@@ -73,7 +74,8 @@ def locate_spot(frame: Array) -> tuple[Array, Array]:
 
 
 def _search(frame: Array) -> tuple[Array, Array] | None:
-    """The highest peak, passing over clusters of hot pixels."""
+    """The highest peak, passing over bad lines and clusters of hot pixels."""
+    frame = without_lines(frame)
     found = _highest_spot(frame)
     if found and found[1].max() < MAX_CLUSTER:
         counts = crop(frame, found[0], 6 * MAX_CLUSTER).counts

@@ -1,24 +1,38 @@
-"""What the camera adds to a frame: noise, hot pixels and clipping."""
+"""What the camera adds to a frame: noise, hot pixels, cosmic rays and clipping."""
 
 import numpy as np
 from scipy import ndimage
 
-from alignlib.arrays import Array
-from alignlib.sensing.mosaic import PLANES, Mosaic, find_mosaic, lit_pixels
+from alignlib.arrays import Array, quantile
+from alignlib.sensing.clipping import has_clipped_plateau, is_wrapped
+from alignlib.sensing.lines import without_lines
+from alignlib.sensing.mosaic import PLANES, Mosaic, find_mosaic
 
 MAX_CLUSTER = 4  # pixels along a side; anything wider is light
 _MOST_CLUSTERS = 200  # more corners than this are the light's own
+_LEAST_AREA = 30  # pixels above half of a spot's peak. A smaller one may be as sharp as a cosmic ray
 
 
 def light_of(counts: Array) -> Array:
-    """A float32 copy of a patch about a spot, with no hot pixels and no color mosaic."""
-    return _evened(counts, find_mosaic(counts))
+    """A float32 copy of a patch about a spot, with no hot pixels, no bad lines and no color mosaic."""
+    return _evened(*_mended(counts))
 
 
 def light_and_saturation(counts: Array) -> tuple[Array, bool]:
     """`light_of` and `is_saturated`, which on a grey camera share most of their work."""
-    light = _evened(counts, mosaic := find_mosaic(counts))
-    return light, is_saturated(counts) if mosaic else _is_clipped(counts, light)
+    mended, mosaic = _mended(counts)
+    light = _evened(mended, mosaic)
+    return light, is_saturated(counts) if mosaic else _is_clipped(mended, light)
+
+
+def _mended(counts: Array) -> tuple[Array, Mosaic | None]:
+    """The counts without bad lines, and their mosaic, for which a bad line could pass."""
+    mended = without_lines(counts)
+    if mosaic := find_mosaic(mended):
+        mended = counts.copy()
+        for plane in PLANES:
+            mended[plane] = without_lines(counts[plane])
+    return mended, mosaic
 
 
 def _evened(counts: Array, mosaic: Mosaic | None) -> Array:
@@ -95,13 +109,37 @@ def _remove_cluster(light: Array, corner: tuple[int, int]) -> None:
         view[island] = np.median(shore)
 
 
+def without_cosmic_rays(light: Array) -> tuple[Array, Array]:
+    """The light with bright tracks up to two pixels wide leveled, and which pixels those touched."""
+    broad = ndimage.grey_opening(light, 3)
+    excess, above = light - broad, broad - quantile(broad, 0.1)
+    # Speckle and shot noise grow with the light, and a narrow ridge of light has steep sides.
+    is_hit = excess > 10 * pixel_noise(light) + 0.25 * above + 0.01 * above.max()
+    if is_hit.any():
+        is_hit &= excess > 2 * ndimage.morphological_gradient(broad, 7)
+    if not is_hit.any() or np.count_nonzero(above > above.max() / 2) < _LEAST_AREA:
+        return light, np.zeros(light.shape, bool)
+    is_hit = ndimage.maximum_filter(is_hit, 3)
+    return np.where(is_hit, broad, light), is_hit
+
+
 def is_saturated(counts: Array) -> bool:
-    """Whether the light in a patch is clipped, at any bit depth. Hot pixels do not count."""
-    counts = lit_pixels(counts)
+    """Whether the light in a patch is clipped or wrapped, at any bit depth, even under a dark and a flat.
+
+    Hot pixels, bad lines and cosmic rays do not count.
+    """
+    counts, mosaic = _mended(counts)
+    counts = counts[mosaic.lit] if mosaic else counts
     return _is_clipped(counts, remove_hot_pixels(counts))
 
 
 def _is_clipped(counts: Array, clean: Array) -> bool:
+    if is_wrapped(counts) or has_clipped_plateau(clean):
+        return True
+    return _is_at_ceiling(counts, clean) and _is_at_ceiling(counts, without_cosmic_rays(clean)[0])
+
+
+def _is_at_ceiling(counts: Array, clean: Array) -> bool:
     top = float(clean.max())
     at_top = int(np.count_nonzero(clean == top))
     if 0 < top < 2**24 and (counts.dtype.kind in "ui" or np.array_equal(counts.round(), counts)):

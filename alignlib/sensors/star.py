@@ -11,7 +11,8 @@ from alignlib.optics.paraxial import working_state
 from alignlib.optics.seeing import FIGURE_RAD, UNAVERAGED, figure_shares, turbulence_rad
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import weighted_points
-from alignlib.sensing.donut import DEFOCUS, Donut, as_flaws, blindness, fit_donut, pupil_modes
+from alignlib.sensing.donut import as_flaws, blindness
+from alignlib.sensing.donut_model import DEFOCUS, pupil_modes
 from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.locate import Patch, crop, locate_spot
 from alignlib.sensing.moments import (
@@ -23,9 +24,9 @@ from alignlib.sensing.moments import (
     frame_of,
     nominal_size,
     patch_size,
-    plain_moments,
 )
 from alignlib.sensing.pixels import light_of
+from alignlib.sensing.star_field import fit_star
 from alignlib.sensors.sensor import Reading
 from alignlib.sensors.spot import ORDINARY_FLAWS, SpotSensor
 from alignlib.terms.optics import OpticalFlaws
@@ -51,18 +52,17 @@ class Star(SpotSensor):
 
     def measure(self, view: System, patch: Patch) -> Reading:
         """The moments of the donut's rays, with no seeing and no aberration past the spherical."""
-        donut, modes = fit_star(view, light_of(patch.counts)), pupil_modes(view)
+        (donut, remark), modes = fit_star(view, patch.counts), pupil_modes(view)
         side = np.where(modes.orders % 2, 1, np.copysign(1, donut.weights[DEFOCUS]))
         is_kept = (modes.orders < 4) | ((modes.orders == 4) & (modes.turns == 0))
         response = _mode_response(view) * side * is_kept
         values, noise = response @ donut.weights, np.sqrt(np.diag(response @ donut.covariance @ response.T))
         values[POSITION] += patch.origin - view.camera.axis_xy
-        return Reading(values, np.hypot(noise, blindness(view, values[SIZE])))
+        return Reading(values, np.hypot(noise, blindness(view, values[SIZE])), donut.objection, remark)
 
     def picture(self, view: System, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
         """A donut has its own fit, for which the patch is binned."""
-        counts = light_of(patch.counts)
-        donut = fit_star(view, counts)
+        counts, (donut, _) = light_of(patch.counts), fit_star(view, patch.counts)
         binned = bin_frames(counts[None], donut.cell)[0] if donut.cell > 1 else counts
         return Patch(binned, patch.origin), donut.image
 
@@ -92,12 +92,6 @@ class Star(SpotSensor):
         """Where the reference pixel is unknown, the telescope is pointed anew for each frame."""
         is_pointed_anew = by_camera(self.ignored).any(axis=1)
         return np.asarray(super()._is_clear_of_edges(values, offset, sigma) | is_pointed_anew)
-
-
-def fit_star(view: System, counts: Array) -> Donut:
-    """The donut in a patch's counts."""
-    rough = plain_moments(view, counts)
-    return fit_donut(view, counts - np.percentile(counts, 5), rough[POSITION], rough[SIZE])
 
 
 @cache

@@ -1,0 +1,63 @@
+"""Saturation that has left no pile of equal counts: under a dark or a flat, or where counts wrap around."""
+
+import numpy as np
+
+from alignlib.arrays import Array, quantile
+
+_FEWEST = 30  # pixels on a plateau; fewer make no histogram
+_ROUGHEST = 0.04  # 1σ of a plateau, over its height. Under more noise a rounded edge looks clipped too
+
+
+def is_wrapped(counts: Array) -> bool:
+    """Whether the counts pass a power of two and start again from zero.
+
+    There they leap down by the whole range, and with that added back the slope goes on as before.
+    """
+    span = float(counts.max()) - min(float(counts.min()), 0)
+    period = 2.0 ** np.round(np.log2(max(span, 1)))
+    if period < 2**8 or not 0.8 * period < span < 1.1 * period:
+        return False
+    steps = np.diff(counts.astype(np.float32), axis=1)
+    row, column = np.nonzero(abs(steps[:, 1:-1]) > period / 2)
+    before, leap, after = (steps[row, column + each] for each in range(3))
+    slope = leap - period * np.sign(leap)
+    is_smooth = np.maximum(abs(before - slope), abs(after - slope)) < 0.6 * abs(slope)
+    return bool(is_smooth.sum() >= max(6, len(leap) / 5))
+
+
+def has_clipped_plateau(light: Array) -> bool:
+    """Whether the light climbs at full slope into a plateau, which calibration may have roughened.
+
+    A true flat top is either sharp, or as rounded at its shoulder as at its foot. Clipping cuts off the
+    shoulder and leaves the foot.
+    """
+    floor = quantile(light[:: 1 + len(light) // 64, :: 1 + light.shape[1] // 64], 0.1)
+    bright = np.sort(light[light > floor + 0.75 * (light.max() - floor)])
+    if len(bright) < _FEWEST:
+        return False
+    quarter = len(bright) // 4
+    densest = int((bright[quarter:] - bright[:-quarter]).argmin()) + quarter // 2
+    height = float(bright[densest]) - floor
+    spread = float(np.sqrt(np.mean((bright[densest:] - bright[densest]) ** 2))) / height
+    if not 0 < spread < _ROUGHEST:
+        return False
+    levels, top = (light - floor) / height, min(1 - 3 * spread, 0.95)
+
+    def between(low: float, high: float) -> Array:
+        return (levels > low) & (levels <= high)
+
+    def density(low: float, high: float) -> float:
+        return np.count_nonzero(between(low, high)) / (high - low)
+
+    # In a histogram, a plateau is a spike. A round peak has none, and a ridge stands 3.4 times above its flank.
+    spike = density(1 - spread, 1 + spread)
+    if spike < 5 * density(1 - 7 * spread, 1 - 3 * spread) or spike < 4 * density(top - 0.2, top):
+        return False
+    slopes = np.hypot(*np.gradient(levels))
+    bands = [slopes[between(*band)] for band in ((0.1, 0.3), (0.35, 0.65), (top - 0.2, top))]
+    if min(map(len, bands)) < _FEWEST / 4:
+        return False
+    # Weighted by itself, so that the edge counts and a halo or a dim part of the top does not.
+    foot, middle, shoulder = (band @ band / (band.sum() + 1e-30) for band in bands)
+    # A blurred edge's shoulder has 0.65 of the middle's slope, and that of the foot.
+    return bool(shoulder > 0.8 * middle and shoulder > 1.4 * foot)

@@ -1,0 +1,70 @@
+"""Dead, weak and hot rows and columns of a sensor, known by edges that are sharper than light's."""
+
+import numpy as np
+
+from alignlib.arrays import Array, quantile
+
+_WIDEST = 8  # adjacent bad lines; anything wider is light or shadow
+_END = 12  # pixels at each end of a line. Those of a spot seldom reach there, but a bad line does
+_SAMPLES = 48  # pixels along a line that stand for its mean, so that a whole frame is quick to search
+_HARMLESS = 0.01  # of the light in the spot's own lines
+
+
+def bad_lines(counts: Array) -> tuple[Array, Array]:
+    """The indices of the bad rows, and of the bad columns."""
+    if min(counts.shape) < 2 * _END:
+        return np.zeros(0, int), np.zeros(0, int)
+    return _bad_columns(counts.T), _bad_columns(counts)
+
+
+def without_lines(counts: Array) -> Array:
+    """A copy with its bad lines interpolated, in the same number type; or `counts` itself, if it has none."""
+    rows, columns = bad_lines(counts)
+    if not (rows.size or columns.size):
+        return counts
+    good = np.delete(np.delete(counts, rows, axis=0), columns, axis=1)
+    if min(good.shape) < _END:
+        return counts
+    mended, limits = counts.copy(), (good.min(), good.max())
+    for image, bad in ((mended.T, rows), (mended, columns)):
+        kept = np.delete(np.arange(image.shape[1]), bad)
+        for column, after in zip(bad, np.searchsorted(kept, bad), strict=True):
+            # A cubic follows a spot's curvature, but must not be carried past the frame's edge.
+            reach = 2 if 2 <= after <= len(kept) - 2 else 1
+            near = kept[max(after - reach, 0) : after + reach]
+            shares = np.linalg.inv(np.vander(near - column, increasing=True))[0]
+            values = (image[:, near] @ shares).clip(*limits)  # a clipped plateau stays the top
+            image[:, column] = values if counts.dtype.kind == "f" else values.round()
+    return mended
+
+
+def _bad_columns(counts: Array) -> Array:
+    """Those that stand out at either end, or that are dark in the mean. A bright mean may be a small spot."""
+    ends = np.sort(np.array([counts[:_END], counts[-_END:]], np.float32), axis=1)[:, _END // 3 : -_END // 3]
+    mean = counts[:: max(1, len(counts) // _SAMPLES)].mean(axis=0, dtype=np.float32)
+    profiles = np.vstack([ends.mean(axis=1), mean])
+    harmless = _HARMLESS * (quantile(mean, 0.95) - quantile(mean, 0.05))
+    # Noise makes a step of ten median steps, or 6.7σ, too seldom to matter.
+    least = np.maximum(10 * np.median(abs(np.diff(profiles)), axis=1), harmless)
+    if counts.dtype.kind in "ui":
+        least = least.clip(2)  # rounding makes steps of one count
+    margin, is_bad = _WIDEST + 3, np.zeros(len(mean), bool)
+    profiles = np.pad(profiles, ((0, 0), (margin, margin)), mode="reflect")
+    steps = np.diff(profiles)
+    bends = np.diff(steps)
+    # From the left and from the right: how far each column is off the line through the two before it,
+    # if that is far more than the column before was.
+    is_sudden = abs(bends[:, 1:]) > 4 * abs(bends[:, :-1]) + least[:, None]
+    is_ended = abs(bends[:, :-1]) > 4 * abs(bends[:, 1:]) + least[:, None]
+    for which, first in zip(*np.nonzero(is_sudden[:, : -_WIDEST - 3]), strict=True):
+        first, profile = first + 3, profiles[which]
+        for last in first + np.flatnonzero(is_ended[which, first : first + _WIDEST]):
+            chord = np.linspace(profile[first - 1], profile[last + 1], last - first + 3)[1:-1]
+            depths = profile[first : last + 1] - chord
+            # Both edges drop at once by most of the run's depth, which a rounded peak's or dip's do not.
+            jumps = np.array([depths[0], depths[-1], bends[which, first - 2], bends[which, last]])
+            enough = max(abs(depths).max(), abs(jumps).max(), least[which]) / 2
+            if jumps.max() < -enough or (jumps.min() > enough and which < len(ends)):
+                is_bad[max(first - margin, 0) : max(last + 1 - margin, 0)] = True
+                break
+    return np.flatnonzero(is_bad)
