@@ -25,39 +25,52 @@ def is_wrapped(counts: Array) -> bool:
     return bool(is_smooth.sum() >= max(6, len(leap) / 5))
 
 
+def plateau_of(light: Array) -> tuple[float, float, float] | None:
+    """The floor and the commonest bright level in counts, and that level's 1σ as a share of its height.
+
+    None if much light is brighter still, so that the level cannot be a ceiling.
+    """
+    floor = quantile(light[:: 1 + len(light) // 64, :: 1 + light.shape[1] // 64], 0.1)
+    bright = np.sort(light[light > floor + 0.75 * (light.max() - floor)])
+    if len(bright) < _FEWEST:
+        return None
+    quarter = len(bright) // 4
+    densest = int((bright[quarter:] - bright[:-quarter]).argmin()) + quarter // 2
+    level = float(bright[densest])
+    spread = float(np.sqrt(np.mean((bright[densest:] - level) ** 2))) / (level - floor)
+    return (floor, level, spread) if 0 < spread < _ROUGHEST else None
+
+
 def has_clipped_plateau(light: Array) -> bool:
     """Whether the light climbs at full slope into a plateau, which calibration may have roughened.
 
     A true flat top is either sharp, or as rounded at its shoulder as at its foot. Clipping cuts off the
     shoulder and leaves the foot.
     """
-    floor = quantile(light[:: 1 + len(light) // 64, :: 1 + light.shape[1] // 64], 0.1)
-    bright = np.sort(light[light > floor + 0.75 * (light.max() - floor)])
-    if len(bright) < _FEWEST:
+    if not (plateau := plateau_of(light)):
         return False
-    quarter = len(bright) // 4
-    densest = int((bright[quarter:] - bright[:-quarter]).argmin()) + quarter // 2
-    height = float(bright[densest]) - floor
-    spread = float(np.sqrt(np.mean((bright[densest:] - bright[densest]) ** 2))) / height
-    if not 0 < spread < _ROUGHEST:
-        return False
-    levels, top = (light - floor) / height, min(1 - 3 * spread, 0.95)
-
-    def between(low: float, high: float) -> Array:
-        return (levels > low) & (levels <= high)
+    floor, level, spread = plateau
+    heights, top = (light - floor) / (level - floor), min(1 - 3 * spread, 0.95)
 
     def density(low: float, high: float) -> float:
-        return np.count_nonzero(between(low, high)) / (high - low)
+        return int(np.count_nonzero((heights > low) & (heights <= high))) / (high - low)
 
-    # In a histogram, a plateau is a spike. A round peak has none, and a ridge stands 3.4 times above its flank.
+    # In a histogram, a plateau is a spike. A round peak has none, and a ridge's is 3.4 times its flank.
     spike = density(1 - spread, 1 + spread)
     if spike < 5 * density(1 - 7 * spread, 1 - 3 * spread) or spike < 4 * density(top - 0.2, top):
         return False
-    slopes = np.hypot(*np.gradient(levels))
-    bands = [slopes[between(*band)] for band in ((0.1, 0.3), (0.35, 0.65), (top - 0.2, top))]
-    if min(map(len, bands)) < _FEWEST / 4:
-        return False
-    # Weighted by itself, so that the edge counts and a halo or a dim part of the top does not.
-    foot, middle, shoulder = (band @ band / (band.sum() + 1e-30) for band in bands)
-    # A blurred edge's shoulder has 0.65 of the middle's slope, and that of the foot.
-    return bool(shoulder > 0.8 * middle and shoulder > 1.4 * foot)
+    foot, middle, shoulder = (_slope(heights, *band) for band in ((0.1, 0.3), (0.35, 0.65), (top - 0.2, top)))
+    # A blurred edge's shoulder has about 0.65 of the middle's slope, and no more than the foot's.
+    return shoulder > 0.8 * middle and shoulder > 1.3 * foot
+
+
+def _slope(heights: Array, low: float, high: float) -> float:
+    """The mean step between adjacent pixels, among the steps that climb through this band of heights.
+
+    Each counts by the square of its climb, so that the edge outweighs noise, a halo or a dim part of the top.
+    """
+    steps, climbs = (
+        np.concatenate([abs(np.diff(image, axis=axis)).ravel() for axis in (0, 1)])
+        for image in (heights, heights.clip(low, high))
+    )
+    return float(steps @ climbs**2 / (climbs @ climbs + 1e-30))

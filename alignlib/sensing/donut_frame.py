@@ -1,5 +1,6 @@
 """The least squares that fit a scene of stars and sky to the good cells of a frame."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +10,13 @@ from alignlib.arrays import Array
 from alignlib.optics.seeing import seeing_mm
 from alignlib.optics.system import System
 from alignlib.sensing.donut_model import DEFOCUS, ORDER, DonutModel, Scene, pupil_modes, pupil_slopes
+from alignlib.sensing.sky import PLANE
 
 STAGES = ((2, 4), (3, 2), (ORDER, 12))  # the highest order that is free, and the most steps
 _SMOOTH = 1.0  # cells by which frame and model are both smoothed, which hides the rays' grain
 _GRAIN = 4 * np.pi * _SMOOTH**2  # smoothing leaves one independent value in this many cells
 _LOOSE = 0.1  # of the donut's size: the prior on how far each mode moves the rays
+_GAIN = 0.1  # the prior on how much the gains of two amplifiers differ
 
 
 class DonutFrame:
@@ -45,6 +48,12 @@ class DonutFrame:
         margin = 8 + round(2.5 * self.size)
         return DonutFrame(self._system, self.counts, self.is_good, self._sky_shapes, self._cell, self.size, margin)
 
+    def without(self, is_left_out: Array) -> "DonutFrame":
+        """The same, with more cells masked."""
+        frame = copy(self)
+        frame.is_good = self.is_good & ~is_left_out
+        return frame
+
     def tilts(self, place: Array) -> Array:
         """The first two weights of a star at `place` (x, y)."""
         return np.linalg.solve(self._slopes[:, :2, 0], place)
@@ -58,20 +67,22 @@ class DonutFrame:
         weights = np.zeros(len(self.reach))
         weights[:2] = self.tilts(center)
         weights[DEFOCUS] = np.sqrt(max(size**2 - self._blur**2 / 4, size**2 / 4)) / self.reach[DEFOCUS]
-        return Scene(weights, np.log(self._blur), self.counts.sum(), np.zeros(len(self._sky_shapes)), np.zeros((0, 3)))
+        sky = np.zeros(len(self._sky_shapes))
+        return Scene(weights, np.log(self._blur), self.counts.sum(), sky, sky[PLANE:], np.zeros((0, 3)))
 
     def squares(self, scene: Scene) -> float:
-        return float(np.sum(self._smoothed(self.counts[None] - self.model.image(scene)) ** 2))
+        return self.squares_of(self.model.image(scene))
+
+    def squares_of(self, image: Array) -> float:
+        """The sum of the squared residuals, once smoothed."""
+        return float(np.sum(self._smoothed(self.counts[None] - image) ** 2))
 
     def descend(self, scene: Scene, order: int, steps: int) -> tuple[Scene, Array]:
         """Gauss-Newton steps in the modes up to `order`. Also gives the curvature of half the cost."""
         is_free_mode = (self.modes.orders <= order) & (~self._is_loose | (order > 2))
         others = len(scene.vector) - len(is_free_mode)
-        is_free = np.append(is_free_mode, np.ones(others, bool))
-        # But for the loose modes' and the blur's, the priors only keep the equations solvable.
-        stiffness = np.append(self._is_loose * (self.reach / (_LOOSE * self.size)) ** 2 + 1e-12, [1, 1e-30])
-        stiffness = np.append(stiffness, [1e-30] * len(self._sky_shapes) + [1e-6] * scene.neighbors.size)
-        expected = replace(scene, weights=0 * scene.weights, log_blur=np.log(self._blur)).vector
+        is_free, stiffness = np.append(is_free_mode, np.ones(others, bool)), self._stiffness(scene)
+        expected = replace(scene, weights=0 * scene.weights, log_blur=np.log(self._blur), gains=0 * scene.gains).vector
         for _ in range(steps):
             (residuals,) = self._smoothed(self.counts[None] - self.model.image(scene))
             jacobian, squares = self._smoothed(self.model.slopes(scene, is_free_mode)), residuals @ residuals
@@ -92,6 +103,17 @@ class DonutFrame:
             else:
                 break
         return scene, curvature
+
+    def _stiffness(self, scene: Scene) -> Array:
+        """The priors' inverse variances, along the scene's vector. The tiny ones keep the steps solvable."""
+        return Scene(
+            weights=self._is_loose * (self.reach / (_LOOSE * self.size)) ** 2 + 1e-12,
+            log_blur=1,
+            flux=1e-30,
+            sky=np.full_like(scene.sky, 1e-30),
+            gains=np.full_like(scene.gains, _GAIN**-2),
+            neighbors=np.full_like(scene.neighbors, 1e-6),
+        ).vector
 
     def _smoothed(self, images: Array) -> Array:
         """From (n, rows, columns) to (n, cells). All weigh the same, since speckle outweighs shot noise."""

@@ -11,6 +11,7 @@ from alignlib.arrays import Array
 from alignlib.optics.seeing import PupilModes, blur_exponent
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import clear_radii, log_amplitude
+from alignlib.sensing.sky import PLANE
 
 ORDER, DEFOCUS = 6, 3  # the highest order of the modes, and the index of one
 CELLS = 30  # most in a donut's radius; finer frames are binned
@@ -42,17 +43,18 @@ class Scene:
     log_blur: float  # of the seeing's FWHM
     flux: float  # in counts
     sky: Array  # (shapes,) in counts
+    gains: Array  # (steps,) how much more of the stars' light is counted past each step in the sky
     neighbors: Array  # (n, 3): each one's flux over the star's, and its offset (x, y) from the star
 
     @property
     def vector(self) -> Array:
-        return np.hstack([self.weights, self.log_blur, self.flux, self.sky, self.neighbors.ravel()])
+        return np.hstack([self.weights, self.log_blur, self.flux, self.sky, self.gains, self.neighbors.ravel()])
 
     def moved(self, step: Array) -> "Scene":
         """The scene whose `vector` is larger by `step`."""
-        ends = np.cumsum([len(self.weights), 2, len(self.sky)])
-        weights, (log_blur, flux), sky, neighbors = np.split(self.vector + step, ends)
-        return Scene(weights, log_blur, flux, sky, neighbors.reshape(-1, 3))
+        ends = np.cumsum([len(self.weights), 2, len(self.sky), len(self.gains)])
+        weights, (log_blur, flux), sky, gains, neighbors = np.split(self.vector + step, ends)
+        return Scene(weights, log_blur, flux, sky, gains, neighbors.reshape(-1, 3))
 
 
 class DonutModel:
@@ -71,7 +73,7 @@ class DonutModel:
 
     def stars(self, scene: Scene) -> Array:
         """The counts (rows, columns) without the sky."""
-        return self._images(scene.flux * self.spectrum(scene) * self._copies(scene)[0])
+        return self._gain(scene) * self._images(scene.flux * self.spectrum(scene) * self._copies(scene)[0])
 
     def spectrum(self, scene: Scene) -> Array:
         """The transform of the star alone, for a flux of 1."""
@@ -90,7 +92,11 @@ class DonutModel:
             self._images(scene.flux * star * shift * np.array([1 + 0 * shift, *(-1j * share * self.waves)]))
             for share, shift in zip(scene.neighbors[:, 0], shifts, strict=True)
         ]
-        return np.concatenate([own, self._sky_shapes, *others])
+        gain, stepped = self._gain(scene), scene.flux * own[-1] * self._sky_shapes[PLANE:]
+        return np.concatenate([gain * own, self._sky_shapes, stepped, *(gain * each for each in others)])
+
+    def _gain(self, scene: Scene) -> Array:
+        return 1 + np.tensordot(scene.gains, self._sky_shapes[PLANE:], 1).astype(np.float32)
 
     def _copies(self, scene: Scene) -> tuple[Array, Array]:
         """The transform that turns the star into all stars, and those that shift it to each neighbor."""

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from alignlib.arrays import Array
-from alignlib.sensing.donut_frame import DonutFrame
+from alignlib.sensing.clipping import plateau_of
+from alignlib.sensing.donut_frame import STAGES, DonutFrame
 from alignlib.sensing.donut_model import DEFOCUS, ORDER, Scene
 from alignlib.sensing.neighbors import sharpest_donut
 from alignlib.sensing.pixels import pixel_noise
@@ -28,6 +29,10 @@ _BLOCKED = "Part of the donut's ring is dark. Look for a dome, a cover or a baff
 _WRONG_RING = (
     "The donut's hole or outline is not this telescope's. "
     "Check the obstruction and the apertures in the system file, and that the frame shows one star."
+)
+_CLIPPED = (
+    "The donut's brightest part is cut off at one level, so it was probably saturated before calibration. "
+    "Shorten the exposure."
 )
 _BLURRED = (
     "The frame shows a blur far wider than the seeing, and no donut. "
@@ -54,6 +59,8 @@ def objection_to(frame: DonutFrame, scene: Scene) -> str:
         return _BLOCKED
     if size < _RESOLVED * frame.seeing and not len(scene.neighbors):
         return ""
+    if _is_clipped(frame, scene):
+        return _CLIPPED
     if near > _MISFIT or warp > 0.1 * size + 0.6 * max(frame.seeing, blur / 2):
         return _NO_DONUT
     # Air that warps the other modes has a share in this one too.
@@ -69,6 +76,22 @@ def _misfits(frame: DonutFrame, scene: Scene, size: float) -> tuple[float, float
     sums = np.array([excess[stars > 0.1 * stars.max()].sum(), excess.sum()])
     near, anywhere = np.sqrt(sums.clip(0) / (np.sum(stars**2) + 1e-300))
     return near, anywhere
+
+
+def _is_clipped(frame: DonutFrame, scene: Scene) -> bool:
+    """Whether a donut that is fitted without its plateau rises above it, and cut off there fits far better.
+
+    This finds clipping that is too mild to show in the shape of the edges alone.
+    """
+    if not (plateau := plateau_of(frame.counts)):
+        return False
+    floor, level, spread = plateau
+    is_top = frame.counts > level - max(2 * spread, 0.01) * (level - floor)
+    if is_top.sum() < 0.1 * np.count_nonzero(frame.counts > (level + floor) / 2):  # too few to bend the fit
+        return False
+    image = frame.model.image(frame.without(is_top).descend(scene, *STAGES[-1])[0])
+    rises = np.mean(image[is_top] - level) > 0.02 * (level - floor)  # less than that does no harm
+    return bool(rises and frame.squares_of(image.clip(max=level)) < 0.8 * frame.squares(scene))
 
 
 def _has_gap(frame: DonutFrame) -> bool:

@@ -41,7 +41,8 @@ def fit_crowd(frame: DonutFrame) -> tuple[Scene, Array] | None:
     share, offset = stars[0, 0], stars[0, 1:]
     weights = scene.weights + np.pad(frame.tilts(offset), (0, len(scene.weights) - 2))
     neighbors = (stars[1:] - [0, *offset]) / [share, 1, 1]
-    return frame.descend(Scene(weights, scene.log_blur, share * scene.flux, scene.sky, neighbors), *STAGES[-1])
+    scene = replace(scene, weights=weights, flux=share * scene.flux, neighbors=neighbors)
+    return frame.descend(scene, *STAGES[-1])
 
 
 def sharpest_donut(frame: DonutFrame) -> Scene:
