@@ -34,8 +34,8 @@ def plateau_of(light: Array) -> tuple[float, float, float] | None:
     bright = np.sort(light[light > floor + 0.75 * (light.max() - floor)])
     if len(bright) < _FEWEST:
         return None
-    quarter = len(bright) // 4
-    densest = int((bright[quarter:] - bright[:-quarter]).argmin()) + quarter // 2
+    run = len(bright) // 6  # a plateau of fewer pixels does little harm
+    densest = int((bright[run:] - bright[:-run]).argmin()) + run // 2
     level = float(bright[densest])
     spread = float(np.sqrt(np.mean((bright[densest:] - level) ** 2))) / (level - floor)
     return (floor, level, spread) if 0 < spread < _ROUGHEST else None
@@ -60,8 +60,10 @@ def has_clipped_plateau(light: Array) -> bool:
     if spike < 5 * density(1 - 7 * spread, 1 - 3 * spread) or spike < 4 * density(top - 0.2, top):
         return False
     foot, middle, shoulder = (_slope(heights, *band) for band in ((0.1, 0.3), (0.35, 0.65), (top - 0.2, top)))
-    # A blurred edge's shoulder has about 0.65 of the middle's slope, and no more than the foot's.
-    return shoulder > 0.8 * middle and shoulder > 1.3 * foot
+    if middle > 0.5:  # an edge under two pixels wide has whatever shape its place on the pixels gives it
+        return False
+    # A blurred edge's shoulder has about 0.65 of the middle's slope. Noise can lift it to 1.4 of the foot's.
+    return shoulder > 0.85 * middle and shoulder > 1.45 * foot
 
 
 def _slope(heights: Array, low: float, high: float) -> float:

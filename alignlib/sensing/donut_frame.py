@@ -46,7 +46,9 @@ class DonutFrame:
     def widened(self) -> "DonutFrame":
         """The same, with room for a whole donut past each edge."""
         margin = 8 + round(2.5 * self.size)
-        return DonutFrame(self._system, self.counts, self.is_good, self._sky_shapes, self._cell, self.size, margin)
+        return DonutFrame(
+            self._system, self.counts, self.is_good, self._sky_shapes, self._cell, self.size, margin
+        )
 
     def without(self, is_left_out: Array) -> "DonutFrame":
         """The same, with more cells masked."""
@@ -82,11 +84,15 @@ class DonutFrame:
         is_free_mode = (self.modes.orders <= order) & (~self._is_loose | (order > 2))
         others = len(scene.vector) - len(is_free_mode)
         is_free, stiffness = np.append(is_free_mode, np.ones(others, bool)), self._stiffness(scene)
-        expected = replace(scene, weights=0 * scene.weights, log_blur=np.log(self._blur), gains=0 * scene.gains).vector
+        expected = replace(
+            scene, weights=0 * scene.weights, log_blur=np.log(self._blur), gains=0 * scene.gains
+        ).vector
         for _ in range(steps):
             (residuals,) = self._smoothed(self.counts[None] - self.model.image(scene))
             jacobian, squares = self._smoothed(self.model.slopes(scene, is_free_mode)), residuals @ residuals
-            variance = _GRAIN * squares / max(self.is_good.sum(), 1) + 1e-12  # the true noise, speckle and all
+            variance = (
+                _GRAIN * squares / max(self.is_good.sum(), 1) + 1e-12
+            )  # the true noise, speckle and all
             offset, step = scene.vector - expected, np.zeros(len(expected))
             curvature = jacobian @ jacobian.T / variance + np.diag(stiffness[is_free])
             curvature += 1e-9 * np.diag(np.diag(curvature))  # two neighbors may come to coincide

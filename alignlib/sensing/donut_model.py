@@ -48,7 +48,9 @@ class Scene:
 
     @property
     def vector(self) -> Array:
-        return np.hstack([self.weights, self.log_blur, self.flux, self.sky, self.gains, self.neighbors.ravel()])
+        return np.hstack(
+            [self.weights, self.log_blur, self.flux, self.sky, self.gains, self.neighbors.ravel()]
+        )
 
     def moved(self, step: Array) -> "Scene":
         """The scene whose `vector` is larger by `step`."""
@@ -82,7 +84,10 @@ class DonutModel:
     def slopes(self, scene: Scene, is_free: Array) -> Array:
         """The counts' slopes (n, rows, columns) along the scene's vector, with only the `is_free` modes."""
         fields = (self._slopes[:, is_free] * self._share).reshape(-1, len(self._share))
-        spectra, (copies, shifts) = self._spectra(scene, np.vstack([self._share, fields])), self._copies(scene)
+        spectra, (copies, shifts) = (
+            self._spectra(scene, np.vstack([self._share, fields])),
+            self._copies(scene),
+        )
         star, (along_x, along_y) = spectra[0], np.split(spectra[1:], 2)
         # Light that moves changes the image by less its divergence.
         moved = -1j * scene.flux * copies * (self.waves[0] * along_x + self.waves[1] * along_y)

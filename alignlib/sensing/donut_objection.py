@@ -1,7 +1,7 @@
 """Whether a fitted frame is a donut of this telescope at all.
 
 A free wavefront can bend the rays into many shapes. So the fit is judged both by what it leaves over, and by
-how far it had to bend. The limits lie beyond the worst of the simulated nights and of a real telescope's pair.
+how far it had to bend. The limits lie beyond the worst of simulated nights and of a real pair.
 """
 
 import numpy as np
@@ -54,15 +54,15 @@ def objection_to(frame: DonutFrame, scene: Scene) -> str:
         return _BLURRED
     if anywhere > _GROSS_MISFIT:
         return _NO_DONUT
-    # A blocked pupil is fitted as a smaller donut, much warped. The air warps by about a quarter of the seeing.
+    # A blocked pupil is fitted as a smaller donut, much warped. The air warps by a quarter of the seeing.
     if warp > 0.1 * size and frame.size > 1.5 * frame.seeing and not len(scene.neighbors) and _has_gap(frame):
         return _BLOCKED
     if size < _RESOLVED * frame.seeing and not len(scene.neighbors):
         return ""
-    if _is_clipped(frame, scene):
-        return _CLIPPED
     if near > _MISFIT or warp > 0.1 * size + 0.6 * max(frame.seeing, blur / 2):
         return _NO_DONUT
+    if _is_clipped(frame, scene):
+        return _CLIPPED
     # Air that warps the other modes has a share in this one too.
     return _WRONG_RING if zones > _ZONES * size + 0.2 * warp else ""
 
@@ -101,7 +101,9 @@ def _has_gap(frame: DonutFrame) -> bool:
         return False
     (x, y), (down, across) = frame.center(ring), np.indices(frame.counts.shape)
     # Half sectors are summed in pairs, so that a gap need not line up with one.
-    halves = (np.arctan2(down - y, across - x) / np.pi * _SECTORS % (2 * _SECTORS)).astype(int) % (2 * _SECTORS)
+    halves = (np.arctan2(down - y, across - x) / np.pi * _SECTORS % (2 * _SECTORS)).astype(int) % (
+        2 * _SECTORS
+    )
     star = frame.model.stars(ring) * frame.is_good
 
     def by_sector(image: Array) -> Array:

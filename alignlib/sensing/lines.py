@@ -25,22 +25,45 @@ def without_lines(counts: Array) -> Array:
     good = np.delete(np.delete(counts, rows, axis=0), columns, axis=1)
     if min(good.shape) < _END:
         return counts
-    mended, limits = counts.copy(), (good.min(), good.max())
+    least, most = (
+        (-np.inf, np.inf)
+        if counts.dtype.kind == "f"
+        else (np.iinfo(counts.dtype).min, np.iinfo(counts.dtype).max)
+    )
+    if np.count_nonzero(good == good.max()) > _WIDEST:  # a clipped plateau must stay the top
+        most = good.max()
+    mended, noise = (
+        counts.copy(),
+        float(np.median(abs(np.diff(good[:: 1 + len(good) // _SAMPLES].astype(float))))),
+    )
     for image, bad in ((mended.T, rows), (mended, columns)):
         kept = np.delete(np.arange(image.shape[1]), bad)
-        for column, after in zip(bad, np.searchsorted(kept, bad), strict=True):
-            # A cubic follows a spot's curvature, but must not be carried past the frame's edge.
-            reach = 2 if 2 <= after <= len(kept) - 2 else 1
-            near = kept[max(after - reach, 0) : after + reach]
-            shares = np.linalg.inv(np.vander(near - column, increasing=True))[0]
-            values = (image[:, near] @ shares).clip(*limits)  # a clipped plateau stays the top
+        for column in bad:
+            values = _interpolated(image, kept, column, noise).clip(least, most)
             image[:, column] = values if counts.dtype.kind == "f" else values.round()
     return mended
 
 
+def _interpolated(image: Array, kept: Array, column: int, noise: float) -> Array:
+    """A column, from the `kept` ones. A cubic follows a spot's curve, but elsewhere only magnifies noise."""
+    after = int(np.searchsorted(kept, column))
+
+    def polynomial(reach: int) -> tuple[Array, float]:
+        near = kept[max(after - reach, 0) : after + reach]
+        shares = np.linalg.inv(np.vander(near - column, increasing=True))[0]
+        return image[:, near] @ shares, float(np.linalg.norm(shares))
+
+    straight, _ = polynomial(1)
+    if not 2 <= after <= len(kept) - 2:
+        return straight
+    curved, magnified = polynomial(2)
+    return np.where(abs(curved - straight) > 4 * magnified * noise, curved, straight)
+
+
 def _bad_columns(counts: Array) -> Array:
     """Those that stand out at either end, or that are dark in the mean. A bright mean may be a small spot."""
-    ends = np.sort(np.array([counts[:_END], counts[-_END:]], np.float32), axis=1)[:, _END // 3 : -_END // 3]
+    # The third to fifth darkest pixels of each end, which a hot cluster or a cosmic ray leaves alone.
+    ends = np.sort(np.array([counts[:_END], counts[-_END:]], np.float32), axis=1)[:, 2:5]
     mean = counts[:: max(1, len(counts) // _SAMPLES)].mean(axis=0, dtype=np.float32)
     profiles = np.vstack([ends.mean(axis=1), mean])
     harmless = _HARMLESS * (quantile(mean, 0.95) - quantile(mean, 0.05))
@@ -52,8 +75,7 @@ def _bad_columns(counts: Array) -> Array:
     profiles = np.pad(profiles, ((0, 0), (margin, margin)), mode="reflect")
     steps = np.diff(profiles)
     bends = np.diff(steps)
-    # From the left and from the right: how far each column is off the line through the two before it,
-    # if that is far more than the column before was.
+    # A run begins where the profile bends far more than just before, and ends likewise.
     is_sudden = abs(bends[:, 1:]) > 4 * abs(bends[:, :-1]) + least[:, None]
     is_ended = abs(bends[:, :-1]) > 4 * abs(bends[:, 1:]) + least[:, None]
     for which, first in zip(*np.nonzero(is_sudden[:, : -_WIDEST - 3]), strict=True):

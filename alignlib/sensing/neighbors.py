@@ -23,7 +23,7 @@ def may_be_crowded(frame: DonutFrame, scene: Scene) -> bool:
 
 
 def fit_crowd(frame: DonutFrame) -> tuple[Scene, Array] | None:
-    """The patch's brightest star with its neighbors, and the cost's curvature; None if it seems to have none."""
+    """The patch's brightest star with its neighbors, and the cost's curvature; None if it has none."""
     scene = sharpest_donut(frame)
     for order, steps in (*STAGES, STAGES[-1]):
         while len(scene.neighbors) < _MOST and (more := _with_one_more(frame, scene)):
@@ -50,7 +50,7 @@ def sharpest_donut(frame: DonutFrame) -> Scene:
 
     Overlapping donuts together look like one wider donut, but each keeps its own edges.
     """
-    # Neighbors can double the rough size, and a blocked pupil shrinks it. Each step is less than an edge's width.
+    # Neighbors can double the rough size, and a blocked pupil shrinks it. A step is about an edge wide.
     sizes, model = frame.size * np.geomspace(0.4, 1.5, 18), frame.model
     middle, sharpening = np.array(frame.counts.shape[::-1]) / 2, np.hypot(*model.waves)
     edges = sharpening * [model.spectrum(frame.plain_scene(middle, size)) for size in sizes]
