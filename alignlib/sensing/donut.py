@@ -69,25 +69,23 @@ def fit_donut(
     frame = DonutFrame(system, counts, bad == 0, np.array(shapes), cell, size / cell)
     scene = frame.plain_scene((center + 0.5) / cell - 0.5, frame.size)
     for order, steps in STAGES:
-        scene, curvature = frame.descend(scene, order, steps)
+        scene = frame.descend(scene, order, steps)
     objection = objection_to(frame, scene)
     if objection or may_be_crowded(frame, scene):
         # The free wavefront has bent toward any neighbor, so the search for one starts afresh.
         wider = frame.widened()
         if crowd := fit_crowd(wider):
             # The fresh start alone may have been the gain, so the neighbors must beat it too.
-            alone, _ = wider.descend(replace(crowd[0], neighbors=scene.neighbors), *STAGES[-1])
-            if wider.squares(crowd[0]) < _BETTER * min(frame.squares(scene), wider.squares(alone)):
-                frame, (scene, curvature) = wider, crowd
+            alone = wider.descend(replace(crowd, neighbors=scene.neighbors), *STAGES[-1])
+            if wider.squares(crowd) < _BETTER * min(frame.squares(scene), wider.squares(alone)):
+                frame, scene = wider, crowd
                 objection = objection_to(frame, scene)
 
-    scales = np.outer(*2 * [np.sqrt(np.diag(curvature))])  # the parameters' units differ vastly
-    covariance = np.linalg.pinv(curvature / scales, hermitian=True) / scales
-    weights, modes = cell * scene.weights, len(scene.weights)
+    weights = cell * scene.weights
     weights[:2] += frame.tilts(np.full(2, (cell - 1) / 2))
     return Donut(
         weights,
-        cell**2 * covariance[:modes, :modes],
+        cell**2 * frame.covariance(scene),
         cell * float(np.exp(scene.log_blur)),
         cell,
         frame.model.image(scene),

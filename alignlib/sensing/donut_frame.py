@@ -79,8 +79,8 @@ class DonutFrame:
         """The sum of the squared residuals, once smoothed."""
         return float(np.sum(self._smoothed(self.counts[None] - image) ** 2))
 
-    def descend(self, scene: Scene, order: int, steps: int) -> tuple[Scene, Array]:
-        """Gauss-Newton steps in the modes up to `order`. Also gives the curvature of half the cost."""
+    def descend(self, scene: Scene, order: int, steps: int) -> Scene:
+        """Gauss-Newton steps in the modes up to `order`."""
         is_free_mode = (self.modes.orders <= order) & (~self._is_loose | (order > 2))
         others = len(scene.vector) - len(is_free_mode)
         is_free, stiffness = np.append(is_free_mode, np.ones(others, bool)), self._stiffness(scene)
@@ -108,7 +108,29 @@ class DonutFrame:
                     break
             else:
                 break
-        return scene, curvature
+        return scene
+
+    def covariance(self, scene: Scene) -> Array:
+        """Of the weights (modes, modes), by Laplace's approximation."""
+        modes, stiffness = len(scene.weights), self._stiffness(scene)
+        slopes = self.model.slopes(scene, np.ones(modes, bool))
+        squares = self._smoothed(self.counts[None] - self.model.image(scene))[0] ** 2
+        mean_square = squares.sum() / max(self.is_good.sum(), 1) + 1e-12
+
+        def inverse(jacobian: Array) -> Array:
+            curvature = jacobian @ jacobian.T / (_GRAIN * mean_square) + np.diag(stiffness[: len(jacobian)])
+            scales = np.outer(*2 * [np.sqrt(np.diag(curvature))])  # the parameters' units differ vastly
+            return (np.linalg.pinv(curvature / scales, hermitian=True) / scales)[:modes, :modes]
+
+        covariance, plain = inverse(self._smoothed(slopes)), modes + 2 + PLANE
+        if self.is_good.all() and len(slopes) == plain:
+            return covariance
+        # The estimator learns how much speckle scatters whole donuts, but not what masks, steps and
+        # neighbors add. That part takes the residuals on the star, which far exceed those on the sky.
+        whole = ndimage.gaussian_filter(slopes[:plain], _SMOOTH, axes=(1, 2)).reshape(plain, -1)
+        light = (self.model.stars(scene) * self.is_good).ravel() ** 2
+        on_star = squares @ light / (light.sum() + 1e-300)
+        return covariance + max(on_star / mean_square - 1, 0) * (covariance - inverse(whole.astype(float)))
 
     def _stiffness(self, scene: Scene) -> Array:
         """The priors' inverse variances, along the scene's vector. The tiny ones keep the steps solvable."""

@@ -89,7 +89,7 @@ def _is_clipped(frame: DonutFrame, scene: Scene) -> bool:
     is_top = frame.counts > level - max(2 * spread, 0.01) * (level - floor)
     if is_top.sum() < 0.1 * np.count_nonzero(frame.counts > (level + floor) / 2):  # too few to bend the fit
         return False
-    image = frame.model.image(frame.without(is_top).descend(scene, *STAGES[-1])[0])
+    image = frame.model.image(frame.without(is_top).descend(scene, *STAGES[-1]))
     rises = np.mean(image[is_top] - level) > 0.02 * (level - floor)  # less than that does no harm
     return bool(rises and frame.squares_of(image.clip(max=level)) < 0.8 * frame.squares(scene))
 

@@ -86,7 +86,10 @@ def _bad_columns(counts: Array) -> Array:
             # Both edges drop at once by most of the run's depth, which a rounded peak's or dip's do not.
             jumps = np.array([depths[0], depths[-1], bends[which, first - 2], bends[which, last]])
             enough = max(abs(depths).max(), abs(jumps).max(), least[which]) / 2
-            if jumps.max() < -enough or (jumps.min() > enough and which < len(ends)):
+            is_dark, is_bright = jumps.max() < -enough, jumps.min() > enough
+            # In the mean, the gap between a hot cluster and its mirror image past the edge is dark too.
+            is_inside = first > margin and last < margin + len(mean) - 1
+            if (is_dark or is_bright) if which < len(ends) else (is_dark and is_inside):
                 is_bad[max(first - margin, 0) : max(last + 1 - margin, 0)] = True
                 break
     return np.flatnonzero(is_bad)

@@ -22,13 +22,13 @@ def may_be_crowded(frame: DonutFrame, scene: Scene) -> bool:
     return bool(scene.log_blur > np.log(_NEAREST * frame.seeing) or _with_one_more(frame, scene))
 
 
-def fit_crowd(frame: DonutFrame) -> tuple[Scene, Array] | None:
-    """The patch's brightest star with its neighbors, and the cost's curvature; None if it has none."""
+def fit_crowd(frame: DonutFrame) -> Scene | None:
+    """The patch's brightest star with its neighbors; None if it has none."""
     scene = sharpest_donut(frame)
     for order, steps in (*STAGES, STAGES[-1]):
         while len(scene.neighbors) < _MOST and (more := _with_one_more(frame, scene)):
             scene = more
-        scene, _ = frame.descend(scene, order, steps)
+        scene = frame.descend(scene, order, steps)
         shares, distances = scene.neighbors[:, 0], np.hypot(*scene.neighbors[:, 1:].T)
         is_real = (shares > _FAINTEST) & (distances > _NEAREST * frame.seeing)
         scene = replace(scene, neighbors=scene.neighbors[is_real])

@@ -56,7 +56,10 @@ class Star(SpotSensor):
         side = np.where(modes.orders % 2, 1, np.copysign(1, donut.weights[DEFOCUS]))
         is_kept = (modes.orders < 4) | ((modes.orders == 4) & (modes.turns == 0))
         response = _mode_response(view) * side * is_kept
-        values, noise = response @ donut.weights, np.sqrt(np.diag(response @ donut.covariance @ response.T))
+        values, noise = (
+            response @ donut.weights,
+            np.sqrt(np.diag(response @ donut.covariance @ response.T).clip(0)),
+        )
         values[POSITION] += patch.origin - view.camera.axis_xy
         return Reading(values, np.hypot(noise, blindness(view, values[SIZE])), donut.objection, remark)
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from alignlib import VirtualBench, fit_spot, load_system, read_frame
 from alignlib.sensing.lines import bad_lines
-from alignlib.sensing.moments import COMA, POSITION, SIGNALS
+from alignlib.sensing.moments import COMA, SIGNALS
 from alignlib.sensing.pixels import is_saturated
 from alignlib.sensors.choice import sensor_of
 
@@ -91,8 +91,8 @@ def test_masking_widens_the_error_bar():
     speckle = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=STAR.shape), 2)
     frame = expose(3000 * STAR * (1 + speckle))
     whole, cut = measure(frame), measure(painted(frame, np.s_[:, np.r_[67:75, 80:88, 114:122, 128:136]], 0))
-    assert cut.noise[COMA][0] > 1.15 * whole.noise[COMA][0]
-    assert (abs(cut.values - whole.values) < 3 * cut.noise)[POSITION].all()
+    assert cut.noise[COMA][0] > 2 * whole.noise[COMA][0]
+    assert (abs(cut.values - whole.values) < 4 * cut.noise)[SIGNALS].all()
 
 
 ODD = {
