@@ -41,8 +41,10 @@ def _step_column(light: Array) -> int | None:
     depth = len(light) // 5
     sums = np.pad(np.vstack([light[:depth], light[-depth:]]).cumsum(axis=1, dtype=float), ((0, 0), (1, 0)))
     means = (sums[:, _WINDOW:] - sums[:, :-_WINDOW]) / _WINDOW
-    # The middle half of the rows, since a neighboring star may lie on some.
-    rises = np.sort(means[:, _WINDOW:] - means[:, :-_WINDOW], axis=0)[depth // 2 : -depth // 2].mean(axis=0)
-    rises = abs(rises - np.median(rises))
+    top, bottom = np.split(means[:, _WINDOW:] - means[:, :-_WINDOW], 2)
+    # With four amplifiers, the step may go up at the top and down at the bottom.
+    rises = np.sort([np.vstack([top, bottom]), np.vstack([top, -bottom])], axis=1)
+    rises = rises[:, depth // 2 : -depth // 2].mean(axis=1)  # a neighboring star may lie on some rows
+    rises = abs(rises - np.median(rises, axis=1, keepdims=True))
     is_step = rises.max() > max(7 * np.median(rises), 1e-3 * np.ptp(light))  # 4.7σ, and enough to matter
-    return int(rises.argmax()) + _WINDOW if is_step else None
+    return int(rises.max(axis=0).argmax()) + _WINDOW if is_step else None

@@ -64,6 +64,7 @@ SPOILT = {
     "slope": (expose(3000 * STAR + 6 * X - 3 * Y), ""),
     "step up": (expose(3000 * STAR + 500 * (X > 4)), "step"),
     "step down": (expose(3000 * STAR - 500 * (Y > -15)), "step"),
+    "four amplifiers": (expose(3000 * STAR + 400 * ((X > 9) ^ (Y > -7))), "step"),
     "gain": (expose((3000 * STAR + 1000) * (1 + 0.12 * (X > 0)), sky=0), "step"),
     "dead columns": (painted(CLEAN, np.s_[:, 120:123], 0), "columns"),
     "hot row": (painted(CLEAN, np.s_[80], 65535), "rows"),
