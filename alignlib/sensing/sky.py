@@ -46,5 +46,6 @@ def _step_column(light: Array) -> int | None:
     rises = np.sort([np.vstack([top, bottom]), np.vstack([top, -bottom])], axis=1)
     rises = rises[:, depth // 2 : -depth // 2].mean(axis=1)  # a neighboring star may lie on some rows
     rises = abs(rises - np.median(rises, axis=1, keepdims=True))
-    is_step = rises.max() > max(7 * np.median(rises), 1e-3 * np.ptp(light))  # 4.7σ, and enough to matter
+    typical = np.median(rises, axis=1).max()  # a halo cancels in one of the two
+    is_step = rises.max() > max(7 * typical, 1e-3 * np.ptp(light))  # 4.7σ, and enough to matter
     return int(rises.max(axis=0).argmax()) + _WINDOW if is_step else None
