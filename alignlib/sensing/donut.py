@@ -18,9 +18,8 @@ from alignlib.sensing.donut_objection import objection_to
 from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.neighbors import fit_crowd, may_be_crowded
 
-_BETTER = (
-    0.7  # the most that neighbors may leave of the squared residuals; false ones left 0.86 in real speckle
-)
+# The most that neighbors may leave of the squared residuals. False ones left 0.86 in real speckle.
+_BETTER = 0.7
 
 
 @dataclass(frozen=True)
