@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from _lab import FIRST_SEED, SYSTEM
-from _real_beams import SUFFIXES, RealBeamBench
+from _real_beams import RealBeam, frames_in
 from _usage import machine
 from threadpoolctl import threadpool_limits
 
@@ -59,7 +59,7 @@ def diagnoses(fault, seeds, flaws, after):
 
 
 def with_real_beam(path, seed):
-    bench = RealBeamBench(SYSTEM, path, seed)
+    bench = RealBeam([path], SYSTEM, seed)
     run = alignlib.align(bench, SYSTEM, seed=seed)
     shift_um = 1000 * np.sqrt((bench.state[~SYSTEM.is_tilt] ** 2).mean())
     return (
@@ -71,8 +71,7 @@ def with_real_beam(path, seed):
 
 
 def real_beams(folder, seeds):
-    paths = sorted(path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES)
-    rows = []
+    paths, rows = frames_in(folder), []
     for number, path in enumerate(paths):
         results = map_chunks(partial(with_real_beam, path), seeds[number :: len(paths)])
         rows += [(path.name, *result) for result in results]

@@ -30,7 +30,8 @@ class Homing:
 
         # A move adds a slip of its own, so an axis that is already that close is better left alone.
         move = np.where(np.abs(reachable) > (_MARGIN if is_aligned else 1) * slip, reachable, 0.0)
-        if is_aligned:
+        is_hopeless = is_checked and not is_aligned and not _could_align(course)
+        if is_aligned or is_hopeless:
             pays = is_worth_a_stop(_variance_left(course, move), course.seen)
         else:
             pays = not is_checked or bool(move.any())
@@ -50,6 +51,12 @@ class Homing:
 def needs_trim(posterior: Posterior, move: Array) -> bool:
     """Whether the stages' unknowns would spoil this move by much more than all else does."""
     return bool(np.mean(np.diag(_weight(posterior)) * posterior.move_sigma(move) ** 2) > _SPOILT)
+
+
+def _could_align(course: Course) -> bool:
+    """Whether the error bars alone fit the tolerance."""
+    state, covariance = course.posterior.state()
+    return chance_aligned(course.system, 0 * state, covariance, course.posterior.flaws) >= CONFIDENCE
 
 
 def _variance_left(course: Course, move: Array) -> float:

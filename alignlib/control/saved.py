@@ -14,7 +14,7 @@ from alignlib.estimation.probes import best_probe
 from alignlib.estimation.table_slips import find_table_slip
 from alignlib.estimation.tracker import Tracker
 from alignlib.estimation.unknowns import BenchModel
-from alignlib.estimation.verdict import blindness, diagnose
+from alignlib.estimation.verdict import MISMATCH, blindness, diagnose, objection_to
 from alignlib.method import Belief, Patches, Status, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
@@ -24,8 +24,9 @@ from alignlib.terms.scales import SLIP, START
 _WILD = 3.1  # spreads above a scale's typical size, which one sound bench in 1000 exceeds
 _UNRELATED = Verdict(
     Status.MODEL_MISMATCH,
-    "The frames differ far more than the readings explain. Check that every row of the table belongs to its "
-    "frame, and check its units. Otherwise the beam or a mount moved between the frames.",
+    "The frames contradict the readings. Check that every row of the table belongs to its frame, and check "
+    "its units and the order of its columns. Then check the system file (gaps, pixel size, stage noise), and "
+    "that nothing else moved between the frames.",
 )
 
 
@@ -109,7 +110,7 @@ class SavedFrames:
     def _undetermined(self, posterior: Posterior) -> Array:
         """Combinations (n, axes) of which the frames say less than the half ranges do."""
         ranges, visible = self._system.half_ranges, visible_projection(self._system)
-        covariance = visible.T @ posterior.state()[1] @ visible / np.outer(ranges, ranges)
+        covariance = visible.T @ (posterior.state()[1] - posterior.unseen) @ visible / np.outer(ranges, ranges)
         left, directions = np.linalg.eigh(covariance)
         untold = directions.T[left > 1 / (posterior.fit.scales[START] ** -2 + START.typical**-2)][::-1]
         return as_combinations(self._system, untold)
@@ -133,10 +134,10 @@ def _contradiction(system: System, posterior: Posterior) -> Verdict | None:
         each.can_hide_a_fault and each != SLIP and each.excess(size) > _WILD for each, size in scales
     )
     doubt = diagnose(system, posterior)
-    if not (doubt or is_wild):
-        return None
+    if not (doubt or is_wild) or objection_to(posterior.fit):
+        return doubt
     slip = find_table_slip(posterior.unknowns.model, posterior.history)
-    return slip or (doubt if doubt and (not is_wild or doubt.cause == Status.MODEL_MISMATCH) else _UNRELATED)
+    return slip or (_UNRELATED if is_wild or doubt == MISMATCH else doubt)
 
 
 def _listed(unused: list[str]) -> str:

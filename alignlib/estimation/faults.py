@@ -17,6 +17,8 @@ from alignlib.terms.scales import START, Scales
 # In spreads of a scale. One sound bench in 70 lies further above the typical size than _UNUSUAL. _GROWN is
 # three steps of the grid on which scales are learnt, which is more than one frame's scatter.
 _UNUSUAL, _GROWN = 2.2, 0.4
+# With fewer frames than _TELLING the scales are vague, and a third of sound lab benches pass _UNUSUAL.
+_TELLING, _UNUSUAL_EARLY = 5, 3.0
 _RESPITE = 3  # frames for which an unusual bench that was cleared of faults is not searched again
 _RARITY = 16.0  # -2 log of the prior odds of any one fault at any one stop, assumed to be 1 in 3000
 _CLEAR = 6.0  # -2 log of the odds, 20 to 1, by which a fault must lead to be named
@@ -30,11 +32,12 @@ Guess = tuple[Fault, Array]  # and the θ to start from
 
 def is_suspect(fit: Fit, cleared: Fit | None = None) -> bool:
     """Whether it has a fault, misses the frames, or needs an unusual scale that a `cleared` fit did not."""
+    unusual = _UNUSUAL if len(fit.problem.history) >= _TELLING else _UNUSUAL_EARLY
     return (
         fit.problem.fault.is_lasting
         or not fit.is_consistent
         or any(
-            scale.excess(size) > max(_UNUSUAL, scale.excess(cleared.scales[scale]) + _GROWN if cleared else 0)
+            scale.excess(size) > max(unusual, scale.excess(cleared.scales[scale]) + _GROWN if cleared else 0)
             for scale, size in fit.scales.items()
             if scale.can_hide_a_fault
         )

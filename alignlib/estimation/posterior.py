@@ -11,7 +11,7 @@ from alignlib.estimation.history import History
 from alignlib.estimation.model_errors import ModelErrors
 from alignlib.estimation.smoother import Fit
 from alignlib.estimation.unknowns import Fault, Unknowns
-from alignlib.terms.scales import SLIP
+from alignlib.terms.scales import SLIP, START
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,17 @@ class Posterior:
     def state(self, stop: int = -1) -> tuple[Array, Array]:
         """The state (axes,) at a stop, and its covariance."""
         mean, covariance = self._latest if stop == -1 else self.fit.state(stop)
-        return mean, covariance * self.fit.overconfidence + self.ambiguity
+        return mean, covariance * self.fit.overconfidence + self.ambiguity + self.unseen
+
+    @cached_property
+    def unseen(self) -> Array:
+        """The covariance (axes, axes) that gives a direction which no frame shows its prior width back.
+
+        The start's scale shrinks if the visible axes began close. That says nothing of the others.
+        """
+        fit, block = self.fit, self.unknowns.blocks["starts"]
+        left_of_start = fit.covariance_with(self.unknowns.to_states[-1])[block] / fit.prior[block, None]
+        return max((START.typical / fit.scales[START]) ** 2 - 1, 0) * left_of_start.T @ left_of_start
 
     def term(self, name: str) -> tuple[Array, Array]:
         """One term's unknowns, and their standard deviations."""

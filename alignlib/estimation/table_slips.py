@@ -13,7 +13,7 @@ from alignlib.estimation.unknowns import BenchModel
 from alignlib.method import Status, Verdict
 from alignlib.optics.system import System
 
-_FEWEST, _ENOUGH = 4, 12  # frames. Fewer fit almost any table, and more only cost time
+_FEWEST, _ENOUGH = 5, 12  # frames. Fewer fit almost any table, and more only cost time
 _FURTHEST = 4  # half ranges from their mean, past which readings are not believable
 
 

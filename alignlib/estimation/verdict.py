@@ -20,6 +20,7 @@ from alignlib.optics.system import System
 # A stage with under this gain, of either sign, is called stuck. One that errs by over a factor of 2 has a
 # wrong scale. The estimator copes with anything between.
 _STUCK, _MISSCALED = 0.3, 2.0
+_LARGE = 1.3  # spreads above a scale's typical size, which one bench in ten exceeds
 
 MISMATCH = Verdict(
     Status.MODEL_MISMATCH,
@@ -32,7 +33,7 @@ def diagnose(system: System, posterior: Posterior) -> Verdict | None:
     """What is wrong with the bench, if anything is."""
     fault, (gains, sigma) = posterior.fault, posterior.gains()
     is_misread = fault.misreading and posterior.fit.is_consistent
-    if not is_misread and (objection := _objection(posterior.fit)):
+    if not is_misread and (objection := objection_to(posterior.fit)):
         return Verdict(Status.MODEL_MISMATCH, objection)
     if not posterior.fit.is_consistent:
         return MISMATCH
@@ -51,7 +52,7 @@ def diagnose(system: System, posterior: Posterior) -> Verdict | None:
     return replace(verdict, message=verdict.message + f" It shows from frame {frame} on." * (frame > 2))
 
 
-def _objection(fit: Fit) -> str:
+def objection_to(fit: Fit) -> str:
     """The sensor's, if it holds both on the bench as the system file has it and at an estimate that fits."""
     problem = fit.problem
     objection = partial(problem.model.sensor.objection_to, problem.history.readings[problem.seen])
@@ -111,15 +112,19 @@ def _outcome(
             "their true noise under [stages], or widen [tolerance]."
         )
         return Verdict(Status.STAGES_TOO_COARSE, message, coarse)
+    scales = posterior.fit.scales.items()
+    causes = "".join(
+        f" {each.if_large}" for each, size in scales if each.if_large and each.excess(size) > _LARGE
+    )
     if not frames_left:
         message = "The frames ran out before they showed alignment: raise max_frames."
-        return Verdict(Status.OUT_OF_FRAMES, message)
+        return Verdict(Status.OUT_OF_FRAMES, message + causes)
     names = ", ".join(loosest_axes(system, np.hypot(end, sigma)))
     message = (
         f"The bench is at the best estimate, but the frames cannot vouch for {names}. Average more "
         "exposures, look for fringes, dust or a dim spot, or widen [tolerance]."
     )
-    return Verdict(Status.UNCERTAIN, message)
+    return Verdict(Status.UNCERTAIN, message + causes)
 
 
 def name_faulty_axis(system: System, gains: Array, sigma: Array) -> Verdict | None:

@@ -11,9 +11,9 @@ from alignlib.errors import AlignError
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import Wavefront, log_amplitude, ring_points, source_stop
 
-# From x and y in beam radii to what a blemished beam adds to its phase and to the log of its amplitude.
 _BROKEN = 20.0  # the log of an amplitude. All the power in one cell of the largest grid would give 7
 
+# From x and y in beam radii to what a blemished beam adds to its phase and to the log of its amplitude.
 Pattern = Callable[[Array, Array], list[Array]]
 
 

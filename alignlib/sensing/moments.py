@@ -18,7 +18,7 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.optics.diffraction import render_windows
 from alignlib.optics.paraxial import spot_radii_mm, spot_radius_mm
-from alignlib.optics.sampling import choose_sampling, covering
+from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavenumber
 from alignlib.sensing.frame import as_frame
@@ -125,7 +125,9 @@ def modelled_spots(
     sampling = replace(sampling, window=round(patch_size(system) / stride))
     if not sampling.is_debye:  # nor do they feel the finest fringes of an edge
         sampling = replace(sampling, grid=256)
-    frames, centers = render_windows(coarse, states, covering(coarse, sampling, states, flaws, room=0), flaws)
+    wave = checked_wavefront(coarse, states, sampling, flaws)
+    sampling = covering(coarse, sampling, states, flaws, 0, wave)
+    frames, centers = render_windows(coarse, states, sampling, flaws, traced=wave)
     spots = [
         (light, _of_image(light, size / stride, least / stride)[0]) for light in map(above_background, frames)
     ]

@@ -7,7 +7,7 @@ from alignlib.arrays import Array
 from alignlib.sensing.gaussian import bin_frames
 
 _STEP, REACH = 0.2, 8.0  # of a portrait's grid, in the spot's standard deviations
-_BLUR = 0.3  # likewise. It hides the fine ripples that every real beam and sensor has
+_BLUR = 0.2  # likewise. It hides the fine ripples that every real beam and sensor has
 GRID = np.array(np.meshgrid(*2 * [np.linspace(-REACH, REACH, round(2 * REACH / _STEP) + 1)]))  # x and y
 RADII = np.hypot(*GRID)
 _CORE = RADII < 4  # holds all but 0.03% of a Gaussian

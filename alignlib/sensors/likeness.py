@@ -20,8 +20,8 @@ from alignlib.sensors.ray_model import ray_model
 from alignlib.sensors.sensor import Reading
 from alignlib.sensors.spot import ORDINARY_FLAWS
 
-_MOST_LEFT = 0.15  # share of the light
-_LEFT_BY_NOISE = 5.0  # times the relative noise of the spot's size
+_MOST_LEFT = 0.17  # share of the light
+_LEFT_BY_NOISE = 7.5  # times the relative noise of the spot's size
 _MOST_RATIO = 1.5  # of two sizes, or of a spot's length to its width beyond the model's. Binning gives 2
 _MOST_SKEW = 0.2  # of the spot's size, in its coma
 _ORDINARY = 3.0  # σ within which a flaw may excuse the spot's size
@@ -34,7 +34,9 @@ def objection_to_frame(view: System, reading: Reading, image: Array) -> str:
         return ""
     with suppress(AlignError):  # a hard edge's rings, coma and a clipping aperture depend on the state
         left = min(left, leftover(image, _portrait_at(view, _likeliest_point(view, reading.values))))
-    return (left > allowed) * (
+    if left <= allowed:
+        return ""
+    return (
         f"The spot on {view.camera.label} is unlike the model's picture: {left:.0%} of its light lies "
         "elsewhere. Look for a second beam, for a pattern or a chart, or for something that clips the beam, "
         "and check source.profile."
@@ -43,17 +45,21 @@ def objection_to_frame(view: System, reading: Reading, image: Array) -> str:
 
 def objection_to_run(system: System, values: Array, points: Array) -> str:
     """How most of the readings `values` (n, names) differ grossly from the model at `points`; or nothing."""
-    rays, axes = ray_model(system), len(system.axes)
-    states, flaws = np.split(points, [axes], axis=1)
-    pivots = flaw_vector(system, {"pivot": 1}) > 0
-    sizing = flaw_vector(system, {**ORDINARY_FLAWS, "ellipticity": 0, "astigmatism": 0})
-    ordinary = np.where(pivots, flaws, flaws.clip(-_ORDINARY * sizing, _ORDINARY * sizing))
-    seen, expected = by_camera(values), by_camera(rays(np.hstack([states, ordinary])))
+    ordinary = points.clip(-_ordinary_limits(system), _ordinary_limits(system))
+    seen, expected = by_camera(values), by_camera(ray_model(system)(ordinary))
     for index, camera in enumerate(system.cameras):
         is_known = np.isfinite(seen[:, index] + expected[:, index]).all(axis=1)
         if is_known.any() and (words := _difference(seen[is_known, index], expected[is_known, index])):
             return f"The spot on {camera.label} is {words}"
     return ""
+
+
+@cache
+def _ordinary_limits(system: System) -> Array:
+    """On a point (variables,). The flaws that could excuse a spot's shape are held at zero."""
+    sizes = _ORDINARY * flaw_vector(system, {**ORDINARY_FLAWS, "ellipticity": 0, "astigmatism": 0})
+    is_pivot = flaw_vector(system, {"pivot": 1}) > 0
+    return np.append(np.full(len(system.axes), np.inf), np.where(is_pivot, np.inf, sizes))
 
 
 def _difference(seen: Array, expected: Array) -> str:

@@ -80,7 +80,6 @@ class SpotSensor(Sensor):
         return [
             *(Flip(self.system, way, chosen) for way in _FLIPS for chosen in choices),
             Binning(2),
-            Binning(0.5),
         ]
 
     @cached_property

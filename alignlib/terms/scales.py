@@ -20,6 +20,7 @@ class Scale:
     typical: float = 1.0
     spread: float = 1.0  # 1σ of its logarithm
     can_hide_a_fault: bool = False  # a broken bench can pass for a sound one on which this scale is large
+    if_large: str = ""  # what to tell a user whose run it has left in doubt
 
     def log_prior(self, sizes: Array, scales: "Scales") -> Array:
         """Of each of these `sizes`, up to a constant, given the other `scales`."""
@@ -31,13 +32,6 @@ class Scale:
 
 
 Scales = Mapping[Scale, float]
-
-
-class _StartScale(Scale):
-    """It never shrinks. That the visible axes began close says nothing of a direction that no frame shows."""
-
-    def log_prior(self, sizes: Array, scales: Scales) -> Array:
-        return np.where(sizes < 0.99 * self.typical, -np.inf, super().log_prior(sizes, scales))
 
 
 class _ComaScale(Scale):
@@ -57,12 +51,14 @@ class _ComaScale(Scale):
         )
 
 
-START = _StartScale("start", 0.5, 0.9)  # of the half range
+START = Scale("start", 0.5, 0.9)  # of the half range
 FLAWS = Scale("flaws", 1.0, 0.4)  # times a rough bench's despace, beam shape and roll, and a lab's powers
 PIVOTS = Scale("pivots", 12.0, 1.0)  # mm
 PATTERN = Scale("pattern", 0.01, 1.3)  # of the spot's size, in each moment: the beam's fixed blemishes
 SLIDE = Scale("slide", 0.005, 1.8)  # the same, for the part that does not stretch with the spot
-LOPSIDED = Scale("lopsided", 0.004, 1.3)  # of the spot's size: by how much the light lies to one side
+LOPSIDED = Scale(  # of the spot's size: by how much the light lies to one side
+    "lopsided", 0.004, 1.3, if_large="The beam is lopsided, which hides its center: look for what clips it."
+)
 COMA = _ComaScale("coma", 0.15, 1.0)  # radians
 GAINS = Scale("gains", 0.02, 0.6, True)
 BACKLASH = Scale("backlash", 1.0, 1.0, True)  # times an ordinary actuator's

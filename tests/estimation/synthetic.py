@@ -55,6 +55,9 @@ class RaysOnly(LaserSpot):
     def measure(self, view, patch):
         return Reading(patch.counts[0], self.typical_noise())
 
+    def artifact(self, view, patch):
+        return None
+
     def model_error(self, points):
         return np.zeros((len(points), len(self.names)))
 

@@ -1,0 +1,177 @@
+"""Inputs that once got a confident wrong answer. Each is now right within 4σ, or withheld with its cause."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import alignlib
+from alignlib.cli.main import main
+from alignlib.lab.first_run import check_bench
+from alignlib.optics.wavefront import wavefront_error
+from alignlib.simulation.scoring import is_truly_aligned
+from alignlib.simulation.unmodelled import Ghost, LooseMount, OddBench, unit_offsets
+
+
+def taken(bench, count, seed=0):
+    """Frames at random readings, and those readings."""
+    ranges, frames = bench.system.half_ranges, []
+    readings = np.random.default_rng(seed).uniform(-1, 1, (count, len(ranges))) * ranges
+    for move in np.diff(readings, axis=0, prepend=0):
+        bench.move(move)
+        frames.append(bench.capture())
+    return frames, readings
+
+
+def errors_in_sigma(run, bench):
+    return np.abs(run["estimate"].values[-1] - bench.state) / run["sigma"].values[-1]
+
+
+def assert_withheld(found, cause):
+    assert found.attrs["status"] == "model mismatch" and cause in found.attrs["message"], found.attrs
+    assert found["correction"].isnull().all() and found["next_reading"].isnull().all()
+
+
+def spoilt_bench(system, spoil):
+    """`spoil` takes the light, and each pixel's x and y in the spot's standard deviations."""
+
+    class Spoilt(OddBench):
+        def spoilt(self, light, origin):
+            return spoil(light, *unit_offsets(light)[::-1])
+
+    return Spoilt(system, 0)
+
+
+PICTURES = {
+    "bars": (
+        lambda light, x, y: (np.maximum(abs(x), abs(y)) < 2) * (2 + np.sign(np.sin(5 * x))) * light**0.1
+    ),
+    "two beams": lambda light, x, y: light + ndimage.shift(light, (0, 60), order=1),
+    "half blocked": lambda light, x, y: light * (x > 0),
+}
+
+
+@pytest.mark.parametrize(
+    ("picture", "cause"), [("bars", "a pattern"), ("two beams", "a second beam"), ("half blocked", "clips")]
+)
+def test_frames_of_something_else(system, picture, cause):
+    assert_withheld(alignlib.estimate(system, *taken(spoilt_bench(system, PICTURES[picture]), 6)), cause)
+
+
+def test_a_run_on_such_frames_moves_nothing(system):
+    run = alignlib.align(spoilt_bench(system, PICTURES["bars"]), system)
+    assert run.attrs["status"] == "model mismatch" and "unlike the model's picture" in run.attrs["message"]
+    assert not run["move"].any() and set(run["unused"].values) == {"unlike the model"}
+
+
+@pytest.fixture(scope="module")
+def collimator():
+    return alignlib.load_system("collimator")
+
+
+@pytest.fixture(scope="module")
+def saved(collimator):
+    bench = alignlib.VirtualBench(collimator, "lab", 1)
+    return bench, *taken(bench, 6, 1)
+
+
+def test_moves_that_end_inside_the_backlash(collimator, saved):
+    bench, frames, readings = saved
+    found = alignlib.estimate(collimator, frames, readings)
+    assert found.attrs["status"] == "estimated" and errors_in_sigma(found, bench).max() < 3
+    assert found["scale"].sel(kind="slip") < 2.5  # the stages are not blamed
+
+
+def test_one_frame_of_two_beams_is_left_out_and_named(collimator, saved):
+    bench, frames, readings = saved
+    twin = frames[2] | {"far": frames[2]["far"] // 2 + np.roll(frames[2]["far"], 400, axis=0) // 2}
+    found = alignlib.estimate(collimator, [*frames[:2], twin, *frames[3:]], readings)
+    assert found["unused"].values.tolist() == ["", "", "crowded", "", "", ""]
+    assert found.attrs["status"] == "estimated" and errors_in_sigma(found, bench).max() < 4
+
+
+@pytest.mark.parametrize(
+    ("slip", "cause"),
+    [
+        (lambda readings: np.roll(readings, 1, axis=0), "the next row"),
+        (lambda readings: readings / 1000, "mm under a header of µm"),
+        (lambda readings: 0 * readings, "every row of the table"),
+    ],
+    ids=["shifted by a row", "mm under µm", "no readings"],
+)
+def test_a_slip_in_the_table(collimator, saved, slip, cause):
+    assert_withheld(alignlib.estimate(collimator, saved[1], slip(saved[2])), cause)
+
+
+def binned(frame):
+    if isinstance(frame, dict):
+        return {name: binned(each) for name, each in frame.items()}
+    return frame.reshape(len(frame) // 2, 2, -1, 2).sum(axis=(1, 3), dtype=np.uint16)
+
+
+@pytest.mark.parametrize("name", ["collimator", "two_lens"])
+def test_binned_frames(name):
+    system = alignlib.load_system(name)
+    bench = alignlib.VirtualBench(system, "lab", 1)
+    halved = (replace(each, shape=(each.shape[0] // 2, each.shape[1] // 2)) for each in system.cameras)
+    binning = SimpleNamespace(move=bench.move, capture=lambda: binned(bench.capture()))
+    run = alignlib.align(binning, system.with_cameras(*halved))
+    assert run.attrs["status"] == "model mismatch" and "binning" in run.attrs["message"]
+    assert run["remaining_move"].isnull().all()
+
+
+def test_a_direction_that_one_star_cannot_see_keeps_its_prior_width():
+    system = alignlib.load_system("observatory")
+    primary, secondary = system.elements
+    moves = ("shift_x", 2.0), ("shift_y", 2.0), ("tilt_x", 0.27), ("tilt_y", 0.27), ("shift_z", 0.5)
+    system = replace(system, elements=(primary, replace(secondary, moves=moves)))
+    starts = [[2, 0, 0, tilt, 0] for tilt in np.linspace(-0.3, 0.3, 121)]
+    coma_free = starts[wavefront_error(system, np.array(starts)).argmin()]
+    bench, frames = alignlib.VirtualBench(system, "careful", 0, coma_free), []
+    readings = np.outer([1, -1], system.half_ranges * system.is_focus)
+    for move in np.diff(readings, axis=0, prepend=0):
+        bench.move(move)
+        frames.append(bench.capture())
+    found = alignlib.estimate(system, frames, readings)
+    assert found["sigma"].values[-1, 0] > 0.6 and errors_in_sigma(found, bench).max() < 4
+
+
+@pytest.fixture
+def pinhole(build):
+    lens = {"name": "L", "gap_mm": 50, "radii_mm": [51.5, np.inf], "thicknesses_mm": [3], "glasses": [1.515]}
+    hole = {"name": "hole", "gap_mm": 98.02, "diameter_mm": 0.05, "moves": {"shift_x": 0.02, "shift_y": 0.02}}
+    return build({"wavelength_nm": 635, "diameter_mm": 4}, [lens, hole], 30)
+
+
+def test_a_pinhole_at_a_focus_is_refused_before_any_move(pinhole, tmp_path, capsys):
+    bench = alignlib.VirtualBench(pinhole)
+    start, run = bench.state, alignlib.align(bench, pinhole)
+    assert run.attrs["status"] == "undetermined" and "No axis" in run.attrs["message"]
+    assert "No axis" in check_bench(bench, pinhole).faults[0] and (bench.state == start).all()
+    main(["check", str(tmp_path / "built.toml"), "--figure", str(tmp_path / "check.png")])
+    said = " ".join(capsys.readouterr().out.split())
+    assert "of the light, which matters" in said and "does not harm" not in said
+
+
+def test_a_beam_walk_with_one_camera_is_not_called_aligned():
+    system = alignlib.load_system("beam_walk").views[0]
+    run = alignlib.align(alignlib.VirtualBench(system), system)
+    assert run.attrs["status"] == "undetermined" and "may turn the beam" in run.attrs["message"]
+
+
+@pytest.mark.parametrize("kind", [Ghost, LooseMount])
+def test_a_ghost_or_a_mount_that_is_not_rigid_is_aligned(system, kind):
+    run = alignlib.align(bench := kind(system, 1), system, seed=1)
+    assert run.attrs["status"] == "aligned" and is_truly_aligned(system, bench.state, bench.flaws)
+    assert errors_in_sigma(run, bench).max() < 4
+
+
+def test_a_lopsided_pattern_widens_the_error_bars_and_is_named(system):
+    bench = spoilt_bench(
+        system, lambda light, x, y: light * (1 + 0.6 * np.tanh(y - 1.5) + 0.6 * np.tanh(1.5))
+    )
+    run = alignlib.align(bench, system, max_frames=16)
+    assert run.attrs["status"] != "aligned" and "lopsided" in run.attrs["message"]
+    assert errors_in_sigma(run, bench).max() < 4
