@@ -32,6 +32,7 @@ INGREDIENTS = {
         "slide",
         "coma",
         "lopsided",
+        "response",
         "cross-talk",
         "drag",
         "drift",

@@ -110,7 +110,9 @@ class SavedFrames:
     def _undetermined(self, posterior: Posterior) -> Array:
         """Combinations (n, axes) of which the frames say less than the half ranges do."""
         ranges, visible = self._system.half_ranges, visible_projection(self._system)
-        covariance = visible.T @ (posterior.state()[1] - posterior.unseen) @ visible / np.outer(ranges, ranges)
+        covariance = (
+            visible.T @ (posterior.state()[1] - posterior.unseen) @ visible / np.outer(ranges, ranges)
+        )
         left, directions = np.linalg.eigh(covariance)
         untold = directions.T[left > 1 / (posterior.fit.scales[START] ** -2 + START.typical**-2)][::-1]
         return as_combinations(self._system, untold)

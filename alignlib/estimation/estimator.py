@@ -94,14 +94,10 @@ def _best_of_starts(fit: Fit) -> tuple[Fit, Array]:
 
 
 def _with_model_errors(fit: Fit, history: History, errors: ModelErrors) -> tuple[Fit, ModelErrors]:
-    """A new frame's correction is first computed at a rough estimate, so it may need a second pass."""
-    for choose in (ModelErrors.due, ModelErrors.unsettled):
-        if not (chosen := choose(errors, fit)).any():
-            break
-        try:
-            errors = errors.recomputed(fit, chosen)
-        except AlignError:  # an estimate so far out that it cannot be rendered
-            break
-        problem = replace(fit.problem, history=errors.corrected(history))
-        fit = gauss_newton(fit.for_readings_of(problem), _STEPS_FOR_CHANGE)
-    return fit, errors
+    """A new frame's correction is computed at a rough estimate, and again at later ones until it settles."""
+    try:
+        errors = errors.recomputed(fit, errors.due(fit))
+    except AlignError:  # an estimate so far out that it cannot be rendered
+        return fit, errors
+    problem = replace(fit.problem, history=errors.corrected(history))
+    return gauss_newton(fit.for_readings_of(problem), _STEPS_FOR_CHANGE), errors

@@ -9,9 +9,8 @@ from alignlib.estimation.history import History
 from alignlib.estimation.smoother import Fit
 from alignlib.sensors.sensor import Sensor
 
-_REVISITED = 5  # stops, after which a correction is computed once more: the flaws are better known by then
 # Of a reading's other noise. Most of that is shared among frames and so cancels, which this error does not.
-_NEGLIGIBLE = 0.15
+_NEGLIGIBLE = 0.1
 _MOST_LEFT = 1 / 3  # of the last change in a correction: the most error that is assumed to remain in it
 
 
@@ -33,17 +32,12 @@ class ModelErrors:
             history, readings=history.readings - self.values, noise=np.hypot(history.noise, self.sigma)
         )
 
-    def unsettled(self, fit: Fit) -> Array:
-        """True for each of the fit's `seen` stops whose correction errs by enough to matter."""
+    def due(self, fit: Fit) -> Array:
+        """True for each of the fit's `seen` stops that is new, or whose correction errs enough to matter."""
         variance = self.sigma[fit.problem.seen] ** 2
         whole = np.diag(fit.noise)[len(fit.problem.fold.values) :].reshape(variance.shape)
-        return np.asarray((variance > _NEGLIGIBLE**2 * (whole - variance)).any(axis=1))
-
-    def due(self, fit: Fit) -> Array:
-        """Likewise for those that are unsettled, new or old enough to be computed again."""
-        age = np.arange(len(fit.problem.seen))[::-1]
-        is_revisited = (age == _REVISITED) & (not fit.problem.fold.stops)  # by a fold, the flaws have settled
-        return np.asarray(self.unsettled(fit) | (age == 0) | is_revisited)
+        is_unsettled = (variance > _NEGLIGIBLE**2 * (whole - variance)).any(axis=1)
+        return np.append(is_unsettled[:-1], True)
 
     def recomputed(self, fit: Fit, chosen: Array) -> "ModelErrors":
         """At the estimate of `fit`, for the `chosen` of its `seen` stops."""

@@ -8,7 +8,8 @@ from alignlib.arrays import Array
 from alignlib.estimation.smoother import Fit
 from alignlib.terms.scales import SLIP
 
-_CANDIDATES = 24  # random places to start from. Twice as many left the same final error bars
+_CANDIDATES = 16  # random places to start from. docs/performance.md has the effect of their number
+_ROUNDS = 2  # of improving the best of them. The second saves a frame on a lab bench
 _LEVELS = (-1.0, 0.0, 1.0, np.nan)  # NaN holds an axis still, which adds no noise
 
 
@@ -33,15 +34,17 @@ def best_probe(
         return np.array([tried[move.tobytes()] for move in moves])
 
     # From the best of those, try each level on each axis. Then make the changes that helped most together.
-    best, is_own = places[variance_left(places).argmin()], np.eye(len(visible), dtype=bool)
-    changed = np.where(is_own, np.reshape(_LEVELS, (-1, 1, 1)), best)
-    left = variance_left(changed.reshape(-1, len(best))).reshape(len(_LEVELS), len(best))
-    best_levels, rank = np.take(_LEVELS, left.argmin(axis=0)), left.min(axis=0).argsort().argsort()
-    finalists = np.where(rank < np.arange(len(best) + 1)[:, None], best_levels, best)
-    left = variance_left(finalists)
+    left, is_own = variance_left(places), np.eye(len(visible), dtype=bool)
+    for _ in range(_ROUNDS):
+        best = places[left.argmin()]
+        changed = np.where(is_own, np.reshape(_LEVELS, (-1, 1, 1)), best)
+        left = variance_left(changed.reshape(-1, len(best))).reshape(len(_LEVELS), len(best))
+        best_levels, rank = np.take(_LEVELS, left.argmin(axis=0)), left.min(axis=0).argsort().argsort()
+        places = np.where(rank < np.arange(len(best) + 1)[:, None], best_levels, best)
+        left = variance_left(places)
     if not np.isfinite(left.min()):
         return move_to(np.zeros(len(visible))), 1.0
-    return move_to(finalists[left.argmin()]), float(1 - left.min())
+    return move_to(places[left.argmin()]), float(1 - left.min())
 
 
 class ProbeForecast:

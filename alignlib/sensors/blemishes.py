@@ -24,9 +24,11 @@ RADIANS = scales.COMA.typical / scales.PATTERN.typical  # of an aberration that 
 _WITH_SHAPE = 0.6  # the error that goes with a change of the spot's shape
 _IN_PLACE = 0.3  # the error in the spot's place
 _UNSHARED = 0.4  # the error that one camera does not share with the others
-# Off its center, coma adds defocus and astigmatism. These are the widths' changes for a unit of each, and the
-# scatter of offset over coma. Both were measured on the patterns of real lasers, laid on simulated spots.
-_OFF_CENTER, _UNTIED = np.array([0.92, 0.65, 0.65]), 0.5
+# Off its center, coma adds defocus and astigmatism: these are the widths' changes for a unit of each. Then
+# comes a beam's offset over its coma, and the scatter of that. All were measured on the patterns of real lasers
+# and on clipped beams, laid on simulated spots.
+_OFF_CENTER = np.array([0.92, 0.65, 0.65])
+_TIED, _UNTIED = 1.2, 0.6
 
 _LATTICE = np.mgrid[-16:16, 0:16].reshape(2, -1).T + 0.5  # radians a beam radius
 _WAVES = _LATTICE[(np.hypot(*_LATTICE.T) > 1) & (np.hypot(*_LATTICE.T) < 16)]
@@ -98,6 +100,21 @@ class SlidingPattern(_Pattern):
         return np.dstack([shape[..., :3], shape[..., first] * shape[..., second]])
 
 
+class ResponseErrors(_Pattern):
+    """Whatever else makes the moments answer a change of coma unlike the model's, as a lopsided pattern does.
+
+    Coma changes with a shift, so these errors pass for one. Their size is learnt from the part that does not.
+    """
+
+    name, scale = "response", scales.RESPONSE
+
+    def __init__(self, rays: RayModel) -> None:
+        super().__init__(rays, np.ones((2, len(NAMES))))
+
+    def _functions(self, shape: Array) -> Array:
+        return shape[..., -2:]
+
+
 class LopsidedBeam(Term):
     """A beam that is brighter on one side has its center of light off its axis.
 
@@ -114,7 +131,7 @@ class LopsidedBeam(Term):
         offset[:, POSITION] = width_matrix(values)
         offset[:, WIDTHS] = np.array([[x, y], [x, -y], [y, x]]).transpose(2, 0, 1) * _OFF_CENTER[:, None]
         skew[:, COMA] = values[:, SIZE, None, None] * np.eye(2)
-        return np.dstack([skew + offset, _UNTIED * offset])
+        return np.dstack([skew + _TIED * offset, _UNTIED * offset])
 
 
 class SharedBlemishes(Term):

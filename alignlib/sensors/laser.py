@@ -8,6 +8,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.optics.flaws import ROUGH, flaw_vector
+from alignlib.optics.sampling import has_hard_edge
 from alignlib.optics.system import System
 from alignlib.runtime.chunk_store import kept
 from alignlib.sensing.ghost import Ghost, find_ghost
@@ -25,7 +26,14 @@ from alignlib.sensing.moments import (
 from alignlib.sensing.pixels import light_of
 from alignlib.sensing.portrait import portrait
 from alignlib.sensing.rivals import has_rival
-from alignlib.sensors.blemishes import RADIANS, BeamPattern, LopsidedBeam, SharedBlemishes, SlidingPattern
+from alignlib.sensors.blemishes import (
+    RADIANS,
+    BeamPattern,
+    LopsidedBeam,
+    ResponseErrors,
+    SharedBlemishes,
+    SlidingPattern,
+)
 from alignlib.sensors.fringes import BROAD, FringeNoise, Fringes
 from alignlib.sensors.likeness import objection_to_frame, objection_to_run
 from alignlib.sensors.sensor import Reading
@@ -83,8 +91,9 @@ class LaserSpot(SpotSensor):
                 OpticalFlaws(system, COMA, {"coma": 1.0}),
                 OpticalFlaws(system, PATTERN, {"trefoil": RADIANS, "spherical": RADIANS}),
                 BeamPattern.beside_aberrations(rays, size_per_radian=abs(self.air[SIZE]).max()),
-                LopsidedBeam(),
             ]
+            if not has_hard_edge(system):  # an edge fixes the beam's center
+                beam += [LopsidedBeam(), ResponseErrors(rays)]
         return [*super().terms(), *beam, SlidingPattern(rays)]
 
     def noises(self, values: Array, exposures: Array, earlier: Sequence[Noise]) -> list[Noise]:

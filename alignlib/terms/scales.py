@@ -34,10 +34,10 @@ class Scale:
 Scales = Mapping[Scale, float]
 
 
-class _ComaScale(Scale):
-    """The beam's coma passes for a shift, so it matters whether a clean beam has any.
+class _BlemishScale(Scale):
+    """A beam's coma and its lopsidedness pass for a shift, so it matters whether a clean beam has any.
 
-    Its prior is a mixture: either the coma is in proportion to the beam's other blemishes, or it is not.
+    The prior is a mixture: either the flaw is in proportion to the beam's other blemishes, or it is not.
     """
 
     _IN_PROPORTION = 0.7  # an assumed chance
@@ -56,10 +56,16 @@ FLAWS = Scale("flaws", 1.0, 0.4)  # times a rough bench's despace, beam shape an
 PIVOTS = Scale("pivots", 12.0, 1.0)  # mm
 PATTERN = Scale("pattern", 0.01, 1.3)  # of the spot's size, in each moment: the beam's fixed blemishes
 SLIDE = Scale("slide", 0.005, 1.8)  # the same, for the part that does not stretch with the spot
-LOPSIDED = Scale(  # of the spot's size: by how much the light lies to one side
+LOPSIDED = _BlemishScale(  # of the spot's size: by how much the light lies to one side
     "lopsided", 0.004, 1.3, if_large="The beam is lopsided, which hides its center: look for what clips it."
 )
-COMA = _ComaScale("coma", 0.15, 1.0)  # radians
+RESPONSE = Scale(  # pixels of error in each moment, for each pixel of coma
+    "response",
+    0.002,
+    1.5,
+    if_large="The spot's shape answers the moves oddly: look for what clips or shades it.",
+)
+COMA = _BlemishScale("coma", 0.15, 1.0)  # radians
 GAINS = Scale("gains", 0.02, 0.6, True)
 BACKLASH = Scale("backlash", 1.0, 1.0, True)  # times an ordinary actuator's
 SLIP = Scale("slip", 1.0, 0.4, True)  # these three are in move noises
@@ -74,7 +80,7 @@ SCATTER = Scale("scatter", 3e-4, 1.3, True)  # of the spot's size: whatever else
 TYPICAL: Scales = {
     scale: scale.typical
     for scale in (
-        *(START, FLAWS, PIVOTS, PATTERN, SLIDE, LOPSIDED, COMA),
+        *(START, FLAWS, PIVOTS, PATTERN, SLIDE, LOPSIDED, RESPONSE, COMA),
         *(GAINS, BACKLASH, SLIP, CROSS_TALK, DRAG, DRIFT),
         *(FRINGES, JITTER, AIR, SCATTER),
     )

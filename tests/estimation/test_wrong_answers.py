@@ -169,9 +169,8 @@ def test_a_ghost_or_a_mount_that_is_not_rigid_is_aligned(system, kind):
 
 
 def test_a_lopsided_pattern_widens_the_error_bars_and_is_named(system):
-    bench = spoilt_bench(
-        system, lambda light, x, y: light * (1 + 0.6 * np.tanh(y - 1.5) + 0.6 * np.tanh(1.5))
-    )
+    """The best Gaussian stays on the axis, while the center of light leaves it."""
+    bench = spoilt_bench(system, lambda light, x, y: light * (1 + 0.06 * (y**3 - 1.5 * y)).clip(0, 2.5))
     run = alignlib.align(bench, system, max_frames=16)
     assert run.attrs["status"] != "aligned" and "lopsided" in run.attrs["message"]
     assert errors_in_sigma(run, bench).max() < 4
