@@ -25,8 +25,8 @@ _WITH_SHAPE = 0.6  # the error that goes with a change of the spot's shape
 _IN_PLACE = 0.3  # the error in the spot's place
 _UNSHARED = 0.4  # the error that one camera does not share with the others
 # Off its center, coma adds defocus and astigmatism: these are the widths' changes for a unit of each. Then
-# comes a beam's offset over its coma, and the scatter of that. All were measured on the patterns of real lasers
-# and on clipped beams, laid on simulated spots.
+# comes a beam's offset over its coma, and the scatter of that. All were measured on the patterns of real
+# lasers and on clipped beams, laid on simulated spots.
 _OFF_CENTER = np.array([0.92, 0.65, 0.65])
 _TIED, _UNTIED = 1.2, 0.6
 
