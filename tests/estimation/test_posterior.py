@@ -1,5 +1,7 @@
 """Error bars against unknowns drawn from their priors, and folding against the whole history."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from synthetic import Encoders, RaysOnly, Stages, history_of, random_moves, visit
@@ -98,6 +100,17 @@ def test_a_long_run_keeps_a_bounded_problem_and_still_names_a_late_fault_and_an_
     assert (posterior.fault.axes, posterior.fault.onset) == ((3,), 62 + (moves[62:, 3] != 0).argmax())
     assert np.flatnonzero(posterior.outliers).tolist() == [10]
     assert (abs(posterior.state()[0] - states[-1]) < 0.01 * system.half_ranges).all()
+
+
+@pytest.mark.parametrize("factor", [1, 3])
+def test_frames_that_are_left_out_show_how_much_too_small_the_variance_is(system, factor):
+    model, rng, found = BenchModel(Encoders(system)), np.random.default_rng(3), []
+    for _ in range(10):
+        history, _, theta = drawn_run(model, rng, 12)
+        errors = history.readings - history.travel  # all of them, so the whole model errs by the factor
+        problem = Problem.of(model, replace(history, readings=history.travel + factor * errors))
+        found.append(fitted(problem, theta, model.typical, 3).overconfidence)
+    assert np.mean(found) == pytest.approx(factor**2, rel=0.3)  # it is never under 1, which biases the mean
 
 
 def test_a_stop_pays_if_it_beats_averaging_or_lowers_the_chance_of_a_miss():

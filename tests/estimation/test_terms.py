@@ -13,7 +13,7 @@ from alignlib.estimation.unknowns import BenchModel
 from alignlib.optics.flaws import flaw_names
 from alignlib.sensors import sensor_of
 from alignlib.terms import Term
-from alignlib.terms.scales import SLIP, START
+from alignlib.terms.scales import LOPSIDED, RESPONSE, SLIP, START
 
 SIGNS = np.array([1, -1, -1, 1, 1, 1, -1, -1])
 
@@ -46,6 +46,12 @@ def test_the_cross_talk(system):
     leaks[0, 2], leaks[3, 1] = 0.02, -0.015
     per_half_range = found(system, Stages(np.zeros(8), leaks=leaks), 20).term("cross-talk")[0].reshape(8, 8)
     assert (per_half_range / system.half_ranges)[:4, :4] == pytest.approx(leaks[:4, :4], abs=0.002)
+
+
+def test_the_drag_of_a_mount_that_is_not_rigid(system):
+    levers, leaks = np.array([0.5, 3, -2, 0, 0, 1, 4, -1]), np.zeros((8, 8))
+    leaks[:2, 4:6], leaks[2:4, 6:] = np.radians(levers).reshape(2, 2, 2)
+    assert found(system, Stages(np.zeros(8), leaks=leaks)).term("drag")[0] == pytest.approx(levers, abs=0.1)
 
 
 def test_the_drift(system):
@@ -118,6 +124,21 @@ def test_a_pattern_in_the_beam_that_is_constant_or_goes_with_the_stretch(system,
     explained = problem.to_readings[..., block] @ fit.theta[block]
     true = error(problem.history.readings)[:, 11]
     assert explained[:, 11] == pytest.approx(true, abs=0.15 * true.max())
+
+
+def test_a_lopsided_beam_by_a_coma_that_grows_with_the_spot(system):
+    fit = fit_of(
+        RaysOnly(system), added=lambda values: np.outer(0.02 * values[:, 2], np.eye(14)[6]), only=LOPSIDED
+    )
+    assert fit.theta[fit.problem.unknowns.blocks["lopsided"]][:2] == pytest.approx([0, 0.02], abs=0.002)
+
+
+def test_a_moment_that_answers_coma_unlike_the_models(system):
+    fit = fit_of(
+        RaysOnly(system), added=lambda values: np.outer(0.01 * values[:, 5], np.eye(14)[11]), only=RESPONSE
+    )
+    errors = fit.theta[fit.problem.unknowns.blocks["response"]].reshape(2, 14) / RaysOnly(system).rays.sizes
+    assert errors == pytest.approx(0.01 * np.outer([1, 0], np.eye(14)[11]), abs=0.003)
 
 
 def test_blemishes_that_two_cameras_share():
