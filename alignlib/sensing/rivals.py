@@ -4,10 +4,12 @@ import numpy as np
 from scipy import ndimage
 
 from alignlib.arrays import Array
-from alignlib.sensing.locate import Patch
+from alignlib.sensing.locate import Patch, crop
+from alignlib.sensing.pixels import block_minimum, light_of, pixel_noise
 
 # Of the spot's height. A dimmer spot is never taken for it, though blemishes change both from frame to frame.
 _RIVAL = 0.6
+_CLEAR = 10.0  # times the noise, whose whole range over a million cells is less
 
 
 def has_rival(frame: Array, patch: Patch, size: float) -> bool:
@@ -19,10 +21,15 @@ def has_rival(frame: Array, patch: Patch, size: float) -> bool:
     cells = np.minimum(cells[:, 1:], cells[:, :-1]).astype(np.float32)
     (left, top), (rows, columns) = np.floor_divide(patch.origin, stride), patch.counts.shape
     own = np.s_[top : top + rows // stride + 1, left : left + columns // stride + 1]
-    height, floor = np.ptp(cells[own]), cells[own].min()
+    floor = cells[own].min()
+    least = max(_RIVAL * np.ptp(cells[own]), _CLEAR * pixel_noise(cells))
     cells[own] = floor
-    if cells.max() - floor < _RIVAL * height or not height:
+    if cells.max() - floor <= least:
         return False
     around = max(rows, columns) // stride // 2
     ridges = (ndimage.grey_opening(cells, shape) for shape in ((1, around), (around, 1)))
-    return bool((cells - np.maximum(*ridges)).max() > _RIVAL * height)
+    heights = cells - np.maximum(*ridges)
+    place = stride * (np.array(np.unravel_index(heights.argmax(), cells.shape))[::-1] + 0.5)
+    # Beside a small spot, a cluster of hot pixels may be some cells wide too.
+    light = light_of(crop(frame, place, max(rows, columns)).counts)
+    return bool(min(heights.max(), np.ptp(block_minimum(light))) > least)

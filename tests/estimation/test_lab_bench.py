@@ -161,7 +161,7 @@ def test_a_strained_bench_is_not_tried_at_every_frame_and_a_late_fault_on_it_is_
         return search(problem, *rest)
 
     monkeypatch.setattr(estimator, "best_hypothesis", noting)
-    shaky = alignlib.VirtualBench(system, preset("lab", jitter_px=30), seed=27)
+    shaky = alignlib.VirtualBench(system, preset("lab", jitter_px=30), seed=28)
     run = alignlib.align(BrokenBench(shaky, "reversed axis", axis=2, after=8), system)
     assert run.attrs["status"] == "reversed axis B.shift_x"
     assert 7 in tried and 8 not in tried

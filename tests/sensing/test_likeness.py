@@ -5,7 +5,9 @@ import pytest
 
 import alignlib
 from alignlib.control.screening import look
+from alignlib.sensing.locate import crop
 from alignlib.sensing.moments import COMA, SIZE, nominal_size
+from alignlib.sensing.rivals import has_rival
 from alignlib.sensors import sensor_of
 
 
@@ -88,3 +90,16 @@ def test_a_ghost_is_found_and_taken_out(system, strength, apart):
 )
 def test_a_second_spot_far_away_spoils_a_frame_only_if_it_could_be_the_one(system, other, reason):
     assert rejected(system, frame_of(system, lambda x, y: gaussian(x, y) + other(x, y))) == reason
+
+
+def test_a_hot_cluster_is_no_rival_to_a_small_spot_nor_noise_to_a_faint_one():
+    y, x = np.mgrid[-500:500, -500:500] / 3
+    noise = np.random.default_rng(0).normal(500, 20, x.shape)
+    frame = noise + 20_000 * gaussian(x, y)
+    frame[100:104, 700:704] = 60_000
+    assert not has_rival(frame, crop(frame, np.array([500, 500]), 48), size=3)
+    frame += 15_000 * gaussian(x + 100, y)
+    frame[100:104, 700:704] = 500
+    assert has_rival(frame, crop(frame, np.array([500, 500]), 48), size=3)
+    faint = noise + 60 * gaussian(x, y)
+    assert not has_rival(faint, crop(faint, np.array([500, 500]), 48), size=3)
