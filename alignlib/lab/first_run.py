@@ -27,6 +27,7 @@ STILL_FRAMES = 3
 LEAST_CONTRAST = 20  # the spot's height over one pixel's noise
 CONVINCING, SUGGESTIVE = 16.0, 6.0  # in -2 log of the evidence: odds of 3000 and of 20 to 1
 MISSCALED = (0.6, 1.6)  # the least errors of scale that the check sets out to find
+NEARLY_RIGHT = 0.15  # an error of scale that a run learns without trouble
 UNTURNED = Orientation()
 ORIENTATIONS = [Orientation(*turns) for turns in itertools.product((False, True), repeat=3)]
 
@@ -200,7 +201,8 @@ def _judge(system: System, swings: list[Swing], probes: list[Probe]) -> Report:
         if any(is_saturated(patch.counts) for sight in probe[1:3] for patch in sight):
             untold.append(f"anything of {name}, whose swing saturates the spot: shorten the exposure")
             continue
-        right, forward, backward = swing.as_told, *(swing.best_gain(swing.axis, sign) for sign in (1, -1))
+        forward, backward = (swing.best_gain(swing.axis, sign) for sign in (1, -1))
+        right = forward if abs(forward.gain - 1) < NEARLY_RIGHT else swing.as_told
         if not right.fit.is_consistent or right.cost > min(forward.cost, backward.cost) + CONVINCING:
             faults.append(_diagnose(system, swing, forward, backward))
             continue
@@ -231,11 +233,13 @@ def _diagnose(system: System, swing: Swing, forward: Wiring, backward: Wiring) -
         return f"{name} acts like {alike}: axes are swapped, so check which stage each one names."
     if stuck.cost < own.cost + SUGGESTIVE:
         return f"{name} changes nothing in the frames: check for a stuck stage or a scale far too small."
-    remedies = ["moves the wrong way: change its sign"] if forward.cost > own.cost + CONVINCING else []
-    if not remedies or swing.wired(swing.axis, -1.0).cost > own.cost + CONVINCING:
-        remedies.append(
-            f"moves about {abs(own.gain):.2g} times as far as asked: check its scale and any lever arm"
-        )
+    is_misscaled = own.gain > 0 or swing.wired(swing.axis, -1.0).cost > own.cost + CONVINCING
+    remedies = []
+    if not is_misscaled or forward.cost > own.cost + CONVINCING:
+        remedies.append("moves the wrong way: change its sign")
+    if is_misscaled:
+        amount = f"about {abs(own.gain):.2g} times as far as asked"
+        remedies.append(f"moves {amount}: check its scale and any lever arm")
     return f"{name} {'; and it '.join(remedies)}."
 
 
