@@ -7,6 +7,7 @@ of unknown or noise. Each scale in turn gets its posterior on a grid, given the 
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.linalg import lapack
 
 from alignlib.arrays import Array
 from alignlib.terms.scales import Scale, Scales
@@ -23,18 +24,39 @@ def learn(scales: Scales, factors: Mapping[Scale, Array], inverse: Array, residu
     for scale, factor in factors.items():
         if not (factor.size and scales[scale]):
             continue
-        # Along these directions, a change of the scale multiplies each variance by its own `growth`.
         weighted = inverse @ factor
-        strengths, directions = np.linalg.eigh(factor.T @ weighted)
+        information = factor.T @ weighted
         sizes = scale.typical * np.exp(scale.spread * _GRID)
-        change = (sizes**2 - scales[scale] ** 2)[:, None]
-        growth = (1 + change * strengths).clip(1e-9)
-        explained = change * (residuals @ weighted @ directions) ** 2 / growth
-        log_posterior = (explained - np.log(growth)).sum(axis=1) / 2 + scale.log_prior(sizes, scales)
+        changes = sizes**2 - scales[scale] ** 2
+        log_posterior = _log_evidence(information, residuals @ weighted, changes)
+        log_posterior += scale.log_prior(sizes, scales)
         cumulative = np.exp(log_posterior - log_posterior.max()).cumsum()
         chosen = int(np.searchsorted(cumulative, CAUTION * cumulative[-1]))
         scales[scale] = float(sizes[chosen])
-        if change[chosen].any():  # Woodbury's identity keeps C⁻¹ up to date
-            weighted = weighted @ directions
-            inverse = inverse - weighted * (change[chosen] / growth[chosen]) @ weighted.T
+        if change := changes[chosen]:  # Woodbury's identity keeps C⁻¹ up to date
+            growth = np.eye(len(information)) + change * information
+            inverse = inverse - change * weighted @ np.linalg.solve(growth, weighted.T)
     return scales
+
+
+def _log_evidence(information: Array, score: Array, changes: Array) -> Array:
+    """What each of the `changes` c of s² adds to the log of the evidence.
+
+    That is half of c bᵀ (I + c S)⁻¹ b - log det(I + c S), where S = Gᵀ C⁻¹ G is the `information` and
+    b = Gᵀ C⁻¹ r is the `score`. In a basis that makes S tridiagonal and ends with b, both terms follow from
+    the pivots of I + c S. Finding that basis takes a quarter of the time that S's eigenvectors would.
+    """
+    bordered = np.zeros((len(score) + 1, len(score) + 1))  # LAPACK reads only its lower half
+    bordered[1:, 0], bordered[1:, 1:] = score, information
+    _, diagonal, beside, _, _ = lapack.dsytrd(bordered, lower=True)
+
+    # The matrices for all the changes lie along one diagonal, with a zero beside it where each one ends.
+    diagonals = 1 + np.outer(changes, diagonal[:0:-1])
+    besides = np.outer(changes, np.append(beside[:0:-1], 0)).ravel()[:-1]
+    while True:
+        pivots, _, failed = lapack.dpttrf(diagonals.ravel(), besides)
+        if not failed:
+            break
+        diagonals[(failed - 1) // len(score)] = np.inf  # rules out a change that rounding left no variance
+    pivots = pivots.reshape(diagonals.shape)
+    return (changes * (score @ score) / pivots[:, -1] - np.log(pivots).sum(axis=1)) / 2

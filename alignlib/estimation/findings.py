@@ -134,8 +134,8 @@ def _beliefs(posterior: Posterior) -> list[tuple[Array, Array]]:
 def _job_change(system: System, posterior: Posterior) -> dict[str, Array]:
     """The RMS that the misalignment gives to each of the job's terms, at the start and at the end."""
     states = np.vstack([draws(system, *belief, 40) for belief in _beliefs(posterior)])
-    errors = job_errors(system, states, pivots_of(system, posterior.flaws))
-    return {term: np.sqrt((errors[term].reshape(2, -1) ** 2).mean(axis=1)) for term in job_terms(system)}
+    errors = job_errors(system, states, pivots_of(system, posterior.flaws), job_terms(system))
+    return {term: np.sqrt((values.reshape(2, -1) ** 2).mean(axis=1)) for term, values in errors.items()}
 
 
 def rms_in_words(system: System, squares: Array) -> str:

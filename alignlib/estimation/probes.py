@@ -8,7 +8,7 @@ from alignlib.arrays import Array
 from alignlib.estimation.smoother import Fit
 from alignlib.terms.scales import SLIP
 
-_CANDIDATES = 16  # random places to start from. An assumption, which benchmarks/sensitivity.py varies
+_CANDIDATES = 8  # random places to start from. Twice as many lead to probes that are no better
 _ROUNDS = 2  # of improving the best of them. The second saves a frame on a lab bench
 _LEVELS = (-1.0, 0.0, 1.0, np.nan)  # NaN holds an axis still, which adds no noise
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from alignlib.arrays import Array
 from alignlib.estimation.history import History
@@ -106,8 +105,9 @@ class Problem:
         is_worthless = np.isnan(self.history.readings[self.seen]) | sensor.ignored
         sigma = np.where(is_worthless, _WORTHLESS * sensor.outlier_noise, sigma)
         each_stop = (sigma[..., None] * correlation * sigma[:, None])[:, self.used][..., self.used]
-        folded = len(self.fold.values)
-        covariance = scipy.linalg.block_diag(np.eye(folded), *each_stop)
+        covariance, folded = np.eye(len(self.readings)), len(self.fold.values)
+        rows = np.arange(folded, len(covariance)).reshape(each_stop.shape[:2])
+        covariance[rows[:, :, None], rows[:, None]] = each_stop
         for noise in self.noises:
             covariance[folded:, folded:] += scales[noise.scale] ** 2 * noise.covariance
         return covariance

@@ -13,6 +13,7 @@ from alignlib.arrays import Array
 from alignlib.estimation.empirical_bayes import learn
 from alignlib.estimation.problem import Problem
 from alignlib.terms.scales import Scale, Scales
+from alignlib.terms.term import narrowed
 
 _CONVERGED = 1.0  # in χ²: the step that is left is then under one σ, and the linear solution still takes it
 _SHORT = 0.05  # half ranges. So short a step changes the slopes by about this share, so they are kept
@@ -129,12 +130,12 @@ class Fit:
         factors: dict[Scale, list[Array]] = {noise.scale: [] for noise in problem.noises}
         factors |= {scale: [] for scale in self.scales if scale not in factors}
         for noise in problem.noises:
-            factors[noise.scale].append(np.pad(noise.factor, ((folded, 0), (0, 0))))
+            factors[noise.scale].append(np.vstack([np.zeros((folded, noise.factor.shape[1])), noise.factor]))
         for name, term in problem.unknowns.terms.items():
             if term.scale:
                 factor = self.jacobian[:, problem.unknowns.blocks[name]] * term.sigma
                 factors[term.scale].append(factor[:, term.sigma > 0])
-        joined = {scale: np.hstack(parts) for scale, parts in factors.items() if parts}
+        joined = {scale: narrowed(np.hstack(parts)) for scale, parts in factors.items() if parts}
         scales = learn(self.scales, joined, self._inverse, self.linear_readings)
         return replace(self, scales=scales, noise=problem.noise_covariance(scales))
 

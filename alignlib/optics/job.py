@@ -1,5 +1,6 @@
 """What a misalignment does to the beam, in the terms of a bench's job."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -18,20 +19,23 @@ from alignlib.optics.wavefront import sample_wavefront, wavefront_error, weighte
 GOOD_COUPLING = 0.9  # of the best. Like GOOD_WAVES, it costs a tenth of the light
 
 
-def job_errors(system: System, states: Array, flaws: Array | None = None) -> dict[str, Array]:
-    """Each term (n,) for `states` (n, axes), by a name that ends with its unit. Zero is perfect.
+def job_errors(
+    system: System, states: Array, flaws: Array | None = None, terms: Sequence[str] | None = None
+) -> dict[str, Array]:
+    """Each term (n,) for `states` (n, axes), or only these `terms`. Zero is perfect.
 
-    A system that cannot focus is not blamed for the defocus that its flaws cause. One that sees a field
-    has the wavefront of its worst point.
+    A term's name ends with its unit. A system that cannot focus is not blamed for the defocus that its
+    flaws cause. One that sees a field has the wavefront of its worst point.
     """
     refocus = flaws is not None and not system.can_focus
-    return {
-        "pointing (µm)": 1000 * pointing_mm(system, states, flaws),
-        "angle (µrad)": angle_urad(system, states),
-        "collimation (µrad)": 1e6 * _added_divergence(system, states, flaws),
-        "wavefront (waves)": worst_wavefront_error(system, states, flaws, refocus),
-        "out of round (%)": 100 * (1 - circularity(system, states, flaws)),
-    } | ({"distortion (%)": 100 * distortion(system, states, flaws)} if sees_field(system) else {})
+    errors = {
+        "pointing (µm)": lambda: 1000 * pointing_mm(system, states, flaws),
+        "angle (µrad)": lambda: angle_urad(system, states),
+        "collimation (µrad)": lambda: 1e6 * _added_divergence(system, states, flaws),
+        "wavefront (waves)": lambda: worst_wavefront_error(system, states, flaws, refocus),
+        "out of round (%)": lambda: 100 * (1 - circularity(system, states, flaws)),
+    } | ({"distortion (%)": lambda: 100 * distortion(system, states, flaws)} if sees_field(system) else {})
+    return {term: errors[term]() for term in (errors if terms is None else terms)}
 
 
 def job_terms(system: System) -> list[str]:

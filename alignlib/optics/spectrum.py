@@ -89,7 +89,7 @@ def angular_spectra(
     stops = [(fit.through(xy).astype(np.float32), radii) for xy, radii in _stops(system, wave, sampling)]
     # Past the outermost rays the polynomials mean nothing.
     reach = (wave.angle**2).sum(axis=1).max(axis=1) ** 0.5 / sampling.half_angle + 4 / sampling.grid
-    radius = np.hypot.outer(sampling.nodes, sampling.nodes).astype(np.float32)
+    radius = np.sqrt(np.add.outer(*2 * [sampling.nodes.astype(np.float32) ** 2]))
     for state in range(len(field)):
         phase, log_strength = powers @ field[state] @ powers.T
         if pattern is not None:

@@ -52,7 +52,7 @@ def distance_to(surface: Surface, point: Array, direction: Array) -> Array:
     else:
         distance = -z / dz
     if not (surface.parabola or surface.cylinder):
-        if np.any(surface.curvature):
+        if np.count_nonzero(surface.curvature):
             distance += _past_vertex_plane(surface, x + distance * dx, y + distance * dy, direction)
         if not any(surface.aspheric):
             return distance

@@ -76,7 +76,7 @@ def count_modes(modes: Array, wanted: int = 0) -> int:
 def mode_weights(modes: Array, subframes: Array) -> Array:
     """w = Z⁺v, (n, modes). The modes are orthogonal, so each weight is one projection."""
     flat = modes.reshape(len(modes), -1)
-    return np.asarray(subframes.reshape(len(subframes), -1) @ flat.T / (flat * flat).sum(axis=1, dtype=float))
+    return np.asarray(subframes.reshape(len(subframes), -1) @ flat.T / np.vecdot(flat, flat).astype(float))
 
 
 def reconstruction_errors(modes: Array, subframes: Array) -> Array:

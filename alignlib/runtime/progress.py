@@ -24,7 +24,10 @@ def is_live_notebook() -> bool:
 def progress(unit: str, total: int | None = None, is_wanted: bool = True) -> Iterator[Callable[[], object]]:
     """Gives a function to call after each `unit` of work."""
     screen = _screen() if is_wanted and not is_in_chunk.get() else None
-    with tqdm(total=total, unit=unit, file=screen, delay=DELAY_S, leave=False, disable=not screen) as bar:
+    if screen is None:
+        yield lambda: None
+        return
+    with tqdm(total=total, unit=unit, file=screen, delay=DELAY_S, leave=False) as bar:
         yield bar.update
 
 

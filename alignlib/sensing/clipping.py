@@ -18,7 +18,9 @@ def is_wrapped(counts: Array) -> bool:
     if period < 2**8 or not 0.8 * period < span < 1.1 * period:
         return False
     steps = np.diff(counts.astype(np.float32), axis=1)
-    row, column = np.nonzero(abs(steps[:, 1:-1]) > period / 2)
+    if not (is_leap := abs(steps[:, 1:-1]) > period / 2).any():
+        return False
+    row, column = np.nonzero(is_leap)
     before, leap, after = (steps[row, column + each] for each in range(3))
     slope = leap - period * np.sign(leap)
     is_smooth = np.maximum(abs(before - slope), abs(after - slope)) < 0.6 * abs(slope)

@@ -69,11 +69,11 @@ def _bad_columns(counts: Array) -> Array:
     profiles = np.vstack([ends.mean(axis=1), mean])
     harmless = _HARMLESS * (quantile(mean, 0.95) - quantile(mean, 0.05))
     # Noise makes a step of ten median steps, or 6.7σ, too seldom to matter.
-    least = np.maximum(10 * np.median(abs(np.diff(profiles)), axis=1), harmless)
+    least = np.maximum([10 * quantile(each, 0.5) for each in abs(np.diff(profiles))], harmless)
     if counts.dtype.kind in "ui":
         least = least.clip(2)  # rounding makes steps of one count
     margin, is_bad = _WIDEST + 3, np.zeros(len(mean), bool)
-    profiles = np.pad(profiles, ((0, 0), (margin, margin)), mode="reflect")
+    profiles = np.hstack([profiles[:, margin:0:-1], profiles, profiles[:, -2 : -margin - 2 : -1]])  # mirrored
     steps = np.diff(profiles)
     bends = np.diff(steps)
     # A run begins where the profile bends far more than just before, and ends likewise.

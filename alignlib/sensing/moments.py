@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermevander
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.optics.diffraction import render_windows
 from alignlib.optics.paraxial import spot_radii_mm, spot_radius_mm
-from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering
+from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering, has_hard_edge
+from alignlib.optics.spectrum import Sampling
 from alignlib.optics.system import System
-from alignlib.optics.wavefront import wavenumber
+from alignlib.optics.wavefront import Wavefront, wavenumber
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.locate import Patch, cut_patch
@@ -48,6 +48,7 @@ POSITION, SIZE, STRETCH, COMA = slice(0, 2), 2, slice(3, 5), slice(5, 7)
 WIDTHS, SIGNALS, HIGH_ORDERS = slice(2, 5), slice(0, 7), slice(7, None)  # misalignment hardly moves the last
 POWERS = np.array([next(iter(row)) for row in _SUMS.values()])  # a moment mirrors as x and y to these powers
 _WEIGHTS = np.array([[row.get(at, 0) for at in np.ndindex(ORDER + 1, ORDER + 1)] for row in _SUMS.values()])
+_TO_MATRIX = np.array([[1.0, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0]])  # from the size and the two stretches
 _NORMS = np.sqrt([math.factorial(n) for n in range(ORDER + 1)])
 
 
@@ -130,20 +131,29 @@ def modelled_spots(
     first of those pixels lies from the reference pixel.
     """
     sampling, size, least = choose_sampling(system), nominal_size(system), least_size(system)
-    # Moments need no finer pixels than the finest fringe that the beam can make.
-    finest_mm = np.pi / (wavenumber(system) * sampling.half_angle)
-    stride = max(1, int(min(finest_mm / system.camera.pixel_mm, least / 4)))
+    wave = checked_wavefront(system, states, sampling, flaws)
+    stride = max(1, int(min(_finest_mm(system, sampling, wave) / system.camera.pixel_mm, least / 4)))
     coarse = replace(system, camera=replace(system.camera, pixel_um=stride * system.camera.pixel_um))
     sampling = replace(sampling, window=round(patch_size(system) / stride))
     if not sampling.is_debye:  # nor do they feel the finest fringes of an edge
         sampling = replace(sampling, grid=256)
-    wave = checked_wavefront(coarse, states, sampling, flaws)
     sampling = covering(coarse, sampling, states, flaws, 0, wave)
     frames, centers = render_windows(coarse, states, sampling, flaws, traced=wave)
     spots = [
         (light, _of_image(light, size / stride, least / stride)[0]) for light in map(above_background, frames)
     ]
     return spots, stride, centers / system.camera.pixel_mm - stride * (sampling.window - 1) / 2
+
+
+def _finest_mm(system: System, sampling: Sampling, wave: Wavefront) -> float:
+    """The widest spacing of samples that keeps the moments of these spots."""
+    fringe = np.pi / (wavenumber(system) * sampling.half_angle)  # the finest that the beam can make
+    if has_hard_edge(system):
+        return float(fringe)
+    # A Gaussian beam makes none that matter. Three samples in its narrowest σ are then plenty.
+    is_bright = np.hypot(*sampling.beam_xy.T) < 2
+    radii = np.linalg.svd(wave.offset_mm[..., is_bright] @ np.linalg.pinv(sampling.beam_xy[is_bright]).T)[1]
+    return float(max(fringe, radii.min() / 2 / 3))
 
 
 def moments_of(xy: Array, light: Array, center: Array, size: float, precision: float = 1e-5) -> Array:
@@ -170,8 +180,7 @@ def moments_of(xy: Array, light: Array, center: Array, size: float, precision: f
 
 def width_matrix(moments: Array) -> Array:
     """The symmetric matrices (..., 2, 2) that stretch a unit circle into the spot's 1σ ellipse."""
-    size, straight, oblique = np.moveaxis(moments[..., WIDTHS], -1, 0)
-    return np.moveaxis(np.array([[size + straight, oblique], [oblique, size - straight]]), (0, 1), (-2, -1))
+    return (moments[..., WIDTHS] @ _TO_MATRIX).reshape(*moments.shape[:-1], 2, 2)
 
 
 def ripple_response(moments: Array, waves: Array) -> Array:
@@ -293,7 +302,11 @@ def _weights(xy: Array, light: Array, center: Array, widths: Array) -> tuple[Arr
 
 def _hermite(unit: Array) -> Array:
     """The polynomials (2, orders, n) along x and y, at offsets (2, n) in the spot's widths."""
-    return hermevander(_SHARPER**0.5 * unit, ORDER).mT / _NORMS.astype(unit.dtype)[:, None]
+    polynomials = np.ones((2, ORDER + 1, unit.shape[1]), unit.dtype)
+    polynomials[:, 1] = x = _SHARPER**0.5 * unit
+    for n in range(1, ORDER):  # the recurrence of the normalized polynomials
+        polynomials[:, n + 1] = (x * polynomials[:, n] - n**0.5 * polynomials[:, n - 1]) / (n + 1) ** 0.5
+    return polynomials
 
 
 def _noise(light: Array, variances: Array, moments: Array, cell: int) -> Array:

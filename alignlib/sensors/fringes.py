@@ -37,9 +37,8 @@ class Fringes:
         self._response = response.reshape(-1, len(_WAVES)) * self._sizes[:, None]
         # Each ripple stands for a cell of the spectrum, whose width limits how far it stays in step.
         apart = ((centers - centers[:, None]) ** 2).sum(axis=2) * (_SPACING / 2) ** 2
-        self._in_step = np.kron(
-            np.exp(-apart / 2) * np.equal.outer(cameras, cameras), np.ones((moments,) * 2)
-        )
+        self._spots_in_step = np.exp(-apart / 2) * np.equal.outer(cameras, cameras)
+        self._in_step = self._spots_in_step.repeat(moments, axis=0).repeat(moments, axis=1)
 
     def covariance(self, spectrum: Array) -> Array:
         """Of the readings, for fringes with an RMS of 1."""
@@ -52,10 +51,11 @@ class Fringes:
 
     def relearnt(self, spectrum: Array, scale: float, inverse: Array, weights: Array) -> Array:
         """MacKay's update; the arguments are those of `Noise.refitted`. The sum may move from 1."""
-        parts = (self._response * (scale * spectrum**0.5)).view(float)
+        parts = self._response.view(float)  # each ripple's cosine, and then its sine
+        by_spot = (weights.reshape(-1, 1, len(NAMES)) @ parts.reshape(-1, len(NAMES), parts.shape[1]))[:, 0]
         expected, found = (
-            (parts * (matrix * self._in_step @ parts)).reshape(len(parts), -1, 2).sum(axis=(0, 2))
-            for matrix in (inverse, np.outer(weights, weights))
+            scale**2 * spectrum * np.einsum("ij,ij->j", each, matrix @ each).reshape(-1, 2).sum(axis=1)
+            for each, matrix in ((parts, inverse * self._in_step), (by_spot, self._spots_in_step))
         )
         return (spectrum * found + _TRUST * BROAD) / (expected + _TRUST)
 

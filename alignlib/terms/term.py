@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from alignlib.arrays import Array
 from alignlib.terms.scales import Scale
@@ -66,11 +65,8 @@ class Noise:
         return self.factor @ self.factor.T
 
     def of_readings(self, chosen: Array) -> "Noise":
-        """The same noise in only the `chosen` (readings,), with no more columns in G than it needs."""
-        factor = self.factor[chosen]
-        if factor.shape[1] > len(factor):
-            factor = scipy.linalg.qr(factor.T, mode="r", check_finite=False)[0][: len(factor)].T
-        return Noise(self.scale, factor)
+        """The same noise in only the `chosen` (readings,)."""
+        return Noise(self.scale, narrowed(self.factor[chosen]))
 
     def refitted(self, size: float, inverse: Array, weights: Array) -> tuple["Noise", float] | None:
         """If its shape can be learnt, a better shape and size.
@@ -78,3 +74,8 @@ class Noise:
         `inverse` is that of the readings' whole covariance, and `weights` is `inverse` times the residuals.
         """
         return None
+
+
+def narrowed(factor: Array) -> Array:
+    """A matrix G with the same G Gᵀ as `factor`, and no more columns than rows."""
+    return np.linalg.qr(factor.T, mode="r").T if factor.shape[1] > len(factor) else factor
