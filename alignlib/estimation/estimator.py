@@ -31,8 +31,7 @@ def update(
     )
     fit, ambiguity = _best_of_starts(_first_fit(model, errors.corrected(history), scales, before))
     innovation_chi2 = float((fit.innovations(fit.residuals)[-len(sensor.names) :] ** 2).sum())
-    learns = _is_time_to_learn(fit, before, innovation_chi2)
-    if learns:
+    if is_unsettled := _is_unsettled(fit, before, innovation_chi2):
         fit = fit.with_learnt_scales()
 
     was_suspect = wary and is_suspect(fit)
@@ -46,7 +45,8 @@ def update(
 
     if fit.is_consistent and not fit.problem.fault.is_lasting:
         fit, errors = _with_model_errors(fit, history, errors)
-    if fit.is_consistent and learns:  # with one refit, the fringes' spectrum lags and costs a run frames
+    if fit.is_consistent and (is_unsettled or _is_time_to_learn(fit.problem)):
+        # With one refit, the fringes' spectrum lags and costs a run frames.
         fit = fit.with_refitted_noises().with_refitted_noises().with_learnt_scales()
     trust = trust.after(fit, was_suspect, is_searched, is_clear)
     return Posterior(fit, errors, trust, innovation_chi2, is_clear, ambiguity)
@@ -65,14 +65,18 @@ def _first_fit(model: BenchModel, history: History, scales: Scales, before: Post
     return fitted(problem, theta, sound.scales if sound else scales, _STEPS_FOR_NEW_FRAME)
 
 
-def _is_time_to_learn(fit: Fit, before: Posterior | None, innovation_chi2: float) -> bool:
-    """The longer the run, the less one more frame can move the scales and the noises."""
+def _is_unsettled(fit: Fit, before: Posterior | None, innovation_chi2: float) -> bool:
+    """Whether the scales may be far off, so that they must be learnt before the fit is judged."""
     problem = fit.problem
     if before is None or not YOUNG <= len(problem.history) == len(before.history) + 1:
         return True
-    is_due = len(problem.history) % (BATCH if problem.fold.stops else 2) == 0
     is_surprising = innovation_chi2 > 2 * len(problem.model.sensor.names)  # twice its mean
-    return is_due or is_surprising
+    return is_surprising or not fit.is_consistent
+
+
+def _is_time_to_learn(problem: Problem) -> bool:
+    """The longer the run, the less one more frame can move the scales and the noises."""
+    return len(problem.history) % (BATCH if problem.fold.stops else 2) == 0
 
 
 def _best_of_starts(fit: Fit) -> tuple[Fit, Array]:

@@ -24,8 +24,10 @@ class ModelErrors:
         return cls(np.zeros((stops, len(sensor.names))), np.tile(sensor.typical_model_error, (stops, 1)))
 
     def extended(self, sensor: Sensor, stops: int) -> "ModelErrors":
-        new = ModelErrors.unknown(sensor, stops - len(self.values))
-        return ModelErrors(np.vstack([self.values, new.values]), np.vstack([self.sigma, new.sigma]))
+        """A new stop starts from the others' mean, since the beam's aberrations add much the same to all."""
+        new, known = ModelErrors.unknown(sensor, stops - len(self.values)), self.values.any(axis=1)
+        guess = new.values + (self.values[known].mean(axis=0) if known.any() else 0)
+        return ModelErrors(np.vstack([self.values, guess]), np.vstack([self.sigma, new.sigma]))
 
     def corrected(self, history: History) -> History:
         noise = np.hypot(history.noise, self.sigma)
@@ -47,7 +49,8 @@ class ModelErrors:
         model, stops = fit.problem.model, fit.problem.seen[chosen]
         found = model.sensor.model_error(fit.problem.points(fit.theta)[chosen])
         # A correction is about quadratic in the state, so it errs by twice the share that the state does.
-        state_sigma = np.sqrt([np.diag(fit.state(stop)[1]).clip(0) for stop in stops])
+        covariances = fit.covariance_of(fit.problem.unknowns.to_states[stops - fit.problem.fold.stops])
+        state_sigma = np.sqrt(np.einsum("kii->ki", covariances).clip(0))
         share = np.minimum(2 * (state_sigma / model.system.half_ranges).max(axis=1), _MOST_LEFT)
         values, sigma = self.values.copy(), self.sigma.copy()
         values[stops], sigma[stops] = found, share[:, None] * np.abs(found - values[stops])
