@@ -21,7 +21,7 @@ OTHER_VALUES = {
     "control.homing._MARGIN": (1, 2.5),
     "control.policy._SWING": (0.2, 0.8),
     "control.policy._LEAST_PROBE": (0.05, 0.3),
-    "estimation.probes._CANDIDATES": (8, 48),
+    "estimation.probes._CANDIDATES": (4, 32),
     "estimation.model_errors._NEGLIGIBLE": (0.03, 1),
     "estimation.faults._UNUSUAL": (1.7, 3),
     "estimation.faults._RARITY": (10, 24),

@@ -10,7 +10,8 @@ from alignlib.terms.scales import SLIP
 
 _CANDIDATES = 8  # random places to start from. Twice as many lead to probes that are no better
 _ROUNDS = 2  # of improving the best of them. The second saves a frame on a lab bench
-_LEVELS = (-1.0, 0.0, 1.0, np.nan)  # NaN holds an axis still, which adds no noise
+# Either end of an axis's range, or NaN to hold it still, which adds no noise. Its middle teaches no more.
+_LEVELS = (-1.0, 1.0, np.nan)
 
 
 def best_probe(
