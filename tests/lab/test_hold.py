@@ -101,6 +101,16 @@ def test_a_drifting_beam_walk_is_held(walk, tmp_path):
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "hold.nc"), run)
 
 
+def test_a_simulated_drift_is_held_alike_whatever_the_clock_says(aligned_walk, monkeypatch):
+    def estimates():
+        walk = Case(*aligned_walk)
+        return walk.hold(10, DriftingBench(walk.bench, 0.5))["estimate"]
+
+    steady, ticks = estimates(), itertools.count()
+    monkeypatch.setattr(hold_loop.time, "monotonic", lambda: next(ticks) ** 3)
+    assert np.array_equal(estimates(), steady)
+
+
 def test_an_aligned_lens_is_left_alone(lenses):
     run = lenses.hold(25, interval_s=2)
     assert not lenses.moves and run.attrs["status"] == "held"
