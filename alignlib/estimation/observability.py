@@ -14,6 +14,8 @@ from alignlib.estimation.stopping import is_worth_a_stop
 from alignlib.estimation.unknowns import BenchModel
 from alignlib.optics.coupling import peak_of
 from alignlib.optics.field import judged_views
+from alignlib.optics.harm import harm_of
+from alignlib.optics.job import with_default_tolerance
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import sample_wavefront, weighted_points
 from alignlib.runtime.chunk_store import kept
@@ -58,6 +60,7 @@ _MOST_FRAMES = 16
 _PATIENT_STOPS = 10
 _INERT_RADIANS = 2 * np.pi / 100  # RMS over a half range; less, with the spot still, counts as no change
 _INVISIBLE = 0.5  # a combination is invisible if a run leaves more than this share of its uncertainty
+_FAINT = 0.3  # with more than this share left, its 95% interval is wider than the default tolerance
 
 
 @dataclass(frozen=True)
@@ -108,13 +111,20 @@ def _analysed(sensor: Sensor, bench: str) -> Visibility:
         return replace(quiet, covariance=covariance + np.diag(system.move_noise**2), frames=frames)
 
     left, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
-    invisible = directions.T[left > _INVISIBLE**2][::-1]
+    combinations, shares = as_combinations(system, directions.T[::-1]), np.sqrt(left.clip(0))[::-1]
+    is_invisible = [_is_invisible(system, *each) for each in zip(combinations, shares, strict=True)]
     return Visibility(
-        covariance + np.diag(system.move_noise**2),
-        as_combinations(system, invisible),
-        _per_pixel(fit),
-        frames,
+        covariance + np.diag(system.move_noise**2), combinations[is_invisible], _per_pixel(fit), frames
     )
+
+
+def _is_invisible(system: System, combination: Array, share_left: float) -> bool:
+    """Where every axis is judged, a faint and harmless combination would keep any run from aligning."""
+    if share_left > _INVISIBLE:
+        return True
+    if share_left <= _FAINT or with_default_tolerance(system).has_job_tolerance:
+        return False
+    return not harm_of(system, combination)
 
 
 def _per_pixel(fit: Fit) -> Array:

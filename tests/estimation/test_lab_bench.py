@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import alignlib
-from alignlib.estimation import estimator
+from alignlib.estimation import estimator, tracker
 from alignlib.estimation.observability import visibility
 from alignlib.estimation.tolerance import chance_aligned
 from alignlib.simulation import BrokenBench, preset, rms_error, run_trials
@@ -29,6 +29,20 @@ def test_benches_align_with_honest_errors(system, flaws):
     assert (trials["status"] == "aligned").sum() >= 7 and trials["within"].sum() >= 7
     assert trials["frames"].median() <= 15 and error["shift_um"] < 35 and error["tilt_deg"] < 0.08
     assert 0.5 < np.sqrt((((trials["estimate"] - trials["state"]) / trials["sigma"]) ** 2).mean()) < 1.4
+
+
+def test_a_new_frame_of_a_blemished_beam_is_no_surprise(system, monkeypatch):
+    """Its correction for diffraction is not yet known, and must not pass for news."""
+    surprises, update = [], tracker.update
+
+    def noting(*arguments, **options):
+        surprises.append((posterior := update(*arguments, **options)).innovation_chi2)
+        return posterior
+
+    monkeypatch.setattr(tracker, "update", noting)
+    for seed in (500, 501):
+        alignlib.align(alignlib.VirtualBench(system, "lab", seed), system, max_frames=12)
+    assert np.median(surprises) < 1.5 * 14  # it has 14 degrees of freedom
 
 
 def test_a_run_reports_its_start_its_end_and_the_undeclared_pivots(system, earlier):
@@ -168,3 +182,12 @@ def test_a_strained_bench_is_not_tried_at_every_frame_and_a_late_fault_on_it_is_
     run = alignlib.align(BrokenBench(shaky, "reversed axis", axis=2, after=8), system)
     assert run.attrs["status"] == "reversed axis B.shift_x"
     assert 7 in tried and 8 not in tried
+
+
+def test_a_faint_and_harmless_combination_is_left_alone():
+    """Both triplets of the relay can move together along z. The frames show that a little, at best."""
+    relay = alignlib.load_system("relay")
+    (combination,) = visibility(relay).invisible
+    assert combination[relay.is_focus] / relay.half_ranges[relay.is_focus] == pytest.approx(0.7, abs=0.05)
+    run = alignlib.align(alignlib.VirtualBench(relay, "rough", seed=1), relay)
+    assert run.attrs["status"] == "aligned" and "Invisible, and so left alone" in run.attrs["message"]
