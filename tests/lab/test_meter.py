@@ -9,8 +9,10 @@ import pytest
 from line_server import LineServer
 from simulated_lab import PLAIN_CAMERA, Lab, PlainCamera, as_toml, plain_devices
 
+import alignlib
 from alignlib import AlignError, open_bench
 from alignlib.lab.bench_file import read_orientation
+from alignlib.lab.first_run import check_bench
 from alignlib.optics.system import Camera
 
 METER = Camera.meter(500.0, 5.0)
@@ -186,3 +188,9 @@ def test_a_bad_key_is_refused_before_connecting(pm100, connect, keys, message):
     with pytest.raises(AlignError, match=message):
         connect(pm100.keys | keys)
     assert not pm100.connections
+
+
+def test_the_first_run_check_says_that_it_could_not_tell():
+    system = alignlib.load_system("fiber_coupler")
+    report = check_bench(alignlib.VirtualBench(system), system)
+    assert not report.faults and "Could not tell how the stages are wired" in str(report)
