@@ -61,7 +61,8 @@ def measure_dot(light: Array, center: Array, radius: float, electrons_per_count:
     x, y = points - center[:, None]
     xx, xy, yy = values[2:5] / FACTORS[2:5]
     # What a count on each pixel adds to each cumulant. It moves the center, which adds to the skew.
-    influence = x ** POWERS[:, :1] * y ** POWERS[:, 1:] - (values / FACTORS * (ORDERS > 1))[:, None]
+    across, down = (np.array([np.ones_like(each), each, each**2, each**2 * each]) for each in (x, y))
+    influence = across[POWERS[:, 0]] * down[POWERS[:, 1]] - (values / FACTORS * (ORDERS > 1))[:, None]
     influence[ORDERS == 3] -= [3 * xx * x, 2 * xy * x + xx * y, 2 * xy * y + yy * x, 3 * yy * y]
     influence *= FACTORS[:, None] * window / lit.sum()
     influence[:, is_dark] = -influence.sum(axis=1, keepdims=True) / is_dark.sum()

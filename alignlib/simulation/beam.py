@@ -22,20 +22,28 @@ class BeamPattern:
         field /= np.linalg.norm(field)
         plain = np.column_stack([x**0, x, y, x * x, x * y, y * y])
         phase, strength = (_random_map(terms, field, rng) for terms in (plain, plain[:, :3]))
-        self._map = (phase_rad * phase + 1j * ripple * strength).astype(np.complex64).ravel()  # two in one
+        self._map = (phase_rad * phase + 1j * ripple * strength).astype(np.complex64)  # two in one
 
     def __call__(self, x: Array, y: Array) -> list[Array]:
         """The phase in radians, and the log of the amplitude, at x and y in beam radii."""
-        # Bilinear by hand, since SciPy's took a sixth of a frame's time.
-        cells = (np.array([y, x], np.float32) / _REACH + 1) * ((_SIDE - 1) / 2)
-        is_inside = ((cells >= 0) & (cells < _SIDE - 1)).all(axis=0)
-        cells = np.where(is_inside, cells, 0)
-        (row, column), (down, across) = (whole := np.floor(cells)), cells - whole
-        first = (row * _SIDE + column).astype(np.intp)
-        a, b, c, d = (self._map.take(first + step) for step in (0, 1, _SIDE, _SIDE + 1))
-        upper, lower = a + across * (b - a), c + across * (d - c)
-        both = (upper + down * (lower - upper)) * is_inside
+        both = looked_up(self._map, _REACH, x, y)
         return [both.real, both.imag]
+
+
+def looked_up(square: Array, reach: float, x: Array, y: Array) -> Array:
+    """A `square` map [y, x] that runs from -`reach` to `reach`, at x and y. It is zero outside.
+
+    This is bilinear interpolation in single precision. SciPy's took a sixth of a frame's time.
+    """
+    side = len(square)
+    cells = (np.array([y, x], np.float32) / reach + 1) * ((side - 1) / 2)
+    is_inside = ((cells >= 0) & (cells < side - 1)).all(axis=0)
+    cells = np.where(is_inside, cells, 0)
+    (row, column), (down, across) = (whole := np.floor(cells)), cells - whole
+    first = (row * side + column).astype(np.intp)
+    a, b, c, d = (square.take(first + step) for step in (0, 1, side, side + 1))
+    upper, lower = a + across * (b - a), c + across * (d - c)
+    return (upper + down * (lower - upper)) * is_inside
 
 
 def _random_map(removed: Array, field: Array, rng: np.random.Generator) -> Array:

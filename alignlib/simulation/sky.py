@@ -3,13 +3,13 @@
 from functools import cache
 
 import numpy as np
-from scipy import ndimage
 
 from alignlib.arrays import Array
 from alignlib.optics.seeing import PupilModes, figure_shares, turbulence_rad
 from alignlib.optics.spectrum import Pattern
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import clear_radii
+from alignlib.simulation.beam import looked_up
 from alignlib.simulation.flaw_sizes import FlawSizes
 
 _ORDER, _SIDE = 8, 160  # of the modes, past those that are fitted; and of their maps
@@ -30,29 +30,31 @@ class Sky:
         self._night = float(np.exp(_NIGHT * bool(sizes.turbulence) * rng.normal()))
         self._air = air * sizes.turbulence * turbulence_rad(system, modes.orders) * (modes.orders > 1)
         self._is_free, self._rng = system.reference == "unknown", rng
-        self._phase, self.seeing, self.pointing = self._maps.T @ self._figure, self._night, np.zeros(2)
+        self._phase, self.seeing, self.pointing = self._phase_of(self._figure), self._night, np.zeros(2)
 
     def next_frame(self) -> None:
         """`seeing` is in units of the system's own, and `pointing` (x, y) in sensor sizes."""
         self.seeing = self._night * float(np.exp(_FRAME * self._air.any() * self._rng.normal()))
         air = self._air * self.seeing ** (5 / 6) * self._rng.normal(size=len(self._air))
-        self._phase = self._maps.T @ (self._figure + air)
+        self._phase = self._phase_of(self._figure + air)
         self.pointing = _WANDER * self._is_free * self._rng.normal(size=2)
 
     def over(self, beam: Pattern | None) -> Pattern:
         """The `beam`'s own pattern, with the mirrors' and the air's phase added."""
 
         def pattern(x: Array, y: Array) -> list[Array]:
-            cells = (np.array([x, y]) / self._reach + 1) * (_SIDE - 1) / 2
-            phase, strength = beam(x, y) if beam else (0 * x, 0 * x)
-            return [phase + ndimage.map_coordinates(self._phase, cells, np.float32, order=1), strength]
+            phase, strength = beam(x, y) if beam else np.zeros((2, *x.shape), np.float32)
+            return [phase + looked_up(self._phase, self._reach, x, y), strength]
 
         return pattern
+
+    def _phase_of(self, weights: Array) -> Array:
+        return np.tensordot(weights, self._maps, 1).astype(np.float32)
 
 
 @cache
 def _mode_maps(system: System) -> tuple[PupilModes, Array, float]:
     """The modes, their maps (modes, y, x), and the maps' half side in beam radii."""
-    modes, reach = PupilModes(system, _ORDER), 1.05 * clear_radii(system)[1]
+    modes, reach = PupilModes(system, _ORDER), 1.05 * float(clear_radii(system)[1])
     x, y = np.meshgrid(*2 * [np.linspace(-reach, reach, _SIDE)])
     return modes, modes(x.ravel(), y.ravel())[0].reshape(-1, _SIDE, _SIDE), reach

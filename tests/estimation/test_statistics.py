@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 
 import alignlib
-from alignlib.estimation.empirical_bayes import learn
+from alignlib.estimation.empirical_bayes import _log_evidence, learn
 from alignlib.estimation.history import History
 from alignlib.estimation.problem import Problem
 from alignlib.estimation.unknowns import BenchModel
@@ -40,6 +41,25 @@ def test_a_scale_is_learnt_from_readings_that_have_it(true):
     residual, start = np.random.default_rng(3).normal(0, true, 300), TYPICAL[JITTER]
     scales = learn(TYPICAL, {JITTER: np.eye(300)}, np.eye(300) / start**2, residual)
     assert scales[JITTER] == pytest.approx(true, rel=0.2)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(5, 1), (30, 12), (4, 9)])
+def test_the_evidence_for_a_change_of_scale_is_that_of_a_normal_density(rows, columns):
+    rng, changes = np.random.default_rng(rows), np.array([-0.99, -0.5, 0, 2, 1e4])
+    factor, residuals = rng.normal(size=(rows, columns)), 3 * rng.normal(size=rows)
+    covariance = np.eye(rows) + factor @ factor.T
+    weighted = np.linalg.solve(covariance, factor)
+    densities = [
+        multivariate_normal.logpdf(residuals, cov=covariance + c * factor @ factor.T) for c in changes
+    ]
+    found = _log_evidence(factor.T @ weighted, residuals @ weighted, changes)
+    assert found == pytest.approx(np.array(densities) - densities[2], rel=1e-6, abs=1e-9)
+
+
+def test_a_change_of_scale_that_leaves_no_variance_is_ruled_out_and_spoils_no_other():
+    information, score = np.diag([1.0, 0.2, 0.5]), np.array([1.0, 2, 3])
+    first, spoilt, last = _log_evidence(information, score, np.array([0.5, -1.001, 0.5]))
+    assert spoilt == -np.inf and np.isfinite(first) and last == first
 
 
 def test_one_ripples_learnt_spectrum_predicts_its_effect_on_the_stretch():

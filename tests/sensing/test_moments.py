@@ -3,7 +3,7 @@ import pytest
 
 import alignlib
 from alignlib.sensing.locate import Patch, cut_patch
-from alignlib.sensing.moments import measure_moments, predict_moments, ripple_response
+from alignlib.sensing.moments import measure_moments, moments_near, predict_moments, ripple_response
 
 
 def test_an_elliptical_gaussian_on_a_ramp_has_only_a_center_and_two_widths(system):
@@ -19,6 +19,15 @@ def test_noisy_frames_scatter_about_the_prediction_by_the_stated_noise(model):
     predicted = predict_moments(model.system, bench.state[None], bench.flaws)[0]
     sigmas = np.array([(shape.values - predicted) / shape.noise for shape in moments])
     assert 0.8 < np.sqrt((sigmas**2).mean()) < 1.2
+
+
+@pytest.mark.parametrize("shift_z_mm", [0, -3, -5, 5])
+def test_coarse_samples_give_the_moments_of_every_pixel_even_near_the_focus(shift_z_mm):
+    system = alignlib.load_system("two_lens_despace")
+    state = np.append(0.5 * system.half_ranges[:-2], [0, shift_z_mm])
+    frame = alignlib.render(system, state)[0]
+    whole = moments_near(frame.values, (np.array(frame.shape) - 1) / 2, 20)
+    assert predict_moments(system, state[None])[0, 2:] == pytest.approx(whole[2:], abs=0.01)
 
 
 def test_a_ripple_changes_the_moments_as_the_closed_form_says(system):
