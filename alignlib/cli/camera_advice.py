@@ -15,6 +15,7 @@ from alignlib.optics.camera_position import (
     camera_gap_mm,
     candidate_gaps_mm,
     focus_gap_mm,
+    focus_scatter_mm,
     focus_wander_mm,
     has_focus,
     with_camera_gap,
@@ -22,6 +23,7 @@ from alignlib.optics.camera_position import (
 from alignlib.optics.chart import dot_images
 from alignlib.optics.clearance import check_camera, leaving_axes, on_sensor
 from alignlib.optics.field import WIDE_FIELD_STARS, sees_field, sensor_reach_deg, stars_in_view
+from alignlib.optics.flaws import ROUGH
 from alignlib.optics.focus import LEAST_SHARP_PIXELS, is_sharp, rayleigh_moves_mm
 from alignlib.optics.job import job_errors, only_steers
 from alignlib.optics.paraxial import is_collimated, spot_radii_mm, working_state
@@ -66,6 +68,20 @@ def camera_report(system: System) -> Iterator[str]:
         if verdict != _SERVES or (has_focus(view) and not system.other_cameras):
             words += _suggestion(system, view, verdict)
         yield words
+
+
+def spacing_report(system: System) -> Iterator[str]:
+    """A warning for each camera at which ordinary errors of spacing could put the focus."""
+    for view in () if system.sees_star or system.source.dots else system.views:
+        if is_sharp(view) or not has_focus(view):
+            continue
+        if 2 * (scatter := focus_scatter_mm(view)) > abs(camera_gap_mm(view) - focus_gap_mm(view)):
+            yield (
+                f"Warning: errors of {ROUGH['despace']:g} mm in the spacings move the focus by about "
+                f"{scatter:.2g} mm, which can bring it to {view.camera.label}, and no axis can undo that. "
+                "Add shift_z to an element's `moves`, or set the spacings by hand until the spot has the "
+                "radius above. A simulated bench has such errors, unless you give `--flaws careful`."
+            )
 
 
 def thin_lens_report(system: System) -> Iterator[str]:

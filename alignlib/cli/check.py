@@ -14,6 +14,7 @@ from alignlib.cli.camera_advice import (
     more_field_report,
     require_usable,
     second_camera_report,
+    spacing_report,
     thin_lens_report,
 )
 from alignlib.cli.forecast import axis_table, image_report, tolerance_report
@@ -74,6 +75,7 @@ def run(args: argparse.Namespace) -> int:
         if not system.axes:
             raise AlignError(f"{system.name}: there is nothing to align; give an element `moves`")
         _say(_warnings(system))
+        _say(spacing_report(system))
         defaults = defaulted_keys(path)
         print("", axis_table(system, defaults), sep="\n")
         _say(tolerance_report(system, defaults))

@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from alignlib.arrays import significant
+from alignlib.arrays import Array, significant
+from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.optics.paraxial import is_collimated, nominal, spot_radius_mm
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import focus_distance_mm, sample_wavefront, wavenumber, weighted_points
 
 SPOT_PIXELS = (20, 100)  # a smaller radius blurs the shape; a larger one makes training slow
 _FOCUS_MARGIN = 2.5  # keeps the spot's width within ±40% over the range
+_SMALL = 0.01  # share of a flaw, so that its effect is linear and loses no ray
 
 
 def camera_gap_mm(system: System) -> float:
@@ -44,13 +46,26 @@ def focus_wander_mm(system: System) -> float:
     """How far the focus of any fan of rays moves along z at the corners of the range."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (64, len(system.axes)))
     states = np.vstack([np.zeros(len(system.axes)), signs * system.half_ranges])
+    return float(_focus_shifts_mm(system, states).max())
+
+
+def focus_scatter_mm(system: System) -> float:
+    """The 1σ of the focus's place on a rough bench, whose spacings err. It is zero if an axis can focus."""
+    sizes = flaw_vector(system, {"despace": ROUGH["despace"]})
+    flaws = _SMALL * np.vstack([0 * sizes, np.diag(sizes)[sizes > 0]])
+    states = np.zeros((len(flaws), len(system.axes)))
+    return float(np.linalg.norm(_focus_shifts_mm(system, states, flaws)) / _SMALL)
+
+
+def _focus_shifts_mm(system: System, states: Array, flaws: Array | None = None) -> Array:
+    """How far (n,) each state's foci lie from those of the first."""
     points, share = weighted_points(system)
-    wave = sample_wavefront(with_camera_gap(system, focus_gap_mm(system)), states, points)
+    wave = sample_wavefront(with_camera_gap(system, focus_gap_mm(system)), states, points, flaws)
     weighted = wave.angle * share
     # Where a ray lands is this matrix times its angle; the eigenvalues are the two line foci.
     distances = np.linalg.solve(weighted @ wave.angle.mT + 1e-30 * np.eye(2), weighted @ wave.offset_mm.mT)
     change = np.nan_to_num(distances - distances[0])
-    return float(np.linalg.norm(change, ord=2, axis=(1, 2)).max())
+    return np.linalg.norm(change, ord=2, axis=(1, 2))
 
 
 def suggest_gap_mm(system: System) -> float | None:
@@ -64,7 +79,8 @@ def suggest_gap_mm(system: System) -> float | None:
     largest = min(SPOT_PIXELS[1], min(system.camera.shape) / 10) * system.camera.pixel_mm
     rayleigh = 2 / (wavenumber(system) * divergence**2)
     resolved = SPOT_PIXELS[0] * system.camera.pixel_mm / divergence
-    wanted = max(resolved, _FOCUS_MARGIN * focus_wander_mm(system), 2 * rayleigh)
+    unsteady = max(focus_wander_mm(system), focus_scatter_mm(system))
+    wanted = max(resolved, _FOCUS_MARGIN * unsteady, 2 * rayleigh)
     defocus, focus = min(wanted, largest / divergence), focus_gap_mm(system)
     side = -1 if camera_gap_mm(system) < focus - defocus / 2 and focus > 2 * defocus else 1
     digits = 1 - int(np.floor(np.log10(defocus)))

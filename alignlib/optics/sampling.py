@@ -102,10 +102,11 @@ def covering(
     # The sum repeats with this period. A hard edge throws light far, so it needs more room.
     period = max(window * system.camera.pixel_mm, width) * (3.5 if hard else 1.0)
     grid = max(sampling.grid, _round_up(2 * period / blur, 16))
-    if max(window, grid) > MAX_SIDE:
+    # A system that needs most of the limit when it is flawless must have room for its flaws too.
+    if max(window, grid) > (limit := max(MAX_SIDE, 2 * sampling.grid)):
         raise AlignError(
             f"{system.name}: the spot needs a window of {window} pixels and a grid of {grid}, over the limit "
-            f"of {MAX_SIDE}; reduce the misalignment"
+            f"of {limit}; reduce the misalignment"
         )
     return replace(sampling, window=window, grid=grid, half_angle=half_angle)
 

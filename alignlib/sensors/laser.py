@@ -1,12 +1,14 @@
 """A laser's spot, a little out of focus or collimated, on one camera or several."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from alignlib.arrays import Array
+from alignlib.errors import AlignError
 from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.optics.sampling import has_hard_edge
 from alignlib.optics.system import System
@@ -45,6 +47,7 @@ from alignlib.terms.term import Noise, Term
 
 _ERROR_SAMPLES = 12  # frames rendered to size the rays' error. Its RMS is then known to a fifth
 _ERROR_MARGIN = 1.5  # which covers 2.5σ of that
+_FLAW_SHARES = (1.0, 0.3, 0.1)  # of a rough bench's flaws, down to a careful one's
 
 
 class LaserSpot(SpotSensor):
@@ -80,8 +83,15 @@ class LaserSpot(SpotSensor):
         sizes = flaw_vector(system, ROUGH)
         flaws = sizes * rng.choice([-1, 1], (_ERROR_SAMPLES, len(sizes)))
         states = rng.uniform(-1, 1, (_ERROR_SAMPLES, len(system.axes))) * system.half_ranges
-        errors = kept(lambda: self.model_error(np.hstack([states, flaws])), "ray error", system.to_json())
-        return _ERROR_MARGIN * np.sqrt((errors**2).mean(axis=0))
+
+        def errors() -> Array:
+            # A rough bench's spacings can ruin a fast system. One that can be aligned is then built better.
+            for share in _FLAW_SHARES:
+                with suppress(AlignError):
+                    return self.model_error(np.hstack([states, share * flaws]))
+            return self.model_error(np.hstack([states, 0 * flaws]))
+
+        return _ERROR_MARGIN * np.sqrt((kept(errors, "ray error", system.to_json()) ** 2).mean(axis=0))
 
     def terms(self) -> list[Term]:
         system, rays = self.system, self.rays

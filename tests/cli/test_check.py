@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from alignlib import load_system
 from alignlib.cli.main import main
 from alignlib.formats.system_file import shipped_systems
-from alignlib.optics.camera_position import focus_gap_mm, focus_wander_mm, suggest_gap_mm
+from alignlib.optics.camera_position import focus_gap_mm, focus_scatter_mm, focus_wander_mm, suggest_gap_mm
 from alignlib.optics.field import off_axis_error, widest_field_deg
 from alignlib.optics.wavefront import wavefront_error
 from alignlib.study.plots import draw_axes, draw_layout
@@ -153,3 +153,9 @@ def test_figures_that_rest_on_defaults_are_marked(check):
     rest = "[stages]\nshift_noise_mm = 0.001\ntilt_noise_deg = 0.001\n[tolerance]\nwavefront_waves = 0.05"
     status, report, _ = check(MIRROR + camera + rest)
     assert status == 0 and not re.search(r"\*|assumed|too coarse", report)
+
+
+def test_a_mirrors_focus_scatters_as_much_as_its_place(tmp_path):
+    """A mirror that stands 1 mm back takes its focus along, so the light has 1 mm more to go."""
+    (tmp_path / "mine.toml").write_text(MIRROR)
+    assert focus_scatter_mm(load_system(tmp_path / "mine.toml")) == pytest.approx(1, rel=0.01)

@@ -13,6 +13,7 @@ from alignlib.cli import init
 from alignlib.cli.camera_advice import require_usable
 from alignlib.cli.main import main
 from alignlib.optics.camera_position import camera_gap_mm
+from alignlib.optics.flaws import ROUGH
 from alignlib.optics.paraxial import nominal
 from alignlib.optics.trace import trace
 
@@ -103,6 +104,20 @@ def test_mirrors_keep_the_focus_at_the_image(convert, tmp_path, surfaces, parts,
     assert names(system) == parts
     assert focal_length_and_focus_mm(system) == pytest.approx((focal_mm, focus_mm), rel=1e-4)
     assert f"image is at {focus_mm}\n" in (tmp_path / "out/system.toml").read_text()
+
+
+def test_the_camera_stands_clear_of_where_spacing_errors_put_the_focus(convert):
+    system = convert(LENS, "ENPD 12")
+    assert camera_gap_mm(system) - 98 > 2 * ROUGH["despace"]
+
+
+def test_a_small_telescope_that_spacing_errors_would_ruin_is_checked_with_a_warning(run, tmp_path, capsys):
+    mirrors = ["CURV -0.02;DISZ -17;CONI -1;GLAS MIRROR", "CURV -0.04166667;DISZ 24;CONI -4;GLAS MIRROR"]
+    assert run(["DISZ 20", *mirrors], "ENPD 18") == 0
+    path = tmp_path / "out/system.toml"
+    path.write_text("moves".join(path.read_text().rsplit("# moves", 1)))
+    assert main(["check", str(path)]) == 0
+    assert "Warning: errors of 1 mm in the spacings move the focus" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
