@@ -78,4 +78,6 @@ class Noise:
 
 def narrowed(factor: Array) -> Array:
     """A matrix G with the same G Gᵀ as `factor`, and no more columns than rows."""
-    return np.linalg.qr(factor.T, mode="r").T if factor.shape[1] > len(factor) else factor
+    if factor.shape[1] <= len(factor):
+        return factor
+    return np.asarray(np.linalg.qr(factor.T, mode="r")).T
