@@ -98,9 +98,9 @@ class VirtualBench:
         self._field: Field | None = None
         if system.source.dots:
             self._field = DotField(self._built, sizes.roughness, field_rng)
-        elif self._sky and sees_field(system):
-            self._field = StarField(self._built, self._sky, partial(self._spot, 0), field_rng)
         self._counts = [self._exposure(index) for index in range(len(self._cameras))]
+        if self._sky and sees_field(system):  # one star was enough to set the exposure
+            self._field = StarField(self._built, self._sky, partial(self._spot, 0), field_rng)
 
     def move(self, delta: ArrayLike) -> None:
         """Move by `delta` (axes,) in mm and degrees. An axis told to move by zero stays put."""

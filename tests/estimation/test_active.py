@@ -161,7 +161,8 @@ def test_an_ingredient_answers_to_its_former_name(model):
 
 def test_an_eight_bit_camera_serves_though_the_model_expects_sixteen(model):
     bench = alignlib.VirtualBench(model.system, seed=3)
-    assert_aligned(bench, alignlib.align(Meddled(bench, lambda _, frame: (frame >> 8).astype("u1")), model))
+    run = alignlib.align(Meddled(bench, lambda _, frame: (frame >> 8).astype("u1")), model)
+    assert_aligned(bench, run, shift_mm=0.06)  # coarse counts leave twice the usual shift
 
 
 @pytest.mark.parametrize(("gain", "status"), [(0, "stuck axis B.shift_x"), (-1, "reversed axis B.shift_x")])
