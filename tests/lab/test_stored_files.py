@@ -84,3 +84,11 @@ def test_the_fourth_model_format_keeps_the_papers_choices(recorded):
     predicted = [-0.35408, 1.0752, -0.50075, -0.87177, -0.44997, 0.33412, -1.34801, 0.04927, -0.07818]
     assert model.measure_patch(recorded.steps[1].patch) == pytest.approx(measured, rel=1e-2)
     assert model.predict([0.1, -0.1, 1, 2])[0] == pytest.approx(predicted, abs=1e-5)
+
+
+def test_the_first_hold_log_keeps_its_frames_and_its_move():
+    held = alignlib.load_hold(STORED / "hold")
+    assert held.attrs["status"] == "held" and held.sizes == {"frame": 16, "axis": 4}
+    assert np.count_nonzero(held["rejected"] == "unlike the others") == 5
+    assert held["move"].sum("frame").values == pytest.approx([0.002036, 0, -0.002038, 0], abs=1e-6)
+    assert held["estimate"].values[-1] == pytest.approx([-0.000857, 0.001661, -0.001804, 0.000416], abs=1e-6)
