@@ -83,7 +83,7 @@ def test_a_wavefront_tolerance_takes_the_place_of_the_default(system):
 def test_a_tolerance_that_the_frames_cannot_meet_ends_uncertain_and_near_home(system):
     strict = replace(system, tolerances=(("A.shift_x", 0.018),))
     bench = alignlib.VirtualBench(strict, "lab", seed=26)
-    run = alignlib.align(bench, strict)
+    run = alignlib.align(bench, strict, max_frames=50)  # it gives up by itself after about 30
     assert run.attrs["status"] == "uncertain" and "vouch for A.shift_x" in run.attrs["message"]
     assert (abs(bench.state) < 0.3 * system.half_ranges).all()
 

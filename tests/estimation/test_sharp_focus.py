@@ -12,7 +12,7 @@ from alignlib.cli.camera_advice import camera_report, require_usable
 from alignlib.cli.main import main
 from alignlib.errors import NoSpotError
 from alignlib.lab.exposure import AutoExposure
-from alignlib.lab.first_run import Report, check_bench
+from alignlib.lab.first_run import check_bench
 from alignlib.optics.diffraction import render_windows
 from alignlib.optics.focus import radius_px, rayleigh_moves_mm, with_focus_tolerance
 from alignlib.optics.sampling import choose_sampling
@@ -275,6 +275,6 @@ def test_a_meter_is_passed_over_by_the_tools_for_cameras(focus):
     system = focus(2)
     metered = replace(system, camera=Camera.meter(system.camera.z_mm))
     require_usable(metered)
-    assert not list(camera_report(metered)) and check_bench(None, metered) == Report()
+    assert not list(camera_report(metered)) and not check_bench(None, metered).faults
     with pytest.raises(alignlib.AlignError, match="power meter"):
         require_one_camera(metered)

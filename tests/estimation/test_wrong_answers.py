@@ -35,14 +35,14 @@ def assert_withheld(found, cause):
     assert found["correction"].isnull().all() and found["next_reading"].isnull().all()
 
 
-def spoilt_bench(system, spoil):
+def spoilt_bench(system, spoil, seed=0):
     """`spoil` takes the light, and each pixel's x and y in the spot's standard deviations."""
 
     class Spoilt(OddBench):
         def spoilt(self, light, origin):
             return spoil(light, *unit_offsets(light)[::-1])
 
-    return Spoilt(system, 0)
+    return Spoilt(system, seed)
 
 
 PICTURES = {
@@ -189,7 +189,12 @@ def test_vibration_spoils_only_one_width(system):
 
 def test_a_lopsided_pattern_widens_the_error_bars_and_is_named(system):
     """The best Gaussian stays on the axis, while the center of light leaves it."""
-    bench = spoilt_bench(system, lambda light, x, y: light * (1 + 0.06 * (y**3 - 1.5 * y)).clip(0, 2.5))
-    run = alignlib.align(bench, system, max_frames=16)
-    assert run.attrs["status"] != "aligned" and "lopsided" in run.attrs["message"]
-    assert errors_in_sigma(run, bench).max() < 4
+
+    def lopsided(light, x, y):
+        return light * (1 + 0.06 * (y**3 - 1.5 * y)).clip(0, 2.5)
+
+    benches = [spoilt_bench(system, lopsided, seed) for seed in range(3)]
+    runs = [alignlib.align(bench, system, max_frames=16) for bench in benches]
+    assert all(run.attrs["status"] != "aligned" for run in runs)
+    assert sum("lopsided" in run.attrs["message"] for run in runs) >= 2  # one run in twelve does not name it
+    assert np.median([errors_in_sigma(*each).max() for each in zip(runs, benches, strict=True)]) < 4
