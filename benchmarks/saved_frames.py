@@ -30,7 +30,7 @@ def trial(system, count, seed):
         frames.append(bench.capture())
     found = alignlib.estimate(system, frames, readings)
     surprise = (found["estimate"].values[-1] - bench.state) / found["sigma"].values[-1]
-    bench.move(found["correction"].values)
+    bench.move(np.nan_to_num(found["correction"].values))  # a run that gives no correction counts too
     return found.attrs["status"], surprise, bench.state
 
 

@@ -17,11 +17,8 @@ class Inquiry:
         if not course.doubts:
             return None
         course.trims = min(course.trims, MOST_TRIMS - 2)  # should the doubt clear, the way home is still open
-        if not frames_left:
-            return course.doubts[-1]
-        if self._is_settled(course):  # the bench is left where it was found
-            course.last_word = course.doubts[-1]
-            return -course.position
+        if not frames_left or self._is_settled(course):
+            return course.giving_up(course.doubts[-1], frames_left)
         side = np.sign(course.position - course.home + 1e-9 * course.rng.normal(size=len(course.home)))
         return course.move_in_box(_STRIDE * side * course.rng.choice([-1, -1, 1], len(side)))
 

@@ -77,6 +77,13 @@ class Course:
         leap = _LEAP * self.system.half_ranges if self.seen > 1 else np.inf
         self.home = visible_part(self.system, np.clip(home, self.home - leap, self.home + leap))
 
+    def giving_up(self, verdict: Verdict, frames_left: int) -> Array | Verdict:
+        """End the run with `verdict`, after a move that leaves the bench where it was found."""
+        if not (frames_left and self.position.any()):
+            return verdict
+        self.last_word = verdict
+        return -self.position
+
     def move_toward(self, place: Array) -> Array:
         """The move to the nearest allowed place."""
         return np.clip(place, *self.limits) - self.position

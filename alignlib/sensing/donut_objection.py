@@ -1,7 +1,7 @@
 """Whether a fitted frame is a donut of this telescope at all.
 
 A free wavefront can bend the rays into many shapes. So the fit is judged both by what it leaves over, and by
-how far it had to bend. The limits lie beyond the worst of simulated nights and of a real pair.
+how far it had to bend. The limits pass a real pair, and all but about 2% of simulated nights' frames.
 """
 
 import numpy as np

@@ -67,6 +67,16 @@ def test_a_run_on_such_frames_moves_nothing(system):
     assert not run["move"].any() and set(run["unused"].values) == {"unlike the model"}
 
 
+def test_a_run_whose_frames_turn_wrong_goes_back_to_its_start(system):
+    def spoil(light, x, y):
+        return light * (x * y) ** 2 if len(steps) >= 3 else light
+
+    steps = []
+    run = alignlib.align(spoilt_bench(system, spoil), system, on_step=steps.append)
+    assert "unlike the model's picture" in run.attrs["message"] and run["move"][:3].any()
+    assert run["move"].sum("frame").values == pytest.approx(0, abs=1e-9)
+
+
 @pytest.fixture(scope="module")
 def collimator():
     return alignlib.load_system("collimator")
