@@ -38,6 +38,8 @@ def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environm
     with tempfile.TemporaryDirectory() as scratch, _restored_on_failure(root, Path(scratch)):
         draft = Path(scratch) / "executed.ipynb"
         defaults = {"IPYTHONDIR": scratch, "ALIGNLIB_CACHE": str(root / "data" / "cache" / "chunks")}
+        # The workers fill the cores, and beside them the threads of a BLAS only spin.
+        defaults["OPENBLAS_NUM_THREADS"] = os.environ.get("OPENBLAS_NUM_THREADS", "1")
         try:
             executed = papermill.execute_notebook(
                 deepcopy(notebook.content),
