@@ -25,8 +25,12 @@ class Probing:
         if needs_trim(posterior, home := course.home - course.position):  # so home is a probe as well
             left /= min(ProbeForecast(posterior.fit, visible).variance_left(home[None])[0], 1)
         stops = course.seen + 1  # if it went home now
-        saved = misses_saved(miss, min(left, 1), max(frames_left - FEWEST_FRAMES, 1))  # with some to end on
-        if stops < FEWEST_FRAMES or is_worth_a_stop(left, stops, saved):
+        probes = max(frames_left - FEWEST_FRAMES, 1)  # with some frames to end on
+        if (
+            stops < FEWEST_FRAMES
+            or is_worth_a_stop(left, stops)  # precision alone mostly decides, and is quicker to judge
+            or is_worth_a_stop(left, stops, misses_saved(miss, min(left, 1), probes))
+        ):
             return course.reach * self._instead_of(probe, course)
         return None
 
