@@ -12,6 +12,7 @@ from _lab import FIRST_SEED, score
 from _usage import machine
 
 import alignlib
+from alignlib.estimation import unknowns
 from alignlib.study import rates
 
 OTHER_VALUES = {
@@ -31,6 +32,7 @@ OTHER_VALUES = {
 
 
 def align_with(constant, value, *arguments, **options):
+    unknowns._own_terms.cache_clear()  # a term keeps the constants that it was built with
     with patch(f"alignlib.{constant}", value):
         return alignlib.align(*arguments, **options)
 
