@@ -1,6 +1,7 @@
 """What "aligned" means: every visible axis, or the beam itself, is in tolerance with 95% confidence."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.special import expit
@@ -45,7 +46,12 @@ def draws(system: System, state: Array, covariance: Array, count: int) -> Array:
     """States (count, axes) with this mean and covariance; the same ones at every call."""
     variances, directions = np.linalg.eigh(covariance / np.outer(system.half_ranges, system.half_ranges))
     root = directions * np.sqrt(variances.clip(0)) @ directions.T * system.half_ranges
-    return state + np.random.default_rng(0).standard_normal((count, len(state))) @ root
+    return state + _standard_draws(count, len(state)) @ root
+
+
+@cache
+def _standard_draws(count: int, axes: int) -> Array:
+    return np.random.default_rng(0).standard_normal((count, axes))
 
 
 def within_tolerance(system: System, states: Array, flaws: Array | None = None) -> Array:
