@@ -178,7 +178,7 @@ class Camera:
         return (counts + self.read_noise_electrons**2 / self.electrons_per_count) / self.electrons_per_count
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class System:
     """A source, the elements in the order that light meets them, and one camera or several.
 
@@ -200,6 +200,17 @@ class System:
     tolerance_angle_urad: float | None = _optional(None)  # of the beam's direction
     tolerance_coupling: float | None = _optional(None)  # the least share of the best power on the meter
     step_asymmetry: float = _optional(0.0)  # 1σ of the share by which forward and backward steps differ
+
+    def __eq__(self, other: object) -> bool:
+        return self._identity == other._identity if isinstance(other, System) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    @cached_property
+    def _identity(self) -> Any:
+        """Its values as plain tuples, which are far quicker to compare. Many caches look a system up."""
+        return _as_tuples(self)
 
     @property
     def cameras(self) -> tuple[Camera, ...]:
@@ -331,6 +342,12 @@ def _stored(value: Any) -> Any:
         kept = (f.name for f in fields(value) if not f.metadata or getattr(value, f.name) != f.default)
         return {name: _stored(getattr(value, name)) for name in kept}
     return [_stored(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _as_tuples(value: Any) -> Any:
+    if is_dataclass(value):
+        value = tuple(getattr(value, each.name) for each in fields(value) if each.compare)
+    return tuple(map(_as_tuples, value)) if isinstance(value, tuple) else value
 
 
 def _frozen(value: object) -> object:

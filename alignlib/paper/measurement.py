@@ -19,6 +19,7 @@ from alignlib.sensing.subframe import Framing, center_frames, padded_crop, spot_
 from alignlib.sensors.choice import patch_of
 
 SCALE_RANGE = 1e-4, 1e4  # of Q or R, which is a factor of 100 either way in a standard deviation
+_OFF_CENTER = 0.02  # of the window. The strip that is then lost at its edge has next to no light
 
 
 def measurements(modes: Array, subframes: Array, centers: Array) -> Array:
@@ -88,15 +89,23 @@ class MeasurementModel:
 
     def subframe(self, patch: Patch) -> tuple[Array, Array]:
         """A patch's centered, mean-subtracted subframe in counts, and the spot's (Cx, Cy) in mm."""
-        light, half = patch.light, (self.framing.window - 1) / 2
+        light = patch.light
         if light.shape == (self.patch_size, self.patch_size):
             rough = np.full(2, (self.patch_size - 1) / 2)
         else:
             rough = locate_spot(light)[0]
-        first = np.rint(spot_centers(light[None], self.framing, rough)[0] - half).astype(int)
-        subframes, offsets = center_frames(padded_crop(light, first, self.framing.window)[None], self.framing)
+        subframe, center = self._cut_about(light, rough)
+        if abs(center - rough).max() > _OFF_CENTER * self.framing.window:
+            subframe, center = self._cut_about(light, spot_centers(light[None], self.framing, rough)[0])
         camera = self.system.camera
-        return subframes[0], (offsets[0] + half + first + patch.origin - camera.axis_xy) * camera.pixel_mm
+        return subframe, (center + patch.origin - camera.axis_xy) * camera.pixel_mm
+
+    def _cut_about(self, light: Array, rough: Array) -> tuple[Array, Array]:
+        """The subframe from the window about `rough`, and its center. Both places are (x, y) in pixels."""
+        half = (self.framing.window - 1) / 2
+        first = np.rint(rough - half).astype(int)
+        subframes, offsets = center_frames(padded_crop(light, first, self.framing.window)[None], self.framing)
+        return subframes[0], offsets[0] + half + first
 
     def move_sigma(self, move: Array) -> Array:
         """The 1σ error (axes,) that the filters assume for `move`: the root of the diagonal of Q."""

@@ -11,14 +11,14 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from operator import length_hint
 from typing import Any, TypeVar
 
 import loky
 import scipy.linalg  # noqa: F401  (threads can be limited only in a BLAS that is already loaded)
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from alignlib.errors import AlignError
 from alignlib.runtime.chunk_store import ChunkStore
@@ -111,10 +111,15 @@ def connect(address: str) -> Any:
 def _run(function: Callable[[Chunk], Result], chunk: Chunk) -> Result:
     token = is_in_chunk.set(True)
     try:
-        with threadpool_limits(1):  # a threaded BLAS sums in an order that depends on the thread count
+        with _thread_pools().limit(limits=1):  # a BLAS sums in an order that depends on its thread count
             return function(chunk)
     finally:
         is_in_chunk.reset(token)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()  # finding them takes longer than a small chunk does
 
 
 def _first_result(jobs: deque[_Job], submit: Submit | None) -> Any:

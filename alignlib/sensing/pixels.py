@@ -142,6 +142,8 @@ def _is_clipped(counts: Array, clean: Array) -> bool:
 def _is_at_ceiling(counts: Array, clean: Array) -> bool:
     top = float(clean.max())
     at_top = int(np.count_nonzero(clean == top))
+    if at_top == 1 and 2**8 < top < 2**16 - 2**8:  # the quick way out for most frames
+        return False
     if 0 < top < 2**24 and (counts.dtype.kind in "ui" or np.array_equal(counts.round(), counts)):
         # Ten or twelve bits shifted into sixteen step by 64 or 16, and end one step short.
         lower = counts[(counts > 0) & (counts < top)].astype(np.int32)

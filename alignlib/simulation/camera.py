@@ -1,8 +1,9 @@
 """A simulated sensor, with its noise and its blemishes."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from alignlib.arrays import Array
 from alignlib.optics.system import Camera
@@ -12,7 +13,7 @@ FULL_SCALE = 65535
 PEDESTAL = 500
 POWER_JITTER = 0.01
 _SPECK_SIGMA_PX = 4.0
-_SPARE = 2**18
+_SPARE = 2**18  # places at which a stretch of the stored noise may start
 
 
 class VirtualCamera:
@@ -34,9 +35,9 @@ class VirtualCamera:
     def expose(self, light: Array, origin: Array) -> Array:
         """A uint16 frame [row, column] lit by `light`, in counts, whose first pixel is at (column, row)."""
         (rng,) = self.rng.spawn(1)
-        camera = self._camera
-        pixels, start = camera.shape[0] * camera.shape[1], rng.integers(_SPARE)
-        frame = _dark_pixels(camera)[start : start + pixels].reshape(camera.shape).copy()
+        camera, start = self._camera, rng.integers(_SPARE)
+        dark = _dark_pixels(camera, self._lost_bits)[start:]
+        frame = dark[: camera.shape[0] * camera.shape[1]].reshape(camera.shape).copy()
         rows, columns = (
             np.arange(max(first, 0), min(first + size, limit))
             for first, size, limit in zip(origin[::-1], light.shape, camera.shape, strict=True)
@@ -46,10 +47,12 @@ class VirtualCamera:
             lit = lit * (1 + POWER_JITTER * rng.normal())
             lit = (lit * self._transmission(rows, columns)).clip(0)  # deep fringes can sum past 1
             # Normal rather than Poisson draws: the random stream then does not depend on rounding.
-            noise = np.sqrt(camera.variance(lit)) * rng.standard_normal(lit.shape, np.float32)
-            frame[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = _digitize(PEDESTAL + lit + noise)
-        frame.ravel()[self._hot] = _digitize(frame.ravel()[self._hot] + self._hot_counts)
-        return np.right_shift(frame, self._lost_bits, out=frame) if self._lost_bits else frame
+            noise = np.sqrt(camera.variance(lit)) * _normal_rows(lit.shape, camera.shape[1], rng)
+            counts = _digitize(PEDESTAL + lit + noise, self._lost_bits)
+            frame[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = counts
+        under_hot = frame.ravel()[self._hot] << self._lost_bits
+        frame.ravel()[self._hot] = _digitize(under_hot + self._hot_counts, self._lost_bits)
+        return frame
 
     def _transmission(self, rows: Array, columns: Array) -> Array:
         depth, period, angle, phase = np.transpose(self._fringes)
@@ -68,12 +71,27 @@ class VirtualCamera:
         return passed
 
 
+def _normal_rows(shape: tuple[int, ...], widest: int, rng: np.random.Generator) -> Array:
+    """Standard normal values. Each row is a stretch of stored ones, from a random place of its own."""
+    stretches = sliding_window_view(_stored_normals(_SPARE + widest), shape[1])
+    return stretches[rng.integers(_SPARE, size=shape[0])]
+
+
+@cache
+def _stored_normals(count: int) -> Array:
+    """With no mean, which would add the same to every frame."""
+    values = np.random.default_rng(1).standard_normal(count, np.float32)
+    return values - values.mean()
+
+
 @lru_cache(maxsize=2)
-def _dark_pixels(camera: Camera) -> Array:
+def _dark_pixels(camera: Camera, lost_bits: int) -> Array:
     """Read noise, drawn once. Each frame's unlit pixels are a new stretch of it, which is 30 times faster."""
     noise = np.random.default_rng(0).standard_normal(camera.shape[0] * camera.shape[1] + _SPARE, np.float32)
-    return _digitize(PEDESTAL + noise * float(camera.read_noise_electrons / camera.electrons_per_count))
+    read_noise = float(camera.read_noise_electrons / camera.electrons_per_count)
+    return _digitize(PEDESTAL + noise * read_noise, lost_bits)
 
 
-def _digitize(counts: Array) -> Array:
-    return np.clip(np.rint(counts), 0, FULL_SCALE).astype(np.uint16)
+def _digitize(counts: Array, lost_bits: int) -> Array:
+    """From counts on a scale of 16 bits to those of a camera that has `lost_bits` fewer."""
+    return np.clip(np.rint(counts), 0, FULL_SCALE).astype(np.uint16) >> lost_bits

@@ -105,7 +105,8 @@ def test_an_assumed_reference_is_flagged_with_its_true_cost(system):
         runs[name] = run = alignlib.align(bench, optics)
         assert run.attrs["reference"] == name
         assert ("Each pixel of error costs" in run.attrs["message"]) == (name == "assumed")
-    assert abs(bench.state[[0, 2]]) == pytest.approx(40 * visibility(system).per_pixel[[0, 2]], rel=0.35)
+    cost = 40 * visibility(system).per_pixel[[0, 2]]
+    assert abs(bench.state[[0, 2]]) == pytest.approx(cost, abs=0.035)  # a run has 0.012 mm of its own error
 
 
 def test_an_unknown_reference_gives_wide_and_true_error_bars(system, model):

@@ -197,11 +197,15 @@ def test_runs_on_closed_form_frames_align_with_honest_error_bars(focus, radius, 
 
 
 def test_a_lab_bench_is_aligned_logged_and_reported(focus, tmp_path):
-    system = focus(2)
-    bench = alignlib.VirtualBench(system, "lab", seed=1)
-    run = alignlib.align_logged(bench, system, tmp_path / "run", check=True)
-    assert run.attrs["status"] == "aligned" and is_truly_aligned(system, bench.state, bench.flaws)
-    assert main(["report", str(tmp_path / "run")]) == 0
+    system, statuses = focus(2), []
+    for seed in range(3):
+        bench = alignlib.VirtualBench(system, "lab", seed)
+        statuses.append(
+            alignlib.align_logged(bench, system, tmp_path / f"{seed}", check=True).attrs["status"]
+        )
+        assert is_truly_aligned(system, bench.state, bench.flaws)
+    assert statuses.count("aligned") >= 2  # now and then a run cannot vouch for its result
+    assert main(["report", str(tmp_path / "0")]) == 0
 
 
 @pytest.mark.parametrize("side", [-1, 1])

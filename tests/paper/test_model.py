@@ -10,6 +10,7 @@ from alignlib import AlignError
 from alignlib.errors import NoSpotError
 from alignlib.optics.diffraction import render_windows, window_origin
 from alignlib.optics.sampling import choose_sampling
+from alignlib.paper.control import camera_covariance
 from alignlib.paper.dataset import framing_of, random_states, render_subframes, scan_states
 from alignlib.paper.harmonics import describe_modes, orient_modes
 from alignlib.paper.measurement import measurements
@@ -208,3 +209,15 @@ def test_bad_frames_and_states_are_refused(system, model):
         model.measure_patch(Patch(np.zeros((model.patch_size,) * 2), (0, 0)))
     with pytest.raises(AlignError, match="8 axes"):
         model.predict([1, 2, 3])
+
+
+@pytest.mark.parametrize("aside", [4, 55])
+def test_a_spot_measures_the_same_off_the_middle_of_its_patch(system, model, aside):
+    frame = alignlib.VirtualBench(system, "none", seed=3).capture()
+    middle = model.patch(frame)
+    (left, top), size = np.add(middle.origin, aside), model.patch_size
+    moved = Patch(frame[top : top + size, left : left + size], (left, top))
+    noise = np.sqrt(
+        np.diag(model.model_covariance + camera_covariance(model, middle, np.random.default_rng(0)))
+    )
+    assert (abs(model.measure_patch(moved) - model.measure_patch(middle)) < 0.3 * noise).all()

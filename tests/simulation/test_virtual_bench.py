@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import alignlib
 from alignlib.sensing import measure_moments, patch_of
 from alignlib.simulation.beam import BeamPattern
-from alignlib.simulation.camera import PEDESTAL
+from alignlib.simulation.camera import PEDESTAL, VirtualCamera
+from alignlib.simulation.flaw_sizes import flaw_sizes
 
 ALIGNED = np.zeros(8)
 
@@ -24,6 +27,16 @@ def test_a_frame_is_the_rendered_spot_with_the_stated_noise(system):
     clean = clean * light.sum()
     assert ((light - clean) / np.sqrt(clean / 0.3 + (5 / 0.3) ** 2)).std() == pytest.approx(1, rel=0.02)
     assert not np.array_equal(frame[:500], bench.capture()[:500])
+
+
+def test_shot_noise_is_independent_from_pixel_to_pixel_and_from_frame_to_frame(system):
+    sensor = replace(system.camera, shape=(40, 60))
+    camera = VirtualCamera(sensor, flaw_sizes("none"), np.random.default_rng(0))
+    frames = np.array([camera.expose(np.full((40, 60), 1e4), np.zeros(2, int)) for _ in range(800)], float)
+    # The laser's power changes all pixels alike, so each sum has as many of them added as taken away.
+    for signs in (np.sign(np.arange(40) - 19.5)[:, None], np.sign(np.arange(60) - 29.5)):
+        sums = (frames * signs).sum(axis=(1, 2)) / np.sqrt(40 * 60 * sensor.variance(1e4))
+        assert sums.std() == pytest.approx(1, rel=0.1) and abs(sums.mean()) < 0.15
 
 
 def test_only_commanded_axes_move_and_they_get_the_process_noise(system):
