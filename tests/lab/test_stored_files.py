@@ -77,6 +77,23 @@ def test_the_third_formats_keep_their_folds_and_cameras():
     assert (abs(replayed.estimate[-1] - last.estimate) < last.sigma).all()
 
 
+@pytest.mark.parametrize(
+    ("kind", "stops"), [("meter", 12), ("meter_dark", 19), ("focus", 6), ("chart", 6), ("stars", 2)]
+)
+def test_a_log_of_each_kind_of_measurement_replays_to_its_own_result(kind, stops):
+    recorded = alignlib.load_run(STORED / f"run_{kind}")
+    last, replayed = recorded.steps[-1], recorded.replay(recorded.system)
+    assert replayed.attrs["status"] == recorded.status and replayed.sizes["frame"] == stops
+    assert (abs(replayed.estimate[-1] - last.estimate) < last.sigma).all()
+    assert (replayed.sigma[-1] < 2 * last.sigma).all()
+
+
+def test_the_stored_stars_still_give_their_correction():
+    recorded = alignlib.load_run(STORED / "run_stars")
+    correction = recorded.replay(recorded.system)["correction"].values
+    assert correction == pytest.approx([-0.474, 0.238, -0.0149, 0.0191, -0.405], rel=0.1)
+
+
 def test_the_fourth_model_format_keeps_the_papers_choices(recorded):
     model = alignlib.load_model(STORED / "model_4.nc")
     assert (model.modes.shape, model.degree, model.q_scale, model.r_scale) == ((8, 40, 40), 3, 4, 9)
