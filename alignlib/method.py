@@ -10,6 +10,7 @@ from alignlib.arrays import Array
 from alignlib.sensing.locate import Patch
 
 Patches = tuple[Patch | None, ...]  # one for each camera; None where it shows no spot
+WENT_BACK = "taken after going back"  # why the frame that ends a failed run is not used
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Step:
     move: Array  # (axes,) as commanded; zeros before the first frame
     moved: Array  # (axes,) as the bench measured it, or as commanded if it could not
     patch: Patch | None  # the counts around the spot; None if the frame was blank
-    rejected: str  # "", "blank", "saturated", "repeated", or another key of REJECTIONS
+    rejected: str  # "", "blank", "saturated", "repeated", another key of REJECTIONS, or WENT_BACK
     measurement: Array
     estimate: Array
     sigma: Array
@@ -102,11 +103,12 @@ class Step:
 class Method(Protocol):
     """Built as `Method(model, rng, max_frames, limits, **options)`. The loop calls `observe`, then `decide`.
 
-    `limits` (2, axes) holds the lowest and highest displacement from the start, and may be infinite.
+    `limits` (2, axes) holds the lowest and highest displacement from the start.
     A resumed or replayed run makes other moves than those asked for, so only `moved` is to be believed.
     A method may also have `default_frames`, `measurement_names`, and `findings()`, which returns a Dataset
     of anything more to put in the run's. docs/extending.md has an example. With `overshoot(move)`, which
     returns a distance for each axis, the stages first go that far below their goal, and so end going forward.
+    With `refuge(verdict)`, the method says where to leave the bench: a displacement, or None for where it is.
     """
 
     def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
         raise AlignError(f"--figure {figure_path} must end in .png, .pdf or .svg")
     if args.field_deg is not None and not 0 < args.field_deg <= 45:
         raise AlignError(f"--field-deg is {args.field_deg:g}; give an angle above 0 and up to 45")
-    system = replace(read_system(path), name=str(args.system))
+    system = replace(read_system(path), name=str(args.system)).centered()
     check_optics(system, system.name)
 
     use_style()

@@ -75,7 +75,12 @@ def tolerance_report(system: System, defaults: set[str]) -> Iterator[str]:
         defaults = defaults | {"[tolerance], which is then a fifth of each half range"}
     if defaults:
         yield f"{MARK} rests on a default. The system file does not set {', '.join(sorted(defaults))}."
-    if warning := reference_warning(system):
+    if "camera.reference_pixel" in defaults and system.reference != "unknown":
+        yield (
+            "These figures suppose that you will give the reference pixel. Until then, a real bench's run "
+            "cannot use the spot's place. Measure it with `alignlib reference`."
+        )
+    elif warning := reference_warning(system):
         yield warning
     lab = visibility(system, "lab")
     if coarse := coarse_axes(system, system.move_noise):

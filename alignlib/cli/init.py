@@ -14,6 +14,8 @@ from alignlib.study.notebook import find_notebooks, parameter_cell, read_noteboo
 from alignlib.study.workspace import PAPER_SYSTEM, shipped
 
 SYSTEM_FILE = "system.toml"
+# A template states these of its simulated bench. Only the user can say whether they hold for a real one.
+_YOURS_TO_SAY = re.compile(rb'(?m)^(reference_pixel = "center"|orientation_checked = true)')
 # The lens reader's remedies name keys of a system file, which does not exist yet.
 _REMEDIES = {
     "in `glasses`": "with --glass NAME=INDEX",
@@ -71,7 +73,7 @@ def run(args: argparse.Namespace) -> int:
     elif args.glass or args.catalogue:
         raise AlignError("--glass and --catalogue are for a Zemax design; give --from too, or remove them")
     else:
-        files = {folder / SYSTEM_FILE: systems[args.system].read_bytes()}
+        files = {folder / SYSTEM_FILE: _YOURS_TO_SAY.sub(rb"# \g<0>", systems[args.system].read_bytes())}
         summary, task = "", "Describe your optics"
 
     _write(files, notebooks)

@@ -41,8 +41,6 @@ def run(args: argparse.Namespace) -> int:
 
     for frame, spot in zip(frames, spots, strict=True):
         print(f"{frame}: row {spot.y:.1f}, column {spot.x:.1f}, 1/e^2 radius {2 * spot.major:.0f} pixels")
-        if spot.saturated:
-            print("  Warning: the beam is saturated, which can shift its center. Shorten the exposure.")
         if spot.cut_by_edge:
             print(
                 "  Warning: the sensor's edge cuts the beam, so this center holds only if it is Gaussian. "
@@ -52,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
         rows, columns = centers.std(axis=0, ddof=1)
         print(f"The {len(spots)} frames scatter by {rows:.2f} rows and {columns:.2f} columns (1 sigma).")
         if abs(centers - center).max() > MOST_WANDER * 2 * min(spot.major for spot in spots):
-            print("  Warning: the beam moved between frames. Give only frames of the bare beam at rest.")
+            raise AlignError("the beam moved between the frames; give only frames of the bare beam at rest")
     print(_distance(center - (np.array(camera.shape) - 1) / 2, "the sensor's middle", camera))
     if isinstance(camera.reference_pixel, tuple):
         print(_distance(center - camera.reference_pixel, "the file's reference_pixel", camera))
@@ -101,6 +99,8 @@ def _measure(path: Path, shape: tuple[int, int], orientation: Orientation) -> Sp
         raise AlignError(f"{path}: {error}") from None
     if not (0 <= spot.y <= shape[0] - 1 and 0 <= spot.x <= shape[1] - 1):
         raise AlignError(f"{path}: the beam's center is off the sensor; move the camera onto the beam")
+    if spot.saturated:
+        raise AlignError(f"{path}: the beam is saturated, which can shift its center; shorten the exposure")
     return spot
 
 

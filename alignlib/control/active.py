@@ -41,6 +41,9 @@ INGREDIENTS = {
         "air",
         "smear",
         "scatter",
+        "settling",
+        "stretching",
+        "shading",
     ),
     "fault checks": (),
 }
@@ -96,8 +99,6 @@ class ActiveMethod:
         return belief
 
     def decide(self, frames_left: int) -> Array | Verdict:
-        if self._course.last_word:
-            return self._course.last_word
         choices = (policy.next_move(self._course, frames_left) for policy in self.policies)
         return next(choice for choice in choices if choice is not None)
 

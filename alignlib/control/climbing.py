@@ -36,8 +36,11 @@ class Climb:
         state, covariance = self._power.state()
         return 1 - float(self._power.shares_at(0 * state, covariance).mean())
 
-    def probe(self, rng: np.random.Generator) -> Array:
-        """The move whose reading, by a Kalman update, would most lower the expected loss of power."""
+    def probe(self, rng: np.random.Generator, longest: Array | float = np.inf) -> Array:
+        """The move whose reading, by a Kalman update, would most lower the expected loss of power.
+
+        No axis moves further than its `longest` (axes,).
+        """
         fit, peak, count = self._power.fit, self._peak, len(self._peak.widths)
         unknowns, here = fit.problem.unknowns, peak.in_widths(self._power.state()[0])
         ways = np.vstack([np.eye(count), -np.eye(count), rng.standard_normal((_MIXTURES, count))])
@@ -45,6 +48,7 @@ class Climb:
         for stride in _STRIDES:  # the longest that is safe
             center = here * max(0, 1 - stride / max(float(np.linalg.norm(here)), 1e-12))
             moves = self.move_to((center + places) @ peak.widths)
+            moves /= np.maximum((abs(moves) / longest).max(axis=1, keepdims=True), 1)
             states, effects = self._power.after(moves, self._overshoots(moves))
             errors = peak.in_widths((effects - unknowns.to_states[-1]).mT).mT
             astray = np.sqrt(np.einsum("nii->n", fit.covariance_of(errors)).clip(0))

@@ -4,6 +4,7 @@ import numpy as np
 
 from alignlib.arrays import Array, rounded_to
 from alignlib.control.policy import FEWEST_FRAMES, MOST_TRIMS, Course
+from alignlib.estimation.faults import TELLING
 from alignlib.estimation.observability import visible_part
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.stopping import CONFIDENCE, is_worth_a_stop
@@ -31,7 +32,9 @@ class Homing:
         # A move adds a slip of its own, so an axis that is already that close is better left alone.
         move = np.where(np.abs(reachable) > (_MARGIN if is_aligned else 1) * slip, reachable, 0.0)
         is_hopeless = is_checked and not is_aligned and not _could_align(course)
-        if is_aligned or is_hopeless:
+        if not is_aligned and course.seen < TELLING:  # too soon to give up: a fault may still pass for noise
+            pays = True
+        elif is_aligned or is_hopeless:
             pays = is_worth_a_stop(_variance_left(course, move), course.seen)
         else:
             pays = not is_checked or bool(move.any())

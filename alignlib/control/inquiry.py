@@ -18,7 +18,7 @@ class Inquiry:
             return None
         course.trims = min(course.trims, MOST_TRIMS - 2)  # should the doubt clear, the way home is still open
         if not frames_left or self._is_settled(course):
-            return course.giving_up(course.doubts[-1], frames_left)
+            return course.doubts[-1]
         side = np.sign(course.position - course.home + 1e-9 * course.rng.normal(size=len(course.home)))
         return course.move_in_box(_STRIDE * side * course.rng.choice([-1, -1, 1], len(side)))
 

@@ -2,25 +2,27 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from alignlib.arrays import Array, as_state, seeded
+from alignlib.arrays import Array, seeded
 from alignlib.control.active import ActiveMethod
 from alignlib.control.coupling import CouplingMethod
 from alignlib.control.saved import SavedFrames
 from alignlib.control.saved_power import SavedPower
 from alignlib.control.screening import REJECTIONS, look
+from alignlib.control.travel import FURTHEST, Travel, as_limits, read_back_gains
 from alignlib.errors import AlignError, require_type
 from alignlib.estimation.findings import reference_warning
 from alignlib.estimation.verdict import name_faulty_axis
-from alignlib.method import Method, Patches, Status, Step, Verdict
+from alignlib.method import WENT_BACK, Method, Patches, Status, Step, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.control import IekfMethod, PaperMethod, UkfMethod
-from alignlib.paper.model import Model, require_one_camera, system_of
+from alignlib.paper.model import Model, centered, require_one_camera, system_of
 from alignlib.runtime.progress import counted, progress
 
 METHODS: dict[str, type[Method]] = {
@@ -54,6 +56,7 @@ def align(
     history: Sequence[Step] = (),
     on_step: Callable[[Step], None] | None = None,
     exposures: int = 1,
+    return_on_fault: bool = True,
     **options: Any,
 ) -> xr.Dataset:
     """Align `bench`, and return one row a stop. `attrs["status"]` is "aligned" or says why not.
@@ -63,62 +66,82 @@ def align(
     highest displacement from the start, in mm and degrees. `on_step` gets each step before the next move,
     and its `finish`, if it has one, gets the result.
     A run goes on from the steps in `history`; with no bench it only replays them. Each stop's frame is the
-    mean of `exposures` captures.
+    mean of `exposures` captures. A run that fails goes back, and `left_at` (axis,) says where it ended.
+    Without `return_on_fault` it stays, as the paper's experiment does.
     """
+    model = for_bench(model, bench)
     system = system_of(model)
     if not isinstance(exposures, int | np.integer) or not 1 <= exposures <= MAX_EXPOSURES:
         raise AlignError(f"exposures is {exposures!r}; give a whole number from 1 to {MAX_EXPOSURES}")
-    travel = as_limits(limits, system)
+    limits = as_limits(limits, system).clip(-FURTHEST * system.half_ranges, FURTHEST * system.half_ranges)
     name, kind = _method_class(method)
     kind = _WITH_A_METER.get(kind, kind) if system.has_meter else kind
-    controller, max_frames = _make_method(name, kind, model, seed, max_frames, travel, options)
+    controller, max_frames = _make_method(name, kind, model, seed, max_frames, limits, options)
     if bench is not None:
         require_bench(bench)
     steps: list[Step] = []
-    decision: Array | Verdict = np.zeros(len(system.axes))
+    stay = np.zeros(len(system.axes))
+    decision: Array | Verdict = stay
 
-    def digest(move: Array, moved: Array, patches: Patches, rejected: str) -> Array | Verdict:
+    def record(move: Array, moved: Array, patches: Patches, rejected: str) -> None:
         belief = controller.observe(moved, (None,) * len(patches) if rejected else patches, rejected)
         found = belief.measurement, belief.estimate, belief.sigma
         steps.append(Step(move, moved, patches[0], rejected, *found, patches[1:]))
         if on_step and len(steps) > len(history):
             on_step(steps[-1])
+
+    def decide() -> Array | Verdict:
         return _checked(controller.decide(max(max_frames - len(steps), 0)), system, max_frames - len(steps))
 
     for step in counted(history, "frame"):
-        decision = digest(step.move, step.moved, step.patches, step.rejected)
-    with progress("frame", is_wanted=on_step is None) as advance:
-        while bench is not None and not isinstance(decision, Verdict):
-            if not np.isfinite(decision).all():
-                decision = Verdict(
-                    Status.DIVERGED, "The estimate is not finite, so no move was made from it."
-                )
-                break
-            position = sum((step.moved for step in steps), np.zeros_like(decision))
-            move = np.clip(decision, np.minimum(travel[0] - position, 0), np.maximum(travel[1] - position, 0))
-            move = getattr(bench, "rounded", np.asarray)(move)  # a hand makes only round moves
-            back = np.minimum(
-                getattr(controller, "overshoot", np.zeros_like)(move), position + move - travel[0]
-            )
-            moved = _moved(bench, np.where(back > 0, move - back, 0), system)
-            moved = moved + _moved(bench, move - moved * (back > 0), system)
-            decision = digest(move, moved, *look(bench.capture, exposures, system, moved, steps))
-            decision = _stop_rule(steps, system) or decision
-            advance()
-    if bench is None and steps:  # a resumed run gets another frame first: the fault may have been put right
+        record(step.move, step.moved, step.patches, step.rejected)
+        if step.rejected != WENT_BACK:
+            decision = decide()
+        elif bench is not None:  # a resumed run gets another frame: the fault may have been put right
+            decision = stay
+    position = sum((step.moved for step in steps), stay)
+    if bench is None:
         decision = _stop_rule(steps, system) or decision
-    if not isinstance(decision, Verdict):
-        decision = _verdict_so_far(controller, steps)
-    run = _as_dataset(steps, system, controller, decision).assign_attrs(method=name, seed=seed)
+        verdict = decision if isinstance(decision, Verdict) else _verdict_so_far(controller, steps)
+    else:
+        travel = Travel(bench, system, limits, getattr(controller, "overshoot", np.zeros_like), position)
+        with progress("frame", is_wanted=on_step is None) as advance:
+            while not isinstance(decision, Verdict):
+                move, moved = travel.move(decision)
+                record(move, moved, *look(bench.capture, exposures, system, moved, steps))
+                decision = decide()
+                decision = _stop_rule(steps, system) or decision
+                advance()
+        verdict = decision
+        if return_on_fault and (refuge := _refuge(controller, verdict, stay)) is not None:
+            move, moved = travel.go_back(refuge, read_back_gains(steps, system))
+            if move.any() and len(steps) < max_frames:
+                record(move, moved, look(bench.capture, exposures, system, moved, steps)[0], WENT_BACK)
+            verdict = replace(verdict, message=f"{verdict.message} {_whereabouts(travel, refuge, system)}")
+        position = travel.position
+    run = _as_dataset(steps, system, controller, verdict, position).assign_attrs(method=name, seed=seed)
     if finish := getattr(on_step, "finish", None):
         finish(run)
     return run
 
 
-def _moved(bench: Bench, move: Array, system: System) -> Array:
-    """Make the move, and return it as the bench measured it, if it did."""
-    measured = bench.move(move.copy()) if move.any() else None
-    return move if measured is None else as_state(measured, system.axes, "the result of bench.move")
+def for_bench(model: Model | System, bench: object) -> Model | System:
+    """A simulated bench knows that its cameras are centered, which the system file may leave unsaid."""
+    return centered(model) if getattr(bench, "is_centered", False) else model
+
+
+def _refuge(controller: Method, verdict: Verdict, start: Array) -> Array | None:
+    """Where to leave the bench, as a displacement; or None, for where it stands."""
+    if hasattr(controller, "refuge"):
+        return controller.refuge(verdict)  # type: ignore[no-any-return]
+    return start if verdict.is_fault else None
+
+
+def _whereabouts(travel: Travel, refuge: Array, system: System) -> str:
+    words = f"The bench is left {'in the best light that it found' if refuge.any() else 'where it started'}"
+    if astray := [system.axes[axis] for axis in np.flatnonzero(travel.is_away_from(refuge))]:
+        return f"{words}, but for {', '.join(astray)}, which did not go back."
+    return f"{words}."
 
 
 def _checked(decision: Any, system: System, frames_left: int) -> Array | Verdict:
@@ -132,6 +155,8 @@ def _checked(decision: Any, system: System, frames_left: int) -> Array | Verdict
         )
     if frames_left <= 0:
         return Verdict(Status.OUT_OF_FRAMES, "The method asked for another move after its last frame.")
+    if not np.isfinite(move).all():
+        return Verdict(Status.DIVERGED, "The estimate is not finite, so no move was made from it.")
     return move.astype(float)
 
 
@@ -175,7 +200,10 @@ def _make_method(
         require_one_camera(system_of(model))
         require_type("model", model, Model, "alignlib.load_model or alignlib.train")
         if system_of(model).camera.reference == "unknown":
-            raise AlignError(f'method {name!r} needs the reference pixel; measure it, or use method="active"')
+            raise AlignError(
+                f"method {name!r} needs the reference pixel: measure it with `alignlib reference`, and give "
+                "camera.reference_pixel in the system file before training"
+            )
     parameters = inspect.signature(make).parameters
     known = list(parameters)[4:]
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
@@ -187,35 +215,14 @@ def _make_method(
     return make(model, seeded(seed, "method"), frames, limits, **options), int(frames)
 
 
-def as_limits(limits: ArrayLike | None, system: System) -> Array:
-    shape = (2, len(system.axes))
-    try:
-        travel = np.broadcast_to(
-            np.asarray([[-np.inf], [np.inf]] if limits is None else limits, float), shape
-        )
-    except (TypeError, ValueError):
-        raise AlignError(
-            f"limits must have shape {shape}: the lowest and highest travel of each axis"
-        ) from None
-    if not ((travel[0] <= 0) & (travel[1] >= 0)).all():
-        raise AlignError("limits are measured from the start, so each pair must lie on both sides of zero")
-    return travel
-
-
 def _stop_rule(steps: list[Step], system: System) -> Verdict | None:
-    """What ends a run whatever its method."""
-    return _disobedient_axis(steps, system) or _out_of_patience(steps)
-
-
-def _disobedient_axis(steps: list[Step], system: System) -> Verdict | None:
-    """A method believes the read-back, so only the loop can see that a stage defied two commands in a row."""
-    told, moved = np.array([(step.move, step.moved) for step in steps]).transpose(1, 2, 0)
-    gains = np.ones(len(system.axes))
-    for axis, is_large in enumerate(np.abs(told) > 10 * system.move_noise[:, None]):
-        shares = (moved[axis, is_large] / told[axis, is_large])[-2:]
-        if len(shares) == 2 and (shares < 0.25).all():
-            gains[axis] = shares.mean()
-    return name_faulty_axis(system, gains, np.full(len(gains), 0.1))
+    """What ends a run whatever its method. A method believes the read-back, so it misses a defiant stage."""
+    if steps and steps[-1].rejected == WENT_BACK:
+        steps = steps[:-1]
+    if not steps:
+        return None
+    gains = read_back_gains(steps, system)
+    return name_faulty_axis(system, gains, np.full(len(gains), 0.1)) or _out_of_patience(steps)
 
 
 def _out_of_patience(steps: list[Step]) -> Verdict | None:
@@ -226,7 +233,9 @@ def _out_of_patience(steps: list[Step]) -> Verdict | None:
     return None
 
 
-def _as_dataset(steps: list[Step], system: System, controller: Method, verdict: Verdict) -> xr.Dataset:
+def _as_dataset(
+    steps: list[Step], system: System, controller: Method, verdict: Verdict, position: Array
+) -> xr.Dataset:
     def by_axis(field: str, meaning: str) -> tuple[tuple[str, str], Array, dict[str, str]]:
         values = np.reshape([getattr(step, field) for step in steps], (len(steps), len(system.axes)))
         return ("frame", "axis"), values, {"long_name": meaning, "units": "mm or degree"}
@@ -243,6 +252,7 @@ def _as_dataset(steps: list[Step], system: System, controller: Method, verdict: 
                 np.reshape([step.measurement for step in steps], (len(steps), len(names))),
             ),
             "rejected": ("frame", np.array([step.rejected for step in steps], str)),
+            "left_at": ("axis", position, {"long_name": "displacement at the end", "units": "mm or degree"}),
         },
         coords={
             "frame": np.arange(1, len(steps) + 1),
@@ -252,7 +262,8 @@ def _as_dataset(steps: list[Step], system: System, controller: Method, verdict: 
         },
     )
     found = getattr(controller, "findings", xr.Dataset)()
-    if verdict.is_fault:
+    has_moved_since = not np.allclose(position, run["moved"].sum("frame"))
+    if verdict.is_fault or has_moved_since:
         found = found.assign({name: found[name] * np.nan for name in _ADVICE if name in found})
     if "unused" in found:  # the method knows only of the frames that it set aside itself
         found["unused"] = run["rejected"].where(run["rejected"] != "", found["unused"].values)

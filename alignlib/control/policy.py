@@ -15,7 +15,6 @@ FEWEST_FRAMES = 4  # one to start from, two swings of each axis, and one to chec
 MOST_TRIMS = 5  # moves home. Each lands within the tolerance more often than not, so more would only wander
 
 # These are limits for safety, in half ranges. They are assumptions, and not tuned for accuracy.
-_FURTHEST = 8.0  # from the start; a spot at a search's far corner can need as much
 _LEAP = 1.5  # by which one frame may move home. Until a fault shows, it can pass for a distant start
 _SWING = 0.4  # by which each axis must have moved twice, to show that it works
 _LEAST_PROBE, _MOST_PLAY = 0.15, 0.8  # a smaller probe teaches nothing, and backlash may excuse no larger one
@@ -31,8 +30,7 @@ class Course:
 
     def __init__(self, tracker: Tracker, limits: Array, rng: np.random.Generator) -> None:
         self.tracker, self.sensor, self.system = tracker, tracker.model.sensor, tracker.model.system
-        furthest = _FURTHEST * self.system.half_ranges
-        self.limits, self.rng = np.clip(limits, -furthest, furthest), rng
+        self.limits, self.rng = limits, rng
         self.position = np.zeros(len(self.system.axes))
         self.last_seen = self.position  # where the latest usable frame was taken
         self.home = self.position  # where alignment lies, by the latest fit of a sound bench
@@ -40,7 +38,6 @@ class Course:
         self.dark = np.zeros(len(self.system.cameras), int)  # frames in a row with no spot, on each camera
         self.rejected = ""  # why the latest frame was
         self.doubts: list[Verdict] = []  # one for each of the latest frames in a row that suggest a fault
-        self.last_word: Verdict | None = None  # ends the run after the move that is under way
         self.trims = 0  # moves home so far
         self.stride = 1.0  # the share of the half ranges that probes use
         self.reach = 1.0  # the share of the next probe to make: home may be wrong if the last lost the spot
@@ -76,13 +73,6 @@ class Course:
         home = self.position + self.posterior.move_home()
         leap = _LEAP * self.system.half_ranges if self.seen > 1 else np.inf
         self.home = visible_part(self.system, np.clip(home, self.home - leap, self.home + leap))
-
-    def giving_up(self, verdict: Verdict, frames_left: int) -> Array | Verdict:
-        """End the run with `verdict`, after a move that leaves the bench where it was found."""
-        if not (frames_left and self.position.any()):
-            return verdict
-        self.last_word = verdict
-        return -self.position
 
     def move_toward(self, place: Array) -> Array:
         """The move to the nearest allowed place."""

@@ -6,7 +6,9 @@ from alignlib.control.policy import FEWEST_FRAMES, MOST_TRIMS, Course
 from alignlib.estimation.observability import visible_projection
 from alignlib.estimation.probes import ProbeForecast, best_probe
 from alignlib.estimation.stopping import CONFIDENCE, is_worth_a_stop, misses_saved
-from alignlib.estimation.tolerance import chance_of_a_miss
+from alignlib.estimation.tolerance import chance_aligned, chance_of_a_miss
+
+_ROOM = 1.2  # on the variance. No trim lands exactly at home, so error bars that only just fit do not do
 
 
 class Probing:
@@ -17,8 +19,12 @@ class Probing:
         if frames_left <= 1 or course.trims >= (1 if course.sensor.is_blind_when_aligned else MOST_TRIMS - 1):
             return None
         posterior, visible = course.posterior, visible_projection(course.system)
-        miss = chance_of_a_miss(course.system, posterior.state()[1], posterior.flaws)
-        if course.trims and miss(1.0) <= 1 - CONFIDENCE:  # the error bars already fit the tolerance
+        state, covariance = posterior.state()
+        miss = chance_of_a_miss(course.system, covariance * (_ROOM if course.trims else 1), posterior.flaws)
+        if course.trims and (
+            miss(1.0) <= 1 - CONFIDENCE  # the error bars already fit the tolerance
+            or chance_aligned(course.system, state, covariance, posterior.flaws) >= CONFIDENCE
+        ):
             return None
         probe, saving = best_probe(posterior.fit, course.move_in_box, visible, course.rng)
         left = 1 - saving

@@ -7,8 +7,9 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.control.screening import REJECTIONS
+from alignlib.estimation.advice import advise, still_hidden, undetermined
 from alignlib.estimation.findings import found_flaws
-from alignlib.estimation.observability import as_combinations, describe, visibility, visible_projection
+from alignlib.estimation.observability import describe, visible_projection
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.probes import best_probe
 from alignlib.estimation.table_slips import find_table_slip
@@ -19,7 +20,7 @@ from alignlib.method import Belief, Patches, Status, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
 from alignlib.sensors.choice import sensor_of
-from alignlib.terms.scales import SLIP, START
+from alignlib.terms.scales import SLIP
 
 _WILD = 3.1  # spreads above a scale's typical size, which one sound bench in 1000 exceeds
 _UNRELATED = Verdict(
@@ -72,10 +73,15 @@ class SavedFrames:
             Status.ESTIMATED,
             "These frames determine every combination of axes that the optics show.",
         )
-        if len(untold := self._undetermined(posterior)):
+        if len(untold := undetermined(system, posterior)):
             status, words = Status.UNDETERMINED, f"These frames cannot tell: {describe(system, *untold)}."
-        if len(hidden := self._still_hidden(posterior)):
+        if len(hidden := still_hidden(system, posterior)):
             words += f" No frame could tell: {describe(system, *hidden)}."
+        if unchecked := advise(system, posterior).unchecked:
+            words += (
+                f" No move is given for {', '.join(unchecked)}, since a mirrored camera would reverse it. "
+                "Take a frame with those axes moved, or check the camera and set camera.orientation_checked."
+            )
         return Verdict(status, f"{words}{remark}{found_flaws(system, posterior)}")
 
     def findings(self) -> xr.Dataset:
@@ -85,13 +91,14 @@ class SavedFrames:
             nothing = "axis", np.full(len(system.axes), np.nan)
             return found.assign(correction=nothing, correction_sigma=nothing, next_reading=nothing)
         states, covariances = zip(*map(posterior.state, range(len(self._rejected))), strict=True)
-        sigmas, correction = np.sqrt(np.einsum("kii->ki", covariances)), posterior.move_home()
+        sigmas, correction = np.sqrt(np.einsum("kii->ki", covariances)), found["remaining_move"].values
+        errors = sigmas[-1], posterior.move_sigma(correction), posterior.move_home() - correction
         return found.assign(
             estimate=(("frame", "axis"), np.array(states), {"units": "mm or degree"}),
             sigma=(("frame", "axis"), sigmas, {"units": "mm or degree"}),
             correction=("axis", correction),
-            correction_sigma=("axis", np.hypot(sigmas[-1], posterior.move_sigma(correction))),
-            undetermined=(("untold", "axis"), self._undetermined(posterior)),
+            correction_sigma=("axis", np.linalg.norm(errors, axis=0)),
+            undetermined=(("untold", "axis"), undetermined(system, posterior)),
             next_reading=("axis", self._readings[-1] + self._next_move(posterior)),
         )
 
@@ -106,22 +113,6 @@ class SavedFrames:
         if "saturated" in self._rejected:
             return REJECTIONS["saturated"][1]
         return Verdict(Status.NO_SPOT, self._tracker.model.sensor.blank)
-
-    def _undetermined(self, posterior: Posterior) -> Array:
-        """Combinations (n, axes) of which the frames say less than the half ranges do."""
-        ranges, visible = self._system.half_ranges, visible_projection(self._system)
-        covariance = (
-            visible.T @ (posterior.state()[1] - posterior.unseen) @ visible / np.outer(ranges, ranges)
-        )
-        left, directions = np.linalg.eigh(covariance)
-        untold = directions.T[left > 1 / (posterior.fit.scales[START] ** -2 + START.typical**-2)][::-1]
-        return as_combinations(self._system, untold)
-
-    def _still_hidden(self, posterior: Posterior) -> Array:
-        """The invisible combinations, but for any that the frames showed after all, by having more stars."""
-        hidden, ranges = visibility(self._system).invisible, self._system.half_ranges
-        variances = np.einsum("ki,ij,kj->k", hidden / ranges**2, posterior.state()[1], hidden / ranges**2)
-        return hidden[variances > (START.typical / 2) ** 2]
 
     def _next_move(self, posterior: Posterior) -> Array:
         """To the place, within the half ranges about alignment, whose frame would teach the most."""

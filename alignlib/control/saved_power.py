@@ -7,8 +7,9 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.control.climbing import Climb
-from alignlib.estimation.power import Dark, PowerFit
+from alignlib.estimation.power import Dark, PowerFit, are_decibels
 from alignlib.estimation.power_verdict import (
+    DECIBELS,
     NO_LIGHT,
     POWER_MISMATCH,
     is_sound,
@@ -59,6 +60,8 @@ class SavedPower:
         readings = np.array(self._readings)
         if not (usable := readings[np.isfinite(readings)]).size:
             return Verdict(Status.BAD_READING, "No reading is a number within the meter's range.")
+        if are_decibels(usable, has_light=True):
+            return DECIBELS
         if verdict := blindness(self._system) or (usable.max() <= 0 and NO_LIGHT):
             return verdict
         self._power = PowerFit.of(
@@ -66,13 +69,15 @@ class SavedPower:
         )
         if not is_sound(self._power):
             return POWER_MISMATCH
-        covariance = self._peak.in_widths(self._peak.in_widths(self._power.state()[1]).T)
-        # With no reading to spare, nothing has tested the model.
-        if (np.linalg.eigvalsh(covariance) > _TOLD**2).any() or len(self._power.fit.residuals) <= len(
-            covariance
-        ) + 1:
+        if not self._is_determined(self._power):
             return Verdict(Status.UNDETERMINED, "These readings cannot place the peak in every direction.")
         return Verdict(Status.ESTIMATED, f"These readings place the peak. {share_in_words(self._power)}")
+
+    def _is_determined(self, power: PowerFit) -> bool:
+        covariance = self._peak.in_widths(self._peak.in_widths(power.state()[1]).T)
+        # With no reading to spare, nothing has tested the model. An unusual fit takes many more.
+        fewest = power.fewest_places if power.is_unusual else len(covariance) + 2
+        return power.places >= fewest and bool((np.linalg.eigvalsh(covariance) <= _TOLD**2).all())
 
     def findings(self) -> xr.Dataset:
         stops, readings = range(len(self._moves)), self._origin + np.cumsum(self._moves, axis=0)
@@ -85,11 +90,13 @@ class SavedPower:
         climb = Climb(power, self._peak, 0 * readings[0])
         states, covariances = zip(*map(power.state, stops), strict=True)
         correction = climb.home()
-        effect = power.after(correction[None])[1][0]
+        if not (self._is_determined(power) and power.helps(correction)):
+            correction = np.zeros_like(correction)
+        (left,), (effect,) = power.after(correction[None])
         return found.assign(
             estimate=(("frame", "axis"), np.array(states)),
             sigma=(("frame", "axis"), np.sqrt(np.einsum("kii->ki", covariances).clip(0))),
             correction=("axis", correction),
-            correction_sigma=("axis", np.sqrt(np.diag(power.fit.covariance_of(effect)).clip(0))),
+            correction_sigma=("axis", np.sqrt(left**2 + np.diag(power.fit.covariance_of(effect)).clip(0))),
             next_reading=("axis", readings[-1] + climb.probe(self._rng)),
         )

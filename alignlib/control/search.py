@@ -28,7 +28,7 @@ class Search:
         )
         if not frames_left or course.missed > (_RETURNS if course.seen or objection else len(places)):
             if objection:
-                return course.giving_up(Verdict(Status.MODEL_MISMATCH, objection), frames_left)
+                return Verdict(Status.MODEL_MISMATCH, objection)
             if course.rejected == "saturated":
                 return REJECTIONS["saturated"][1]
             return Verdict(Status.NO_SPOT, f"{course.sensor.blank} Check for a dead light or a blocked beam.")

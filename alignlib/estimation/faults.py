@@ -17,8 +17,8 @@ from alignlib.terms.scales import START, Scales
 # In spreads of a scale. One sound bench in 70 lies further above the typical size than _UNUSUAL. _GROWN is
 # three steps of the grid on which scales are learnt, which is more than one frame's scatter.
 _UNUSUAL, _GROWN = 2.2, 0.4
-# With fewer frames than _TELLING the scales are vague, and a third of sound lab benches pass _UNUSUAL.
-_TELLING, _UNUSUAL_EARLY = 5, 3.0
+# With fewer frames than TELLING the scales are vague, and a third of sound lab benches pass _UNUSUAL.
+TELLING, _UNUSUAL_EARLY = 5, 3.0
 _RESPITE = 3  # frames for which an unusual bench that was cleared of faults is not searched again
 _RARITY = 16.0  # -2 log of the prior odds of any one fault at any one stop, assumed to be 1 in 3000
 _CLEAR = 6.0  # -2 log of the odds, 20 to 1, by which a fault must lead to be named
@@ -32,7 +32,7 @@ Guess = tuple[Fault, Array]  # and the θ to start from
 
 def is_suspect(fit: Fit, cleared: Fit | None = None) -> bool:
     """Whether it has a fault, misses the frames, or needs an unusual scale that a `cleared` fit did not."""
-    unusual = _UNUSUAL if len(fit.problem.history) >= _TELLING else _UNUSUAL_EARLY
+    unusual = _UNUSUAL if len(fit.problem.history) >= TELLING else _UNUSUAL_EARLY
     return (
         fit.problem.fault.is_lasting
         or not fit.is_consistent
@@ -89,18 +89,20 @@ def best_hypothesis(problem: Problem, latest: Fit, since: Fit | None, scales: Sc
     contenders += [(sound, start, latest.scales) for start in (theta, zero)]
     contenders += [(sound, zero, {**scales, START: _FAR})]
     for steps, places in _ROUNDS:
-        fits = sorted((fitted(*contender, steps) for contender in contenders), key=_cost)
+        fits = sorted((fitted(*contender, steps) for contender in contenders), key=improbability)
         contenders = [(fit.problem, fit.theta, fit.scales) for fit in fits[:places]]
     # Two faults can look much alike, so the best of each kind gets scales of its own.
     kinds = {replace(fit.problem.fault, onset=0): fit for fit in reversed(fits)}
     finalists = [
-        fit.with_learnt_scales().with_learnt_scales() for fit in sorted(kinds.values(), key=_cost)[:2]
+        fit.with_learnt_scales().with_learnt_scales() for fit in sorted(kinds.values(), key=improbability)[:2]
     ]
-    best, *others = sorted((fitted(fit.problem, fit.theta, fit.scales, 3) for fit in finalists), key=_cost)
-    return best, all(_cost(other) > _cost(best) + _CLEAR for other in others)
+    best, *others = sorted(
+        (fitted(fit.problem, fit.theta, fit.scales, 3) for fit in finalists), key=improbability
+    )
+    return best, all(improbability(other) > improbability(best) + _CLEAR for other in others)
 
 
-def _cost(fit: Fit) -> float:
+def improbability(fit: Fit) -> float:
     """-2 log of the hypothesis's posterior probability, up to a constant."""
     unusual = sum(scale.excess(size) ** 2 for scale, size in fit.scales.items())
     return fit.minus_2_log_evidence + unusual + _RARITY * (fit.problem.fault != SOUND)

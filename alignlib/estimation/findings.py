@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array, significant
-from alignlib.estimation.observability import describe, visibility, visible_part
+from alignlib.estimation.advice import advise
+from alignlib.estimation.observability import describe, visibility
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.tolerance import chance_aligned, draws, pivots_of
 from alignlib.optics.field import sees_field
@@ -25,7 +26,7 @@ def found_variables(system: System, posterior: Posterior) -> xr.Dataset:
         "start_sigma": np.sqrt(np.diag(at_start)),
         "end_estimate": end,
         "end_sigma": np.sqrt(np.diag(at_end)),
-        "remaining_move": visible_part(system, posterior.move_home()),
+        "remaining_move": advise(system, posterior).move,
         "gain": gains,
         "gain_sigma": gain_sigma,
         "backlash": posterior.term("backlash")[0],
@@ -97,7 +98,7 @@ def reference_warning(system: System) -> str:
         if share > shares.max() / 20
     )
     return (
-        "The reference pixel was assumed to be the sensor's middle, and the error bars leave that out. "
+        "The system file takes the sensor's middle for the reference pixel, and the error bars rest on that. "
         f"Each pixel of error costs {listed or 'nothing'}. {remedy}"
     )
 

@@ -19,7 +19,7 @@ from alignlib.estimation.smoother import Fit, whitened
 from alignlib.estimation.unknowns import Unknowns
 
 # Folding forgets that old and new frames share the sensor's fringes, so a run of usual length is not folded.
-FIRST_FOLD = 16  # stops of one run
+FIRST_FOLD = 30  # stops of one run
 KEPT, BATCH = 4, 4  # after that, so many stops stay unfolded, and so many are folded at a time
 # A fold keeps its slopes for good, so it waits until the state is known to these shares of the half ranges.
 # Frames are nearly linear in a sideways shift, but not in a tilt or a focus.

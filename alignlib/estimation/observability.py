@@ -32,9 +32,12 @@ from alignlib.terms.scales import (
     PIVOTS,
     RESPONSE,
     SCATTER,
+    SETTLING,
+    SHADING,
     SLIDE,
     SMEAR,
     START,
+    STRETCHING,
     Scales,
 )
 
@@ -51,6 +54,9 @@ _QUIET = {
     AIR: 0.001,
     SMEAR: 1e-5,
     SCATTER: 1e-4,
+    SETTLING: 1e-5,
+    STRETCHING: 1e-5,
+    SHADING: 1e-4,
 }
 BENCHES: dict[str, Scales] = {"lab": {}, "rough": _QUIET}
 

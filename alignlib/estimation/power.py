@@ -6,20 +6,27 @@ from functools import cached_property
 import numpy as np
 
 from alignlib.arrays import Array
+from alignlib.estimation.faults import improbability
 from alignlib.estimation.history import History
 from alignlib.estimation.problem import Problem
-from alignlib.estimation.smoother import Fit, fitted
+from alignlib.estimation.smoother import Fit, fitted, gauss_newton
+from alignlib.estimation.stopping import CONFIDENCE
 from alignlib.estimation.tolerance import draws
 from alignlib.estimation.unknowns import BenchModel
-from alignlib.optics.coupling import coupling
+from alignlib.optics.coupling import coupling, peak_of
 from alignlib.optics.system import System
 from alignlib.sensors.choice import sensor_of
-from alignlib.sensors.meter import DarkLevel
-from alignlib.terms.scales import BACKLASH, START
+from alignlib.sensors.meter import FLICKER, DarkLevel
+from alignlib.terms.scales import BACKLASH, START, Scales
+from alignlib.terms.stages import StepSize, UnevenSteps
 
 LIT = 3.0  # in σ of the dark: the least that counts as light
 _MOST_DARK = 0.02  # 1σ of a dark level that was not measured, as a share of the brightest reading
-_STEPS = 12  # of Gauss-Newton, at most
+_LEAST_DECIBELS = 0.01  # a smaller reading below zero is the offset of a meter in watts
+_UNEVEN = 0.1  # 1σ of the share by which an open-loop stepper's two ways differ, unless the system file says
+_NOISY = 0.05  # of the power: where to start a fit that blames the meter
+_UNUSUAL = 1.5  # spreads above a scale's typical size
+_STEPS, _TRIAL_STEPS = 8, 3  # of Gauss-Newton, at most: for the expected stages, and for each other kind
 _DRAWS = 400
 
 
@@ -49,17 +56,33 @@ class Dark:
         return self.level + LIT * float(np.hypot(self.error, self.noise))
 
 
+def are_decibels(readings: Array, has_light: bool) -> bool:
+    """Whether they lie too far below zero for a meter's offset: all of them, or some beside known light."""
+    if not len(readings):
+        return False
+    if has_light and readings.min() < -max(_LEAST_DECIBELS, readings.max() / 2):
+        return True
+    return bool(readings.max() < -_LEAST_DECIBELS)
+
+
 @dataclass(frozen=True)
 class PowerFit:
     fit: Fit
 
     @classmethod
     def of(
-        cls, view: System, moves: Array, readings: Array, dark: Dark, is_preloaded: bool = False
+        cls,
+        view: System,
+        moves: Array,
+        readings: Array,
+        dark: Dark,
+        is_preloaded: bool = False,
+        creeps: bool = False,
     ) -> "PowerFit":
         """`moves` (stops, axes) each lead to one of `readings`, which are NaN where none was taken.
 
         The first move starts from anywhere. `is_preloaded` says that each one ended with the slack taken up.
+        The stages may be precise or open-loop, and the evidence decides. `creeps` says to expect the latter.
         """
         light, brightest = readings - dark.level, int(np.nanargmax(readings))
         most, moves = light[brightest], moves.copy()
@@ -67,24 +90,63 @@ class PowerFit:
         is_lit, is_dark = readings > dark.threshold, readings <= dark.threshold
         logs = np.log(np.where(is_lit, light, np.nan) / most)
         noise = np.where(is_lit, dark.noise / light.clip(1e-300), 0)
-        model = BenchModel(sensor_of(view), [DarkLevel(dark.error / most)])
-
-        scales = {**model.typical, START: 0.0, **({BACKLASH: 0.0} if is_preloaded else {})}
+        view = replace(view, step_asymmetry=view.step_asymmetry or _UNEVEN)
+        model = BenchModel(sensor_of(view), [DarkLevel(dark.error / most), StepSize()])
         kind = _Preloaded if is_preloaded else History
 
-        def fit_of(logs: Array, noise: Array) -> Fit:
+        def fit_of(logs: Array, noise: Array, scales: Scales, step: float, steps: int) -> Fit:
             first = np.arange(len(moves)) == 0
             problem = Problem.of(
                 model, kind(moves, first, logs[:, None], noise[:, None], np.ones(len(moves)))
             )
-            return fitted(problem, 0 * problem.unknowns.sigma, scales, _STEPS)
+            theta = 0 * problem.unknowns.sigma
+            theta[problem.unknowns.blocks[StepSize.name]] = step - 1
+            return fitted(problem, theta, scales, steps)
 
-        # A dark reading says only that the power is below the threshold, so it counts if the fit denies that.
-        fit, ceiling = fit_of(logs, noise), np.log(max(dark.threshold - dark.level, 1e-300) / most)
-        if (is_denied := is_dark & (cls(fit).expected_logs() > ceiling)).any():
-            fit = fit_of(np.where(is_denied, ceiling - 1, logs), np.where(is_denied, 1.0, noise))
-        learnt = fit.with_learnt_scales()
-        return cls(fitted(learnt.problem, learnt.theta, learnt.scales, _STEPS))
+        def learnt(scales: Scales, step: float = 1.0, steps: int = _TRIAL_STEPS) -> Fit:
+            # A dark reading only bounds the power. It counts if the fit denies that.
+            fit = fit_of(logs, noise, scales, step, steps)
+            ceiling = np.log(max(dark.threshold - dark.level, 1e-300) / most)
+            if (is_denied := is_dark & (cls(fit).expected_logs() > ceiling)).any():
+                denied = np.where(is_denied, ceiling - 1, logs), np.where(is_denied, 1.0, noise)
+                fit = fit_of(*denied, scales, step, steps)
+            fit = fit.with_learnt_scales()
+            return fitted(fit.problem, fit.theta, fit.scales, steps)
+
+        open_loop = {**model.typical, START: 0.0, **({BACKLASH: 0.0} if is_preloaded else {})}
+        misscaled = {**open_loop, UnevenSteps.scale: 0.0}
+        precise = {**misscaled, StepSize.scale: 0.0}
+        expected = cls(learnt(open_loop if creeps else precise, steps=_STEPS))
+        if not expected.is_unusual or expected.places <= len(peak_of(view).widths) + 2:
+            return expected
+        fits = [expected.fit, learnt(open_loop, 0.6) if creeps else learnt(open_loop)]
+        if not creeps:
+            fits += [learnt(misscaled, 0.5), learnt(misscaled, 1.8), learnt({**precise, FLICKER: _NOISY})]
+        best = min(fits, key=improbability)
+        return cls(gauss_newton(best, _STEPS))
+
+    @property
+    def is_unusual(self) -> bool:
+        """Whether the readings call for large errors. A few readings would then fit a wrong model too."""
+        scales = self.fit.scales.items()
+        return not self.fit.is_consistent or any(scale.excess(size) > _UNUSUAL for scale, size in scales)
+
+    @property
+    def places(self) -> int:
+        """At how many places the readings were taken."""
+        problem = self.fit.problem
+        return len(np.unique(problem.history.travel[problem.seen].round(12), axis=0))
+
+    @property
+    def fewest_places(self) -> int:
+        """That can vouch for a peak. Without both sides of each direction, a stuck axis could pass."""
+        least = 2 * len(peak_of(self.fit.problem.model.system).widths) + 1
+        return 2 * least if self.is_unusual or self.fit.scales[StepSize.scale] else least
+
+    @property
+    def creeps(self) -> bool:
+        """Whether the stages were found to be open-loop."""
+        return bool(self.fit.scales[UnevenSteps.scale])
 
     def expected_logs(self) -> Array:
         """Of the power at each stop, over the brightest reading."""
@@ -101,8 +163,27 @@ class PowerFit:
 
     @cached_property
     def shares(self) -> Array:
-        """Draws of the share of the best coupling at the last stop."""
+        """Draws of the share of the peak's power at the last stop."""
         return self.shares_at(*self.state())
+
+    @cached_property
+    def least_shares(self) -> Array:
+        """Likewise, if the peak is as narrow as the system file says.
+
+        Short steps make it seem wider. But so do decibels and stray light, and then the error costs more.
+        """
+        (state, covariance), view = self.state(), self.fit.problem.model.system
+        (step_error,) = self.fit.theta[self.fit.problem.unknowns.blocks[StepSize.name]]
+        states = draws(view, state, covariance, _DRAWS) / np.clip(abs(1 + step_error), 1e-3, 1)
+        return np.minimum(coupling(view, states), self.shares)
+
+    def helps(self, move: Array) -> bool:
+        """Whether a `move` (axes,) is expected to gain light, and is unlikely to lose a tenth of it."""
+        (state,), (effect,) = self.after(move[None])
+        slip = np.diag(self.fit.problem.model.system.move_noise**2)
+        shares = self.shares_at(state, self.fit.covariance_of(effect) * self.fit.overconfidence + slip)
+        now = self.shares.mean()
+        return bool(shares.mean() > now and np.quantile(shares, 1 - CONFIDENCE) > 0.9 * now)
 
     def shares_at(self, state: Array, covariance: Array) -> Array:
         view = self.fit.problem.model.system

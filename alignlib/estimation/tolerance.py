@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import chdtri, expit
 
 from alignlib.arrays import Array
 from alignlib.estimation.observability import visibility, visible_part
@@ -16,12 +16,20 @@ from alignlib.optics.job import angle_urad, circularity, pointing_mm, with_defau
 from alignlib.optics.system import System
 
 _DRAWS, _WAVEFRONTS = 2000, 200  # a chance of 95% is then known to 0.5%, or to 1.5% where each needs rays
+# Flaws that the model lacks make the error bars themselves uncertain. So a verdict takes the errors to follow
+# Student's t with this many degrees of freedom, which allows for about a quarter of their size.
+_FREEDOM = 8
 _SOFT = 0.03  # the edge of the tolerance is blurred by this share, so that a few draws give a smooth chance
 
 
 def chance_aligned(system: System, state: Array, covariance: Array, flaws: Array | None = None) -> float:
     """The probability that a state with this mean (axes,) and covariance is within all the tolerances."""
     return float((_drawn_shares(system, state, covariance, flaws) <= 1).mean())
+
+
+def expected_share(system: System, state: Array, covariance: Array) -> float:
+    """The mean share of the tolerance that a state with this mean (axes,) and covariance uses up."""
+    return float(_drawn_shares(system, state, covariance, None).mean())
 
 
 def chance_of_a_miss(system: System, covariance: Array, flaws: Array) -> Callable[[float], float]:
@@ -39,7 +47,14 @@ def chance_of_a_miss(system: System, covariance: Array, flaws: Array) -> Callabl
 
 def _drawn_shares(system: System, state: Array, covariance: Array, flaws: Array | None) -> Array:
     count = _WAVEFRONTS if with_default_tolerance(system).has_job_tolerance else _DRAWS
-    return _shares(system, draws(system, state, covariance, count), pivots_of(system, flaws))
+    errors = draws(system, 0 * state, covariance, count) * _widenings(count)
+    return _shares(system, state + errors, pivots_of(system, flaws))
+
+
+@cache
+def _widenings(count: int) -> Array:
+    """Factors (count, 1) that turn normal draws into Student's t."""
+    return np.sqrt(_FREEDOM / chdtri(_FREEDOM, (np.arange(count)[:, None] + 0.5) / count))
 
 
 def draws(system: System, state: Array, covariance: Array, count: int) -> Array:

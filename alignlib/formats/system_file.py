@@ -35,6 +35,7 @@ _JOB = {  # each tolerance on the beam itself: its field of the system, and its 
     "coupling": ("tolerance_coupling", 0.01, 0.9999),
 }
 _CAMERA_NOISE = ("electrons_per_count", "read_noise_electrons")
+_REFERENCE_WORDS = {"center": None, "centre": None, "unknown": "unknown"}
 _STAGES = ("shift_noise_mm", "tilt_noise_deg")
 
 
@@ -88,7 +89,7 @@ def read_system(path: Path) -> System:
         top.refuse("[meter]", "is for a beam, and does not go with source.dots or source.blur_arcsec")
     if source.dots and others:
         top.refuse("[[camera]]", "appears more than once; a chart of dots takes one camera")
-    if source.dots and not camera.reference_pixel:  # the chart's own place is unknown, so none is needed
+    if source.dots and camera.reference != "given":  # the chart's own place is unknown, so none is needed
         camera = replace(camera, reference_pixel="unknown")
     system = System(
         path.stem,
@@ -234,14 +235,17 @@ def _cameras(top: Table, last_z_mm: float, direction: int) -> list[Camera]:
             table.refuse("name", "is used twice; give each camera its own")
         cameras.append(replace(_camera(table, last_z_mm, direction), name=name))
     if "meter" in top:
-        table = top.table("meter", ("gap_mm", "mode_field_um"))
+        table = top.table("meter", ("gap_mm", "mode_field_um", "expected_power"))
         z_mm = last_z_mm + direction * table.number("gap_mm", 0, MAX_MM)
-        cameras.append(Camera.meter(z_mm, table.number("mode_field_um", 0.1, 1000, 0.0)))
+        meter = Camera.meter(z_mm, table.number("mode_field_um", 0.1, 1000, 0.0))
+        cameras.append(replace(meter, expected_power=table.number("expected_power", 1e-30, 1e30, 0.0)))
     return cameras
 
 
 def _camera(table: Table, last_z_mm: float, direction: int) -> Camera:
-    table.allow(["gap_mm", "pixel_um", "shape", "reference_pixel", *_CAMERA_NOISE, "name"])
+    table.allow(
+        ["gap_mm", "pixel_um", "shape", "reference_pixel", "orientation_checked", *_CAMERA_NOISE, "name"]
+    )
     rows, columns = table.numbers("shape", 2, "rows and columns", 16, MAX_SENSOR_SIDE)
     if rows % 1 or columns % 1:
         table.expect("shape", "whole numbers of pixels")
@@ -252,13 +256,19 @@ def _camera(table: Table, last_z_mm: float, direction: int) -> Camera:
         reference_pixel=_reference_pixel(table, rows, columns),
         electrons_per_count=table.number("electrons_per_count", 1e-3, 1e3, Camera.electrons_per_count),
         read_noise_electrons=table.number("read_noise_electrons", 0, 1e4, Camera.read_noise_electrons),
+        orientation_checked=table.get("orientation_checked", bool, "true or false", False),
     )
 
 
 def _reference_pixel(table: Table, rows: float, columns: float) -> Any:
-    if str(table.values.get("reference_pixel")).strip().lower() == "unknown":
-        return "unknown"
-    pixel = table.numbers("reference_pixel", 2, 'row and column, or else "unknown"', 0, MAX_SENSOR_SIDE, None)
-    if pixel and (pixel[0] > rows - 1 or pixel[1] > columns - 1):
+    if "reference_pixel" not in table:
+        return "unstated"
+    word = str(table.values["reference_pixel"]).strip().lower()
+    if word in _REFERENCE_WORDS:
+        return _REFERENCE_WORDS[word]
+    pixel = table.numbers(
+        "reference_pixel", 2, 'row and column, or else "center" or "unknown"', 0, MAX_SENSOR_SIDE
+    )
+    if pixel[0] > rows - 1 or pixel[1] > columns - 1:
         table.expect("reference_pixel", f"a row and a column on the sensor, of shape {rows:g} x {columns:g}")
     return pixel

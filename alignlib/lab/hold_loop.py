@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
 from alignlib.control.holding import CHANGED, OUTLIER, TOO_FAR, UNLIKE_MODEL, Holding
-from alignlib.control.loop import MAX_EXPOSURES, Bench, as_limits
+from alignlib.control.loop import MAX_EXPOSURES, Bench
 from alignlib.control.screening import REJECTIONS, look
+from alignlib.control.travel import as_limits
 from alignlib.errors import AlignError, require_type, require_whole
 from alignlib.estimation.set_point import SetPoint
 from alignlib.lab.hardware import HardwareBench

@@ -12,7 +12,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
-from alignlib.control.loop import align, as_limits, require_bench
+from alignlib.control.loop import align, for_bench, require_bench
+from alignlib.control.travel import as_limits
 from alignlib.errors import AlignError
 from alignlib.estimation.calibration import as_record
 from alignlib.lab.devices import LimitError
@@ -66,6 +67,7 @@ def align_logged(
     """
     if isinstance(method, type) or options.get("terms"):
         raise AlignError("a log holds no code, so it cannot keep a method or terms of your own; use align")
+    model = for_bench(model, bench)
     system = system_of(model)
     tracked, log = tracked_bench(bench, system), RunLog(folder)
     logged = LoggedBench(tracked, log, tracked.position, watch.confirm, watch.pause_s)

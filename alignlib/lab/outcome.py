@@ -79,6 +79,8 @@ class Outcome:
         """From where the last frame was taken to the best estimate of alignment, if that is to be advised."""
         if not self.has_estimate or self.verdict.cause in (Status.ALIGNED, Status.RUNNING, *CUT_SHORT):
             return None
+        if self.system.has_meter and not self.is_estimate:  # its run has made every move that could help
+            return None
         own = [self.found[name].values for name in ("correction", "remaining_move") if name in self.found]
         move = own[0] if own else -self.last[0]
         return move if np.isfinite(move).all() and not np.allclose(move, 0) else None

@@ -25,7 +25,7 @@ from alignlib.lab.outcome import Outcome
 from alignlib.lab.run_log import Event, RunLog
 from alignlib.method import Step, Verdict
 from alignlib.optics.system import System
-from alignlib.paper.model import Model, system_of
+from alignlib.paper.model import Model, centered, system_of
 from alignlib.runtime.files import PathLike, as_path, sole_writer
 from alignlib.sensing.locate import Patch
 
@@ -67,7 +67,7 @@ class RecordedRun:
 
     def replay(self, model: Model | System, method: str | None = None, **options: Any) -> xr.Dataset:
         """What an estimator makes of the recorded frames and moves. No bench is touched."""
-        self._check_model(model)
+        model = self._as_recorded(model)
         # The verdict depends on the limits and the frames that the loop had when it last started.
         loop = next((event for event in self.events[::-1] if event["event"] == "loop"), {})
         settings = self.header["settings"] | {
@@ -81,7 +81,7 @@ class RecordedRun:
         self, bench: Any, model: Model | System, max_frames: int | None = None, watch: Watch = UNWATCHED
     ) -> xr.Dataset:
         """Go on from the last step. A move that was cut short is completed, never made twice."""
-        self._check_model(model)
+        model = self._as_recorded(model)
         with sole_writer(self.folder):
             run = load_run(self.folder)
             logged = run._take_up(bench, watch)
@@ -121,13 +121,15 @@ class RecordedRun:
         logged.purpose = last.get("purpose", "step") if last else "step"
         return logged
 
-    def _check_model(self, model: Model | System) -> None:
+    def _as_recorded(self, model: Model | System) -> Model | System:
+        """If the run took its cameras to be centered, so does a model that leaves that unsaid."""
         system = system_of(model)
         given, recorded = ([camera.shape for camera in each.cameras] for each in (system, self.system))
         if (system.axes, given) != (self.system.axes, recorded):
             raise AlignError(
                 f"{self.folder} was recorded with other axes or another camera than this model's"
             )
+        return model if self.system.reference == "unknown" else centered(model)
 
 
 def load_run(folder: PathLike) -> RecordedRun:

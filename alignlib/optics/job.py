@@ -68,10 +68,13 @@ def aims_beam(system: System) -> bool:
 
 
 def pointing_mm(system: System, states: Array, flaws: Array | None = None) -> Array:
-    """How far (n,) the central ray lands from its aligned place, on the camera where that is furthest."""
+    """How far (n,) the central ray lands from its aligned place, on the camera where that is furthest.
+
+    A star or a chart has no such place, unless the reference pixel gives it one.
+    """
     places = [np.zeros(len(states))]
     for view, own in flaws_by_view(system, flaws, len(states)):
-        if view.camera.reference != "unknown":
+        if view.camera.reference != "unknown" or not (system.sees_star or system.source.dots):
             aligned = trace(view, np.zeros((1, len(system.axes))), np.zeros((1, 2))).position
             places.append(
                 np.hypot(*(trace(view, states, np.zeros((1, 2)), own).position - aligned)[..., 0].T)

@@ -142,12 +142,15 @@ class Camera:
     z_mm: float
     pixel_um: float
     shape: tuple[int, int]  # rows, columns
-    reference_pixel: tuple[float, float] | Literal["unknown"] | None = None  # row, column
+    # A row and a column, or None for the middle. "unstated" is as "unknown", but on a simulated bench.
+    reference_pixel: tuple[float, float] | Literal["unknown", "unstated"] | None = None
     electrons_per_count: float = 0.3
     read_noise_electrons: float = 5.0
     name: str = _optional("")  # among several
     is_meter: bool = _optional(False)  # a power meter, whose reading is a frame of one pixel
     mode_field_um: float = _optional(0.0)  # of a single-mode fiber before that meter
+    expected_power: float = _optional(0.0)  # of that meter at the right peak, in its own unit
+    orientation_checked: bool = _optional(True)  # columns grow with +x, and rows with +y
 
     @classmethod
     def meter(cls, z_mm: float, mode_field_um: float = 0.0) -> "Camera":
@@ -163,8 +166,10 @@ class Camera:
 
     @property
     def reference(self) -> str:
-        """What is known of the reference pixel: it is "given", "assumed" or "unknown"."""
-        return {None: "assumed", "unknown": "unknown"}.get(self.reference_pixel, "given")  # type: ignore[arg-type]
+        """What is known of the reference pixel: it is "given", "assumed" to be the middle, or "unknown"."""
+        if self.reference_pixel is None:
+            return "assumed"
+        return "unknown" if isinstance(self.reference_pixel, str) else "given"
 
     @property
     def axis_xy(self) -> Array:
@@ -233,6 +238,17 @@ class System:
 
     def with_cameras(self, first: Camera, *others: Camera) -> "System":
         return replace(self, camera=first, other_cameras=others)
+
+    def centered(self) -> "System":
+        """The system as it is simulated: a reference pixel that is not stated is the sensor's middle."""
+        if all(camera.reference_pixel != "unstated" for camera in self.cameras):
+            return self
+        return self.with_cameras(
+            *(
+                replace(camera, reference_pixel=None) if camera.reference_pixel == "unstated" else camera
+                for camera in self.cameras
+            )
+        )
 
     def by_camera(self, values: list[Any]) -> Any:
         """One value for each camera as users get them: alone for one camera, and else by name."""

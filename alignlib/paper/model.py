@@ -2,7 +2,7 @@
 
 import hashlib
 import io
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import xarray as xr
@@ -63,6 +63,13 @@ def system_of(model: Model | System) -> System:
         return model
     require_type("model", model, Model, "alignlib.load_system, alignlib.load_model or alignlib.train")
     return model.system
+
+
+def centered(model: Model | System) -> Model | System:
+    """The model or the system as it is simulated. See `System.centered`."""
+    if isinstance(model, Model) and (system := model.system.centered()) is not model.system:
+        return replace(model, system=system)
+    return model.centered() if isinstance(model, System) else model
 
 
 def require_trainable(system: System) -> None:

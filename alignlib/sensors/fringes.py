@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from alignlib.arrays import Array
-from alignlib.sensing.moments import NAMES, POSITION, ripple_response
-from alignlib.terms.scales import FRINGES
-from alignlib.terms.term import Noise
+from alignlib.sensing.moments import NAMES, POSITION, by_camera, ripple_response
+from alignlib.terms.scales import FRINGES, SHADING
+from alignlib.terms.term import Noise, Term
 
 # The ripples that the moments can feel, in radians for each σ of the spot.
 _SPACING, _FINEST = 0.5, 5.5
@@ -18,6 +18,9 @@ _LATTICE = _SPACING * (np.mgrid[-11:11, 0:11].reshape(2, -1).T + 0.5)
 _WAVES = _LATTICE[np.hypot(*_LATTICE.T) < _FINEST]
 BROAD = 1 / (_WAVES**2).sum(axis=1) / (1 / (_WAVES**2).sum(axis=1)).sum()  # the same power in every octave
 _TRUST = 0.1  # in BROAD, as a number of readings for each ripple
+_SLOW = (
+    np.outer([0.15, 0.3], np.exp(1j * np.pi * np.arange(6) / 6)).reshape(-1, 1).view(float)
+)  # below _WAVES
 
 
 class Fringes:
@@ -68,3 +71,22 @@ class FringeNoise(Noise):
     def refitted(self, size: float, inverse: Array, weights: Array) -> tuple[Noise, float]:
         spectrum = self._fringes.relearnt(self.spectrum, size, inverse, weights)
         return FringeNoise(self._fringes, spectrum / spectrum.sum()), size * float(spectrum.sum()) ** 0.5
+
+
+class Shading(Term):
+    """Ripples that are longer than any of the fringes', for cameras whose spots have these nominal `sizes`.
+
+    They leave no mark on the high orders, and they stay in step over the whole sensor.
+    """
+
+    name, scale = "shading", SHADING
+
+    def __init__(self, sizes: Array) -> None:
+        self._sizes = sizes[:, None]
+        self.sigma = np.full(2 * len(_SLOW) * len(sizes), len(_SLOW) ** -0.5)
+
+    def on_readings(self, values: Array) -> Array:
+        spots = np.nan_to_num(by_camera(values) / self._sizes).reshape(-1, len(NAMES))
+        response = ripple_response(spots, _SLOW) * np.exp(1j * spots[:, POSITION] @ _SLOW.T)[:, None]
+        effect = response.view(float).reshape(len(values), len(self._sizes), len(NAMES), -1)
+        return np.einsum("ncmk,cd->ncmdk", effect, np.diagflat(self._sizes)).reshape(*values.shape, -1)

@@ -36,7 +36,7 @@ from alignlib.sensors.blemishes import (
     SharedBlemishes,
     SlidingPattern,
 )
-from alignlib.sensors.fringes import BROAD, FringeNoise, Fringes
+from alignlib.sensors.fringes import BROAD, FringeNoise, Fringes, Shading
 from alignlib.sensors.likeness import objection_to_frame, objection_to_run
 from alignlib.sensors.sensor import Reading
 from alignlib.sensors.smear import Smear
@@ -105,7 +105,7 @@ class LaserSpot(SpotSensor):
             ]
             if not has_hard_edge(system):  # an edge fixes the beam's center
                 beam += [LopsidedBeam(), ResponseErrors(rays)]
-        return [*super().terms(), *beam, SlidingPattern(rays)]
+        return [*super().terms(), *beam, SlidingPattern(rays), Shading(rays.sizes)]
 
     def noises(self, values: Array, exposures: Array, earlier: Sequence[Noise]) -> list[Noise]:
         spectrum = next((noise.spectrum for noise in earlier if isinstance(noise, FringeNoise)), BROAD)

@@ -12,17 +12,18 @@ from alignlib.method import Status, Verdict
 from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.optics.paraxial import working_state
 from alignlib.optics.system import System
-from alignlib.sensing.moments import NAMES, POSITION, POWERS, SIGNALS, SIZE, by_camera
+from alignlib.sensing.moments import NAMES, POSITION, POWERS, SIGNALS, SIZE, STRETCH, by_camera
 from alignlib.sensors.ray_model import RayModel, ray_model
 from alignlib.sensors.sensor import Misreading, Sensor
 from alignlib.terms.optics import OpticalFlaws
-from alignlib.terms.scales import AIR, FLAWS, JITTER, PIVOTS, SCATTER
+from alignlib.terms.scales import AIR, FLAWS, JITTER, PIVOTS, SCATTER, SETTLING, STRETCHING
 from alignlib.terms.term import Noise, Term
 
 # 1σ. Like those of a rough bench, the errors of power and of the camera's place are assumptions.
 ORDINARY_FLAWS = ROUGH | {"power": 0.005, "offset_z": 1.0}
 # The spot's moves in a search, in sensor sizes. Together they see 0.8 of a sensor to each side of the middle.
 _SEARCH = 0.3 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1], [0, 0]])
+_SETTLING_FRAMES = np.array([3.0, 12.0])  # time constants, whose mixtures stand for any smooth drift in a run
 _FLIPS = {(True, False): "left to right", (False, True): "top to bottom", (True, True): "both ways"}
 
 
@@ -49,10 +50,14 @@ class SpotSensor(Sensor):
 
     def noises(self, values: Array, exposures: Array, earlier: Sequence[Noise]) -> list[Noise]:
         averaged = np.diag(exposures**-0.5)
+        settling = _left_to_settle(len(exposures))
+        of_moments = np.kron(self.rays.sizes[:, None], np.eye(len(NAMES)))
         return [
             Noise(JITTER, np.kron(averaged, _on_positions(self.system))),
             Noise(AIR, np.kron(averaged, self.air)),
             Noise(SCATTER, np.diag(np.tile(self.rays.sizes.repeat(len(NAMES)), len(exposures)))),
+            Noise(SETTLING, np.kron(settling, of_moments[:, SIZE : SIZE + 1])),
+            Noise(STRETCHING, np.kron(settling, of_moments[:, STRETCH])),
         ]
 
     @abstractmethod
@@ -178,6 +183,12 @@ class Binning:
             f"The spot's size and its moves fit pixels {self.magnification:g} times as large as the system "
             "file's. Check for binning, and check the camera's pixel_um.",
         )
+
+
+def _left_to_settle(frames: int) -> Array:
+    """(frames, time constants): how much of a drift lies between each frame and the latest."""
+    decays = np.exp(-np.arange(frames)[:, None] / _SETTLING_FRAMES)
+    return np.asarray(decays - decays[-1:])
 
 
 def _on_positions(system: System) -> Array:

@@ -58,7 +58,11 @@ class VirtualBench:
         require_type("system", system, System, "alignlib.load_system, or model.system")
         sizes, count = flaw_sizes(flaws), len(system.axes)
         rng, self._rng, camera_rng, lab_rng, self._air_rng = seeded(seed, "bench").spawn(5)
-        self.system = system
+        self.system = system = system.centered()
+        # A rehearsal needs no measured reference pixel, unless the cameras are off center.
+        self.is_centered = not sizes.reference_px and all(
+            each.is_meter or each.reference != "given" for each in system.cameras
+        )
         usual_start = rng.uniform(-0.5, 0.5, count) * system.half_ranges
         self.state = usual_start if start is None else as_state(start, system.axes, "start")
         # The flaws past the camera's roll draw on another stream, so that a seed keeps its bench.

@@ -35,5 +35,7 @@ class SimulatedExperiment(Experiment):
     def _align(self, bench: Any, method: str, seed: int, options: dict[str, Any]) -> Run:
         steps: list[Step] = []
         start, recorder = bench.state, TruthRecorder(bench)
-        data = align(recorder, self.model, method, seed, on_step=steps.append, **options)
+        data = align(
+            recorder, self.model, method, seed, on_step=steps.append, return_on_fault=False, **options
+        )
         return as_run(data.assign(state=(("frame", "axis"), np.array(recorder.states))), steps, start)

@@ -18,6 +18,7 @@ class BrokenBench:
             raise AlignError(f"fault is {fault!r}; give one of {', '.join(FAULTS)}")
         self._bench, self._fault, self._axis, self._frames_to_go = bench, fault, axis, after
         self._shown: Any = None
+        self.is_centered = getattr(bench, "is_centered", False)
 
     def move(self, delta: Array) -> None:
         delta = np.array(delta, float)

@@ -16,7 +16,7 @@ from alignlib.method import Method
 from alignlib.optics.flaws import flaw_names
 from alignlib.optics.job import job_errors
 from alignlib.optics.system import System
-from alignlib.paper.model import Model, system_of
+from alignlib.paper.model import Model, centered, system_of
 from alignlib.runtime.parallel import map_chunks
 from alignlib.simulation.bench import VirtualBench
 from alignlib.simulation.scoring import is_truly_aligned
@@ -26,7 +26,7 @@ class TruthRecorder:
     """Passes a virtual bench's two methods on, and notes its true state at every frame."""
 
     def __init__(self, bench: VirtualBench) -> None:
-        self._bench = bench
+        self._bench, self.is_centered = bench, getattr(bench, "is_centered", False)
         self.states: list[Array] = []
 
     def move(self, delta: Array) -> None:
@@ -55,8 +55,12 @@ def run_trials(
     new start. The result has each run's `status`, `frames`, final `state`, `estimate` and `sigma`, whether it
     ended `within` tolerance, its `true_flaws`, and its `path`: the true state at each capture, then held.
     """
+    if method in ("iekf", "ukf"):  # they are scored where they end, since the paper's loop never goes back
+        options = {"return_on_fault": False} | options
     method_function = partial(align, method=method) if isinstance(method, str | type) else method
-    trial = partial(_trial, model, partial(method_function, **options), flaws, start_range, fault, knocked)
+    trial = partial(
+        _trial, centered(model), partial(method_function, **options), flaws, start_range, fault, knocked
+    )
     runs = list(map_chunks(trial, list(seeds)))
     longest = max(run.sizes["frame"] for run in runs)
     held = [run.pad(frame=(0, longest - run.sizes["frame"]), mode="edge") for run in runs]

@@ -78,6 +78,13 @@ AIR = Scale("air", 0.01, 1.2, True)  # radians of defocus and astigmatism
 SMEAR = Scale(  # of the spot's width along one line
     "smear", 1e-3, 1.6, if_large="The spot is smeared from frame to frame: look for what shakes the table."
 )
+SETTLING = Scale(  # of the spot's size: by how much that drifts in the course of a run
+    "settling", 5e-4, 1.8, if_large="The spot's size drifts by itself: let the laser and the bench warm up."
+)
+STRETCHING = Scale("stretching", 1e-4, 1.8)  # the same, for the drift of its stretch
+SHADING = Scale(  # RMS of the slow part of the sensor's response
+    "shading", 0.01, 1.3, if_large="The light is shaded across the sensor: clean any filter or window."
+)
 SCATTER = Scale("scatter", 3e-4, 1.3, True)  # of the spot's size: whatever else changes from frame to frame
 
 TYPICAL: Scales = {

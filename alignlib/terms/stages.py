@@ -79,6 +79,15 @@ class UnevenSteps(Term):
         return np.concatenate([on_own_axis(distance), on_own_axis(stops.travel)], axis=2) / 2
 
 
+class StepSize(Term):
+    """All the stages move 1 + g times as far as they are told, as when a datasheet's step is only nominal."""
+
+    name, scale, sigma = "step size", Scale("step size", 0.5, 0.4), np.ones(1)
+
+    def on_state(self, stops: Stops) -> Array:
+        return stops.travel[..., None]
+
+
 class Backlash(Term):
     """A stage trails its drive by half of the backlash, whichever way it last moved."""
 
