@@ -2,7 +2,7 @@
 
 import hashlib
 import io
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import xarray as xr
@@ -30,6 +30,13 @@ class Model(MeasurementModel):
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file. The same model always gives the same bytes."""
+        # Without its own h(x), such a model would load as the polynomial, with an R that is too small for it.
+        if type(self) is not Model or vars(self).keys() != {each.name for each in fields(Model)}:
+            raise AlignError(
+                f"{path} was not written: a model file holds only the polynomial h(x), and would drop what "
+                f"you have added to this {type(self).__name__}; save the Model that you started from, and "
+                "build yours from it again after load_model"
+            )
         names = self.measurement_names
         main = xr.Dataset(
             {

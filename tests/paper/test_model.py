@@ -14,6 +14,7 @@ from alignlib.paper.control import camera_covariance
 from alignlib.paper.dataset import framing_of, random_states, render_subframes, scan_states
 from alignlib.paper.harmonics import describe_modes, orient_modes
 from alignlib.paper.measurement import measurements
+from alignlib.paper.model import Model
 from alignlib.paper.modes import count_modes, eigenvalues, kl_modes, reconstruction_errors
 from alignlib.paper.polynomial import evaluate_polynomial, fit_polynomial, nrmse, term_names
 from alignlib.sensing.gaussian import gaussian_image
@@ -221,3 +222,18 @@ def test_a_spot_measures_the_same_off_the_middle_of_its_patch(system, model, asi
         np.diag(model.model_covariance + camera_covariance(model, middle, np.random.default_rng(0)))
     )
     assert (abs(model.measure_patch(moved) - model.measure_patch(middle)) < 0.3 * noise).all()
+
+
+def test_a_model_with_its_own_h_is_not_saved_as_the_polynomial(model, tmp_path):
+    class Mine(Model):
+        def predict(self, states):
+            return 2 * super().predict(states)
+
+    patched = replace(model)
+    object.__setattr__(patched, "predict", np.sin)
+    model.save(tmp_path / "model.nc")
+    before = (tmp_path / "model.nc").read_bytes()
+    for mine in (Mine(**vars(model) | {"model_covariance": model.model_covariance / 16}), patched):
+        with pytest.raises(AlignError, match="holds only the polynomial"):
+            mine.save(tmp_path / "model.nc")
+    assert (tmp_path / "model.nc").read_bytes() == before
