@@ -1,6 +1,7 @@
 """Run the study's notebooks in order."""
 
 import argparse
+import json
 import os
 import time
 from pathlib import Path
@@ -9,15 +10,15 @@ from typing import Any
 from alignlib.errors import AlignError
 from alignlib.formats.system_file import shipped_systems
 from alignlib.paper.training import require_trainable
-from alignlib.runtime.files import replacing
+from alignlib.runtime.files import read_text, replacing
 from alignlib.runtime.parallel import connect, worker_count
-from alignlib.study.destination import is_checkout
+from alignlib.study.destination import REPLACED, is_checkout, numbered
 from alignlib.study.execute import execute
 from alignlib.study.notebook import Notebook, find_notebooks, is_study, read_notebook, refuse_unknown
-from alignlib.study.provenance import PROVENANCE, changed_parameters
+from alignlib.study.provenance import PROVENANCE, changed_parameters, system_digest
 from alignlib.study.workspace import PAPER_SYSTEM, Study, open_study, shipped
 
-# Marks a folder whose notebooks are a run's copies, which a later run may replace.
+# Marks a folder whose notebooks are a run's copies, which a later run may replace. It holds their settings.
 COPIES = Path("notebooks") / ".copies"
 
 
@@ -61,14 +62,17 @@ def run(args: argparse.Namespace) -> int:
     if not chosen:
         names = ", ".join(notebook.path.stem for notebook in notebooks)
         raise AlignError(f"--from and --to leave no notebook to run on this system; the study has {names}")
-    refuse_unknown(given.keys() - {"system"}, chosen)
+    # Parameters choose the default folder, so a run that resumes gives those of its earlier notebooks too.
+    up_to_last = [notebook for notebook in notebooks if notebook.number <= args.last]
+    refuse_unknown(given.keys() - {"system"}, chosen if args.out else up_to_last)
     plan = [(notebook, _values(notebook, args.profile, given, source)) for notebook in chosen]
 
     is_changed = args.profile != "paper" or any(
         _values(each, "paper", given, source) != _values(each, "paper", {}, source) for each in notebooks
     )
     edits = _edits(chosen, source)
-    out = _out(args, source, is_changed, bool(edits), system)
+    settings = _settings(notebooks, args.profile, given, source, study)
+    out = _out(args, source, is_changed, bool(edits), system, settings)
     if edits:
         print(
             f"The committed results were made with other values of {', '.join(edits)}, and are left alone. "
@@ -77,13 +81,16 @@ def run(args: argparse.Namespace) -> int:
     environment = _environment(args.scheduler)
     if out != source:
         with replacing(out / COPIES) as draft:
-            draft.write_text("alignlib reproduce wrote these notebooks, and may replace them.\n")
+            draft.write_text(settings, "utf-8")
 
     for count, (notebook, values) in enumerate(plan, 1):
         print(f"[{count}/{len(plan)}] {notebook.path.stem}", flush=True)
         start = time.monotonic()
         changed = {k: v for k, v in _seen_from(out, values).items() if v != notebook.defaults[k]}
+        kept = set((out / REPLACED).glob("*"))
         execute(notebook, changed, out, environment)
+        for folder in sorted(set((out / REPLACED).glob("*")) - kept):
+            print(f"      the earlier results that it replaced are kept in {folder}")
         print(f"      done in {time.monotonic() - start:.0f} s", flush=True)
     for name, why in skipped.items():
         print(f"Skipped {name}, which {why}.")
@@ -160,8 +167,21 @@ def _edits(notebooks: list[Notebook], source: Path) -> list[str]:
     ]
 
 
+def _settings(
+    notebooks: list[Notebook], profile: str, given: dict[str, str], source: Path, study: Study
+) -> str:
+    """What tells one run from another: the optics, and every notebook's parameters."""
+    values = {each.path.stem: _seen_from(source, _values(each, profile, given, source)) for each in notebooks}
+    return json.dumps({"system": system_digest(study.system), "parameters": values}, indent=1, default=str)
+
+
 def _out(
-    args: argparse.Namespace, source: Path, is_changed: bool, is_edited: bool, system: str | Path
+    args: argparse.Namespace,
+    source: Path,
+    is_changed: bool,
+    is_edited: bool,
+    system: str | Path,
+    settings: str,
 ) -> Path:
     is_changed = is_changed or is_edited
     if args.out is not None:
@@ -175,7 +195,15 @@ def _out(
         words.append(Path(system).stem)
     if is_edited or dict(args.parameters).keys() - {"system"}:
         words.append("changed")
-    return (_current_study() or Path.cwd().resolve()) / "runs" / "-".join(words)
+    folders = numbered((_current_study() or Path.cwd().resolve()) / "runs" / "-".join(words))
+    return next(folder for folder in folders if _is_free(folder, settings))
+
+
+def _is_free(folder: Path, settings: str) -> bool:
+    """Whether the folder holds no run, or one with these settings."""
+    if (folder / COPIES).is_file():
+        return read_text(folder / COPIES, 1_000_000) == settings
+    return not any(folder.glob("*"))
 
 
 def _environment(scheduler: str | None) -> dict[str, str]:

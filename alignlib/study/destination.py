@@ -1,14 +1,22 @@
-"""Where a running notebook's results go. A changed run never replaces the committed ones."""
+"""Where a running notebook's results go. Only `reproduce` replaces the committed ones, and none is lost."""
 
+import filecmp
+import os
 import re
-from dataclasses import dataclass
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
 
+from alignlib.runtime.files import replacing
 from alignlib.study.notebook import parameter_cell, read_content
-from alignlib.study.provenance import as_stored, changed_parameters
+from alignlib.study.provenance import as_stored, changed_parameters, read_provenance, write_record
 
-CHANGED_RUN = "runs/papermill"
+TRIALS = "runs/papermill"  # for every run in the checkout but that of `reproduce`
+REPLACED = "runs/replaced"
+REPRODUCING = "ALIGNLIB_REPRODUCING"  # the variable that `reproduce` sets in its kernels
 
 
 @dataclass(frozen=True)
@@ -27,34 +35,71 @@ class RunningNotebook:
         values = {name: as_stored(self.variables[name]) for name in names & self.variables.keys()}
         return {"notebook": self.path.stem, "parameters": values}
 
-    def changes(self, root: Path) -> str:
-        """How this run differs from the one behind the results in `root`, in words; "" if it does not."""
-        if self.path and (names := changed_parameters(root, self.path.stem, self.variables)):
-            return f"This run changes {', '.join(names)}"
+    def has_other_parameters(self, root: Path) -> bool:
+        """Whether its parameters were given by papermill, or differ from those behind `root`'s results."""
+        if self.path and changed_parameters(root, self.path.stem, self.variables):
+            return True
         cells = self.variables.get("In", ())  # IPython's list of the cells run so far
-        is_injected = isinstance(cells, list) and any(cell.startswith("# Parameters\n") for cell in cells)
-        return "This run was given parameters" if is_injected and not self.variables.get("out") else ""
+        return isinstance(cells, list) and any(cell.startswith("# Parameters\n") for cell in cells)
+
+    def say(self, text: str) -> None:
+        """Print a remark on folders, unless the output is to be stored or compared with the stored one."""
+        is_under_nbval = self.variables.get("In") == [""]  # it alone runs cells with no history
+        if REPRODUCING not in os.environ and not is_under_nbval:
+            print(text)
 
 
 @dataclass
 class Destination:
-    """`home` is the notebooks' own study. It is only read if `folder` is elsewhere."""
+    """`home` is the notebooks' own study, and `asked` is the folder in which the run wants its results."""
 
     home: Path
-    folder: Path
+    asked: Path
     notebook: RunningNotebook
+    _saved: set[str] = field(default_factory=set)  # the names of this run's results
+    _kept_in: Path | None = None  # the folder for those that it has replaced
 
-    def checked(self) -> Path:
-        """The folder for results. Asked before each is saved, since a parameter can be edited at any time."""
-        if is_checkout(self.folder) and (changes := self.notebook.changes(self.folder)):
-            self.folder = self.folder / CHANGED_RUN
-            print(f"{changes}, so it leaves the committed results alone.")
-            self.announce()
-        return self.folder
+    @property
+    def folder(self) -> Path:
+        """For results. An edit to a notebook cannot always be seen, so any run may be a changed one."""
+        is_protected = is_checkout(self.asked) and REPRODUCING not in os.environ
+        return self.asked / TRIALS if is_protected else self.asked
 
-    def announce(self) -> None:
-        print(f"Results go to {self.folder}")
-        print(f"To build on them in a later notebook, set its parameter out = {self.folder.as_posix()!r}")
+    def holder(self, name: str) -> Path:
+        """The folder from which to read an earlier result."""
+        if not (self.folder / name).exists():
+            return self.home
+        if self.folder == self.asked or name in self._saved or not (self.home / name).exists():
+            return self.folder
+        # With its defaults, a notebook builds on the committed study, and not on some forgotten trial.
+        return self.folder if self.notebook.has_other_parameters(self.asked) else self.home
+
+    def make_room(self, name: str, draft: Path) -> None:
+        """Before `draft` becomes the result `name`, keep a copy of any other that has that name."""
+        folder, earlier = self.folder, self.folder / name
+        if not self._saved and folder != self.home:
+            self.notebook.say(
+                f"Results go to {folder}\n"
+                f"To build on them in a later notebook, set its parameter out = {folder.as_posix()!r}"
+            )
+        self._saved.add(name)
+        if not earlier.is_file() or name.startswith("data/cache/") or filecmp.cmp(earlier, draft, False):
+            return
+        if self._kept_in is None or (self._kept_in / name).exists():
+            stem = self.notebook.path.stem if self.notebook.path else "run"
+            self._kept_in = next(each for each in numbered(folder / REPLACED / stem) if not each.exists())
+            self.notebook.say(f"The earlier results that this run replaces are kept in {self._kept_in}")
+        with replacing(self._kept_in / name) as copy:
+            shutil.copyfile(earlier, copy)
+        if record := read_provenance(folder).get(name):
+            write_record(self._kept_in, name, record)
+
+
+def numbered(folder: Path) -> Iterator[Path]:
+    """The folder, and then its name with -2, -3 and so on."""
+    yield folder
+    for number in count(2):
+        yield folder.with_name(f"{folder.name}-{number}")
 
 
 def is_checkout(root: Path) -> bool:

@@ -18,6 +18,7 @@ from nbformat import NotebookNode
 
 from alignlib.errors import AlignError
 from alignlib.runtime.files import replacing
+from alignlib.study.destination import REPRODUCING
 from alignlib.study.notebook import Notebook, write_notebook
 from alignlib.study.provenance import PROVENANCE, read_provenance
 
@@ -38,6 +39,7 @@ def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environm
     with tempfile.TemporaryDirectory() as scratch, _restored_on_failure(root, Path(scratch)):
         draft = Path(scratch) / "executed.ipynb"
         defaults = {"IPYTHONDIR": scratch, "ALIGNLIB_CACHE": str(root / "data" / "cache" / "chunks")}
+        defaults[REPRODUCING] = "1"
         # The workers fill the cores, and beside them the threads of a BLAS only spin.
         defaults["OPENBLAS_NUM_THREADS"] = os.environ.get("OPENBLAS_NUM_THREADS", "1")
         try:

@@ -41,7 +41,7 @@ class Study:
     @property
     def root(self) -> Path:
         """The folder that results go to."""
-        return self._destination.checked()
+        return self._destination.folder
 
     @property
     def home(self) -> Path | None:
@@ -55,7 +55,7 @@ class Study:
 
     def input(self, name: str, made_by: str) -> Path:
         """The path of an earlier result, refused if it is missing or stale. `made_by` names its notebook."""
-        folder = self._holder(name)
+        folder = self._destination.holder(name)
         record = read_provenance(folder).get(name, {})
         if not (folder / name).is_file():
             raise AlignError(f"{name} is missing: run notebook {made_by} first")
@@ -65,11 +65,11 @@ class Study:
                 f"{name} is stale, made for another system: run the notebooks up to {made_by} {again}"
             )
         for source, edition in record.get("inputs", {}).items():
-            holder = self._holder(source)
+            holder = self._destination.holder(source)
             if (holder / source).is_file() and edition_of(holder, source) != edition:
                 raise AlignError(f"{name} is stale, as {source} has changed: run notebook {made_by} {again}")
-        if self._destination.notebook.path and self.home and folder != self.home:
-            print(f"{name} is read from that folder, where an earlier run left it.")
+        if self.home and folder != self.home:
+            self._destination.notebook.say(f"{name} is read from {folder}, where an earlier run left it.")
         self._inputs.update(record.get("inputs", {}) | {name: edition_of(folder, name)})
         return folder / name
 
@@ -122,10 +122,8 @@ class Study:
             yield draft
             if name.endswith(DATA_SUFFIXES):
                 record["edition"] = new_edition(draft, record, name, [root, self._destination.home])
+            self._destination.make_room(name, draft)
         write_record(root, name, record)
-
-    def _holder(self, name: str) -> Path:
-        return self.root if (self.root / name).exists() else self._destination.home
 
 
 def open_study(
@@ -141,7 +139,7 @@ def open_study(
     read from the study. Only a notebook that can use `several_cameras` gets a system that has them.
 
     `notebook` is the caller's own name, such as "02_kl_modes". Its parameters are then recorded with each
-    result, and a run that changes them is kept away from the committed results.
+    result.
     """
     if root is None:
         root = Path.cwd().parent if Path.cwd().name == "notebooks" else Path.cwd()
@@ -151,10 +149,7 @@ def open_study(
     caller = RunningNotebook(_notebook_file(notebook, root), sys._getframe(1).f_globals)
     # papermill makes a number of a name such as 2026.
     asked = root if out == "" else Path(str(out)).expanduser().resolve()
-    destination = Destination(root, asked, caller)
-    if destination.checked() == asked != root and notebook:
-        destination.announce()
-    return Study(optics, destination)
+    return Study(optics, Destination(root, asked, caller))
 
 
 def shipped(name: str) -> Path:

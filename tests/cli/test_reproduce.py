@@ -196,13 +196,17 @@ def test_plain_papermill_leaves_committed_results_alone(study, executed, is_chec
     assert (files(study) == files(executed)) == is_checkout
 
 
-@pytest.mark.parametrize("way", ["unsaved", "saved", "aimed at the checkout", "after opening the study"])
-def test_an_edited_parameter_leaves_committed_results_alone_and_says_where_it_wrote(study, way):
+@pytest.mark.parametrize(
+    "way", ["unsaved", "saved", "aimed at the checkout", "after opening the study", "code"]
+)
+def test_an_edit_leaves_committed_results_alone_and_says_where_it_wrote(study, way):
     (study / "alignlib/study").mkdir(parents=True)
     content = nbformat.read(study / "notebooks/01_make.ipynb", 4)
     parameters, save = content.cells[1:3]
     if way == "after opening the study":
         save.source = save.source.replace("study.save", "count = 7\nstudy.save")
+    elif way == "code":
+        save.source = save.source.replace("range(count)", "range(7)")
     else:
         parameters.source += "count = 3 + 4\n" + 'out = ".."' * (way == "aimed at the checkout")
     if way == "saved":
@@ -211,14 +215,43 @@ def test_an_edited_parameter_leaves_committed_results_alone_and_says_where_it_wr
     nbclient.execute(content, cwd=study / "notebooks")  # as JupyterLab runs it: with no cell injected
     assert files(study) == before and xr.load_dataset(study / "runs/papermill/data/x.nc").sizes["n"] == 7
     said = "".join(output.text for output in save.outputs)
-    assert "changes count" in said and f"Results go to {study / 'runs/papermill'}" in said
+    assert f"Results go to {study / 'runs/papermill'}" in said
 
 
-def test_an_unedited_notebook_writes_in_place_and_says_nothing_more(study, executed):
+def test_in_the_checkout_nbval_passes_and_only_reproduce_writes_in_place(study, executed):
     (study / "alignlib/study").mkdir(parents=True)
     (study / "data/x.nc").unlink()
-    content = nbclient.execute(nbformat.read(study / "notebooks/01_make.ipynb", 4), cwd=study / "notebooks")
-    assert files(study) == files(executed) and content.cells[2].outputs[0].text.startswith("count")
+    command = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", "notebooks"]
+    subprocess.run(command, check=True, capture_output=True)
+    assert not (study / "data/x.nc").exists()
+    assert main(["reproduce"]) == 0 and files(study) == files(executed)
+
+
+def test_each_changed_run_has_its_own_folder_and_resumes_there(study, plan):
+    write(study, "02_later.ipynb", "a = 1", rules={})
+    for arguments in (
+        "-p count 6 --to 1",
+        "-p count 8 --to 1",
+        "-p count 6 --from 2",
+        "-p count 8.0 --from 2",
+    ):
+        assert main(["reproduce", *arguments.split()]) == 0
+    assert [root.name for _, root, _ in plan] == 2 * ["paper-changed", "paper-changed-2"]
+
+
+def test_a_run_after_an_edit_to_the_system_file_has_its_own_folder(study, plan):
+    for pixel in ("4.54", "5.5"):
+        (study / "mine.toml").write_text(shipped_systems()["two_lens"].read_text().replace("4.54", pixel))
+        assert main(["reproduce", "-p", "system", "mine.toml"]) == 0
+    assert [root.name for _, root, _ in plan] == ["paper-mine", "paper-mine-2"]
+
+
+def test_reproduce_keeps_what_it_replaces_and_says_so_outside_the_notebook(study, executed, capsys):
+    assert main(["reproduce", "--out", ".", "-p", "count", "7"]) == 0
+    kept = study / "runs/replaced/01_make"
+    assert (kept / "data/x.nc").read_bytes() == (executed / "data/x.nc").read_bytes()
+    assert f"kept in {kept}" in capsys.readouterr().out
+    assert printed(study / "notebooks/01_make.ipynb") == ["count\n7 4.54\n"]
 
 
 @pytest.mark.parametrize(("is_checkout", "folder"), [(True, "runs/paper-changed"), (False, ".")])

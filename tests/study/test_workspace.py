@@ -163,3 +163,37 @@ def test_a_result_on_one_side_only_fails_validation(tmp_path):
         open_study(root=tmp_path / folder).save(dataset(1.0), f"data/{folder}.nc")
     missing, left_over = compare_results(tmp_path / "old", tmp_path / "new")
     assert "new.nc: made by the notebooks, but missing" in missing and "old.nc: no notebook" in left_over
+
+
+@pytest.mark.parametrize(
+    ("is_checkout", "out", "folder"),
+    [(True, "", "runs/papermill"), (False, "", "."), (False, "trial", "trial")],
+)
+def test_no_run_is_lost_to_the_next(tmp_path, monkeypatch, capsys, is_checkout, out, folder):
+    monkeypatch.chdir(tmp_path)
+    if is_checkout:
+        (tmp_path / "alignlib/study").mkdir(parents=True)
+    for modes in (6, 8, 8, 10):
+        monkeypatch.setitem(globals(), "modes", modes)
+        open_study(out=out, notebook="02_kl_modes").save(dataset(modes), "data/modes.nc")
+    kept = sorted((tmp_path / folder / "runs/replaced").glob("*"))
+    found = [open_study(out=str(each)).load("data/modes.nc", "02")["x"].item() for each in (*kept, folder)]
+    assert found == [6, 8, 10] and f"kept in {kept[1]}" in capsys.readouterr().out
+    assert read_provenance(kept[0])["data/modes.nc"]["parameters"] == {"modes": 6}
+
+
+def test_in_the_checkout_only_a_changed_notebook_builds_on_a_trial(tmp_path, monkeypatch):
+    def open_03(degree):
+        monkeypatch.setitem(globals(), "degree", degree)
+        return open_study(root=tmp_path, notebook="03_fit_measurement_model")
+
+    open_study(root=tmp_path).save(dataset(1.0), "data/modes.nc")
+    open_03(2).save(dataset(0.0), "data/model.nc")
+    (tmp_path / "alignlib/study").mkdir(parents=True)
+    trial = open_study(root=tmp_path)
+    trial.save(dataset(2.0), "data/modes.nc")
+    trial.save(dataset(3.0), "data/mine.nc")
+    assert trial.load("data/modes.nc", "02")["x"] == 2
+    assert open_03(2).load("data/modes.nc", "02")["x"] == 1
+    assert open_03(2).load("data/mine.nc", "02")["x"] == 3
+    assert open_03(3).load("data/modes.nc", "02")["x"] == 2
