@@ -1,11 +1,13 @@
-"""Readers of files of named arrays (NumPy, MATLAB, HDF5) that hold one image. Nothing is unpickled."""
+"""Readers of NumPy, MATLAB, HDF5 and netCDF files that hold one image. Nothing is unpickled."""
 
+import re
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
@@ -13,6 +15,9 @@ from alignlib.formats.frame_images import check_shape
 from alignlib.sensing.frame import MIN_SIDE
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
+_ACROSS = {"x", "nx", "col", "cols", "column", "columns", "width"}  # words in a dimension's name
+_DOWN = {"y", "ny", "row", "rows", "height"}
+_NETCDF_FILL = 15 * 2.0**119  # what netCDF leaves in a float that was never written
 
 
 def read_npy(path: Path) -> Array:
@@ -70,7 +75,7 @@ def _fields(struct: Mapping[str, Any], within: str = "") -> Iterator[tuple[str, 
 
 
 def read_hdf5(path: Path) -> Array:
-    """Also MATLAB's version 7.3, which stores its arrays transposed, and NetCDF 4, whose x may come first."""
+    """Also MATLAB's version 7.3, which stores its arrays transposed, and netCDF 4."""
     import h5py
 
     shapes: dict[str, tuple[int, ...]] = {}
@@ -86,10 +91,47 @@ def read_hdf5(path: Path) -> Array:
             raise AlignError(f"{path} is a BeamGage file; export the frame from BeamGage as ASCII or TIFF")
         file.visititems(note)
         image = file[_the_image(path, shapes)]
-        names = [Path(each[0].name).name.lower() if len(each) else each.label.lower() for each in image.dims]
-        return (
-            np.asarray(image).T if "MATLAB_class" in image.attrs or names == ["x", "y"] else np.asarray(image)
-        )
+        if "MATLAB_class" in image.attrs:
+            return np.asarray(image).T
+        names = [Path(each[0].name).name if len(each) else each.label for each in image.dims]
+        return _as_declared(np.asarray(image), names, image.attrs)
+
+
+def read_netcdf(path: Path) -> Array:
+    """The classic formats, which are not HDF5."""
+    with open(path, "rb") as file, xr.open_dataset(file, engine="scipy", decode_cf=False) as arrays:
+        shapes = {str(name): each.shape for name, each in arrays.items() if each.dtype.kind in "uif"}
+        image = arrays[_the_image(path, shapes)]
+        return _as_declared(image.values, list(map(str, image.dims)), image.attrs)
+
+
+def _as_declared(stored: Array, dimensions: Sequence[str], attributes: Mapping[str, Any]) -> Array:
+    """With y first, and unpacked and masked by netCDF's conventions.
+
+    xarray's decoding would ignore the valid range, and make floats of whole counts, which hides saturation.
+    """
+
+    def numbers(name: str, *default: float) -> Array:
+        return np.ravel(attributes.get(name, default)).astype(float)
+
+    is_undefined = np.isin(stored, [*numbers("_FillValue", _NETCDF_FILL), *numbers("missing_value")])
+    lowest, highest = numbers("valid_range", *numbers("valid_min", -np.inf), *numbers("valid_max", np.inf))
+    counts = stored
+    if attributes.get("_Unsigned") in ("true", b"true") and stored.dtype.kind == "i":
+        counts = stored.astype(f"u{stored.itemsize}")
+        highest += 256**stored.itemsize if highest < 0 else 0  # it too is stored as signed
+    is_undefined |= (counts < lowest) | (counts > highest)
+    (scale,), (offset,) = numbers("scale_factor", 1), numbers("add_offset", 0)
+    if (scale, offset) != (1, 0):
+        counts = counts * scale + offset
+    if is_undefined.any():
+        counts = np.ma.array(np.where(is_undefined, 0, counts), mask=is_undefined)
+    first, second, *_ = (
+        set(re.findall("[a-z]+", name.lower()))
+        for name, side in zip(dimensions, stored.shape, strict=True)
+        if side > 1
+    )
+    return counts.squeeze().swapaxes(0, 1) if first & _ACROSS or second & _DOWN else counts
 
 
 def _images_among(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Reading a camera's frame from a file, with the counts unchanged."""
+"""Reading a camera's frame from a file."""
 
 import gzip
 import re
@@ -12,16 +12,15 @@ from PIL import Image
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError, enough_memory
-from alignlib.formats.frame_arrays import read_hdf5, read_matlab, read_npy, read_npz
+from alignlib.formats.frame_arrays import read_hdf5, read_matlab, read_netcdf, read_npy, read_npz
 from alignlib.formats.frame_header import read_header
-from alignlib.formats.frame_images import read_fits, read_pgm, read_picture, read_tiff
+from alignlib.formats.frame_images import read_fits, read_pgm, read_picture, read_tiff, refuse_false_color
 from alignlib.formats.frame_text import read_text_frame
 from alignlib.runtime.files import PathLike, as_path, read_bytes
-from alignlib.sensing.false_color import is_false_color
 from alignlib.sensing.frame import MAX_PIXELS, brightest_channel, unwrapped
 
 MAX_FILE_BYTES = 2**29
-_FORMATS = "TIFF, PNG, PGM, BMP, FITS, NPY, MAT, HDF5 or delimited text"
+_FORMATS = "TIFF, PNG, PGM, BMP, FITS, NPY, MAT, HDF5, netCDF or delimited text"
 _JPEG, _GZIP = b"\xff\xd8", b"\x1f\x8b"
 # By how the file begins.
 _READERS: dict[bytes, Callable[[Path], Array]] = {
@@ -32,6 +31,7 @@ _READERS: dict[bytes, Callable[[Path], Array]] = {
     rb"\x93NUMPY": read_npy,
     rb"PK\x03\x04.{26}[^\0]{1,200}?\.npy": read_npz,
     rb"(.{512})?\x89HDF": read_hdf5,
+    rb"CDF[\x01\x02]": read_netcdf,
     rb"MATLAB 5": read_matlab,
 }
 # What we know and do not read: how it begins, its suffixes, and the way out.
@@ -43,6 +43,7 @@ _UNREAD = {
     "a PCO B16 file": (rb"PCO-", ".b16", "save it from Camware as 16-bit TIFF"),
     "a Hamamatsu file": (rb"DCIMG", ".dcimg .his", "export one frame from HCImage as TIFF"),
     "an XISF file": (rb"XISF0100", ".xisf", "save it from PixInsight or N.I.N.A. as FITS"),
+    "a CDF-5 file": (rb"CDF\x05", "", "convert it to netCDF 4 with nccopy -k nc4"),
     "a DICOM file": (rb".{128}DICM", ".dcm", "open it in ImageJ and save it as TIFF"),
     "a video": (rb"RIFF....AVI |....ftyp(?!hei|avif|crx)", ".avi .mp4 .mov", "save one frame as PNG"),
     "a picture for display": (
@@ -62,7 +63,8 @@ def read_frame(path: PathLike) -> Array:
     """The counts, [row, column], in an image, a file of arrays or delimited text, which may be gzipped.
 
     The content decides the format, not the name. Of a color image, the brightest channel is returned.
-    Pixels that are undefined, or outside a FITS file's data section, are masked.
+    Pixels that are undefined, or outside a FITS file's data section, are masked. A picture that declares
+    a tone curve, such as sRGB, gives linear counts of 16 bits.
     """
     path = as_path(path)
     try:
@@ -90,15 +92,22 @@ def _grey(path: Path, counts: Array) -> Array:
     if counts.dtype.kind not in "uif":
         raise AlignError(f"{path} holds {counts.dtype} values, not counts; save it as a grey image")
     counts = counts.squeeze().astype(counts.dtype.newbyteorder("="), order="C")
-    if counts.ndim == 3 and is_false_color(counts):
-        raise AlignError(
-            f"{path} is painted with a color map, such as jet or rainbow, and has lost its counts; "
-            "save the raw frame, or choose a grey palette"
-        )
+    refuse_false_color(path, counts)
     counts = unwrapped(counts)
     if counts.dtype.kind == "f" and 0 < (is_undefined := ~np.isfinite(counts)).mean() < 0.5:
         counts = np.ma.masked_where(is_undefined, counts)
-    return brightest_channel(counts) if counts.ndim == 3 else counts
+    return _brightest(counts) if counts.ndim == 3 else counts
+
+
+def _brightest(channels: Array) -> Array:
+    """Of all the channels. A pixel that is masked in any of them stays so."""
+    values = np.ma.filled(channels, 0)
+    counts = brightest_channel(values)
+    if values.shape[2] != 3:  # `brightest_channel` took the last for alpha, but the readers drop true alpha
+        counts = brightest_channel(np.dstack([counts, counts, values[..., -1]]))
+    if np.ma.is_masked(channels):
+        return np.ma.masked_where(np.ma.getmaskarray(channels).any(axis=2), counts)
+    return counts
 
 
 def _start_of(path: Path) -> bytes:

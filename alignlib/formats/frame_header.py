@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import tifffile
-from PIL import Image
 
 from alignlib.errors import AlignError
 from alignlib.optics.system import Camera
@@ -43,8 +42,6 @@ def read_header(path: Path) -> FrameHeader:
                 return of_fits({**units[0].header, **image.header})
         if start.startswith((b"II", b"MM")):
             return _of_tiff(path)
-        if start.startswith(b"\x89PNG"):
-            return _of_png(path)
     return FrameHeader()
 
 
@@ -56,6 +53,9 @@ def of_fits(cards: Any) -> FrameHeader:
         return None
 
     across, down = number("XBINNING", "CCDXBIN", "HBIN"), number("YBINNING", "CCDYBIN", "VBIN")
+    summed = re.fullmatch(r"([1-9]\d*)[ x,]+([1-9]\d*)", str(cards.get("CCDSUM", "")).strip())
+    if summed and not across:
+        across, down = map(float, summed.groups())
     corners = re.fullmatch(r"\[(\d+):(\d+),(\d+):(\d+)\]", str(cards.get("DATASEC", "")).replace(" ", ""))
     section = None
     if corners:
@@ -83,20 +83,10 @@ def _of_tiff(path: Path) -> FrameHeader:
     )
 
 
-def _of_png(path: Path) -> FrameHeader:
-    with Image.open(path, formats=["PNG"]) as image:
-        is_encoded = "srgb" in image.info or abs(image.info.get("gamma", 1) - 1) > 0.05
-    caution = (
-        "is tagged with a gamma, as sRGB is. If its counts are not in proportion to the light, a spot seems "
-        "too wide; turn the camera's gamma off"
-    )
-    return FrameHeader(caution=caution * is_encoded)
-
-
 def camera_of(camera: Camera, headers: Sequence[FrameHeader], shape: tuple[int, ...]) -> tuple[Camera, str]:
     """The camera that took frames with these `headers` and of this `shape`, and a sentence on any change.
 
-    Binning that the system file leaves out is honored. Any other disagreement is named.
+    Binning that the system file leaves out is honored. Any other disagreement is refused.
     """
     for what, field in (("binning", "binning"), ("size of a pixel", "pixel_um")):
         stated = {
@@ -107,21 +97,28 @@ def camera_of(camera: Camera, headers: Sequence[FrameHeader], shape: tuple[int, 
             raise AlignError(f"the frames' headers disagree on the {what}: {listed}; use frames of one kind")
     across, down = next((each.binning for each in headers if each.binning), (1, 1))
     if across != down:
-        return camera, f"The frames are binned {across} x {down}, but the model takes pixels to be square."
+        raise AlignError(
+            f"the frames are binned {across} x {down}, but the model's pixels are square; bin both ways alike"
+        )
     pixel_um = next((each.pixel_um for each in headers if each.pixel_um), None)
     is_binned_whole = across > 1 and shape == tuple(side // across for side in camera.shape)
 
     def matches(size_um: float) -> bool:
         return pixel_um is not None and abs(pixel_um / size_um - 1) < _SAME
 
-    if is_binned_whole or (across > 1 and shape != camera.shape and matches(across * camera.pixel_um)):
-        words = f"The frames are binned {across} x {across}, which was allowed for."
-        return _binned(camera, across), words
-    if pixel_um and not (matches(camera.pixel_um) or matches(camera.pixel_um / across)):
-        return camera, (
-            f"The frames' headers give pixels of {pixel_um:g} µm, with a binning of {across}, but the system "
-            f"file's {camera.pixel_um:g} µm was used: check camera.pixel_um."
+    is_binned = is_binned_whole or (
+        across > 1 and shape != camera.shape and matches(across * camera.pixel_um)
+    )
+    used_um = camera.pixel_um * (across if is_binned else 1)
+    # XPIXSZ is meant to include the binning, but some programs leave that out.
+    if pixel_um and not (matches(used_um) or matches(used_um / across)):
+        raise AlignError(
+            f"the frames' headers give pixels of {pixel_um:g} µm at a binning of {across}, but the system "
+            f"file makes them {used_um:g} µm; correct camera.pixel_um, or if the headers are wrong, give "
+            "`estimate` the arrays from `read_frame`"
         )
+    if is_binned:
+        return _binned(camera, across), f"The frames are binned {across} x {across}, which was allowed for."
     if across > 1 and shape != camera.shape and not matches(camera.pixel_um / across):
         return (
             camera,

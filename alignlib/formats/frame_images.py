@@ -1,17 +1,21 @@
-"""Readers of image files. Each gives [row, column] or [row, column, channel], with the counts unchanged."""
+"""Readers of image files. Each gives [row, column] or [row, column, channel], with no channel for alpha."""
 
 import math
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 from PIL import Image
+from PIL.ExifTags import IFD, Base
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.formats.frame_header import of_fits
+from alignlib.formats.tone_curve import declared_curves, linear_counts
+from alignlib.sensing.false_color import is_false_color
 from alignlib.sensing.frame import MAX_PIXELS, MIN_SIDE
 
 # Pillow keeps the high bytes of 16-bit color. Decoding again in the other byte order gives the low ones.
@@ -43,6 +47,23 @@ def check_shape(path: Path, shape: tuple[int, ...]) -> None:
         )
 
 
+def refuse_false_color(path: Path, counts: Array) -> None:
+    if counts.ndim == 3 and is_false_color(counts):
+        raise AlignError(
+            f"{path} is painted with a color map, such as jet or rainbow, and has lost its counts; "
+            "save the raw frame, or choose a grey palette"
+        )
+
+
+def _light(path: Path, counts: Array, tags: Mapping[Any, Any], bits: int) -> Array:
+    """The counts, with any tone curve that the `tags` declare undone."""
+    curves = declared_curves(path, tags)
+    if not curves:
+        return counts
+    refuse_false_color(path, counts)  # which shows only in the stored colors
+    return linear_counts(path, counts, curves, bits)
+
+
 def read_tiff(path: Path) -> Array:
     with tifffile.TiffFile(path) as tiff:
         if not tiff.series:
@@ -56,19 +77,30 @@ def read_tiff(path: Path) -> Array:
         if max(np.add(page.dataoffsets, page.databytecounts)) > tiff.filehandle.size:
             raise ValueError("its pixels end early")
         try:
-            return _black_is_zero(np.moveaxis(series.asarray(), 0, -1) if planar else series.asarray(), page)
+            counts = _black_is_zero(
+                np.moveaxis(series.asarray(), 0, -1) if planar else series.asarray(), page
+            )
         except (ValueError, ImportError, NotImplementedError) as error:
             if "imagecodecs" not in str(error):
                 raise
-        # Without that large package tifffile lacks LZW. Pillow has it, but keeps 8 bits of a color.
-        if page.bitspersample > (32 if page.samplesperpixel == 1 else 8):
-            raise AlignError(
-                f"{path} needs another decoder: pip install imagecodecs, or save it uncompressed"
-            )
-        with Image.open(path, formats=["TIFF"]) as image:
-            undo = _TO_STORED.get(int(page.tags.valueof("Orientation", 1)))
-            counts = np.asarray(image if undo is None else image.transpose(undo))
-            return counts if image.mode == "L" else _black_is_zero(counts, page)  # Pillow inverts only 8 bits
+            counts = _tiff_by_pillow(path, page)
+        if page.extrasamples and page.extrasamples[-1] != tifffile.EXTRASAMPLE.UNSPECIFIED:
+            counts = counts[..., :-1]
+        if page.photometric == tifffile.PHOTOMETRIC.PALETTE:  # a profile is of the colors, not the indices
+            return counts
+        return _light(
+            path, counts, {"icc_profile": page.tags.valueof("InterColorProfile")}, page.bitspersample
+        )
+
+
+def _tiff_by_pillow(path: Path, page: Any) -> Array:
+    """Without imagecodecs, tifffile lacks LZW. Pillow has it, but keeps 8 bits of a color."""
+    if page.bitspersample > (32 if page.samplesperpixel == 1 else 8):
+        raise AlignError(f"{path} needs another decoder: pip install imagecodecs, or save it uncompressed")
+    with Image.open(path, formats=["TIFF"]) as image:
+        undo = _TO_STORED.get(int(page.tags.valueof("Orientation", 1)))
+        counts = np.asarray(image if undo is None else image.transpose(undo))
+        return counts if image.mode == "L" else _black_is_zero(counts, page)  # Pillow inverts only 8 bits
 
 
 def _black_is_zero(counts: Array, page: Any) -> Array:
@@ -86,14 +118,18 @@ def read_picture(path: Path) -> Array:
         layout, counts = image.tile[0].args, np.asarray(image)
         if image.mode == "P":
             colors = np.asarray(image.convert("RGB"))
-            # A false-color palette only paints the counts, which are the indices.
-            return colors if (colors == colors[..., :1]).all() else counts
-    if not isinstance(layout, str) or layout not in _LOW_BYTES:
-        return counts
-    with Image.open(path, formats=["PNG"]) as image:
-        other_order, channels = _LOW_BYTES[layout]
-        image.tile = [image.tile[0]._replace(args=other_order)]
-        return np.asarray(counts.astype(np.uint16) << 8 | np.asarray(image)[..., channels])
+            if (colors != colors[..., :1]).any():
+                return counts  # a false-color palette only paints the counts, which are the indices
+            counts = colors
+        tags, has_alpha = dict(image.info), image.mode in ("LA", "RGBA")
+        if image.format == "JPEG" and image.getexif().get_ifd(IFD.Exif).get(Base.ColorSpace) == 1:
+            tags["srgb"] = True
+    if isinstance(layout, str) and layout in _LOW_BYTES:
+        with Image.open(path, formats=["PNG"]) as image:
+            other_order, channels = _LOW_BYTES[layout]
+            image.tile = [image.tile[0]._replace(args=other_order)]
+            counts = counts.astype(np.uint16) << 8 | np.asarray(image)[..., channels]
+    return _light(path, counts[..., :-1] if has_alpha else counts, tags, 8 * counts.itemsize)
 
 
 def read_pgm(path: Path) -> Array:

@@ -170,5 +170,6 @@ def test_real_frames():
         spot = spots[row["file"]] = fit_spot(read_frame(SAMPLES / row["file"]))
         assert np.hypot(spot.x - float(row["x"]), spot.y - float(row["y"])) <= float(row["tolerance_px"])
         assert spot.saturated == ("saturate" in row["what is in it"])
-    whole, crop = spots["k-200mm.png"], spots["k-200mm-crop.png"]
+    # The program that cropped it tagged its linear counts as sRGB, so they are read here as stored.
+    whole, crop = spots["k-200mm.png"], fit_spot(np.asarray(Image.open(SAMPLES / "k-200mm-crop.png")))
     assert np.hypot(crop.x + 283 - whole.x, crop.y + 149 - whole.y) < 0.5

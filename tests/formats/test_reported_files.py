@@ -1,6 +1,7 @@
 """Tables as people type them, and frames whose headers matter."""
 
 import shutil
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,12 @@ import scipy.io
 import tifffile
 import xarray as xr
 from astropy.io import fits
-from PIL import Image, PngImagePlugin
+from PIL import Image, ImageCms, PngImagePlugin
 
 import alignlib
 from alignlib.errors import AlignError
+from alignlib.formats.frame_header import camera_of, of_fits
+from alignlib.optics.system import Camera
 
 TABLES = Path(__file__).with_name("reported_tables")
 AMBIGUOUS = ["thousands_de.csv", "thousands_tab.csv"]
@@ -96,11 +99,119 @@ def test_a_thermal_cameras_background_is_no_spot(tmp_path):
         alignlib.fit_spot(alignlib.read_frame(tmp_path / "warm.csv"))
 
 
-def test_a_png_with_a_gamma_draws_a_warning(tmp_path):
-    (tags := PngImagePlugin.PngInfo()).add(b"sRGB", b"\0")
-    Image.fromarray(SPOT).save(tmp_path / "a.png", pnginfo=tags)
-    with pytest.warns(UserWarning, match="gamma"):
-        alignlib.read_frame(tmp_path / "a.png")
+@pytest.mark.parametrize("count", [2, 4])
+def test_the_last_channel_is_light_unless_it_is_alpha(tmp_path, count):
+    channels = np.array([SPOT[::-1] // 9] * (count - 1) + [SPOT])
+    tifffile.imwrite(tmp_path / "composite.tif", channels, imagej=True)
+    np.save(tmp_path / "a.npy", np.dstack(channels))
+    with_alpha = np.dstack([SPOT // 2] * (count - 1) + [SPOT[::-1]])
+    colors = "rgb" if count == 4 else "minisblack"
+    tifffile.imwrite(tmp_path / "alpha.tif", with_alpha, photometric=colors, extrasamples=["unassalpha"])
+    Image.fromarray((with_alpha // 100).astype("u1")).save(tmp_path / "alpha.png")
+    assert [path.name for path in tmp_path.iterdir() if not is_the_spot(path)] == []
+
+
+def chunk(name, data):
+    tags = PngImagePlugin.PngInfo()
+    tags.add(name, data)
+    return {"pnginfo": tags}
+
+
+def grey_profile(tag, name=b"kTRC"):
+    return {"icc_profile": bytes(128) + struct.pack(">I4sII", 1, name, 144, len(tag)) + tag}
+
+
+def curve(*entries):
+    return grey_profile(struct.pack(f">4sII{len(entries)}H", b"curv", 0, len(entries), *entries))
+
+
+def srgb_exif():
+    exif = Image.Exif()
+    exif.get_ifd(0x8769)[0xA001] = 1
+    return {"exif": exif, "quality": 100}
+
+
+LIGHT = SPOT / 24_000
+AS_SRGB = 1.055 * LIGHT ** (1 / 2.4) - 0.055
+SRGB_PROFILE = {"icc_profile": ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()}
+ENCODED = {
+    "chunk.png": (AS_SRGB, chunk(b"sRGB", b"\0")),
+    "gamma.png": (LIGHT**0.5, chunk(b"gAMA", struct.pack(">I", 50_000))),
+    "profile.png": (np.dstack([AS_SRGB] * 3), SRGB_PROFILE),
+    "profile.tif": (np.dstack([AS_SRGB] * 3), SRGB_PROFILE),
+    "exif.jpg": (AS_SRGB, srgb_exif()),
+    "power.tif": (LIGHT**0.5, curve(512)),
+    "table.png": (LIGHT**0.5, curve(*(level**2 for level in range(256)))),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*JPEG")
+@pytest.mark.parametrize("name", ENCODED)
+def test_a_declared_tone_curve_is_undone(tmp_path, name):
+    levels, options = ENCODED[name]
+    Image.fromarray(np.rint(255 * levels).astype("u1")).save(tmp_path / name, **options)
+    assert np.allclose(alignlib.read_frame(tmp_path / name) / 65535, LIGHT, atol=0.015)
+    assert is_the_spot(tmp_path / name)
+
+
+def test_a_curve_keeps_sixteen_bits_and_saturation(tmp_path):
+    path = tmp_path / "a.png"
+    Image.fromarray(np.rint(65535 * AS_SRGB).astype("u2")).save(path, **chunk(b"sRGB", b"\0"))
+    assert np.allclose(alignlib.read_frame(path), 65535 * LIGHT, atol=2)
+    Image.fromarray((280 * AS_SRGB).clip(0, 255).astype("u1")).save(path, **chunk(b"sRGB", b"\0"))
+    assert alignlib.fit_spot(alignlib.read_frame(path)).saturated
+
+
+def test_a_linear_profile_changes_nothing_and_one_with_no_curve_is_refused(tmp_path):
+    Image.fromarray(SPOT).save(tmp_path / "a.tif", **curve())
+    assert np.array_equal(alignlib.read_frame(tmp_path / "a.tif"), SPOT)
+    Image.fromarray(SPOT).save(tmp_path / "a.tif", **grey_profile(b"mft2", b"A2B0"))
+    with pytest.raises(AlignError, match="no tone curve"):
+        alignlib.read_frame(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+@pytest.mark.parametrize("dims", [("time", "x", "y"), ("t", "X_um", "Y_um"), ("n", "column", "row")])
+def test_netcdf_is_turned_by_its_dimensions(tmp_path, engine, dims):
+    xr.DataArray(SPOT.T[None].astype("i4"), dims=dims).to_netcdf(tmp_path / "a.nc", engine=engine)
+    assert np.array_equal(alignlib.read_frame(tmp_path / "a.nc"), SPOT)
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+@pytest.mark.parametrize(
+    ("attributes", "scale"),
+    [
+        ({"_FillValue": 32767}, 1),
+        ({"missing_value": 32767, "scale_factor": -0.5}, -0.5),
+        ({"valid_range": [0, 30000]}, 1),
+        ({"_FillValue": 32767, "_Unsigned": "true"}, 1),
+    ],
+)
+def test_netcdf_is_unpacked_and_its_undefined_pixels_are_masked(tmp_path, engine, attributes, scale):
+    is_undefined = (abs(X - 120) < 9) & (abs(Y - 90) < 9)
+    stored = np.where(is_undefined, 32767, SPOT).astype("i2")
+    xr.DataArray(stored, dims=("y", "x"), attrs=attributes).to_netcdf(tmp_path / "a.nc", engine=engine)
+    frame = alignlib.read_frame(tmp_path / "a.nc")
+    assert np.array_equal(np.ma.getmaskarray(frame), is_undefined) and (frame == scale * SPOT).all()
+
+
+@pytest.mark.parametrize("cards", [{"CCDSUM": "2 2"}, {"CCDSUM": "2 2", "XPIXSZ": 4.54}])
+def test_ccdsum_gives_the_binning(cards):
+    camera, _ = camera_of(Camera(0, 4.54, (200, 300)), [of_fits(cards)], (100, 150))
+    assert (camera.pixel_um, camera.shape) == (9.08, (100, 150))
+
+
+@pytest.mark.parametrize(
+    ("cards", "shape", "message"),
+    [
+        ({"XBINNING": 2, "XPIXSZ": 7.52}, (100, 150), "7.52 µm.*9.08 µm"),
+        ({"XPIXSZ": 3.76}, (200, 300), "3.76 µm.*4.54 µm"),
+        ({"CCDSUM": "1 2"}, (100, 300), "binned 1 x 2"),
+    ],
+)
+def test_pixels_unlike_the_system_files_are_refused(cards, shape, message):
+    with pytest.raises(AlignError, match=message):
+        camera_of(Camera(0, 4.54, (200, 300)), [of_fits(cards)], shape)
 
 
 @pytest.fixture(scope="module")
