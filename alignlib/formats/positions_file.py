@@ -24,6 +24,7 @@ from alignlib.formats.table_text import (
     key_of,
     may_be_thousands,
     plain,
+    power_unit,
     read_numbers,
     unit_size,
 )
@@ -37,6 +38,8 @@ _METER = (
     r"(optical|coupled|fiber|fibre)?(meter|metre|power|reading|signal){1,3}s?"
     r"(in)?([fpnμumk]?(w|watts?|v|volts?|a)|db[mw]?|counts?|au|%)?"
 )
+# The header of a column that gives each row's unit.
+_UNITS = rf"({_METER})?(units?|uom|unit[éà]s?|unidad(es)?|einheit(en)?)((of)?{_METER})?\d?"
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 _TINY = 0.02  # half ranges. Nobody's readings span so little, unless their marks are for thousands
 
@@ -52,6 +55,12 @@ def read_positions(path: PathLike, system: System) -> tuple[list[Any], Array]:
     table, units = _with_units(path, table, columns, system)
     if not (rows := _data_rows(path, table, columns, system)):
         raise AlignError(f"{path} has a header but no rows; add a row for each frame")
+    places = [
+        place
+        for place, cell in enumerate(table.header)
+        if _is_of_units(cell) and place not in columns.values() and any(row[place] for _, row in rows)
+    ]
+    rows = [(line, _with_own_units(path, line, row, places, columns, system)) for line, row in rows]
 
     cells, sizes = [], []
     for line, row in rows:
@@ -60,6 +69,8 @@ def read_positions(path: PathLike, system: System) -> tuple[list[Any], Array]:
             cells.append((line, axis, text))
             sizes.append(size)
     meter = [(line, "the meter", row[columns["meter"]]) for line, row in rows if system.has_meter]
+    if system.has_meter:
+        meter, power_units = _without_power_units(path, meter, table.header[columns["meter"]])
     powers = {line: worded for line, _, text in meter if (worded := worded_reading(text)) is not None}
     meter = [cell for cell in meter if cell[0] not in powers]
     # All at once, since one decimal mark must hold for the whole table.
@@ -78,7 +89,10 @@ def read_positions(path: PathLike, system: System) -> tuple[list[Any], Array]:
                     f"{path}, line {line}: {file.name} is on line {earlier} too; give each frame once"
                 )
             lines[file.resolve()] = line
-        power = [as_power(powers[line], table.header[columns["meter"]])] if system.has_meter else []
+        power = []
+        if system.has_meter:
+            unit, factor = power_units[line]
+            power.append(factor * as_power(powers[line], unit))
         frames.append(system.by_camera([*files, *power]))
     return frames, readings
 
@@ -130,7 +144,13 @@ def _columns(path: Path, table: Table, system: System) -> dict[str, int]:
             raise AlignError(f"{path}: there are two columns for {found or 'the files'}; remove one")
         if found is not None:
             columns[found] = index
-        elif key_of(cell) and key_of(cell) not in _REMARKS:
+        elif key_of(cell) and key_of(cell) not in _REMARKS and not _is_of_units(cell):
+            below = [key_of(row[index]) for _, row in table.rows[1:]]  # the first row may be one of units
+            if system.has_meter and {"nw", "uw", "μw", "mw", "dbm"}.intersection(below):
+                raise AlignError(
+                    f"{path}: the column {cell[:60]!r} holds units; head it `unit` if they are those of the "
+                    "meter's readings, or else remove it"
+                )
             close = difflib.get_close_matches(cell, known, n=1, cutoff=0.75)
             if close and (close[0] in system.axes or close[0] not in map(key_of, table.header)):
                 raise AlignError(f"{path}: the column {cell[:60]!r} is unknown; did you mean {close[0]}?")
@@ -147,6 +167,10 @@ def _columns(path: Path, table: Table, system: System) -> dict[str, int]:
 def _is_meter(cell: str) -> bool:
     """Whether a header's cell names the meter. Any unit may follow in brackets, or after a slash."""
     return bool(re.fullmatch(_METER, key_of(re.split(r"[(\[/]", cell)[0])))
+
+
+def _is_of_units(cell: str) -> bool:
+    return bool(re.fullmatch(_UNITS, key_of(cell)))
 
 
 def _axis(cell: str, system: System) -> tuple[str | None, str]:
@@ -169,6 +193,8 @@ def _with_units(
     """The table without any row of units, and each axis's unit in mm or degrees, if one is given."""
     line, below = table.rows[0] if table.rows else (0, [])
     is_of_units = bool(below) and any(_size(axis, below[columns[axis]]) for axis in system.axes)
+    if below and system.has_meter and power_unit(below[columns["meter"]]):
+        is_of_units = not any(re.match(NUMBER, plain(below[columns[axis]])) for axis in system.axes)
     units: dict[str, float | None] = {}
     for axis in system.axes:
         cell = table.header[columns[axis]]
@@ -193,6 +219,64 @@ def _with_units(
     return replace(table, rows=table.rows[is_of_units:]), units
 
 
+def _with_own_units(
+    path: Path, line: int, row: list[str], places: list[int], columns: dict[str, int], system: System
+) -> list[str]:
+    """The row, with what the columns of units at `places` say written after the numbers.
+
+    A lone such column serves every reading of its kind. Of several, each serves the column on its left.
+    """
+    row = list(row)
+    for place in places:
+        unit = row[place]
+        served = [columns[axis] for axis in system.axes if _size(axis, unit)]
+        if system.has_meter and power_unit(unit):
+            served.append(columns["meter"])
+        if len(places) > 1:
+            served = [column for column in served if column == place - 1]
+        is_needless = not unit and system.has_meter and worded_reading(row[columns["meter"]]) is not None
+        if not served and not is_needless:
+            raise AlignError(
+                f"{path}, line {line}: the unit {unit[:40]!r} fits no reading; give one such as mW, dBm, "
+                "um or deg in every row, or remove that column and put the units in the header"
+            )
+        for column in served:
+            if re.fullmatch(NUMBER, plain(row[column])):
+                row[column] += f" {unit}"
+    return row
+
+
+def _without_power_units(
+    path: Path, cells: list[tuple[int, str, str]], header: str
+) -> tuple[list[tuple[int, str, str]], dict[int, tuple[str, float]]]:
+    """The meter's cells as bare numbers, and each line's unit with its factor to that of the first.
+
+    A cell's own unit counts before the header's, as when a meter changes its range.
+    """
+    words = re.findall(r"[^\W_]+", re.sub("(?i)meter|metre|power|reading|signal", " ", plain(header)))
+    of_column = max(filter(power_unit, words), key=len, default="")
+    bare, factors, first = [], {}, None
+    for line, name, cell in cells:
+        text, own = plain(cell), ""
+        number = re.match(NUMBER, text)
+        if number and power_unit(text[number.end() :]):
+            cell, own = number[0], text[number.end() :]
+        bare.append((line, name, cell))
+        if not re.fullmatch(NUMBER, plain(cell)):  # a word such as OL, or a fault that is named later
+            factors[line] = header, 1.0
+            continue
+        kind, size = power_unit(own or of_column) or ("", 1.0)
+        first = first or (kind, size)
+        first_kind, first_size = first
+        if kind != first_kind:
+            raise AlignError(
+                f"{path}, line {line}: the meter's unit cannot be converted to that of the rows above; give "
+                "every row a unit of one kind, such as uW, mW or dBm"
+            )
+        factors[line] = own or header, size / first_size
+    return bare, factors
+
+
 def _without_unit(path: Path, line: int, axis: str, cell: str, of_column: float | None) -> tuple[str, float]:
     """A cell's number as text, and its unit in mm or degrees, which the cell may give itself."""
     number = re.match(NUMBER, text := plain(cell))
@@ -213,7 +297,8 @@ def _data_rows(path: Path, table: Table, columns: dict[str, int], system: System
         )
         # A note may begin with #, and so does a spreadsheet's #N/A.
         is_own = all(readings) and (key_of(table.header[0]) in _REMARKS or worded_reading(row[0]) is not None)
-        if row[0].startswith("#") and not is_own:
+        is_error = re.fullmatch(r"#([A-Z/0]+[!?]|N/A)", row[0]) and any(readings)  # to be refused by name
+        if row[0].startswith("#") and not is_own and not is_error:
             if all(readings):
                 warnings.warn(f"{path}, line {line}, begins with # and is left out", stacklevel=3)
         elif any(readings) or names_file:

@@ -29,6 +29,12 @@ MILLIMETERS |= dict.fromkeys(["in", '"', "′′"], 25.4)
 DEGREES = {"deg": 1, "o": 1, "mdeg": 1e-3} | dict.fromkeys(["arcmin", "'", "′"], 1 / 60)
 DEGREES |= dict.fromkeys(["arcsec", '"', "''", "′′"], 1 / 3600)
 DEGREES |= {unit: math.degrees(size) for unit, size in {"rad": 1, "mrad": 1e-3, "urad": 1e-6}.items()}
+_FACTORS = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3}
+# A meter's units: the kind and the size of each. That of a unit in decibels is the size of its zero.
+_POWERS = {prefix + kind: (kind, factor) for kind in "wva" for prefix, factor in _FACTORS.items()}
+_POWERS |= {"dbm": ("w", 1e-3), "dbw": ("w", 1.0)} | {
+    kind: (kind, 1.0) for kind in ("db", "count", "au", "%")
+}
 
 
 @dataclass(frozen=True)
@@ -83,6 +89,16 @@ def unit_size(text: str, units: dict[str, float]) -> float | None:
         each for whole in (word, word.removeprefix("in")) for each in (whole, whole.removesuffix("s"))
     )
     return next((units[each] for each in spellings if each in units), None)
+
+
+def power_unit(text: str) -> tuple[str, float] | None:
+    """The kind and size of a meter's unit, however it is spelt; None for any other text."""
+    word = key_of(text)
+    for pattern, short in (
+        _PREFIXES | {"pico": "p", "watts?": "w", "volts?": "v", "counts": "count"}
+    ).items():
+        word = re.sub(pattern, short, word)
+    return _POWERS.get(word)
 
 
 def plain(text: str) -> str:

@@ -120,6 +120,64 @@ def test_meter_readings_that_are_not_plain_powers(read_meter):
     np.testing.assert_allclose(read_meter("Power (dBm)", ["-10", "0"])[0], [0.1, 1])
 
 
+@pytest.mark.parametrize(
+    ("header", "cells", "powers"),
+    [
+        ("power,unit", ["395,uW", "1.02,mW", "-10,dBm", "OL,", "2e-4,Watts"], [395, 1020, 100, np.inf, 200]),
+        ("Power units,Power", ["dBm,-10", "µW,50"], [0.1, 0.05]),
+        ("power", ["395 µW", "1.02mW", "0 dBm"], [395, 1020, 1000]),
+        ("power (uW)", ["395", "1.02 mW"], [395, 1020]),
+        ("PowerdBm", ["-10", "0.5 mW"], [0.1, 0.5]),
+        ("Power dBm (A)", ["-10", "0.5 mW"], [0.1, 0.5]),
+        ("signal,unit", ["900,mV", "1.2,V"], [900, 1200]),
+    ],
+)
+def test_powers_are_converted_to_the_first_rows_unit(read_meter, header, cells, powers):
+    np.testing.assert_allclose(read_meter(header, cells)[0], powers)
+
+
+@pytest.mark.parametrize("cells", [["1 mW", "1 V"], ["1 mW", "900"], ["900", "1 mW"]])
+def test_powers_that_cannot_be_compared_are_refused(read_meter, cells):
+    with pytest.raises(AlignError, match="line 3: the meter's unit cannot be converted"):
+        read_meter("power", cells)
+
+
+def test_units_under_another_header_are_not_dropped(read_meter):
+    with pytest.raises(AlignError, match="'range' holds units"):
+        read_meter("power,range", ["900,uW", "1.1,mW"])
+
+
+def test_a_unit_may_be_missing_from_every_row_but_not_from_one(read_meter):
+    assert read_meter("power,unit", ["900,", "1100,"])[0] == [900, 1100]
+    with pytest.raises(AlignError, match="line 3: the unit '' fits no reading"):
+        read_meter("power,unit", ["900,uW", "1.1,"])
+
+
+def test_a_spreadsheets_error_in_the_first_cell_is_no_remark(read):
+    fiber = load_system("fiber_coupler")
+    with pytest.raises(AlignError, match="line 2: M1.tilt_x is '#DIV/0!'"):
+        read(f"{','.join(fiber.axes)},power\n#DIV/0!,0,0,0,1\n0,0,0,0,2", system=fiber)
+
+
+def test_a_row_of_units_may_give_only_the_meters(read):
+    fiber = load_system("fiber_coupler")
+    assert read(f"power,{','.join(fiber.axes)}\ndBm,,,,\n-10,0,0,0,0", system=fiber)[0] == [0.1]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        (HEADER + ",unit", "1250,0,0.01,0,800,um"),
+        (
+            HEADER.replace("shift_x", "shift_x,unit").replace("tilt_x", "tilt_x,unit"),
+            "1250,um,0,36,arcsec,0,0.8",
+        ),
+    ],
+)
+def test_a_column_of_units_serves_the_axes_too(read, header, cells):
+    np.testing.assert_allclose(read(f"{header}\na.npy,{cells}")[1], READINGS[:1])
+
+
 def test_a_meter_beside_a_camera(read_meter):
     (capture,), _ = read_meter("Power,file", ["4,a.npy"], cameras=["camera"])
     assert capture["camera"].name == "a.npy" and capture["meter"] == 4
@@ -128,7 +186,8 @@ def test_a_meter_beside_a_camera(read_meter):
 @pytest.mark.parametrize(
     ("header", "cell", "message"),
     [
-        ("power", "3 mW", "line 2: the meter is '3 mW'; give a plain number"),
+        ("power", "3 lux", "line 2: the meter is '3 lux'; give a plain number"),
+        ("power,unit", "3,lux", "line 2: the unit 'lux' fits no reading"),
         ("power", "", "line 2: the meter is ''"),
         ("notes", "dim", "has no column meter"),
         ("power,reading", "1,2", "two columns for meter"),
