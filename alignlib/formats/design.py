@@ -7,11 +7,18 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
-from alignlib.formats.zemax import UNITS_MM, Lens, read_lens, read_surface
+from alignlib.formats.zemax import (
+    UNITS_MM,
+    Lens,
+    has_round_aperture,
+    is_out_of_round,
+    read_lens,
+    read_surface,
+)
 from alignlib.formats.zemax_text import Block, read_blocks
 
-_APERTURES = {"CLAP", "OBSC", "SQAP", "ELAP"}  # the lines that make a surface in air stop light
 _ROUNDING_MM = 1e-6  # a gap that is negative by less is zero
+_LEAST_APODIZATION = 0.5  # a weaker Gaussian, cut by the pupil, is more like a uniform beam than a whole one
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,15 @@ class Design:
         """The number of the stop's surface. Zemax starts with it on surface 1."""
         return next((number for number, block in enumerate(self.blocks) if "STOP" in block.lines), 1)
 
+    @property
+    def gaussian_share(self) -> float | None:
+        """The beam's diameter at 1/e² as a share of the pupil's; None if it is taken to be uniform.
+
+        Zemax's amplitude is exp(-G ρ²) at a share ρ of the pupil's radius. GFAC gives G, then 1 for Gaussian.
+        """
+        factor, is_gaussian = self.header.number("GFAC"), self.header.number("GFAC", 1) == 1
+        return 1 / math.sqrt(factor) if is_gaussian and factor >= _LEAST_APODIZATION else None
+
     def path_mm(self, start: int, end: int) -> float:
         """The distance along the light between two surfaces. Surface 0, the object, may be at infinity."""
         paths = (-self.unit_mm * self.blocks[0].size("DISZ"), *self.lens.paths_mm)
@@ -68,6 +84,12 @@ def read_design(path: Path, glasses: Mapping[str, str | float], catalogues: Sequ
     notes = [f"The design has {omitted}, which this system leaves out." for omitted in design.lens.omitted]
     if any("COORDBRK" in omitted for omitted in design.lens.omitted):
         notes.append("The parts between those breaks stand centered on the axis here.")
+    notes += [
+        f"The aperture at surface {number} is not round, and is taken as the widest circle that fits in it."
+        for number, block in enumerate(blocks[1:-1], start=1)
+        if is_out_of_round(block) and not block.is_ignored
+    ]
+    notes += _apodization_notes(design)
     parts = list(groups)
     for aperture in _apertures(design, groups):
         trial = sorted([*parts, aperture], key=lambda part: part.first)
@@ -81,6 +103,17 @@ def read_design(path: Path, glasses: Mapping[str, str | float], catalogues: Sequ
                 "between its neighbors."
             )
     return replace(design, parts=tuple(_named(parts)), notes=tuple(notes))
+
+
+def _apodization_notes(design: Design) -> list[str]:
+    kind = design.header.number("GFAC", 1)
+    if design.gaussian_share:
+        return [
+            "The beam is Gaussian. Zemax cuts it at the pupil's edge, but here only the apertures cut it."
+        ]
+    if kind == 2 or (kind == 1 and design.header.number("GFAC")):
+        return ["The design's apodization is weak, and the beam is taken to be uniform."]
+    return []
 
 
 def _groups(design: Design) -> Iterator[Part]:
@@ -125,7 +158,7 @@ def _apertures(design: Design, groups: list[Part]) -> Iterator[Part]:
         if is_in_group or block.is_ignored or block.word("TYPE") == "COORDBRK" or is_decentered:
             continue
         is_stop = "STOP" in block.lines
-        if is_stop or block.lines.keys() & _APERTURES:
+        if is_stop or has_round_aperture(block) or block.lines.keys() & {"SQAP", "ELAP"}:
             surface = read_surface(block, 0.0, 1.0, False, design.unit_mm)
             hole_mm = 0.0 if block.number("OBSC") else surface.obstruction_mm  # a ring is among the notes
             if is_stop or hole_mm or surface.diameter_mm < math.inf:

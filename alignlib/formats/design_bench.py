@@ -10,6 +10,7 @@ from alignlib.arrays import significant
 from alignlib.errors import AlignError
 from alignlib.formats.design import Part
 from alignlib.formats.design_text import PIXEL_UM, Draft
+from alignlib.formats.zemax import is_out_of_round
 from alignlib.optics.camera_position import (
     SPOT_PIXELS,
     camera_gap_mm,
@@ -92,11 +93,17 @@ def _with_beam(draft: Draft, build: Build) -> Draft:
 
 
 def _sized_apertures(draft: Draft, system: System) -> Iterator[Part]:
-    """The parts, with a stop of no stated size made as wide as the beam there."""
+    """The parts, with a stop of no stated size made as wide as the design's pupil there."""
     rays = trace(system, np.zeros((1, 0)), np.diag(system.source.radii_mm))
-    place = 0
+    place, share = 0, draft.design.gaussian_share or 1.0
     for part, element in zip(draft.parts, system.elements, strict=True):
-        width_mm = 2 * _STOP_MARGIN * float(np.linalg.norm(rays.footprints[place][0], axis=0).max())
+        pupil_mm = 2 * float(np.linalg.norm(rays.footprints[place][0], axis=0).max()) / share
+        width_mm, block = _STOP_MARGIN * pupil_mm, draft.design.blocks[part.first]
+        if part.is_aperture and is_out_of_round(block) and _STOP_MARGIN * part.diameter_mm < pupil_mm:
+            block.refuse(
+                "a slit, or another aperture that is not round, cuts the beam here, and a system holds only "
+                "round ones; remove it or narrow the beam, in a copy of the design"
+            )
         is_unsized = part.kind == "stop" and part.diameter_mm == math.inf
         fits = is_unsized and width_mm > part.obstruction_mm
         yield replace(part, diameter_mm=significant(width_mm, 5)) if fits else part

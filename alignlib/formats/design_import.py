@@ -44,6 +44,8 @@ def convert_design(path: Path, glasses: Mapping[str, str | float], catalogues: S
     copies = _copies(design, path, catalogues)
     lead_mm = _lead_mm(design)
     beam_mm, origin = beam_diameter_mm(design, lead_mm)
+    if design.gaussian_share:
+        beam_mm, origin = beam_mm * design.gaussian_share, f"at 1/e^2, {origin} and its apodization"
     names = tuple(catalogue.name for catalogue in catalogues)
     draft = Draft(design, design.parts, lead_mm, beam_mm, origin, glasses, names, design.notes)
 

@@ -55,7 +55,9 @@ def system_text(draft: Draft) -> str:
     lines = ["\n#\n".join(lines), "", "[source]"]
     lines += [
         _line("wavelength_nm", design.lens.wavelength_nm, "the design's primary wavelength"),
-        _line("profile", "uniform", 'for a laser, write "gaussian" and give its diameter at 1/e^2'),
+        _line("profile", "gaussian", "the design's apodization")
+        if design.gaussian_share
+        else _line("profile", "uniform", 'for a laser, write "gaussian" and give its diameter at 1/e^2'),
         _line("diameter_mm", draft.beam_mm, f"at z = 0; {draft.beam_origin}"),
     ]
     if (object_mm := design.path_mm(0, draft.parts[0].first)) < math.inf:

@@ -124,7 +124,7 @@ def read_span(
             else:  # a stand-in's glass may be unknown
                 after = 1.0 if chosen.get(glass.word("GLAS")) == 1 else 1.5
             # A surface with air on both sides matters only as an aperture inside the lens.
-            if mirror or index != 1 or after != 1 or (found and block.lines.keys() & {"CLAP", "OBSC"}):
+            if mirror or index != 1 or after != 1 or (found and has_round_aperture(block)):
                 found[number] = read_surface(block, z, after, mirror, UNITS_MM[unit])
             index = after
         if found:
@@ -285,11 +285,22 @@ def _index(
         )
 
 
+def has_round_aperture(block: Block) -> bool:
+    """A floating aperture (FLAP) stops no light if its size only follows the rays."""
+    is_iris = "FLAP" in block.lines and block.number("DIAM", 1, 1) not in _COMPUTED
+    return is_iris or "CLAP" in block.lines or "OBSC" in block.lines
+
+
+def is_out_of_round(block: Block) -> bool:
+    """Whether its aperture is a rectangle or an ellipse, of which `read_surface` keeps only a circle."""
+    return "SQAP" in block.lines or block.number("ELAP") != block.number("ELAP", 1)
+
+
 def read_surface(block: Block, z_mm: float, index_after: float, mirror: bool, unit_mm: float) -> Surface:
     """One surface's shape and apertures, from a file whose unit of length is `unit_mm`."""
     # A size that Zemax computed is only the footprint of the design's beam.
     is_stated = block.number("DIAM", 1, 1) not in _COMPUTED or "FLAP" in block.lines
-    radius = block.size("CLAP", 1) or (is_stated and block.size("DIAM"))
+    radius = block.size("CLAP", 1) or (is_stated and (block.size("DIAM") or block.size("FLAP", 1)))
     radius = radius or (block.number("MEMA", 1, 1) not in _COMPUTED and block.size("MEMA"))
     for keyword in block.lines.keys() & {"SQAP", "ELAP"}:  # the widest circle that fits
         radius = min(block.number(keyword), block.number(keyword, 1))

@@ -138,6 +138,20 @@ def test_each_system_aperture_sets_the_cone_from_a_near_object(convert, header, 
     assert focal_length_and_focus_mm(system)[1] == pytest.approx(150, rel=1e-5)
 
 
+@pytest.mark.parametrize(("lines", "sizes"), [("DIAM 3 1;FLAP 0 3", [6]), ("DIAM 3 0;FLAP 0 3", [])])
+def test_a_floating_aperture_in_air_is_an_iris_if_its_size_is_stated(convert, lines, sizes):
+    system = convert([FRONT, "DISZ 8", f"DISZ 90;{lines}"])
+    assert [element.surfaces[0].diameter_mm for element in system.elements[1:]] == sizes
+
+
+@pytest.mark.parametrize("distance", ["INFINITY", 300])
+def test_a_gaussian_apodization_gives_a_gaussian_beam_in_the_whole_stop(convert, distance):
+    system = convert(["STOP;DISZ 5", *LENS], "ENPD 8;GFAC 4 1", distance)
+    at_stop = system.source.diameter_mm * (1 + system.elements[0].z_mm / system.source.distance_mm)
+    assert (system.source.profile, at_stop) == ("gaussian", pytest.approx(4))
+    assert system.surfaces[0].diameter_mm == pytest.approx(8, rel=0.01)
+
+
 def test_inches_and_a_camera_that_stays_at_the_image(convert):
     system = convert(["CURV 0.5;DISZ 0.1;GLAS N-BK7", "DISZ 3.5"], "UNIT IN;ENPD 0.25")
     assert (system.source.diameter_mm, camera_gap_mm(system)) == pytest.approx((6.35, 88.9))
@@ -147,6 +161,8 @@ def test_inches_and_a_camera_that_stays_at_the_image(convert):
     "surfaces, header, note",
     [
         (LENS, "ENPD 30", "The beam is narrowed from 30 mm"),
+        (["DISZ 5;SQAP 6 9", *LENS], "ENPD 8", "The aperture at surface 1 is not round"),
+        (LENS, "ENPD 8;GFAC 0.1 1", "taken to be uniform"),
         (["STOP;DISZ -5", *LENS], "ENPD 8", "The stop at surface 1 is left out"),
         (["STOP", "CURV -0.02;DISZ 3;GLAS N-BK7", "CURV -0.04;DISZ 90"], "ENPD 8", "touch its neighbor"),
         (
@@ -172,6 +188,7 @@ def test_each_departure_is_told(convert, tmp_path, capsys, surfaces, header, not
         ([FRONT], {}, "the image lies inside glass"),
         (LENS, {"distance": -50}, "the object is virtual"),
         (LENS, {"header": "ENPD 0"}, "gives no beam"),
+        (["DISZ 5;SQAP 0.5 9", *LENS], {}, "surface 1: a slit"),
         (LENS * 21, {}, "it has 21 parts"),
         ([f"{FRONT};SPID 1 3", "DISZ 98"], {}, "element L1: file: the design has a spider"),
         (LENS, {"options": ["--glass", "N15"]}, "as in N15=1.5"),

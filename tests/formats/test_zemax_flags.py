@@ -68,3 +68,8 @@ def test_a_hole_without_a_rim(read, rim):
 def test_no_other_size_may_be_infinite(read, line):
     with pytest.raises(AlignError, match="CLAP needs a finite number"):
         read(f"{FRONT};{line}", BACK)
+
+
+def test_an_iris_between_two_lenses_is_kept(read):
+    lens = read(FRONT, "DISZ 5", "DISZ 5;DIAM 3 1;FLAP 0 3", FRONT, BACK)
+    assert lens.numbers == (1, 2, 3, 4, 5) and lens.surfaces[2].diameter_mm == 6
