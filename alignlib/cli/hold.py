@@ -106,6 +106,8 @@ class _Commentary:
     def __call__(self, step: HoldStep) -> None:
         self._moves += bool(step.move.any())
         news = f"Holding, but a full alignment is due. {step.due}" if step.due else "Holding."
+        if not step.is_at_set_point:
+            news = "Not holding: the beam is off its set point."
         if step.rejected in WAITING:
             news = f"Waiting, and moving nothing. {WAITING[step.rejected].message}"
         if news != self._news or step.time_s >= self._said_s + _QUIET_S:

@@ -1,5 +1,7 @@
 """The policy that keeps an aligned bench where it is: it never probes, and moves only outside a deadband."""
 
+from collections import deque
+
 import numpy as np
 import xarray as xr
 
@@ -13,6 +15,7 @@ from alignlib.sensors.choice import sensor_of
 from alignlib.sensors.sensor import Artifact
 
 UNLIKE_MODEL, CHANGED, TOO_FAR, OUTLIER = "unlike the model", "changed shape", "too far", "unlike the others"
+FAINT = "faint"
 
 _DEADBAND = 1.5  # in move noises. A sound correction then lands inside it 87% of the time
 _SURE = 2.0  # σ by which an offset must exceed its own error, and the set point's, to be corrected
@@ -22,6 +25,9 @@ _MEMORY = 50  # frames in that mean, and between two reviews of the unwatched ax
 _MISSES = 4  # corrections in a row that fail, after which a stage is blamed
 _FAILED = 0.25  # a correction fails if it achieves less than this share, as in the alignment loop
 _BEYOND_SLACK = 3.0  # a stage is blamed only after this many times the usual backlash and the deadband
+_DIM = 0.6  # of the beam's brightness. As in sensing/rivals.py, a dimmer spot is not taken for the beam
+_RECENT = 9  # usable frames whose median brightness is the beam's, so that a brief flash or dip does not count
+_NOISIER = 1.5  # than the calibration. Shot noise grows so much when a little over half of the light is lost
 
 
 class Holding:
@@ -37,24 +43,24 @@ class Holding:
         self.set_point, self._system, self._held = set_point, set_point.system, set_point.held
         self._sensor, self._filter = sensor_of(self._system), DriftFilter(set_point, calibration)
         self._limits, self._max_step = limits[:, self._held], max_step[self._held]
+        self._frame_sigma = np.sqrt(np.diag(set_point.covariance))
         self._deadband = np.max(
-            [
-                _DEADBAND * self._filter.slip,
-                _SURE * np.sqrt(np.diag(set_point.covariance)),
-                resolution[self._held],
-            ],
-            axis=0,
+            [_DEADBAND * self._filter.slip, _SURE * self._frame_sigma, resolution[self._held]], axis=0
         )
+        self.is_at_set_point = False  # whether the last frame showed the beam there
         self.due = ""  # why a full alignment is due, once it is
         self.corrected = np.zeros(len(self._system.axes))  # the travel of the stages so far
         self._artifacts: dict[int, Artifact | None] = {}
         self._previous: Patches = ()
+        self._brightness: deque[Array] = deque(maxlen=_RECENT)  # each (cameras,)
+        self._unused = _RECENT  # frames since the last usable one; many, if there has been none
         self._mean_residual = np.zeros(set_point.used.sum())
         self._frames = self._in_a_row = 0  # usable ones: in all, and since the last move or bad frame
         self._misses = np.zeros(len(self._held), int)  # corrections in a row that failed
         self._in_vain = np.zeros(len(self._held))  # their sum
         self._attempt: tuple[Array, Array] | None = None  # the offset before a move, and the move
         self._fault: Verdict | None = None
+        self._way_back = np.zeros(len(self._held))  # the travel to make before ending with that fault
 
     def by_axis(self, name: str) -> Array:
         """The "deadband", or the filter's "offset", "sigma" or "drift". NaN for an axis that is not held."""
@@ -62,12 +68,17 @@ class Holding:
         values[self._held] = self._deadband if name == "deadband" else getattr(self._filter, name)
         return values
 
-    def observe(self, patches: Patches, rejected: str, seconds: float) -> str:
-        """Take in what `look` gave, `seconds` after the frame before. Returns why it was not used, or ""."""
+    def observe(self, patches: Patches, rejected: str, seconds: float, exposures_s: Array) -> str:
+        """Take in what `look` gave, `seconds` after the frame before. Returns why it was not used, or "".
+
+        `exposures_s` (cameras,) has the exposure times, with 1 for any that is not known.
+        """
         if self._previous:
             self._filter.wait(seconds)
-        rejected = rejected or self._screened(patches) or self._measured(patches)
+        self.is_at_set_point = False
+        rejected = rejected or self._screened(patches) or self._measured(patches, exposures_s)
         self._previous = patches
+        self._unused = self._unused + 1 if rejected else 0
         self._in_a_row = 0 if rejected else self._in_a_row + 1
         if not rejected:
             self._check_stages()
@@ -78,9 +89,11 @@ class Holding:
 
     def decide(self, position: Array) -> Array | Verdict:
         """The next move from the drives' `position`, which is mostly zeros; or why the hold must end."""
-        if self._fault:
-            return self._fault
         move, offset = np.zeros(len(position)), self._filter.offset
+        if self._fault:
+            move[self._held] = np.clip(self._way_back, -self._max_step, self._max_step)
+            self._way_back -= move[self._held]
+            return move if move.any() else self._fault
         is_out = np.abs(offset) > np.maximum(self._deadband, _SURE * self._filter.sigma)
         if self._in_a_row < 2 or not is_out.any():  # one frame may have caught a shutter half open
             return move
@@ -124,30 +137,57 @@ class Holding:
         pairs = zip(patches, self._previous, strict=False)
         return "repeated" * any(a and b and np.array_equal(a.counts, b.counts) for a, b in pairs)
 
-    def _measured(self, patches: Patches) -> str:
-        readings, artifacts = [], {}
+    def _measured(self, patches: Patches, exposures_s: Array) -> str:
+        readings, artifacts, brightness = [], {}, np.zeros(len(patches))
         for camera, (view, patch) in enumerate(zip(self._system.views, patches, strict=True)):
             assert patch is not None
             found = self._artifacts[camera] if self._artifacts else self._sensor.artifact(view, patch)
             artifacts[camera] = found
             readings.append(self._sensor.measure(view, found.removed_from(patch) if found else patch))
+            brightness[camera] = (patch.light.max() - np.median(patch.light[::4, ::4])) / exposures_s[camera]
         offset, residuals = self.set_point.offset(np.concatenate([each.values for each in readings]))
+        used, noise = self.set_point.used, np.concatenate([each.noise for each in readings])
+        if self._is_dim(brightness, noise) and not self._is_in_beams_place(offset):
+            return FAINT
         if any(each.objection for each in readings) or not np.isfinite(residuals).all():
             return UNLIKE_MODEL
         if (np.abs(offset) > self._system.half_ranges[self._held]).any():  # the slopes may not hold out there
             return TOO_FAR
-        used, noise = self.set_point.used, np.concatenate([each.noise for each in readings])
         sigma = np.maximum(noise[used], np.sqrt(np.diag(self.set_point.noise)))
         shares = residuals / np.hypot(self._sensor.outlier_noise[used], _NOISY * sigma)
         if (np.abs(shares) > 1).any():  # something that clips the beam also shifts its center
             return CHANGED
         self._artifacts = artifacts
         self._mean_residual += (shares - self._mean_residual) / _MEMORY
-        return "" if self._filter.observe(offset) else OUTLIER
+        is_used, offset_sigma = self._filter.observe(offset), self._frame_sigma
+        if is_used:
+            self._brightness.append(brightness)
+            offset, offset_sigma = self._filter.offset, self._filter.sigma
+        is_out = np.abs(offset) > self._deadband + _SURE * offset_sigma
+        # The spot may also go where no held axis could have sent it.
+        room = np.abs(self.set_point.slopes[:, self._held]) @ self._deadband + _NOISY * sigma
+        is_astray = self._sensor.places[used] & (np.abs(residuals) > room)
+        self.is_at_set_point = not (is_out.any() or is_astray.any())
+        return "" if is_used else OUTLIER
+
+    def _is_dim(self, brightness: Array, noise: Array) -> bool:
+        """Whether any camera has much less light than the beam gave it of late, or else in the calibration."""
+        if self._brightness:
+            return bool((brightness < _DIM * np.median(self._brightness, axis=0)).any())
+        is_noisier = (noise > _NOISIER * self.set_point.capture_noise).reshape(len(brightness), -1)
+        return bool(is_noisier.all(axis=1).any())
+
+    def _is_in_beams_place(self, offset: Array) -> bool:
+        """A laser that dims stays where it is, whereas a stray that a blocked beam leaves is elsewhere.
+
+        After a long wait the filter would expect the beam anywhere, so then only the set point will do.
+        """
+        is_home = bool((np.abs(offset) <= self._deadband).all())
+        return self._filter.expects(offset) and (is_home or self._unused < _RECENT)
 
     def _check_stages(self) -> None:
         """Judge the last correction. Without this, a stuck stage would be driven to its limit."""
-        if self._attempt is None:
+        if self._attempt is None or self._fault:
             return
         (before, asked), self._attempt = self._attempt, None
         is_asked = asked != 0
@@ -162,9 +202,13 @@ class Holding:
             self._fault = Verdict(
                 Status.REVERSED_AXIS if is_reversed else Status.STUCK_AXIS,
                 f"At least {_MISSES} corrections in a row did not bring the bench back. "
-                "Check the stage, and then make a full alignment.",
+                "Check the stage, and that the spot is the beam's, and then make a full alignment.",
                 self._names(is_faulty),
             )
+            # A spot so far off may be a stray, and the beam itself sent away. One that has only drifted out
+            # is left: its stage may have stalled in one direction, and would really move in the other.
+            if (np.abs(self._filter.offset) > _BEYOND_SLACK * self._deadband).any():
+                self._way_back = -self._in_vain
 
     def _names(self, is_chosen: Array) -> tuple[str, ...]:
         return tuple(self._system.axes[axis] for axis in self._held[is_chosen])

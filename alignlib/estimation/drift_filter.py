@@ -21,6 +21,7 @@ _CLIP = 3.0  # σ at which an innovation is cut off for learning, so that one kn
 _FIRST_DRIFT = 0.1  # of a frame's variance, in each frame. The first gain is then about a quarter
 _DRIFT_RANGE = 1e-3, 1e4  # likewise. At the least the filter averages 30 frames, and at the most none
 _LEAST_NOISE = 0.01  # of the calibration's variance, which includes fringes that a still spot does not feel
+_SAME_WAY = np.cos(np.radians(30))  # of two jumps. Noise in four modes points so alike in 3% of pairs
 _BACKLASH_CHANGE = 0.03  # share at each move: a screw's backlash differs along its travel
 
 
@@ -45,7 +46,7 @@ class DriftFilter:
         self._rate: Array | None = None  # what drift adds to each mode's variance in a second
         self._seconds = 0.0  # between the last two frames
         self._innovation: Array | None = None  # of the last frame in σ, unless a move has come since
-        self._outlier: Array | None = None  # the last frame's innovation in modes, if it was set aside
+        self._jump: Array | None = None  # the direction of the last innovation in modes, if it was unexpected
         self._gate = chdtri(len(held), _FALSE_ALARMS)
 
     @property
@@ -85,22 +86,27 @@ class DriftFilter:
         )
         self._covariance = transition @ self._covariance @ transition.T
         self._covariance += np.diag(added * np.tile(move != 0, 2))
-        self._innovation = self._outlier = None
+        self._innovation = None
         return np.asarray(travel)
+
+    def expects(self, offset: Array) -> bool:
+        """Whether drift and noise can explain the offset that a frame shows."""
+        innovation = self._to_modes @ (offset - self.offset)
+        return bool(innovation @ np.linalg.solve(self._spread, innovation) <= self._gate)
 
     def observe(self, offset: Array) -> bool:
         """Take in the offset that a frame shows. False if it is set aside, until the next one confirms it."""
         slopes = np.hstack([self._to_modes, 0 * self._to_modes])
-        innovation, noise = self._to_modes @ (offset - self.offset), np.diag(self._noise)
-        spread = slopes @ self._covariance @ slopes.T + noise
-        self._learn(innovation / np.sqrt(np.diag(spread)))
-        earlier, self._outlier = self._outlier, None
-        if innovation @ np.linalg.solve(spread, innovation) > self._gate:
-            if earlier is None or np.linalg.norm(innovation - earlier) > np.linalg.norm(innovation) / 2:
-                self._outlier = innovation
+        innovation, is_expected = self._to_modes @ (offset - self.offset), self.expects(offset)
+        noise = np.diag(self._noise)
+        self._learn(innovation / np.sqrt(np.diag(self._spread)))
+        earlier, self._jump = self._jump, None
+        if not is_expected:
+            self._jump = innovation / np.linalg.norm(innovation)
+            if earlier is None or self._jump @ earlier < _SAME_WAY:
                 return False
-            self._add_variance(np.diag(self._unknown))  # two frames agree, so the bench was knocked
-            spread = slopes @ self._covariance @ slopes.T + noise
+            self._add_variance(np.diag(self._unknown))  # the bench was knocked, or is being pushed along
+        spread = slopes @ self._covariance @ slopes.T + noise
         gain = np.linalg.solve(spread, slopes @ self._covariance).T
         kept = np.eye(2 * self._count) - gain @ slopes
         self._mean = self._mean + gain @ innovation
@@ -110,6 +116,12 @@ class DriftFilter:
     @property
     def _backlash(self) -> tuple[Array, Array]:
         return self._mean[self._count :], np.sqrt(np.diag(self._covariance)[self._count :])
+
+    @property
+    def _spread(self) -> Array:
+        """The covariance of the next innovation, in modes."""
+        covariance = self._covariance[: self._count, : self._count]
+        return np.asarray(self._to_modes @ covariance @ self._to_modes.T + np.diag(self._noise))
 
     def _add_variance(self, covariance: Array) -> None:
         self._covariance[: self._count, : self._count] += covariance

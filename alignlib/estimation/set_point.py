@@ -36,6 +36,7 @@ class SetPoint:
     slopes: Array  # (used, axes)
     noise: Array  # (used, used) the covariance of one frame's values
     held: Array  # the indices of the axes that may move
+    capture_noise: Array  # (names,) the 1σ of that reading in one capture, which tells how bright it was
 
     @classmethod
     def of(cls, system: System, calibration: xr.Dataset) -> "SetPoint":
@@ -54,7 +55,7 @@ class SetPoint:
         slopes, noise = _slopes(sensor, calibration)[used], _noise(sensor, calibration, last)[used][:, used]
         if not len(held := _held_axes(slopes * system.half_ranges, noise, sensor.places[used])):
             raise AlignError("a still frame shows no axis of this system well enough to hold it; use align")
-        return cls(system, last.readings[0], used, slopes, noise, held)
+        return cls(system, last.readings[0], used, slopes, noise, held, last.noise[0] * last.exposures**0.5)
 
     @cached_property
     def covariance(self) -> Array:

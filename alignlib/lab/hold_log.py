@@ -44,6 +44,7 @@ class HoldLog:
     def add(self, step: HoldStep, corrected: Array) -> None:
         """`corrected` (axes,) is the stages' travel so far, which a restart needs."""
         fields: Event = asdict(step) | {"corrected": corrected, "time_s": round(step.time_s, 3)}
+        del fields["is_at_set_point"]
         for name in (*PER_AXIS, "corrected"):
             fields[name] = [float(f"{value:.{_FIGURES}g}") for value in fields[name]]
         self._append({"event": "frame"} | fields, is_synced=bool(step.move.any()))

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
-from alignlib.control.holding import CHANGED, OUTLIER, TOO_FAR, UNLIKE_MODEL, Holding
+from alignlib.control.holding import CHANGED, FAINT, OUTLIER, TOO_FAR, UNLIKE_MODEL, Holding
 from alignlib.control.loop import MAX_EXPOSURES, Bench
 from alignlib.control.screening import REJECTIONS, look
 from alignlib.control.travel import as_limits
@@ -28,6 +28,7 @@ from alignlib.optics.system import System
 from alignlib.runtime.files import PathLike, sole_writer
 
 HELD, DUE = "held", "alignment due"
+OFF = Verdict("off set point", "The last frame shows the beam away from its set point.")
 KEPT = 10_000  # frames in the result of an endless hold: a few MB
 _TICK_S = 1e-6  # the least time between frames, since a coarse clock may show none
 
@@ -38,6 +39,11 @@ WAITING = {reason: verdict for reason, (_, verdict) in REJECTIONS.items()} | {
         DUE, "The frames have changed shape. If nothing is in the beam's way, a full alignment is due."
     ),
     TOO_FAR: Verdict(DUE, "An axis is over a half range from the set point, so a full alignment is due."),
+    FAINT: Verdict(
+        Status.NO_SPOT,
+        "The frames show only a faint spot, away from the beam's place: check for a blocked beam. "
+        "If that spot is the beam, restore its power or make a full alignment.",
+    ),
 }
 
 
@@ -88,25 +94,28 @@ def _held(
             deadband=policy.by_axis("deadband").tolist(),
             setup=tracked.setup,
         )
-    first = 1
+    first, age_s = 1, 0.0 if began is None else max(time.time() - began, 0.0)
     if last:
         first, policy.due, policy.corrected = last[0].frame + 1, last[0].due, last[1]
+        age_s = max(age_s, last[0].time_s)  # the clock may have been set back since
 
     steps, moves, unused, waiting = LatestSteps(system, frames or KEPT), 0, 0, "not started"
     verdict, interrupt, seen = None, None, -math.inf
-    origin = time.monotonic() - (0 if began is None else time.time() - began)
+    origin = time.monotonic() - age_s
     try:
         for frame in itertools.islice(itertools.count(first), frames):
             time.sleep(max(seen + interval_s - time.monotonic(), 0))
             before, seen = seen, time.monotonic()
             looked = look(tracked.capture, exposures, system, np.zeros(len(system.axes)), ())
             elapsed = getattr(bench, "frame_time_s", max(seen - before, _TICK_S))
-            rejected = policy.observe(*looked, elapsed)
+            rejected = policy.observe(*looked, elapsed, _exposures_s(tracked, system))
             position = tracked.position.copy()
             decision = policy.decide(position)
             move = 0 * position if isinstance(decision, Verdict) else tracked.rounded(decision)
             belief = policy.by_axis("offset"), policy.by_axis("sigma")
-            step = HoldStep(frame, seen - origin, rejected, policy.due, *belief, position, move)
+            step = HoldStep(
+                frame, seen - origin, rejected, policy.due, *belief, position, move, policy.is_at_set_point
+            )
             steps.add(step)
             unused, waiting = unused + bool(rejected), "" if rejected == OUTLIER else rejected
             if record:
@@ -157,6 +166,13 @@ def check_settings(system: System, frames: int | None, interval_s: float, exposu
     require_whole("exposures", exposures, 1, MAX_EXPOSURES)
 
 
+def _exposures_s(bench: HardwareBench | PlainBench, system: System) -> Array:
+    """Of each camera, or 1 if unknown. Automatic exposure makes a stray look as bright as the beam did."""
+    if isinstance(bench, PlainBench):
+        return np.ones(len(system.cameras))
+    return np.array([camera.exposure_s or 1.0 for camera in (bench.camera, *bench.other_cameras) if camera])
+
+
 def _take_up(
     log: HoldLog, bench: HardwareBench | PlainBench, set_point: SetPoint
 ) -> tuple[float, tuple[HoldStep, Array] | None]:
@@ -179,6 +195,8 @@ def _verdict(policy: Holding, waiting: str) -> Verdict:
     """Of a hold that was not cut short by a fault. `waiting` is why its last frame was rejected."""
     if waiting:
         return WAITING.get(waiting, Verdict(Status.UNFINISHED, "The hold ended before its first frame."))
+    if not policy.is_at_set_point:
+        return OFF
     policy.review()
     if policy.due:
         return Verdict(DUE, f"A full alignment is due. {policy.due}")

@@ -1,6 +1,6 @@
 """What a hold records of each frame, and the latest of those records as a dataset."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -28,6 +28,7 @@ class HoldStep:
     sigma: Array
     position: Array
     move: Array
+    is_at_set_point: bool | None = None  # whether the frame showed the beam there. A log does not keep it
 
 
 class LatestSteps:
@@ -37,9 +38,10 @@ class LatestSteps:
         self._system, self.count = system, 0
         plain = [("frame", int), ("time_s", float), ("rejected", object), ("due", object)]
         self._rows = np.zeros(size, [*plain, *((name, float, (len(system.axes),)) for name in PER_AXIS)])
+        self._names = self._rows.dtype.names or ()
 
     def add(self, step: HoldStep) -> None:
-        self._rows[self.count % len(self._rows)] = tuple(getattr(step, field.name) for field in fields(step))
+        self._rows[self.count % len(self._rows)] = tuple(getattr(step, name) for name in self._names)
         self.count += 1
 
     def as_dataset(self) -> xr.Dataset:

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import xarray as xr
-from simulated_lab import PLAIN_CAMERA, Lab, plain_devices
+from simulated_lab import PLAIN_CAMERA, Lab, PlainCamera, plain_devices
 
 import alignlib
 from alignlib.cli.main import main
@@ -157,6 +157,91 @@ def test_it_goes_on_when_the_light_returns(walk):
     run = walk.hold(24, on_step=shutter)
     assert (run["rejected"][2:10] == "blank").all() and not run["move"][:11].any()
     assert run.attrs["status"] == "held" and abs(walk.error).max() < 4
+
+
+def dimmed(frames, share, pixels=0):
+    """A share of the light, this many pixels to one side."""
+
+    def dim(frame):
+        floor = np.median(frame)
+        return np.roll(floor + share * (frame - floor), pixels, axis=1).astype(np.float32)
+
+    return {name: dim(frame) for name, frame in frames.items()}
+
+
+def stray(case, share):
+    """A `spoil` that blocks the beam, and leaves a spot that the stages do not steer."""
+    other, rng = copy.deepcopy(case.bench), np.random.default_rng(0)
+    return lambda _: {
+        name: frame + rng.normal(0, 3, frame.shape)
+        for name, frame in dimmed(other.capture(), share, 7).items()
+    }
+
+
+@pytest.mark.parametrize(("share", "first"), [(0.03, 4), (0.5, 4), (0.03, 0)])
+def test_a_stray_spot_is_waited_out(walk, share, first):
+    blocked = stray(walk, share)
+
+    def shutter(frame):
+        walk.spoil = blocked if first <= frame < 16 else dict
+
+    shutter(0)
+    run = walk.hold(20, on_step=lambda step: shutter(step.frame))
+    assert (run["rejected"][first:16] == "faint").all() and not run["move"][:16].any()
+    assert run.attrs["status"] == "held"
+
+
+def test_a_stray_that_automatic_exposure_brightens_is_not_followed(walk, tmp_path):
+    lab = Lab(walk.system)
+    devices, stages = plain_devices(lab)
+    names = [camera.name for camera in walk.system.cameras]
+    devices |= {name: PlainCamera(lambda name=name: walk.capture()[name]) for name in names}
+    path = lab.write_bench(tmp_path, stages, [PLAIN_CAMERA | {"name": n, "device": n} for n in names])
+
+    def block(step):
+        if step.frame == 3:
+            walk.spoil = stray(walk, 1)
+        for camera in (bench.camera, *bench.other_cameras):
+            camera.exposure_s = 1.0 if step.frame < 3 else 30.0
+
+    with alignlib.open_bench(path, lab.system, devices) as bench:
+        run = walk.hold(8, bench, on_step=block)
+    assert run.attrs["status"] == "no spot" and not run["move"].any()
+
+
+def test_moves_after_a_stray_as_bright_as_the_beam_are_taken_back(walk):
+    walk.spoil = stray(walk, 1)
+    assert walk.hold(40).attrs["status"].startswith("stuck axis")
+    assert np.sum(walk.moves, axis=0) == pytest.approx(0)
+
+
+def test_a_beam_that_dims_is_still_held(walk):
+    def events(step):
+        if step.frame == 4:
+            walk.spoil = lambda frames: dimmed(frames, 0.3)
+        walk.knock(0, 15 * (step.frame == 12))
+
+    assert walk.hold(26, on_step=events).attrs["status"] == "held" and abs(walk.error).max() < 4
+
+
+@pytest.mark.parametrize("speed", [4, 8])
+def test_a_beam_that_walks_off_is_followed_and_not_called_held(walk, speed, tmp_path):
+    run = walk.hold(20, log=tmp_path, on_step=lambda step: walk.knock(0, speed * (step.frame > 4)))
+    assert abs(walk.error[0]) < 5 * speed  # left alone, it would be 16 times
+    assert run.attrs["status"] == alignlib.load_hold(tmp_path).attrs["status"] == "off set point"
+
+
+@pytest.mark.parametrize("frames", [5, 6])
+def test_a_knock_in_the_last_frames_is_not_called_held(walk, frames):
+    run = walk.hold(frames, on_step=lambda step: walk.knock(0, 20 * (step.frame == 4)))
+    assert run.attrs["status"] == "off set point"
+
+
+def test_time_goes_on_when_the_clock_is_set_back(walk, tmp_path, monkeypatch):
+    walk.hold(2, log=tmp_path)
+    monkeypatch.setattr(hold_loop.time, "time", lambda now=hold_loop.time.time: now() - 3600)
+    walk.hold(2, log=tmp_path)
+    assert (np.diff(alignlib.load_hold(tmp_path)["time_s"]) >= 0).all()
 
 
 def test_one_odd_frame_moves_nothing(walk):
