@@ -1,7 +1,6 @@
 """Read a bench file and connect to its devices."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import fields, replace
@@ -227,13 +226,8 @@ def _plan_camera(table: Table, camera: Camera, context: Context) -> Callable[[],
     sensor = plan_sensor(driver, table, context, timeout_s)
     # Past the driver's own deadlines, which give the better message.
     frame_s = timeout_s + min(timeout_s, ANSWER_S)
-    seconds, limits = exposure_s(table, 0), _exposure_range(table)
-    if limits and driver == "bluesky" and _is_also_the_meter(context.device(table), context):
-        warnings.warn(
-            f"{table.place}auto_exposure is on, but the meter reads the same detector, "
-            "so its readings may change with the exposure; set auto_exposure = false",
-            stacklevel=2,
-        )
+    is_metered = driver == "bluesky" and _is_also_the_meter(context.device(table), context)
+    seconds, limits = exposure_s(table, 0), _exposure_range(table, is_metered)
     return lambda: BenchCamera(
         _connect(sensor, table.place.rstrip(".: ") + ": ", context),
         camera.shape,
@@ -260,13 +254,15 @@ def _orientation(table: Table) -> Orientation:
     return Orientation(*(table.get(turn, bool, "true or false", False) for turn in TURNS))
 
 
-def _exposure_range(table: Table) -> tuple[float, float] | None:
+def _exposure_range(table: Table, is_metered: bool) -> tuple[float, float] | None:
     """The shortest and longest automatic exposure in seconds, or None for a fixed one."""
-    is_usual = "exposure_ms" in table and "dark_frame" not in table
+    is_usual = "exposure_ms" in table and "dark_frame" not in table and not is_metered
     if not table.get("auto_exposure", bool, "true or false", is_usual or "exposure_range_ms" in table):
         return None
     if "dark_frame" in table:
         table.refuse("dark_frame", "holds for one exposure only; remove it, or set auto_exposure = false")
+    if is_metered:
+        table.refuse("auto_exposure", "would change the readings of the meter on this detector; turn it off")
     seconds = exposure_s(table)
     if "exposure_range_ms" not in table:
         return default_range(seconds)

@@ -256,14 +256,17 @@ def test_a_detector_and_its_component_are_staged_once(connect, lab, detector, or
     assert detector._staged.name == detector.region._staged.name == "no"
 
 
-def test_a_meter_on_a_cameras_detector_warns_of_automatic_exposure(lab, tmp_path, detector):
+def test_a_meter_on_a_cameras_detector_fixes_the_exposure(lab, tmp_path, detector):
     system = lab.system.with_cameras(replace(lab.system.camera, name="camera"), Camera.meter(500.0, 5.0))
     devices, stages = plain_devices(lab)
     camera = PLAIN_CAMERA | {"field": "left", "exposure_signal": "seconds", "exposure_ms": 3}
     path = lab.write_bench(tmp_path, stages, camera)
     path.write_text(path.read_text() + '[meter]\ndriver = "bluesky"\ndevice = "camera"\nfield = "total"\n')
-    with pytest.warns(UserWarning, match="the meter reads the same detector"):
-        open_bench(path, system, devices | {"camera": detector}).close()
+    with open_bench(path, system, devices | {"camera": detector}) as bench:
+        assert bench.camera.exposure_range_s is None
+    path.write_text(path.read_text().replace("exposure_ms", "auto_exposure = true\nexposure_ms"))
+    with pytest.raises(AlignError, match="auto_exposure"):
+        open_bench(path, system, devices | {"camera": detector})
 
 
 @pytest.mark.parametrize(
