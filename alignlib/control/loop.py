@@ -23,6 +23,7 @@ from alignlib.method import WENT_BACK, Method, Patches, Status, Step, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.control import IekfMethod, PaperMethod, UkfMethod
 from alignlib.paper.model import Model, centered, require_one_camera, system_of
+from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.runtime.progress import counted, progress
 
 METHODS: dict[str, type[Method]] = {
@@ -46,6 +47,7 @@ class Bench(Protocol):
         """A new whole frame [row, column] in counts or, with several cameras, a dict of them by name."""
 
 
+@heeding_interrupts()
 def align(
     bench: Bench | None,
     model: Model | System,
