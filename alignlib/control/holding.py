@@ -26,7 +26,7 @@ _MISSES = 4  # corrections in a row that fail, after which a stage is blamed
 _FAILED = 0.25  # a correction fails if it achieves less than this share, as in the alignment loop
 _BEYOND_SLACK = 3.0  # a stage is blamed only after this many times the usual backlash and the deadband
 _DIM = 0.6  # of the beam's brightness. As in sensing/rivals.py, a dimmer spot is not taken for the beam
-_RECENT = 9  # usable frames whose median brightness is the beam's, so that a brief flash or dip does not count
+_RECENT = 9  # usable frames whose median brightness is the beam's, so that a flash or a dip does not count
 _NOISIER = 1.5  # than the calibration. Shot noise grows so much when a little over half of the light is lost
 
 
@@ -171,7 +171,7 @@ class Holding:
         return "" if is_used else OUTLIER
 
     def _is_dim(self, brightness: Array, noise: Array) -> bool:
-        """Whether any camera has much less light than the beam gave it of late, or else in the calibration."""
+        """Whether a camera has much less light than the beam gave it of late, or in the calibration."""
         if self._brightness:
             return bool((brightness < _DIM * np.median(self._brightness, axis=0)).any())
         is_noisier = (noise > _NOISIER * self.set_point.capture_noise).reshape(len(brightness), -1)

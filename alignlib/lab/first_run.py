@@ -19,6 +19,7 @@ from alignlib.optics.field import sees_field
 from alignlib.optics.focus import has_sharp_focus, is_sharp
 from alignlib.optics.system import Camera, System
 from alignlib.paper.model import Model, system_of
+from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.mosaic import lit_pixels
 from alignlib.sensing.pixels import pixel_noise
@@ -57,6 +58,7 @@ class _Unusable(Exception):
     """The frames are unfit to judge the axes by."""
 
 
+@heeding_interrupts()
 def check_bench(bench: Any, model: Model | System) -> Report:
     """Swing each axis by up to half its training range each way, and leave it where it was."""
     system = system_of(model)

@@ -132,7 +132,7 @@ def load_hold(folder: PathLike, rows: int = 10_000) -> xr.Dataset:
 
 
 def _step(event: Event, axes: int) -> HoldStep:
-    arrays = {name: np.array(event[name], float).reshape(axes) for name in PER_AXIS}
+    arrays: Event = {name: np.array(event[name], float).reshape(axes) for name in PER_AXIS}
     return HoldStep(int(event["frame"]), float(event["time_s"]), event["rejected"], event["due"], **arrays)
 
 

@@ -26,6 +26,7 @@ from alignlib.lab.logged_run import tracked_bench
 from alignlib.method import Status, Verdict
 from alignlib.optics.system import System
 from alignlib.runtime.files import PathLike, sole_writer
+from alignlib.runtime.interrupts import heeding_interrupts, raise_if_interrupted
 
 HELD, DUE = "held", "alignment due"
 OFF = Verdict("off set point", "The last frame shows the beam away from its set point.")
@@ -100,34 +101,35 @@ def _held(
         age_s = max(age_s, last[0].time_s)  # the clock may have been set back since
 
     steps, moves, unused, waiting = LatestSteps(system, frames or KEPT), 0, 0, "not started"
-    verdict, interrupt, seen = None, None, -math.inf
+    verdict, interrupt, seen, is_home = None, None, -math.inf, False
     origin = time.monotonic() - age_s
     try:
-        for frame in itertools.islice(itertools.count(first), frames):
-            time.sleep(max(seen + interval_s - time.monotonic(), 0))
-            before, seen = seen, time.monotonic()
-            looked = look(tracked.capture, exposures, system, np.zeros(len(system.axes)), ())
-            elapsed = getattr(bench, "frame_time_s", max(seen - before, _TICK_S))
-            rejected = policy.observe(*looked, elapsed, _exposures_s(tracked, system))
-            position = tracked.position.copy()
-            decision = policy.decide(position)
-            move = 0 * position if isinstance(decision, Verdict) else tracked.rounded(decision)
-            belief = policy.by_axis("offset"), policy.by_axis("sigma")
-            step = HoldStep(
-                frame, seen - origin, rejected, policy.due, *belief, position, move, policy.is_at_set_point
-            )
-            steps.add(step)
-            unused, waiting = unused + bool(rejected), "" if rejected == OUTLIER else rejected
-            if record:
-                record.add(step, policy.corrected)
-            if on_step:
-                on_step(step)
-            if isinstance(decision, Verdict):
-                verdict = decision
-                break
-            if move.any():
-                policy.moved(move, tracked.move(move.copy()))
-                moves += 1
+        with heeding_interrupts():
+            for frame in itertools.islice(itertools.count(first), frames):
+                time.sleep(max(seen + interval_s - time.monotonic(), 0))
+                before, seen = seen, time.monotonic()
+                looked = look(tracked.capture, exposures, system, np.zeros(len(system.axes)), ())
+                elapsed = getattr(bench, "frame_time_s", max(seen - before, _TICK_S))
+                rejected = policy.observe(*looked, elapsed, _exposures_s(tracked, system))
+                position = tracked.position.copy()
+                decision = policy.decide(position)
+                move = 0 * position if isinstance(decision, Verdict) else tracked.rounded(decision)
+                belief = policy.by_axis("offset"), policy.by_axis("sigma")
+                time_s, is_home = seen - origin, policy.is_at_set_point
+                step = HoldStep(frame, time_s, rejected, policy.due, *belief, position, move, is_home)
+                steps.add(step)
+                unused, waiting = unused + bool(rejected), "" if rejected == OUTLIER else rejected
+                if record:
+                    record.add(step, policy.corrected)
+                if on_step:
+                    on_step(step)
+                if isinstance(decision, Verdict):
+                    verdict = decision
+                    break
+                raise_if_interrupted()
+                if move.any():
+                    policy.moved(move, tracked.move(move.copy()))
+                    moves += 1
     except KeyboardInterrupt as error:  # a HardwareBench has stopped its stages by now
         interrupt = error
     except Exception as error:
@@ -136,7 +138,7 @@ def _held(
                 record.end("stopped", str(error))
         raise
 
-    verdict = verdict or _verdict(policy, waiting)
+    verdict = verdict or _verdict(policy, waiting, is_home)
     words = [
         verdict.message,
         f"It took {steps.count} frames, used {steps.count - unused}, and made {moves} moves.",
@@ -191,11 +193,14 @@ def _take_up(
     return header["began"], last
 
 
-def _verdict(policy: Holding, waiting: str) -> Verdict:
-    """Of a hold that was not cut short by a fault. `waiting` is why its last frame was rejected."""
+def _verdict(policy: Holding, waiting: str, is_home: bool) -> Verdict:
+    """Of a hold that was not cut short by a fault.
+
+    `waiting` is why its last whole frame was rejected, and `is_home` whether it showed the set point.
+    """
     if waiting:
         return WAITING.get(waiting, Verdict(Status.UNFINISHED, "The hold ended before its first frame."))
-    if not policy.is_at_set_point:
+    if not is_home:
         return OFF
     policy.review()
     if policy.due:

@@ -12,6 +12,7 @@ import numpy as np
 
 from alignlib.lab.axis import Axis
 from alignlib.lab.devices import POLL_S, DeviceError, LimitError, Reading, begin
+from alignlib.runtime.interrupts import raise_if_interrupted
 
 STALL_S = 1.5  # a stage that says it is done, short of its target, gets this long to go on
 STOP_S = 3.0
@@ -68,6 +69,7 @@ def travel(journeys: Sequence[Journey], settle_s: float, timeout_s: float) -> No
     """Make all the journeys at once, but one at a time on each controller."""
     waiting, under_way = [leg for journey in journeys for leg in journey.legs()], dict[object, Journey]()
     while waiting or under_way:
+        raise_if_interrupted()
         for journey in list(waiting):
             if under_way.setdefault(journey.axis.stage.controller, journey) is journey:
                 waiting.remove(journey)

@@ -16,6 +16,7 @@ from alignlib.method import Status, Step, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
 from alignlib.runtime.files import PathLike, replacing
+from alignlib.runtime.interrupts import call_if_stopped
 
 _PAGE = jinja2.Template(
     Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True, trim_blocks=True
@@ -47,6 +48,7 @@ class LiveView:
         if self._has_ended:  # another run gets a view of its own
             self._steps, self._handle, self._has_ended = [], None, False
         self._steps.append(step)
+        call_if_stopped(self._stop)
         verdict = Verdict(Status.RUNNING, f"This is frame {len(self._steps)}.")
         self._show(Outcome(self._system, self._steps, verdict, xr.Dataset(), self._origin))
 
@@ -54,6 +56,11 @@ class LiveView:
         """Show the verdict. `align` calls this at the end, and a second call shows the same again."""
         self._has_ended = True
         self._show(Outcome.of(self._system, run, self._steps, self._origin))
+
+    def _stop(self) -> None:
+        self._has_ended = True
+        verdict = Verdict("stopped", "An interrupt or an error stopped the run.")
+        self._show(Outcome(self._system, self._steps, verdict, xr.Dataset(), self._origin))
 
     def _show(self, outcome: Outcome) -> None:
         from IPython.display import HTML, display

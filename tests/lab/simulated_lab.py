@@ -2,12 +2,20 @@
 
 import json
 import math
+import signal
 import time
+from contextlib import suppress
 
 import numpy as np
 
 LEVER_MM = 37.7
 COUNTS_PER_MM = 34_554.96
+
+
+def lose_an_interrupt(kind=signal.SIGINT):
+    """As Python does with one that strikes in a weak reference's callback."""
+    with suppress(KeyboardInterrupt):
+        signal.raise_signal(kind)
 
 
 class Motor:

@@ -5,11 +5,12 @@ import itertools
 import json
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
 import xarray as xr
-from simulated_lab import PLAIN_CAMERA, Lab, PlainCamera, plain_devices
+from simulated_lab import PLAIN_CAMERA, Lab, PlainCamera, lose_an_interrupt, plain_devices
 
 import alignlib
 from alignlib.cli.main import main
@@ -268,6 +269,21 @@ def test_an_endless_hold_keeps_its_last_frames_and_ends_at_ctrl_c(lenses, monkey
     assert run["frame"].values.tolist() == [5, 6, 7] and run.attrs["status"] == "held"
     with pytest.raises(KeyboardInterrupt):
         lenses.hold(5, on_step=interrupt_at(1))
+
+
+def test_an_interrupt_while_a_frame_is_read_leaves_the_last_status(walk, monkeypatch):
+    def arm(_):
+        monkeypatch.setattr(SetPoint, "offset", mock.Mock(side_effect=KeyboardInterrupt))
+
+    assert walk.hold(None, on_step=arm).attrs["status"] == "held"
+
+
+def test_an_interrupt_that_python_drops_still_ends_a_hold(walk):
+    walk.knock(0, 20)
+    run = walk.hold(
+        None, on_step=lambda step: lose_an_interrupt() if step.move.any() else interrupt_at(9)(step)
+    )
+    assert run.sizes["frame"] == 2 and not walk.moves
 
 
 def test_a_killed_hold_goes_on_from_its_log(walk, tmp_path):

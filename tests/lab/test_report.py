@@ -188,6 +188,21 @@ def test_in_jupyter_one_view_follows_a_logged_run(system, shown, tmp_path, monke
     assert statuses(shown) == [("new", "running"), ("update", "running"), ("update", "out of frames")]
 
 
+@pytest.mark.parametrize("is_logged", [False, True])
+def test_a_live_view_says_that_a_run_was_stopped(system, shown, tmp_path, monkeypatch, is_logged):
+    def ctrl_c(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("alignlib.lab.logged_run.is_live_notebook", lambda: True)
+    monkeypatch.setattr(alignlib.VirtualBench, "move", lambda _, delta: ctrl_c(delta))
+    with pytest.raises(KeyboardInterrupt):
+        if is_logged:
+            alignlib.align_logged(alignlib.VirtualBench(system), system, tmp_path)
+        else:
+            alignlib.align(alignlib.VirtualBench(system), system, on_step=alignlib.LiveView(system))
+    assert statuses(shown)[-1] == ("update", "stopped")
+
+
 def test_a_live_view_explains_the_probes_and_ends_with_the_verdict(system, shown, tmp_path):
     view = alignlib.LiveView(system)
     run = alignlib.align(alignlib.VirtualBench(system), system, max_frames=1, on_step=view)
