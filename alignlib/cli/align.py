@@ -1,11 +1,13 @@
 """`alignlib align`: run the loop on a real or a virtual bench, or work with a recorded run."""
 
 import argparse
+import ctypes
 import itertools
 import math
 import runpy
 import signal
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -32,6 +34,7 @@ from alignlib.lab.recorded_run import RecordedRun, load_run
 from alignlib.lab.summary import PROBES, as_text, sentences
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, load_model, system_of
+from alignlib.runtime.interrupts import OTHER_SIGNALS
 from alignlib.simulation.bench import VirtualBench
 
 # What each use of the command takes; any other option given is refused, so that none is silently ignored.
@@ -46,6 +49,7 @@ OPTIONS = {
     "replay": ("model", "system", "method", "report"),
     "return": _LIVE,
 }
+_CTRL_CLOSE_EVENT = 2  # of a Windows console. Logging off and shutting down have higher numbers
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -288,12 +292,35 @@ def _pointing_to(folder: str | Path, own_report: Path | None) -> Iterator[None]:
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Make `kill`, Ctrl-Break and a closed terminal stop the stages, as Ctrl-C does."""
-    kinds = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
-    kinds = [kind for kind in kinds if signal.getsignal(kind) == signal.SIG_DFL]
+    kinds = [kind for kind in OTHER_SIGNALS if signal.getsignal(kind) == signal.SIG_DFL]
     for kind in kinds:
         signal.signal(kind, signal.default_int_handler)
     try:
-        yield
+        with _heeding_closed_console():
+            yield
     finally:
         for kind in kinds:
             signal.signal(kind, signal.SIG_DFL)
+
+
+@contextmanager
+def _heeding_closed_console() -> Iterator[None]:
+    """Windows ends the process as soon as its handler returns, so ours waits for the stages to be stopped."""
+    if not hasattr(ctypes, "windll"):
+        yield
+        return
+    has_ended = threading.Event()
+
+    def on_event(event: int) -> bool:
+        if event < _CTRL_CLOSE_EVENT:  # Ctrl-C and Ctrl-Break reach Python as signals
+            return False
+        signal.raise_signal(signal.SIGINT)
+        return has_ended.wait()
+
+    handler = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_ulong)(on_event)  # type: ignore[attr-defined]
+    ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, True)
+    try:
+        yield
+    finally:
+        has_ended.set()
+        ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, False)
