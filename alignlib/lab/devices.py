@@ -99,9 +99,10 @@ class Meter:
     """A power meter."""
 
     is_by_hand = False  # a person types each reading, so there is no deadline
+    unit = ""  # of its readings, if known. Decibels are converted, and any other is taken to be linear
 
     def read(self) -> float:
-        """A reading in proportion to the power, begun after this call; inf over range, NaN for none."""
+        """A reading in its `unit`, begun after this call; inf over range, NaN for none."""
         raise NotImplementedError
 
     def close(self) -> None:

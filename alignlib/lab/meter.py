@@ -15,7 +15,7 @@ class BenchMeter:
     timeout_s: float  # for one reading; a person at the keyboard has no deadline
 
     def capture(self) -> float:
-        """A new reading in the meter's own unit: infinite if over range, and NaN if the meter has none."""
+        """A new reading in proportion to the power: infinite if over range, and NaN if the meter has none."""
         value = (
             self.meter.read() if self.meter.is_by_hand else within(self.timeout_s, "meter", self.meter.read)
         )
@@ -25,4 +25,4 @@ class BenchMeter:
                 f"meter: it reads {reprlib.repr(value)}, which is not one number; "
                 "check meter.device and meter.field in the bench file"
             )
-        return as_power(float(values.item()))
+        return as_power(float(values.item()), self.meter.unit)

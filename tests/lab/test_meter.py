@@ -1,7 +1,10 @@
 import json
 import math
+import os
 import sys
+import threading
 import time
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +25,7 @@ SIGNAL, KEYBOARD = {"driver": "bluesky", "device": "power"}, {"driver": "manual"
 class Pm100(LineServer):
     def __init__(self):
         self.reading, self.delay_s, self.errors = "1.250000E-03", 0, []
+        self.answers = {"*IDN?": "Thorlabs,PM100D,P0000001,2.8.0"}
         super().__init__()
 
     def answer(self, command):
@@ -29,11 +33,11 @@ class Pm100(LineServer):
             return self.errors.pop(0) if self.errors else '+0,"No error"'
         if command.startswith("SENS:CORR:WAV") and not 400 <= float(command.split()[1]) <= 1100:
             self.errors.append('-222,"Data out of range"')
-        if command in ("MEAS:POW?", "READ?"):
+        if command in ("MEAS:POW?", "MEAS:CURR?", "READ?", "READ2:POW?"):
             reading = self.reading
             time.sleep(self.delay_s)
             return reading
-        return "Thorlabs,PM100D,P0000001,2.8.0" if command == "*IDN?" else None
+        return self.answers.get(command)
 
 
 @pytest.fixture
@@ -87,7 +91,34 @@ def test_a_pm100_is_set_up_and_read(lab, pm100, connect):
 def test_another_meter_gets_only_its_own_commands(pm100, connect):
     with connect(pm100.keys | {"setup": ["UNIT:POW W"], "query": "READ?"}) as bench:
         bench.capture()
-    assert pm100.commands == ["*CLS", "*IDN?", "UNIT:POW W", "SYST:ERR?", "READ?"]
+    assert [each for each in pm100.commands if each[0] != "*"] == ["UNIT:POW W", "SYST:ERR?", "READ?"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "answers", "expected"),
+    [
+        ({"setup": ["sens:pow:unit dbm"]}, {}, 0.1),
+        ({"setup": []}, {"SENS:POW:UNIT?": "DBM"}, 0.1),
+        ({"setup": []}, {"UNIT:POW?": "DBM"}, 0.1),
+        ({"setup": [], "query": "READ2:POW?"}, {"SENS:POW:UNIT?": "+1", "SENS2:POW:UNIT?": "+0"}, 0.1),
+        ({"setup": [], "unit": "dBm"}, {}, 0.1),
+        ({"setup": []}, {"SENS:POW:UNIT?": "W"}, -10),
+        ({"setup": [], "query": "MEAS:CURR?"}, {"SENS:POW:UNIT?": "DBM"}, -10),
+        ({"setup": []}, {}, -10),
+    ],
+)
+def test_a_scpi_meter_in_dbm_is_converted(pm100, connect, keys, answers, expected):
+    pm100.reading, pm100.answers = "-10", pm100.answers | answers
+    with connect(pm100.keys | keys) as bench:
+        assert bench.capture() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("units", "expected"), [("dBm", 0.1), ("mW", -10), (None, -10)])
+def test_a_signal_in_dbm_is_converted(connect, units, expected):
+    signal = PlainCamera(lambda: -10.0)
+    signal.describe = lambda: {"image": {"units": units}}
+    with connect(SIGNAL, power=signal) as bench:
+        assert bench.capture() == pytest.approx(expected)
 
 
 def test_a_setting_that_the_meter_refuses_is_named(pm100, connect):
@@ -102,6 +133,38 @@ def test_a_late_answer_is_not_taken_for_the_next_reading(pm100, connect):
             bench.capture()
         pm100.delay_s, pm100.reading = 0, "7"
         assert bench.capture() == 7
+
+
+@pytest.mark.parametrize("is_reopened", [False, True])
+def test_nor_is_it_on_a_serial_link(pm100, connect, is_reopened):
+    """The answer to a query that timed out comes just before that to the next command."""
+    pytest.importorskip("serial")
+    pty = pytest.importorskip("pty")
+    ours, theirs = pty.openpty()
+
+    def serve():
+        late = b""
+        with suppress(OSError), open(ours, "rb") as lines:
+            for line in lines:
+                answer = pm100.answer(line.decode().strip())
+                if answer == "1":
+                    late = b"1\n"
+                elif answer:
+                    os.write(ours, late + answer.encode() + b"\n")
+                    late = b""
+
+    threading.Thread(target=serve, daemon=True).start()
+    keys = {"driver": "scpi", "resource": f"ASRL{os.ttyname(theirs)}::INSTR", "timeout_s": 0.5}
+    with ExitStack() as stack:
+        stack.callback(os.close, theirs)
+        bench, pm100.reading = stack.enter_context(connect(keys)), "1"
+        with pytest.raises(AlignError):
+            bench.capture()
+        if is_reopened:
+            bench.close()
+            bench = stack.enter_context(connect(keys))
+        for pm100.reading in ("2", "3"):
+            assert bench.capture() == float(pm100.reading)
 
 
 def test_without_pyvisa_its_package_is_named(pm100, connect, monkeypatch):

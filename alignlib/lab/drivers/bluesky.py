@@ -184,17 +184,25 @@ class BlueskyMeter(Meter):
     """A signal, or a detector that is triggered for each reading. `field` picks the value from `read()`."""
 
     def __init__(
-        self, device: Any, field: str | None, timeout_s: float, detectors: Detectors | None = None
+        self,
+        device: Any,
+        field: str | None,
+        timeout_s: float,
+        detectors: Detectors | None = None,
+        unit: str = "",
     ) -> None:
         _expect(device, "read", *["trigger"] * hasattr(device, "trigger"))
         self._device, self._field, self._timeout_s = device, field, timeout_s
+        self._given_unit = unit
         self._detectors = detectors or Detectors()
         self._detectors.stage(device)
 
     def read(self) -> float:
         if hasattr(self._device, "trigger"):
             _await(self._device.trigger(), self._timeout_s, "the reading")
-        return _value(self._device, self._field)
+        name, value = _entry(self._device, self._field)
+        self.unit = self._given_unit or _unit(self._device, name)
+        return value
 
     def close(self) -> None:
         self._detectors.unstage(self._device)
@@ -245,11 +253,24 @@ def _failure(status: Any) -> str:
     return f"a failure ({reason})" if reason else "a failure"
 
 
+def _unit(device: Any, name: str) -> str:
+    """That which the device gives for an entry of its `read()`, or nothing."""
+    unit = getattr(device, "egu", None)
+    with suppress(AttributeError, KeyError, TypeError, ValueError, NotImplementedError):  # it need not tell
+        unit = device.describe()[name]["units"] or unit
+    return unit if isinstance(unit, str) else ""
+
+
 def _value(device: Any, field: str | None) -> Any:
+    return _entry(device, field)[1]
+
+
+def _entry(device: Any, field: str | None) -> tuple[Any, Any]:
+    """The name and the value that `field` picks from `read()`."""
     values = device.read()
     name = field or (next(iter(values)) if len(values) == 1 else getattr(device, "name", None))
     if not values:
         raise DeviceError("its read() gives nothing; give an areaDetector an ImagePlugin as a component")
     if name not in values:
         raise DeviceError(f"set field to one of the names that read() gives: {', '.join(values)}")
-    return values[name]["value"]
+    return name, values[name]["value"]

@@ -9,7 +9,7 @@ from pathlib import Path
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.formats.frame_file import read_frame
-from alignlib.formats.meter_reading import as_power, worded_reading
+from alignlib.formats.meter_reading import worded_reading
 from alignlib.lab.axis import Axis
 from alignlib.lab.devices import DeviceError, Meter, Reading, Sensor, Stage
 
@@ -82,13 +82,13 @@ class KeyboardMeter(Meter):
     is_by_hand = True
 
     def __init__(self, unit: str = "") -> None:
-        self._unit = unit
+        self.unit = unit
 
     def read(self) -> float:
-        unit = f"in {self._unit}" if self._unit else "always in the same unit"
+        unit = f"in {self.unit}" if self.unit else "always in the same unit"
         while (answer := ask(f"Type the meter's reading, {unit}, or q to stop: ")) not in ("q", "quit"):
             if (number := _typed_reading(answer)) is not None:
-                return as_power(number, self._unit)
+                return number
             print("Type a plain number with a decimal point and no unit, or OL for over range.", flush=True)
         raise Declined("stopped at a reading of the meter")
 

@@ -41,8 +41,8 @@ SENSOR_KEYS = {
     "folder": ("folder", "pattern"),
 }
 METER_KEYS = {
-    "scpi": ("resource", "wavelength_nm", "averages", "setup", "query", "timeout_s"),
-    "bluesky": ("device", "field", "timeout_s"),
+    "scpi": ("resource", "wavelength_nm", "averages", "setup", "query", "unit", "timeout_s"),
+    "bluesky": ("device", "field", "unit", "timeout_s"),
     "manual": ("unit",),
 }
 MOST_AVERAGES = 10_000  # a PM100 takes about 3 ms for each, so this is half a minute
@@ -184,12 +184,12 @@ def plan_meter(
     driver: str, table: Table, context: Context, wavelength_nm: float, timeout_s: float
 ) -> Callable[[], Meter]:
     """`wavelength_nm` is that of the system's source."""
+    unit = table.get("unit", str, 'that of the readings, such as "uW" or "dBm"', "").strip()
     if driver == "manual":
-        unit = table.get("unit", str, 'what the readings are typed in, such as "uW"', "").strip()
         return lambda: KeyboardMeter(unit)
     if driver == "bluesky":
         device, name = context.device(table), table.get("field", str, "a name from read()", None)
-        return lambda: BlueskyMeter(device, name, timeout_s, context.detectors)
+        return lambda: BlueskyMeter(device, name, timeout_s, context.detectors, unit)
     words = 'a VISA address, such as "USB0::0x1313::0x8078::P0012345::INSTR"'
     resource = table.get("resource", str, words).strip() or table.expect("resource", words)
     words = f'a SCPI query, such as "{PM100_QUERY}"'
@@ -197,7 +197,7 @@ def plan_meter(
     if not _is_scpi(query) or "?" not in query:
         table.expect("query", words)
     setup = _scpi_setup(table, wavelength_nm)
-    return lambda: ScpiMeter(resource, setup, query, timeout_s)
+    return lambda: ScpiMeter(resource, setup, query, timeout_s, unit)
 
 
 def _scpi_setup(table: Table, wavelength_nm: float) -> list[str]:
