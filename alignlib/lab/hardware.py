@@ -171,7 +171,12 @@ class HardwareBench:
                 turn = describe_turn(axis, target - origin)
                 made = not np.isclose(origin, target) and agrees(f"Did you turn {turn}?")
                 axis.set_off(target if made else origin)
-            elif not axis.is_on_path(position := axis.read().position, origin, target):
+                continue
+            position = axis.read().position
+            # A controller that was switched off counts from zero, which may well lie on the path.
+            is_midway = min(abs(position - origin), abs(position - target)) > axis.tolerance
+            is_reset = is_midway and np.isclose(axis.on_counter(position), 0)
+            if is_reset or not axis.is_on_path(position, origin, target):
                 raise AlignError(
                     f"{axis.name} reads {position:+.4f} {axis.unit}, but the run left it near {origin:+.4f}. "
                     "It has been moved, homed or switched off since; start a new run"

@@ -12,6 +12,7 @@ class LineServer:
 
     def __init__(self):
         self.commands, self.connections = [], []
+        self.dead = []  # connections that stay open, but on which nothing arrives
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         threading.Thread(target=self._accept, daemon=True).start()
@@ -41,6 +42,8 @@ class LineServer:
             connection.sendall(self.greeting)
             pending = b""
             while part := connection.recv(100):
+                if connection in self.dead:
+                    continue
                 *lines, pending = (pending + part).split(self.command_end)
                 for line in lines:
                     self.commands.append(line.decode())

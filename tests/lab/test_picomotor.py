@@ -8,6 +8,7 @@ from simulated_lab import PLAIN_CAMERA, plain_devices
 
 from alignlib import AlignError, open_bench
 from alignlib.lab.drivers import picomotor
+from alignlib.lab.motion import stop_all
 
 STEPS_PER_MM = 33_000
 
@@ -70,6 +71,41 @@ def test_a_lost_connection_is_made_again_to_stop_the_motor(chain, motors, connec
         chain.hang_up()
         bench.axes[0].stage.stop()
         assert not motors[0].moving
+
+
+def test_on_a_half_open_link_a_stop_reaches_both_controllers(chain, motors, connect, monkeypatch):
+    monkeypatch.setattr(picomotor, "ANSWER_S", 0.5)
+    motors[0].speed = motors[4].speed = 20
+    with connect() as bench:
+        axes = bench.axes[::4]
+        for axis in axes:
+            axis.set_off(0.1)
+            assert axis.read().moving
+        chain.dead += chain.connections
+        stop_all(axes)
+        assert not motors[0].moving and not motors[4].moving
+
+
+@pytest.mark.parametrize("is_stopped", [True, False])
+def test_a_reset_is_seen_in_a_move_that_passes_zero(motors, connect, is_stopped):
+    motors[0].speed = 20
+    with connect() as bench:
+        stage = bench.axes[0].stage
+        stage.start(-1000)
+        assert stage.read().moving
+        if is_stopped:
+            stage.stop()
+        motors[0].__init__(0)
+        with pytest.raises(AlignError):
+            stage.read()
+
+
+def test_a_stopped_move_is_not_taken_up_after_a_reset(motors, connect):
+    with connect() as bench:
+        setup, heading = bench.setup, only(0, -0.1)
+    motors[0].__init__(0)
+    with connect() as bench, pytest.raises(AlignError, match="switched off"):
+        bench.restore(setup, 0 * heading, 0 * heading, heading)
 
 
 def test_a_move_that_a_stop_overtook_is_not_sent(chain, motors, connect):

@@ -38,12 +38,13 @@ class PicomotorLink:
                 self._socket.sendall(f"{command}\r".encode("ascii"))
             except OSError as error:
                 self._hang_up()
-                raise self._silence(command, error) from error
+                raise self._silence(command.rpartition("\r")[2], error) from error
             return self._socket
 
-    def ask(self, query: str) -> str:
+    def ask(self, query: str, after: str = "") -> str:
+        """The command `after` goes just before it on the same connection, so an answer shows that it came."""
         with self._asking:
-            connection, answer = self.send(query), b""
+            connection, answer = self.send(f"{after}\r{query}" if after else query), b""
             try:
                 while not answer.endswith(b"\n") and len(answer) < MAX_ANSWER_BYTES:
                     if not (part := connection.recv(MAX_ANSWER_BYTES)):
@@ -84,7 +85,7 @@ class PicomotorStage(Stage):
         self._identity = self._ask("*IDN?")  # with the serial number
         if "8742" not in self._identity:
             raise DeviceError(f"{link.name} is {self._identity[:60]!r}, not a Picomotor controller 8742")
-        self._path: tuple[int, int] | None = None  # the counts at the ends of the last move
+        self._path: tuple[int, int] | None = None  # the last count that was read, and the target
         self._fault, self._is_under_way = "", False
         self._stops, self._setting_off = 0, threading.Lock()
 
@@ -99,13 +100,16 @@ class PicomotorStage(Stage):
         count = self._number(f"{self._channel}TP?")
         if self._is_under_way:  # errors belong to the controller, so only its moving motor takes them
             self._fault = self._fault or self._next_error()
-        if self._path is not None and not min(self._path) <= count <= max(self._path):
+        last, target = self._path or (count, count)
+        is_reset = not moving and count == 0 and 0 not in (last, target)  # zero may well lie on the way
+        if is_reset or not min(last, target) <= count <= max(last, target):
             raise DeviceError(
-                f"its count of steps jumped from about {self._path[1]} to {count}. The controller was "
+                f"its count of steps jumped from about {last} to {count}. The controller was "
                 "switched off, or another program moved the motor; start a new run"
             )
-        if not moving and (self._path is None or count == self._path[1]):
-            self._path, self._is_under_way = (count, count), False
+        if not moving and (count == target or not self._is_under_way):  # it has arrived, or was stopped
+            target, self._is_under_way = count, False
+        self._path = count, target
         return Reading(count, moving, self._fault)
 
     def start(self, target: float) -> None:
@@ -127,8 +131,10 @@ class PicomotorStage(Stage):
         self._abort()  # the connection had been lost, and this makes a new one
 
     def _abort(self) -> None:
-        self._link.send(f"{self._prefix}AB")  # at once, whereas ST would brake as slowly as it is set to
-        self._ask(f"{self._channel}MD?")  # an answer shows that the command arrived
+        abort = f"{self._prefix}AB"  # at once, whereas ST would brake as slowly as it is set to
+        self._link.send(abort)
+        # That may have gone to a dead connection, which another motor's query has replaced by now.
+        self._link.ask(f"{self._prefix}{self._channel}MD?", after=abort)
 
     def _ask(self, query: str) -> str:
         return self._link.ask(self._prefix + query).removeprefix(self._prefix).strip()
