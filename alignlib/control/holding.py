@@ -25,6 +25,7 @@ _MEMORY = 50  # frames in that mean, and between two reviews of the unwatched ax
 _MISSES = 4  # corrections in a row that fail, after which a stage is blamed
 _FAILED = 0.25  # a correction fails if it achieves less than this share, as in the alignment loop
 _BEYOND_SLACK = 3.0  # a stage is blamed only after this many times the usual backlash and the deadband
+_FAR = 3.0  # deadbands, which is 6σ of a frame or more. Noise and a few frames' drift stay within this
 _DIM = 0.6  # of the beam's brightness. As in sensing/rivals.py, a dimmer spot is not taken for the beam
 _RECENT = 9  # usable frames whose median brightness is the beam's, so that a flash or a dip does not count
 _NOISIER = 1.5  # than the calibration. Shot noise grows so much when a little over half of the light is lost
@@ -55,6 +56,9 @@ class Holding:
         self._brightness: deque[Array] = deque(maxlen=_RECENT)  # each (cameras,)
         self._unused = _RECENT  # frames since the last usable one; many, if there has been none
         self._mean_residual = np.zeros(set_point.used.sum())
+        self._last_residuals = np.zeros(set_point.used.sum())  # of the last usable frame
+        self._has_dimmed = False  # whether the last spot that was measured was dim, but in the beam's place
+        self._is_joined = False  # whether a stray lay on the beam in the last frame that showed it
         self._frames = self._in_a_row = 0  # usable ones: in all, and since the last move or bad frame
         self._misses = np.zeros(len(self._held), int)  # corrections in a row that failed
         self._in_vain = np.zeros(len(self._held))  # their sum
@@ -147,7 +151,9 @@ class Holding:
             brightness[camera] = (patch.light.max() - np.median(patch.light[::4, ::4])) / exposures_s[camera]
         offset, residuals = self.set_point.offset(np.concatenate([each.values for each in readings]))
         used, noise = self.set_point.used, np.concatenate([each.noise for each in readings])
-        if self._is_dim(brightness, noise) and not self._is_in_beams_place(offset):
+        is_dim = self._is_dim(brightness, noise)
+        self._has_dimmed = is_dim and self._is_in_beams_place(offset)
+        if is_dim and not self._has_dimmed:
             return FAINT
         if any(each.objection for each in readings) or not np.isfinite(residuals).all():
             return UNLIKE_MODEL
@@ -155,13 +161,15 @@ class Holding:
             return TOO_FAR
         sigma = np.maximum(noise[used], np.sqrt(np.diag(self.set_point.noise)))
         shares = residuals / np.hypot(self._sensor.outlier_noise[used], _NOISY * sigma)
-        if (np.abs(shares) > 1).any():  # something that clips the beam also shifts its center
+        self._is_joined = self._has_been_joined(offset, brightness, residuals, sigma)
+        if self._is_joined or (np.abs(shares) > 1).any():  # what clips the beam also shifts its center
             return CHANGED
         self._artifacts = artifacts
         self._mean_residual += (shares - self._mean_residual) / _MEMORY
         is_used, offset_sigma = self._filter.observe(offset), self._frame_sigma
         if is_used:
             self._brightness.append(brightness)
+            self._last_residuals = residuals
             offset, offset_sigma = self._filter.offset, self._filter.sigma
         is_out = np.abs(offset) > self._deadband + _SURE * offset_sigma
         # The spot may also go where no held axis could have sent it.
@@ -180,10 +188,18 @@ class Holding:
     def _is_in_beams_place(self, offset: Array) -> bool:
         """A laser that dims stays where it is, whereas a stray that a blocked beam leaves is elsewhere.
 
-        After a long wait the filter would expect the beam anywhere, so then only the set point will do.
+        The filter allows for a fast drift, but after a long wait it would expect the beam anywhere.
         """
-        is_home = bool((np.abs(offset) <= self._deadband).all())
-        return self._filter.expects(offset) and (is_home or self._unused < _RECENT)
+        reach = _FAR * self._deadband if self._has_dimmed else self._deadband  # dim frames are noisier
+        is_near = bool((np.abs(offset - self._filter.offset) <= reach).all())
+        return is_near or (self._unused < _RECENT and self._filter.expects(offset))
+
+    def _has_been_joined(self, offset: Array, brightness: Array, residuals: Array, sigma: Array) -> bool:
+        """A stray that falls on the beam makes its center jump as a knock does, but adds light and shape."""
+        if not self._brightness or (self._filter.expects(offset) and not self._is_joined):
+            return False
+        is_brighter = (brightness > np.max(self._brightness, axis=0)).any()
+        return bool(is_brighter and (np.abs(residuals - self._last_residuals) > _NOISY * sigma).any())
 
     def _check_stages(self) -> None:
         """Judge the last correction. Without this, a stuck stage would be driven to its limit."""
@@ -207,7 +223,7 @@ class Holding:
             )
             # A spot so far off may be a stray, and the beam itself sent away. One that has only drifted out
             # is left: its stage may have stalled in one direction, and would really move in the other.
-            if (np.abs(self._filter.offset) > _BEYOND_SLACK * self._deadband).any():
+            if (np.abs(self._filter.offset) > _FAR * self._deadband).any():
                 self._way_back = -self._in_vain
 
     def _names(self, is_chosen: Array) -> tuple[str, ...]:

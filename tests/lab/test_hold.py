@@ -216,6 +216,15 @@ def test_moves_after_a_stray_as_bright_as_the_beam_are_taken_back(walk):
     assert np.sum(walk.moves, axis=0) == pytest.approx(0)
 
 
+def test_a_stray_that_falls_on_the_beam_moves_nothing(walk):
+    def joined(frames):
+        extra = dimmed(frames, 0.3, 7)
+        return {name: frame + extra[name] - np.median(frame) for name, frame in frames.items()}
+
+    run = walk.hold(10, on_step=lambda step: setattr(walk, "spoil", joined if step.frame > 3 else dict))
+    assert run.attrs["status"] == "alignment due" and not walk.moves
+
+
 def test_a_beam_that_dims_is_still_held(walk):
     def events(step):
         if step.frame == 4:
