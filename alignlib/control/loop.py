@@ -15,7 +15,7 @@ from alignlib.control.coupling import CouplingMethod
 from alignlib.control.saved import SavedFrames
 from alignlib.control.saved_power import SavedPower
 from alignlib.control.screening import REJECTIONS, look
-from alignlib.control.travel import FURTHEST, Travel, as_limits, read_back_gains
+from alignlib.control.travel import Travel, allowed_travel, read_back_gains
 from alignlib.errors import AlignError, require_type
 from alignlib.estimation.findings import reference_warning
 from alignlib.estimation.verdict import name_faulty_axis
@@ -75,7 +75,7 @@ def align(
     system = system_of(model)
     if not isinstance(exposures, int | np.integer) or not 1 <= exposures <= MAX_EXPOSURES:
         raise AlignError(f"exposures is {exposures!r}; give a whole number from 1 to {MAX_EXPOSURES}")
-    limits = as_limits(limits, system).clip(-FURTHEST * system.half_ranges, FURTHEST * system.half_ranges)
+    limits = allowed_travel(limits, system, None if history else bench)
     name, kind = _method_class(method)
     kind = _WITH_A_METER.get(kind, kind) if system.has_meter else kind
     controller, max_frames = _make_method(name, kind, model, seed, max_frames, limits, options)

@@ -50,10 +50,14 @@ class SavedFrames:
         self._tracker = Tracker(bench_model, bench_model.typical, wary=True, calibration=None)
         self._readings = [np.zeros(len(self._system.axes)) + origin]
         self._rejected: list[str] = []
+        self._blank_cameras = ""  # sentences on the stops at which only the other cameras were used
 
     def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
         self._readings.append(self._readings[-1] + moved)
         self._rejected.append(rejected)
+        for camera, patch in zip(self._system.cameras, patches, strict=True):
+            if any(patches) and patch is None:
+                self._blank_cameras += f" Frame {len(self._rejected)} of {camera.label} is blank."
         return self._tracker.add(moved, patches)
 
     def decide(self, frames_left: int) -> Array | Verdict:
@@ -61,7 +65,7 @@ class SavedFrames:
         if frames_left:
             return np.zeros(len(system.axes))
         unused = [first or second for first, second in zip(self._rejected, self._tracker.unused, strict=True)]
-        remark = f"{_listed(unused)} {self._tracker.remark}".rstrip()
+        remark = f"{_listed(unused)}{self._blank_cameras} {self._tracker.remark}".rstrip()
         if posterior is None:
             verdict = self._objection() or self._no_usable_frame()
             return Verdict(verdict.cause, f"{verdict.message}{remark}")
@@ -90,8 +94,11 @@ class SavedFrames:
         if posterior is None:
             nothing = "axis", np.full(len(system.axes), np.nan)
             return found.assign(correction=nothing, correction_sigma=nothing, next_reading=nothing)
-        states, covariances = zip(*map(posterior.state, range(len(self._rejected))), strict=True)
-        sigmas, correction = np.sqrt(np.einsum("kii->ki", covariances)), found["remaining_move"].values
+        stops, correction = range(len(self._rejected)), found["remaining_move"].values
+        states, sigmas = (
+            [posterior.state(stop)[0] for stop in stops],
+            np.array([*map(posterior.sigma, stops)]),
+        )
         errors = sigmas[-1], posterior.move_sigma(correction), posterior.move_home() - correction
         return found.assign(
             estimate=(("frame", "axis"), np.array(states), {"units": "mm or degree"}),

@@ -81,16 +81,17 @@ class SavedPower:
 
     def findings(self) -> xr.Dataset:
         stops, readings = range(len(self._moves)), self._origin + np.cumsum(self._moves, axis=0)
-        found = power_findings(self._system, power := self._power).assign(
-            reading=(("frame", "axis"), readings)
-        )
+        power = self._power
+        is_determined = power is not None and self._is_determined(power)
+        found = power_findings(self._system, power if is_determined else None)
+        found = found.assign(reading=(("frame", "axis"), readings))
         if power is None:
             nothing = "axis", np.full(len(self._system.axes), np.nan)
             return found.assign(correction=nothing, correction_sigma=nothing, next_reading=nothing)
         climb = Climb(power, self._peak, 0 * readings[0])
         states, covariances = zip(*map(power.state, stops), strict=True)
         correction = climb.home()
-        if not (self._is_determined(power) and power.helps(correction)):
+        if not (is_determined and power.helps(correction)):
             correction = np.zeros_like(correction)
         (left,), (effect,) = power.after(correction[None])
         return found.assign(

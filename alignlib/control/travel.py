@@ -1,7 +1,7 @@
 """The loop's moves: within the limits, and back to a safe place when a run fails."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,11 +10,21 @@ from alignlib.arrays import Array, as_state
 from alignlib.errors import AlignError
 from alignlib.method import Step
 from alignlib.optics.system import System
+from alignlib.runtime.interrupts import raise_if_interrupted
 
-FURTHEST = 8.0  # half ranges from the start, for every method. A spot at a search's far corner can need that
+_FURTHEST = 8.0  # half ranges from the start, for every method. A spot at a search's far corner can need that
 _CLEAR_MOVE = 10.0  # move noises. A read-back that differs from its command by this much is no mere slip
 _OBEYED = 0.25  # the least share of a clear move that a working stage reads back
 _MOST_LEGS = 100  # of the way back, on a bench that allows only short moves
+
+
+@runtime_checkable
+class _Limited(Protocol):
+    """A bench that a bench file opened."""
+
+    limits: Array  # (2, axes)
+    position: Array  # (axes,)
+    max_step: Array
 
 
 def as_limits(limits: ArrayLike | None, system: System) -> Array:
@@ -30,6 +40,15 @@ def as_limits(limits: ArrayLike | None, system: System) -> Array:
         ) from None
     if not ((travel[0] <= 0) & (travel[1] >= 0)).all():
         raise AlignError("limits are measured from the start, so each pair must lie on both sides of zero")
+    return travel
+
+
+def allowed_travel(limits: ArrayLike | None, system: System, bench: Any) -> Array:
+    """The user's `limits`, within the cap and within any that a bench has about its `position`."""
+    travel = as_limits(limits, system).clip(-_FURTHEST * system.half_ranges, _FURTHEST * system.half_ranges)
+    if isinstance(bench, _Limited):
+        low, high = bench.limits - bench.position
+        return travel.clip(np.minimum(low, 0), np.maximum(high, 0))
     return travel
 
 
@@ -52,12 +71,13 @@ class Travel:
     ) -> None:
         self._bench, self._system, self._limits, self._overshoot = bench, system, limits, overshoot
         self._rounded = getattr(bench, "rounded", np.asarray)  # a hand makes only round moves
-        self.position = position
+        self.position, self._max_step = position, bench.max_step if isinstance(bench, _Limited) else np.inf
 
     def move(self, wanted: Array) -> tuple[Array, Array]:
         """The move as it was commanded, within the limits, and as the bench measured it."""
         low, high = self._limits - self.position
-        move = self._rounded(np.clip(wanted, np.minimum(low, 0), np.maximum(high, 0)))
+        move = np.clip(wanted, np.minimum(low, 0), np.maximum(high, 0))
+        move = self._rounded(move / max(1.0, (abs(move) / self._max_step).max()))
         back = np.minimum(self._overshoot(move), move - low)
         moved = self._leg(np.where(back > 0, move - back, 0))
         return move, moved + self._leg(move - moved * (back > 0))
@@ -80,6 +100,7 @@ class Travel:
         return np.asarray(abs(self._rounded(place - self.position)) > _CLEAR_MOVE * self._system.move_noise)
 
     def _leg(self, move: Array) -> Array:
+        raise_if_interrupted()
         measured = self._bench.move(move.copy()) if move.any() else None
         if measured is not None:
             move = as_state(measured, self._system.axes, "the result of bench.move")

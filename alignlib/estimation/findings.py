@@ -23,9 +23,9 @@ def found_variables(system: System, posterior: Posterior) -> xr.Dataset:
     job = _job_change(system, posterior)
     by_axis = {
         "start_estimate": start,
-        "start_sigma": np.sqrt(np.diag(at_start)),
+        "start_sigma": posterior.sigma(history.first),
         "end_estimate": end,
-        "end_sigma": np.sqrt(np.diag(at_end)),
+        "end_sigma": posterior.sigma(),
         "remaining_move": advise(system, posterior).move,
         "gain": gains,
         "gain_sigma": gain_sigma,

@@ -11,6 +11,7 @@ from alignlib.estimation.history import History
 from alignlib.estimation.model_errors import ModelErrors
 from alignlib.estimation.smoother import Fit
 from alignlib.estimation.unknowns import Fault, Unknowns
+from alignlib.optics.flaws import flaw_names
 from alignlib.terms.scales import SLIP, START
 
 
@@ -55,6 +56,28 @@ class Posterior:
         """The state (axes,) at a stop, and its covariance."""
         mean, covariance = self._latest if stop == -1 else self.fit.state(stop)
         return mean, covariance * self.fit.overconfidence + self.ambiguity + self.unseen
+
+    def sigma(self, stop: int = -1) -> Array:
+        """The standard deviation (axes,) of the state at a stop."""
+        return np.sqrt(np.diag(self.state(stop)[1]) + self.pivot_variance)
+
+    @cached_property
+    def pivot_variance(self) -> Array:
+        """(axes,) What an unknown tilt about an unknown pivot adds to a focus axis of the same element.
+
+        It is a product of two unknowns, which a linear model misses. The frames show the focus with it
+        included, so it does not harm the beam.
+        """
+        system, unknowns = self.fit.problem.model.system, self.unknowns
+        names = np.take(flaw_names(system), unknowns.flaw_indices)
+        of_flaw = dict(zip(names, self.fit.sigma[unknowns.flaw_columns] ** 2, strict=True))
+        of_axis = dict(zip(system.axes, np.diag(self.state()[1]), strict=True))
+        variances = np.zeros(len(system.axes))
+        for axis in np.flatnonzero(system.is_focus):
+            element = system.elements[system.axis_slots[axis][0]].name
+            for tilt, pivot in (("tilt_x", "pivot_y"), ("tilt_y", "pivot_x")):
+                variances[axis] += of_axis.get(f"{element}.{tilt}", 0) * of_flaw.get(f"{element}.{pivot}", 0)
+        return np.asarray(variances * np.radians(1) ** 2)
 
     @cached_property
     def unseen(self) -> Array:

@@ -72,8 +72,7 @@ class Tracker:
             self._calibration, self._earlier = "stale", self._earlier[:0]
             posterior = self._from_scratch(self._history())
         self._before = self.posterior = posterior
-        state, covariance = posterior.state()
-        return Belief(reading, state, np.sqrt(np.diag(covariance)))
+        return Belief(reading, posterior.state()[0], posterior.sigma())
 
     def findings(self) -> xr.Dataset:
         system = self._system

@@ -83,6 +83,18 @@ def _unseen_harm(system: System) -> Verdict | None:
     return None
 
 
+def _unseen_focus(system: System, posterior: Posterior) -> Verdict | None:
+    """Likewise, if a focus axis has a tolerance of its own, which an unseen tilt may break."""
+    is_unsure = 2 * np.sqrt(posterior.pivot_variance) > with_default_tolerance(system).axis_tolerances
+    if not is_unsure.any():
+        return None
+    return Verdict(
+        Status.UNDETERMINED,
+        f"The beam is in focus, but no frame can tell {system.axes[is_unsure.argmax()]} from a tilt about an "
+        "unknown pivot. Leave the tilts out of `moves`, or set a tolerance on the wavefront instead.",
+    )
+
+
 def conclude(
     system: System, posterior: Posterior, is_aligned: bool, past_limits: Array, frames_left: int, remark: str
 ) -> Verdict:
@@ -101,7 +113,7 @@ def _outcome(
     if is_aligned and not (coarse and after > before):
         judged = "The beam" if with_default_tolerance(system).has_job_tolerance else "Every visible axis"
         message = f"{judged} is within its tolerance, with {CONFIDENCE:.0%} confidence."
-        return _unseen_harm(system) or Verdict(Status.ALIGNED, message)
+        return _unseen_harm(system) or _unseen_focus(system, posterior) or Verdict(Status.ALIGNED, message)
     if (past_limits > np.maximum(noise, sigma)).any():
         name = system.axes[np.argmax(past_limits / noise)]
         message = f"Alignment lies past the limit of {name}: reseat its mount."

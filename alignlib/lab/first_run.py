@@ -62,8 +62,9 @@ class _Unusable(Exception):
 def check_bench(bench: Any, model: Model | System) -> Report:
     """Swing each axis by up to half its training range each way, and leave it where it was."""
     system = system_of(model)
-    if system.has_meter:  # one number cannot show how the stages are wired
-        return Report(untold=("how the stages are wired, since a system with a power meter is not checked",))
+    if system.without_meter is None:  # one number cannot show how the stages are wired
+        return Report(untold=("how the stages are wired, since there is no camera",))
+    system = system.without_meter
     if verdict := blindness(system):
         return Report((verdict.message,))
     room = abs(getattr(bench, "limits", np.inf) - getattr(bench, "position", np.zeros((2, 1)))).min(axis=0)

@@ -67,6 +67,8 @@ def hold(
     `limits` and `exposures` are as for `align`.
     """
     check_settings(system, frames, interval_s, exposures)
+    if getattr(calibration, "attrs", {}).get("reference") != "unknown":  # as in a rehearsal
+        system = system.centered()
     record = None if log is None else HoldLog(log)
     with sole_writer(record.path.parent) if record else nullcontext():
         return _held(bench, system, calibration, frames, interval_s, on_step, record, limits, exposures)

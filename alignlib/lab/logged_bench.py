@@ -11,6 +11,7 @@ from alignlib.errors import AlignError
 from alignlib.lab.drivers.manual import Declined
 from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.run_log import RunLog
+from alignlib.runtime.interrupts import raise_if_interrupted
 
 
 class PlainBench:
@@ -94,6 +95,7 @@ class LoggedBench:
         delta = target - self.bench.position
         if self._confirm is not None and not self._confirm(delta):
             raise Declined("the move was declined")
+        raise_if_interrupted()
         self.log.append("move", purpose=purpose, delta=delta, target=target)
         make()
         self.log.append("position", position=self.bench.position)

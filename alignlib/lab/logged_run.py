@@ -26,6 +26,7 @@ from alignlib.method import Step
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
 from alignlib.runtime.files import PathLike, sole_writer
+from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.runtime.progress import is_live_notebook
 from alignlib.simulation.bench import VirtualBench
 
@@ -122,7 +123,7 @@ def run_loop(
         for show in filter(None, (watch.on_step, view)):
             show(step)
 
-    with recording_failure(logged):
+    with recording_failure(logged), heeding_interrupts():
         if logged.purpose != "step":  # only the method's own move is left for it to complete
             logged.come_back()
         if check:

@@ -27,6 +27,7 @@ from alignlib.method import Step, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, centered, system_of
 from alignlib.runtime.files import PathLike, as_path, sole_writer
+from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.sensing.locate import Patch
 
 HEADER_KEYS = {"time", "settings", "simulated", "check", "notes", "setup"}
@@ -101,7 +102,7 @@ class RecordedRun:
         """Drive every axis back to where the run began."""
         with sole_writer(self.folder):
             logged = load_run(self.folder)._take_up(bench, watch)
-            with recording_failure(logged):
+            with recording_failure(logged), heeding_interrupts():
                 logged.drive_to(logged.start)
 
     def _take_up(self, bench: Any, watch: Watch) -> LoggedBench:

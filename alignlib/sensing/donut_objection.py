@@ -19,6 +19,7 @@ _MISFIT = 0.2  # of the star's RMS. Speckle leaves up to 0.1
 _GROSS_MISFIT = 0.7  # anywhere in the patch, and at any focus. The fit of a focused star leaves up to 0.4
 _WIDEST_BLUR = 5.0  # times the system file's seeing, which is only a guess
 _ZONES = 0.06  # of the donut's size, in the highest round mode. The real pair has 0.045, and no shadow 0.11
+_LEVEL = 0.015  # 1σ of a smoothed ceiling over its height. Simulated rings that were not clipped had more
 _SECTORS = 6  # around the ring. Each is wide enough to average speckle and a spider's vane
 
 _NO_DONUT = (
@@ -79,19 +80,26 @@ def _misfits(frame: DonutFrame, scene: Scene, size: float) -> tuple[float, float
 
 
 def _is_clipped(frame: DonutFrame, scene: Scene) -> bool:
-    """Whether a donut that is fitted without its plateau rises above it, and cut off there fits far better.
+    """Whether a donut that is fitted without its plateau rises above it, and cut off there fits better.
 
     This finds clipping that is too mild to show in the shape of the edges alone.
     """
-    if not (plateau := plateau_of(frame.counts)):
+    counts = ndimage.gaussian_filter(frame.counts, 1)  # a flat field roughens a plateau pixel by pixel
+    if not (plateau := plateau_of(counts)):
         return False
     floor, level, spread = plateau
-    is_top = frame.counts > level - max(2 * spread, 0.01) * (level - floor)
-    if is_top.sum() < 0.1 * np.count_nonzero(frame.counts > (level + floor) / 2):  # too few to bend the fit
+    is_top = counts > level - max(2 * spread, 0.01) * (level - floor)
+    share = is_top.sum() / np.count_nonzero(counts > (level + floor) / 2)
+    if spread > _LEVEL or share < 0.05:  # too rough for a ceiling, or too small to bend the fit
         return False
-    image = frame.model.image(frame.without(is_top).descend(scene, *STAGES[-1]))
-    rises = np.mean(image[is_top] - level) > 0.02 * (level - floor)  # less than that does no harm
-    return bool(rises and frame.squares_of(image.clip(max=level)) < 0.8 * frame.squares(scene))
+    below = frame.without(is_top).descend(scene, *STAGES[-1])
+    image, changes = frame.model.image(below), (below.weights - scene.weights) * frame.reach
+    coma = np.linalg.norm(changes[(frame.modes.orders == 3) & (frame.modes.turns == 1)])
+    # A perfect ring is flat all round, and then its top hides no coma.
+    if share > 1 / 3 and coma < 0.01 * abs(scene.weights * frame.reach)[DEFOCUS]:
+        return False
+    rises = np.mean(image[is_top] - level) > 0.05 * (level - floor)  # less than that does no harm
+    return bool(rises and frame.squares_of(image.clip(max=level)) < frame.squares(scene))
 
 
 def _has_gap(frame: DonutFrame) -> bool:

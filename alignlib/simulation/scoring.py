@@ -18,13 +18,17 @@ def is_truly_aligned(system: System, state: Array, flaws: Array) -> bool:
     """
     invisible = visibility(system).invisible / system.half_ranges
     left_alone = invisible.T @ invisible @ (state / system.half_ranges) * system.half_ranges
+    visible = state
     if len(invisible) and worst_wavefront_error(system, left_alone[None])[0] <= GOOD_WAVES:
-        state = state - left_alone
+        visible = state - left_alone
 
     # No axis can mend the beam's own flaws. Only a wrong pivot counts, as a focus axis can undo it.
     is_pivot = np.array([flaw_kind(name) == "pivot" for name in flaw_names(system)])
-    counted, states, goal = flaws * is_pivot * system.can_focus, state[None], with_default_tolerance(system)
-    checks = [(abs(state) <= goal.axis_tolerances).all()]
+    counted, goal = flaws * is_pivot * system.can_focus, with_default_tolerance(system)
+    states = (state if np.any(counted) else visible)[
+        None
+    ]  # about such a pivot, even an unseen tilt defocuses
+    checks = [(abs(visible) <= goal.axis_tolerances).all()]
     if goal.tolerance_waves:
         checks.append(worst_wavefront_error(goal, states, counted)[0] <= goal.tolerance_waves)
     if goal.tolerance_distortion_percent:
