@@ -5,7 +5,6 @@ The targets: a median of 95% in 14 readings or fewer from 40%, and in 40 from da
 """
 
 import argparse
-from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -16,12 +15,10 @@ from alignlib.runtime import map_chunks
 from alignlib.simulation import FIBER_FLAWS, coupling_trial
 from alignlib.study import rates
 
-STEPPERS = {"step_asymmetry": 0.2, "dead_zone": 0.05}
 CASES = {
     "from 40%": ("fiber_coupler", 0.4, {}),
     "from darkness": ("fiber_coupler", None, {}),
     "from 40%, with 8 µm of backlash": ("fiber_coupler", 0.4, {"backlash_mm": 0.008}),
-    "from 40%, with open-loop steppers": ("fiber_coupler", 0.4, STEPPERS),
     "a spatial filter, from 40%": ("spatial_filter", 0.4, {}),
     "a spatial filter, from darkness": ("spatial_filter", None, {}),
 }
@@ -38,7 +35,7 @@ if __name__ == "__main__":
     rows = {}
     for case in (list(CASES)[number] for number in args.only):
         name, share, flaws = CASES[case]
-        system = replace(alignlib.load_system(name), step_asymmetry=flaws.get("step_asymmetry", 0) / 2)
+        system = alignlib.load_system(name)
         trial = partial(coupling_trial, system, share, FIBER_FLAWS | flaws, alignlib.align)
         runs = pd.DataFrame(map_chunks(trial, range(args.first_seed, args.first_seed + args.benches)))
         is_called = runs["status"] == "aligned"

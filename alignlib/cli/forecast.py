@@ -78,9 +78,9 @@ def tolerance_report(system: System, defaults: set[str]) -> Iterator[str]:
     if "camera.reference_pixel" in defaults and system.reference != "unknown":
         yield (
             "These figures suppose that you will give the reference pixel. Until then, a real bench's run "
-            "cannot use the spot's place. Measure it with `alignlib reference`."
+            "cannot use the spot's place."
         )
-    elif warning := reference_warning(system):
+    if warning := reference_warning(system):
         yield warning
     lab = visibility(system, "lab")
     if coarse := coarse_axes(system, system.move_noise):

@@ -41,6 +41,8 @@ def run(args: argparse.Namespace) -> int:
 
     for frame, spot in zip(frames, spots, strict=True):
         print(f"{frame}: row {spot.y:.1f}, column {spot.x:.1f}, 1/e^2 radius {2 * spot.major:.0f} pixels")
+        if spot.saturated:
+            print("  Warning: the beam is saturated, which can shift its center. Shorten the exposure.")
         if spot.cut_by_edge:
             print(
                 "  Warning: the sensor's edge cuts the beam, so this center holds only if it is Gaussian. "
@@ -58,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
         print("Frames were taken as saved. If your bench file flips or transposes them, add --bench FILE.")
     home = "your copy of " if path in shipped_systems().values() else ""
     table = f"[[camera]] {camera.name}" if system.other_cameras else "[camera]"
-    print(f"\nPut this under {table} in {home}{path.name}:\n")
+    print(f"\nPut this under {table} in {home}{path.name}, in place of any such line:\n")
     print(f"reference_pixel = [{center[0]:.1f}, {center[1]:.1f}]")
     return 0
 
@@ -99,8 +101,6 @@ def _measure(path: Path, shape: tuple[int, int], orientation: Orientation) -> Sp
         raise AlignError(f"{path}: {error}") from None
     if not (0 <= spot.y <= shape[0] - 1 and 0 <= spot.x <= shape[1] - 1):
         raise AlignError(f"{path}: the beam's center is off the sensor; move the camera onto the beam")
-    if spot.saturated:
-        raise AlignError(f"{path}: the beam is saturated, which can shift its center; shorten the exposure")
     return spot
 
 

@@ -44,6 +44,11 @@ class PowerRecord:
         """Between the last two readings. A replayed run may have, where a repeat was asked for."""
         return bool((self.places[-1] != self.places[-2]).any())
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether the reading has just repeated. If a replayed run made no repeat, its first two tell."""
+        return self.agree(*self.powers[:2]) if self.has_moved else self.has_settled()
+
     def is_lit(self, index: int = -1) -> bool:
         return self.powers[index] > self.dark.threshold
 

@@ -115,8 +115,8 @@ class PowerRun:
             yield from self._read(self._stay, loop)
             if not record.has_settled(slips):
                 yield from self._read(self._stay)
-                if not record.has_settled():
-                    return False
+                if record.has_moved or not record.is_steady:
+                    return record.is_steady
                 yield from self._read(self._stay, loop / 2)
                 self.creeps = not record.has_settled(slips)
         if self.creeps:
@@ -136,15 +136,15 @@ class PowerRun:
             return False
         for lag in range(_MOST_LAG + 1):
             yield from self._read(self._stay)
-            if record.agree(before, record.powers[-1], _CHANGED / 3):  # the change was only noise
-                break
-            if record.has_settled() or record.has_moved:
+            if not record.has_moved and record.agree(before, record.powers[-1], _CHANGED / 3):
+                break  # the change was only noise
+            if record.is_steady:
                 self._lag, self._since = lag, len(record.powers) - 2 if lag else first
                 record.powers[-2 - lag : -2] = [np.nan] * lag
                 if record.last_share(first) < _DIM:
                     yield from self._go_to(record.places[first])
                 return True
-            if lag and not _is_settling(*record.powers[-3:]):
+            if record.has_moved or (lag and not _is_settling(*record.powers[-3:])):
                 break
         return False
 

@@ -77,7 +77,11 @@ class SavedPower:
         covariance = self._peak.in_widths(self._peak.in_widths(power.state()[1]).T)
         # With no reading to spare, nothing has tested the model. An unusual fit takes many more.
         fewest = power.fewest_places if power.is_unusual else len(covariance) + 2
-        return power.places >= fewest and bool((np.linalg.eigvalsh(covariance) <= _TOLD**2).all())
+        # Over a short span noise passes for a slope, so a peak far outside the readings is not believed.
+        places = self._peak.in_widths(np.array([power.state(stop)[0] for stop in range(len(self._moves))]))
+        is_near = abs(places.mean(axis=0)) <= np.ptp(places, axis=0)
+        is_told = np.linalg.eigvalsh(covariance) <= _TOLD**2
+        return power.places >= fewest and bool(is_near.all() and is_told.all())
 
     def findings(self) -> xr.Dataset:
         stops, readings = range(len(self._moves)), self._origin + np.cumsum(self._moves, axis=0)

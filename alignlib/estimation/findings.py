@@ -98,7 +98,7 @@ def reference_warning(system: System) -> str:
         if share > shares.max() / 20
     )
     return (
-        "The system file takes the sensor's middle for the reference pixel, and the error bars rest on that. "
+        "The sensor's middle stands for the reference pixel, and the error bars rest on that. "
         f"Each pixel of error costs {listed or 'nothing'}. {remedy}"
     )
 

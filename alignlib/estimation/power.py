@@ -26,6 +26,8 @@ _LEAST_DECIBELS = 0.01  # a smaller reading below zero is the offset of a meter 
 _UNEVEN = 0.1  # 1σ of the share by which an open-loop stepper's two ways differ, unless the system file says
 _NOISY = 0.05  # of the power: where to start a fit that blames the meter
 _UNUSUAL = 1.5  # spreads above a scale's typical size
+_DISTRUST = 4.0  # on the variance of an unusual fit, whose few readings hardly tell the size of their noise
+_KEPT = 0.95  # share of the light that a move must be sure to keep
 _STEPS, _TRIAL_STEPS = 8, 3  # of Gauss-Newton, at most: for the expected stages, and for each other kind
 _DRAWS = 400
 
@@ -178,12 +180,12 @@ class PowerFit:
         return np.minimum(coupling(view, states), self.shares)
 
     def helps(self, move: Array) -> bool:
-        """Whether a `move` (axes,) is expected to gain light, and is unlikely to lose a tenth of it."""
-        (state,), (effect,) = self.after(move[None])
-        slip = np.diag(self.fit.problem.model.system.move_noise**2)
-        shares = self.shares_at(state, self.fit.covariance_of(effect) * self.fit.overconfidence + slip)
-        now = self.shares.mean()
-        return bool(shares.mean() > now and np.quantile(shares, 1 - CONFIDENCE) > 0.9 * now)
+        """Whether a `move` (axes,) is expected to gain light, and is unlikely to lose much of it."""
+        view, (state, covariance) = self.fit.problem.model.system, self.state()
+        before = draws(view, state, covariance * (_DISTRUST if self.is_unusual else 1), _DRAWS)
+        after = before + self.after(move[None])[0] - state
+        gains = np.log(coupling(view, after).clip(1e-300) / coupling(view, before).clip(1e-300))
+        return bool(gains.mean() > 0 and np.quantile(gains, 1 - CONFIDENCE) > np.log(_KEPT))
 
     def shares_at(self, state: Array, covariance: Array) -> Array:
         view = self.fit.problem.model.system

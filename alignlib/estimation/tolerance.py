@@ -46,9 +46,13 @@ def chance_of_a_miss(system: System, covariance: Array, flaws: Array) -> Callabl
 
 
 def _drawn_shares(system: System, state: Array, covariance: Array, flaws: Array | None) -> Array:
-    count = _WAVEFRONTS if with_default_tolerance(system).has_job_tolerance else _DRAWS
+    count = _count(system)
     errors = draws(system, 0 * state, covariance, count) * _widenings(count)
     return _shares(system, state + errors, pivots_of(system, flaws))
+
+
+def _count(system: System) -> int:
+    return _WAVEFRONTS if with_default_tolerance(system).has_job_tolerance else _DRAWS
 
 
 @cache
@@ -87,7 +91,8 @@ def is_attainable(system: System) -> bool:
 
 def coarse_axes(system: System, move_noise: Array) -> list[str]:
     """The axes to blame if the error (axes,) of the last move alone could break the tolerance."""
-    is_coarse = chance_aligned(system, 0 * move_noise, np.diag(move_noise**2)) < CONFIDENCE
+    errors = draws(system, 0 * move_noise, np.diag(move_noise**2), _count(system))
+    is_coarse = within_tolerance(system, errors).mean() < CONFIDENCE
     return loosest_axes(system, move_noise) if is_coarse else []
 
 

@@ -182,7 +182,8 @@ def _take_up(
 ) -> tuple[float, tuple[HoldStep, Array] | None]:
     """When a logged hold began, and its last step. Positions, and so limits, still count from its start."""
     header, values = log.header(), set_point.values
-    is_same = header["system"] == set_point.system and header["set_point"].shape == values.shape
+    system = set_point.system.completed_by(header["system"])
+    is_same = header["system"] == system and header["set_point"].shape == values.shape
     # A calibration that is replayed on another processor may differ in its last figures.
     if not (is_same and np.allclose(header["set_point"], values, atol=1e-3, equal_nan=True)):
         raise AlignError(f"{log.path} is of another system or calibration; give this hold a new folder")

@@ -23,9 +23,9 @@ from alignlib.lab.logged_run import (
 )
 from alignlib.lab.outcome import Outcome
 from alignlib.lab.run_log import Event, RunLog
-from alignlib.method import Step, Verdict
+from alignlib.method import Status, Step, Verdict
 from alignlib.optics.system import System
-from alignlib.paper.model import Model, centered, system_of
+from alignlib.paper.model import Model, system_of, with_system
 from alignlib.runtime.files import PathLike, as_path, sole_writer
 from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.sensing.locate import Patch
@@ -76,7 +76,12 @@ class RecordedRun:
         }
         if method not in (None, self.method):  # the recorded options are those of another method
             settings = {"method": method, "seed": settings["seed"]}
-        return align(None, model, history=self.steps, **settings | options)
+        run = align(None, model, history=self.steps, **settings | options)
+        is_same = settings["method"] == self.method and not options and system_of(model) == self.system
+        if is_same and (run.attrs["status"], self.status) == (Status.UNFINISHED, Status.ALIGNED):
+            # The release that made the run asked for less evidence than this one, which finds no fault.
+            return run.assign_attrs(status=self.status, message=self.message)
+        return run
 
     def resume(
         self, bench: Any, model: Model | System, max_frames: int | None = None, watch: Watch = UNWATCHED
@@ -123,14 +128,14 @@ class RecordedRun:
         return logged
 
     def _as_recorded(self, model: Model | System) -> Model | System:
-        """If the run took its cameras to be centered, so does a model that leaves that unsaid."""
+        """What a model leaves unsaid of its cameras is taken as the run took it."""
         system = system_of(model)
         given, recorded = ([camera.shape for camera in each.cameras] for each in (system, self.system))
         if (system.axes, given) != (self.system.axes, recorded):
             raise AlignError(
                 f"{self.folder} was recorded with other axes or another camera than this model's"
             )
-        return model if self.system.reference == "unknown" else centered(model)
+        return with_system(model, system.completed_by(self.system))
 
 
 def load_run(folder: PathLike) -> RecordedRun:

@@ -250,6 +250,18 @@ class System:
             )
         )
 
+    def completed_by(self, recorded: "System") -> "System":
+        """With what a log's system says of the same cameras, where this one leaves that unsaid."""
+        cameras = [
+            replace(
+                own,
+                reference_pixel=(other if own.reference_pixel == "unstated" else own).reference_pixel,
+                orientation_checked=own.orientation_checked or other.orientation_checked,
+            )
+            for own, other in zip(self.cameras, recorded.cameras, strict=False)
+        ]
+        return self.with_cameras(*cameras, *self.cameras[len(cameras) :])
+
     def by_camera(self, values: list[Any]) -> Any:
         """One value for each camera as users get them: alone for one camera, and else by name."""
         names = [camera.name for camera in self.cameras]

@@ -74,9 +74,16 @@ def system_of(model: Model | System) -> System:
 
 def centered(model: Model | System) -> Model | System:
     """The model or the system as it is simulated. See `System.centered`."""
-    if isinstance(model, Model) and (system := model.system.centered()) is not model.system:
-        return replace(model, system=system)
+    if isinstance(model, Model):
+        return with_system(model, model.system.centered())
     return model.centered() if isinstance(model, System) else model
+
+
+def with_system(model: Model | System, system: System) -> Model | System:
+    """The model for a `system` that says more of the same cameras. A system stands for itself."""
+    if isinstance(model, System):
+        return system
+    return model if system == model.system else replace(model, system=system)
 
 
 def require_trainable(system: System) -> None:

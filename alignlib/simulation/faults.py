@@ -4,10 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from alignlib.arrays import Array
+from alignlib.arrays import Array, seeded
 from alignlib.errors import AlignError
 
 FAULTS = ("stuck axis", "reversed axis", "flipped camera", "dead laser", "frozen frame")
+METER_MISTAKES = (
+    *("decibels below zero", "decibels above zero", "late readings", "closed shutter"),
+    *("short steps", "long steps", "swapped axes", "reversed axis", "stuck axis"),
+)
 
 
 class BrokenBench:
@@ -44,3 +48,43 @@ class BrokenBench:
         return (
             np.resize(frame[0], frame.shape) if fault == "dead laser" else frame
         )  # the top row has no light
+
+
+class MistakenMeter:
+    """A `bench` whose meter reads milliwatts in watts, with one of METER_MISTAKES or else none.
+
+    The `seed` picks the faulty ones among its `axes`, and the size of an error in the steps.
+    """
+
+    def __init__(self, bench: Any, mistake: str, axes: int, seed: int = 0) -> None:
+        self._bench, self._mistake, self._rng = bench, mistake, seeded(seed, "mistake")
+        self._wiring, self._earlier = np.eye(axes), list[float]()
+        first, second = self._rng.permutation(axes)[:2]
+        match mistake:
+            case "short steps":
+                self._wiring *= self._rng.uniform(0.3, 0.8)
+            case "long steps":
+                self._wiring *= self._rng.uniform(1.25, 3)
+            case "swapped axes":
+                self._wiring[[first, second]] = self._wiring[[second, first]]
+            case "reversed axis":
+                self._wiring[first] *= -1
+            case "stuck axis":
+                self._wiring[first] = 0
+
+    def move(self, delta: Array) -> None:
+        self._bench.move(self._wiring @ delta)
+
+    def capture(self) -> float:
+        watts = float(self._bench.capture())
+        match self._mistake:
+            case "decibels below zero":  # in dBm, of a tenth of the light
+                return float(10 * np.log10(max(100 * watts, 1e-9)))
+            case "decibels above zero":  # of ten times the light
+                return float(10 * np.log10(max(1e4 * watts, 1e-9)))
+            case "late readings":
+                self._earlier = [*self._earlier[-1:], watts]
+                return self._earlier[0] * (1 + 1e-6 * self._rng.normal())
+            case "closed shutter":
+                return float(self._rng.normal(1e-5, 1e-6))
+        return watts

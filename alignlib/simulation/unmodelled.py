@@ -1,4 +1,4 @@
-"""Lab benches with one more flaw, for which the estimator has no term. Every size is an assumption."""
+"""Lab benches with one more flaw, whose form the estimator does not know. Every size is an assumption."""
 
 from typing import Any
 

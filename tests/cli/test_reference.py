@@ -38,7 +38,7 @@ def command(tmp_path, monkeypatch, capsys):
 
     def command(*frames, line="", options=(), shape=SHAPE):
         system = system_path("two_lens").read_text().replace("[2200, 2750]", f"{list(shape)}\n{line}")
-        Path("system.toml").write_text(system)
+        Path("system.toml").write_text(system := system.replace('reference_pixel = "center"', ""))
         names = [f"{index}.tif" for index in range(len(frames))]
         for name, frame in zip(names, frames, strict=True):
             tifffile.imwrite(name, frame)

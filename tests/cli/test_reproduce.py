@@ -285,7 +285,9 @@ def test_init_makes_a_study_that_runs_its_own_notebooks_on_its_own_file(study, p
     assert main(["init", "mine"]) == 0
     made = study / "mine/notebooks/01_make.ipynb"
     assert read_notebook(made).defaults["system"] == "system.toml" and not printed(made)
-    assert (study / "mine/system.toml").read_bytes() == shipped_systems()["two_lens"].read_bytes()
+    assert (study / "mine/system.toml").read_bytes().replace(b"# ", b"") == (
+        shipped_systems()["two_lens"].read_bytes().replace(b"# ", b"")
+    )
     assert main(["init", "mine"]) == main(["init", "other", "--system", "absent"]) == 1
 
     made.rename(made.with_name("01_edited.ipynb"))

@@ -110,16 +110,18 @@ def test_a_faulty_mirror_is_never_called_aligned_wrongly(coupler, gains):
     ("reading", "status"),
     [(np.nan, "bad reading"), (np.inf, "saturated"), (9.9e37, "saturated"), (None, "frozen frame")],
 )
-def test_no_move_is_made_on_a_bad_reading(coupler, reading, status):
-    bench, readings, moves = TextbookCoupler([0.006, 0.003, 0.002, -0.002]), [], []
+def test_a_bad_reading_leads_to_no_move_but_the_one_back_to_the_light(coupler, reading, status):
+    bench, readings, moves, shares = TextbookCoupler([0.006, 0.003, 0.002, -0.002]), [], [], []
 
     def capture():
         readings.append(bench.capture() if len(readings) < 5 else reading or readings[-1])
         moves.append(bench.moves)
+        shares.append(bench.share())
         return readings[-1]
 
     run = alignlib.align(SimpleNamespace(move=bench.move, capture=capture), coupler)
-    assert run.attrs["status"] == status and bench.moves == moves[5]
+    assert run.attrs["status"] == status and moves[-2] == moves[5]
+    assert bench.share() == pytest.approx(max(shares[:5]))
 
 
 def test_with_no_laser_it_says_that_no_light_came(coupler):

@@ -129,14 +129,14 @@ def test_a_run_goes_on_while_it_can_still_be_called_aligned():
 
 def test_frames_that_leave_the_state_open_are_not_folded(system):
     model, rng = BenchModel(RaysOnly(system)), np.random.default_rng(9)
-    moves = np.vstack([np.zeros((17, 8)), random_moves(system, 12, rng)[1:]])
+    moves = np.vstack([np.zeros((folding.FIRST_FOLD + 1, 8)), random_moves(system, 12, rng)[1:]])
     states = visit(Stages(0.3 * system.half_ranges, slip=system.move_noise), moves)
     noise = model.sensor.typical_noise()
     readings = model.sensor.predict(model.sensor.points(states)) + noise * rng.normal(size=(len(moves), 14))
     history, posterior = history_of(moves, readings, noise), None
-    for count in range(15, len(moves) + 1):
+    for count in range(folding.FIRST_FOLD - 1, len(moves) + 1):
         posterior = update(model, history[:count], model.typical, posterior)
-        assert count > 18 or not posterior.fit.problem.fold.stops
+        assert count > folding.FIRST_FOLD + 2 or not posterior.fit.problem.fold.stops
     assert (
         posterior.fit.problem.fold.stops and nees(posterior.state()[0] - states[-1], posterior.state()[1]) < 3
     )
@@ -145,12 +145,12 @@ def test_frames_that_leave_the_state_open_are_not_folded(system):
 def test_a_long_calibration_keeps_its_drift_and_is_not_folded_before_the_run_is_long(system):
     model, rng, drift = BenchModel(Encoders(system)), np.random.default_rng(10), 0.003 * system.half_ranges
     runs = []
-    for count in (18, 20):
+    for count in (18, folding.FIRST_FOLD + 4):
         moves = random_moves(system, count, rng)
         states = visit(Stages(0.2 * system.half_ranges, drift=drift), moves)
         runs.append(history_of(moves, states, model.sensor.typical_noise()))
     history, posterior = runs[0] + runs[1], None
-    for count in (18, 18, 18, *range(19, 39)):
+    for count in (18, 18, 18, *range(19, len(history) + 1)):
         posterior = update(model, history[:count], model.typical, posterior, wary=False)
         assert bool(posterior.fit.problem.fold.stops) == (count > 18 + folding.FIRST_FOLD)
     assert posterior.term("drift")[0] == pytest.approx(drift, rel=0.2)

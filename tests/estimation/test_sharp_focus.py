@@ -282,3 +282,12 @@ def test_a_meter_is_passed_over_by_the_tools_for_cameras(focus):
     assert not list(camera_report(metered)) and not check_bench(None, metered).faults
     with pytest.raises(alignlib.AlignError, match="power meter"):
         require_one_camera(metered)
+
+
+def test_tilts_that_no_frame_shows_widen_the_error_of_the_focus(focus):
+    system = focus(2)
+    (lens,) = system.elements
+    system = replace(system, elements=(replace(lens, moves=(*lens.moves, ("tilt_x", 1.0), ("tilt_y", 1.0))),))
+    run = alignlib.align(bench := alignlib.VirtualBench(system, "lab", 1), system)
+    assert abs(bench.state[-1]) > 0.1 and run.attrs["status"] == "undetermined"  # by the corner pivot
+    assert abs(run["estimate"].values[-1, -1] - bench.state[-1]) < 3 * run["sigma"].values[-1, -1]

@@ -31,7 +31,9 @@ def test_the_slopes_of_a_whole_history_follow_differences(system):
         reading = np.append([10, -20, 21], rng.normal(0, 0.3, len(NAMES) - 3))
         history = history.then(count * rng.normal(0, 0.2, 8), reading, np.full(len(NAMES), 0.01), not count)
     problem = Problem.of(BenchModel(sensor_of(system)), history)
-    theta, step = rng.normal(size=(2, len(problem.unknowns.sigma))) * problem.unknowns.prior(TYPICAL)
+    theta, step = rng.normal(size=(2, len(problem.unknowns.sigma))) * problem.unknowns.prior(
+        problem.model.typical
+    )
     ahead, behind = (problem.linearized(theta + way * 1e-3 * step)[0] for way in (1, -1))
     assert problem.linearized(theta)[1] @ step == pytest.approx((behind - ahead) / 2e-3, rel=2e-3, abs=2e-3)
 

@@ -12,8 +12,18 @@ from alignlib.cli.main import main
 from alignlib.lab.first_run import check_bench
 from alignlib.optics.wavefront import wavefront_error
 from alignlib.sensors import measure_moments, patch_of
+from alignlib.simulation import BrokenBench
 from alignlib.simulation.scoring import is_truly_aligned
-from alignlib.simulation.unmodelled import Ghost, LooseMount, OddBench, StrayLight, Vibration, unit_offsets
+from alignlib.simulation.unmodelled import (
+    Ghost,
+    LooseMount,
+    OddBench,
+    Shading,
+    StrayLight,
+    Vibration,
+    WarmUp,
+    unit_offsets,
+)
 
 
 def taken(bench, count, seed=0):
@@ -208,3 +218,37 @@ def test_a_lopsided_pattern_widens_the_error_bars_and_is_named(system):
     assert all(run.attrs["status"] != "aligned" for run in runs)
     assert sum("lopsided" in run.attrs["message"] for run in runs) >= 2  # one run in twelve does not name it
     assert np.median([errors_in_sigma(*each).max() for each in zip(runs, benches, strict=True)]) < 4
+
+
+def test_a_laser_that_is_warming_up_is_allowed_for(system):
+    scores = []
+    for seed in range(3):
+        found = alignlib.estimate(system, *taken(bench := WarmUp(system, seed), 12, seed))
+        scores.append(errors_in_sigma(found, bench))
+        assert 0.01 < found["scale"].sel(kind="settling") < 0.1  # the spot starts 3% wider
+    assert np.sqrt(np.mean(np.square(scores))) < 1.3
+
+
+def test_a_sensor_that_is_strongly_shaded_is_noticed(system):
+    class Smudged(Shading):
+        def spoilt(self, light, origin):
+            return super().spoilt(super().spoilt(light, origin), origin)
+
+    found = alignlib.estimate(system, *taken(bench := Smudged(system, 0), 16))
+    assert found["scale"].sel(kind="shading") > 0.04 and errors_in_sigma(found, bench).max() < 3
+
+
+def test_cameras_that_are_upside_down_are_not_taken_for_coarse_stages():
+    system = alignlib.load_system("beam_walk")
+    system = system.with_cameras(*(replace(each, pixel_um=40, shape=(160, 160)) for each in system.cameras))
+    for seed in range(3):
+        bench = BrokenBench(alignlib.VirtualBench(system, "rough", seed), "flipped camera", axis=2)
+        assert alignlib.align(bench, system).attrs["status"] == "flipped camera"
+
+
+def test_a_blank_frame_of_one_of_two_cameras_is_named(collimator, saved):
+    frames, readings = saved[-2:]
+    name = collimator.camera.name
+    blank = np.resize(frames[3][name][0], collimator.camera.shape)
+    found = alignlib.estimate(collimator, [*frames[:3], frames[3] | {name: blank}, *frames[4:]], readings)
+    assert f"Frame 4 of camera {name} is blank" in found.attrs["message"]

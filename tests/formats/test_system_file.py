@@ -8,7 +8,8 @@ from alignlib import AlignError, load_system
 from alignlib.formats.system_file import shipped_systems
 from alignlib.optics.system import System
 
-TEXT = re.sub(r" *#.*", "", shipped_systems()["two_lens"].read_text())
+SHIPPED = re.sub(r" *#.*", "", shipped_systems()["two_lens"].read_text())
+TEXT = SHIPPED.replace('reference_pixel = "center"\n', "")
 STOP = "[[element]]\nname = 'stop'\ngap_mm = 10\ndiameter_mm = 5\n"
 
 
@@ -16,7 +17,7 @@ STOP = "[[element]]\nname = 'stop'\ngap_mm = 10\ndiameter_mm = 5\n"
 def load(tmp_path):
     def load(text, encoding="utf-8"):
         (tmp_path / "mine.toml").write_bytes(text.encode(encoding))
-        return replace(load_system(tmp_path / "mine.toml"), name="two_lens")
+        return replace(load_system(tmp_path / "mine.toml"), name="two_lens").centered()
 
     return load
 

@@ -81,7 +81,7 @@ def test_the_estimator_gets_the_read_back_of_a_shortened_move(model, lab, connec
     with connect({0: {"max_step": 0.05}}) as bench:
         run = align_logged(bench, model, folder, **SHORT)
     assert abs(run.move[:, 0]).max() > 0.05 >= abs(run.moved[:, 0]).max()
-    np.testing.assert_allclose(run.moved.sum("frame"), lab.displacement, atol=1e-9)
+    np.testing.assert_allclose(run.left_at, lab.displacement, atol=1e-9)
 
 
 def test_an_interrupted_move_is_recorded_and_then_completed(model, lab, connect, devices, folder):

@@ -26,6 +26,7 @@ def test_the_system_file_gives_the_system_in_the_model_and_the_log(stored_model,
     system = alignlib.load_system(STORED / "system.toml")
     assert system.axes == ("A.shift_x", "A.shift_y", "A.tilt_x", "A.tilt_y")
     assert recorded.system == stored_model.system
+    system = system.completed_by(recorded.system)  # the file does not say that its camera was checked
     for field in ("source", "camera", "shift_noise_mm", "tilt_noise_deg"):
         assert getattr(system, field) == getattr(stored_model.system, field)
     # The optics are compared by their light, since the glass catalogue may gain a digit.
@@ -70,8 +71,9 @@ def test_the_second_formats_keep_their_tolerance_exposures_and_calibration():
 def test_the_third_formats_keep_their_folds_and_cameras():
     system, recorded = alignlib.load_system(STORED / "system_3.toml"), alignlib.load_run(STORED / "run_3")
     model = alignlib.load_model(STORED / "model_3.nc")
-    assert recorded.system == system and model.system.elements[0] == system.elements[0]
-    assert (model.system.source, model.system.camera) == (system.source, system.cameras[1])
+    assert system.reference == "unknown" and recorded.system == system.completed_by(recorded.system)
+    assert model.system.elements[0] == system.elements[0]
+    assert (model.system.source, model.system.camera) == (system.source, recorded.system.cameras[1])
     last, replayed = recorded.steps[-1], recorded.replay(system)
     assert all(last.patches) and len(last.patches) == 2 and replayed.attrs["status"] == "aligned"
     assert (abs(replayed.estimate[-1] - last.estimate) < last.sigma).all()

@@ -60,5 +60,5 @@ def test_all_five_choices_reach_the_filters_and_04_still_runs_after_02_is_run_ag
     model = alignlib.load_model(tmp_path / "data/model.nc")
     assert (model.modes.shape, model.degree) == ((8, 120, 120), 3)
     bench = alignlib.VirtualBench(model.system, "none")
-    alignlib.align(bench, model, "ukf", max_frames=30)
+    alignlib.align(bench, model, "ukf", max_frames=30, return_on_fault=False)
     assert (abs(bench.state) < model.system.half_ranges / 5).all()
