@@ -41,6 +41,7 @@ _MOST_LAG = 3  # readings that a meter may need to settle
 _SPREAD = 0.35  # 1σ of the start for the search, in half ranges: about that of a start within half of them
 _GOOD_LOSS = 0.015  # of the light. A lower expected loss is not worth another probe
 _MOST_HOMINGS, _MOST_MISFITS = 3, 3  # in one climb; the misfits are readings in a row
+_MOST_MISSES = 3  # probes in one climb that lose most of the light
 FOR_CLIMB = 20  # readings that a climb needs
 
 
@@ -191,13 +192,14 @@ class PowerRun:
 
     def _climb(self) -> Phase[Verdict]:
         """By the model, until it vouches for the peak, or fails."""
-        record, homings, misfits = self.record, 0, 0
+        record, homings, misfits, misses = self.record, 0, 0, 0
         self._refit()
-        while self.power and misfits < _MOST_MISFITS:
+        while self.power and misfits < _MOST_MISFITS and misses < _MOST_MISSES:
             before = len(record.powers) - 1
             move, is_home = self._next_move(self.power, homings)
             yield from self._read(move)
             if not record.is_lit() or record.last_share(before) < _DIM:
+                misses += record.measured_dark is None  # at first light's edge, a miss is no surprise
                 yield from self._go_to(record.places[before])
                 if not record.agree(record.powers[before], record.powers[-1], _CHANGED):
                     self.creeps = True
