@@ -88,6 +88,10 @@ class PowerRun:
         record = self.record
         record.has_light = is_lit = (yield from self._try_stages()) and (yield from self._try_meter())
         while True:
+            if (
+                not record.has_light
+            ):  # then it was the dark's noise that passed for creep, or for a late meter
+                self.creeps, self._lag = bool(self._system.step_asymmetry), 0
             if not is_lit:
                 yield from self._search()
             if self.creeps:  # these short moves keep the light, and show how the steps differ
@@ -201,7 +205,7 @@ class PowerRun:
             if not record.is_lit() or record.last_share(before) < _DIM:
                 misses += record.measured_dark is None  # at first light's edge, a miss is no surprise
                 yield from self._go_to(record.places[before])
-                if not record.agree(record.powers[before], record.powers[-1], _CHANGED):
+                if not record.agree(record.powers[before], record.powers[-1], 2 * _CHANGED):
                     self.creeps = True
                     break
             elif is_home:
