@@ -85,15 +85,18 @@ def pivots_of(system: System, flaws: Array | None) -> Array | None:
 
 def is_attainable(system: System) -> bool:
     """Whether the frames of a typical run in an ordinary lab can vouch for the tolerance."""
-    lab = visibility(system, "lab")
-    return chance_aligned(system, 0 * lab.sigma, lab.covariance) >= CONFIDENCE
+    return _fits(system, visibility(system, "lab").covariance)
 
 
 def coarse_axes(system: System, move_noise: Array) -> list[str]:
     """The axes to blame if the error (axes,) of the last move alone could break the tolerance."""
-    errors = draws(system, 0 * move_noise, np.diag(move_noise**2), _count(system))
-    is_coarse = within_tolerance(system, errors).mean() < CONFIDENCE
-    return loosest_axes(system, move_noise) if is_coarse else []
+    return [] if _fits(system, np.diag(move_noise**2)) else loosest_axes(system, move_noise)
+
+
+def _fits(system: System, covariance: Array) -> bool:
+    """Whether normal errors with this covariance (axes, axes) keep within the tolerance."""
+    errors = draws(system, np.zeros(len(covariance)), covariance, _count(system))
+    return bool(within_tolerance(system, errors).mean() >= CONFIDENCE)
 
 
 def loosest_axes(system: System, sigma: Array) -> list[str]:

@@ -53,7 +53,7 @@ def test_a_run_reports_its_start_its_end_and_the_undeclared_pivots(system, earli
     assert earlier["end_estimate"].values == pytest.approx(earlier["estimate"][-1].values)
     pivots = earlier["flaw_estimate"].sel(flaw=[f"{lens}.pivot_{way}" for lens in "AB" for way in "xy"])
     sigma = earlier["flaw_sigma"].sel(flaw=pivots["flaw"])
-    assert (abs(pivots - 19) < 3 * sigma).all() and sigma.max() < 4
+    assert (abs(pivots - 19) < 3 * sigma).all() and sigma.median() < 1
     assert "A.pivot_x +" in earlier.attrs["message"] and earlier["confidence"] >= 0.95
 
 
