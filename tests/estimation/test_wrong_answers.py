@@ -251,11 +251,20 @@ def test_the_shading_term_explains_what_a_smudged_filter_does_to_the_moments(sys
     assert 0.03 < np.linalg.norm(weights) < 0.2
 
 
-def test_cameras_that_are_upside_down_are_not_taken_for_coarse_stages():
-    system = alignlib.load_system("beam_walk")
-    system = system.with_cameras(*(replace(each, pixel_um=40, shape=(160, 160)) for each in system.cameras))
+def test_cameras_that_are_upside_down_are_not_taken_for_coarse_stages(build):
+    mirror = {"fold_deg": 90, "diameter_mm": 25.4, "moves": {"tilt_x": 0.06, "tilt_y": 0.06}}
+    mirrors = [
+        mirror | {"name": "M1", "gap_mm": 100, "toward": "+x"},
+        mirror | {"name": "M2", "gap_mm": 200, "toward": "-x"},
+    ]
+    tables = {"stages": {"tilt_noise_deg": 0.001}, "tolerance": {"pointing_mm": 0.1}}
+    system = build(
+        {"wavelength_nm": 633, "diameter_mm": 0.8}, mirrors, {"near": 90, "far": 600}, 40, **tables
+    )
+    system = system.with_cameras(*(replace(each, shape=(160, 160)) for each in system.cameras))
     for seed in range(3):
-        bench = BrokenBench(alignlib.VirtualBench(system, "rough", seed), "flipped camera", axis=2)
+        start = np.random.default_rng(seed).uniform(-0.03, 0.03, 4)
+        bench = BrokenBench(alignlib.VirtualBench(system, "none", seed, start), "flipped camera", axis=2)
         assert alignlib.align(bench, system).attrs["status"] == "flipped camera"
 
 

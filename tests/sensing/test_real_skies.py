@@ -120,7 +120,7 @@ def test_a_night_draws_no_objection_at_any_focus(focus):
     assert not measure(VirtualBench(OBSERVATORY, "lab", seed=3, start=[0.2, 0, focus]).capture()).objection
 
 
-@pytest.mark.parametrize("flat", [0, 0.06])
+@pytest.mark.parametrize("flat", [0, 0.08])
 def test_mild_clipping_under_a_dark_and_a_flat_draws_an_objection(flat):
     assert "saturated" in measure(calibrated(expose(80000 * donut(coma=2)), flat)).objection
     assert not measure(calibrated(expose(50000 * donut(coma=2)), flat)).objection
