@@ -101,7 +101,7 @@ class CouplingMethod:
         run, record, place = self._run, self._run.record, np.zeros(len(self._position))
         if verdict.cause == Status.ALIGNED:
             return None
-        if record.has_light:
+        if record.has_light and not (verdict.is_fault and record.is_flat):
             # Stages that creep do not find a place again, so the light in hand is worth more than a memory.
             wanted = 0 if run.creeps else record.brightest
             if not self._rejected and record.is_lit() and record.last_share(wanted) > AS_BRIGHT:

@@ -8,6 +8,7 @@ from alignlib.estimation.power import Dark
 STEADY = 0.03  # share to which two readings at one place agree
 _FOUND = 6.0  # in σ of the dark: first light. A false alarm costs several stops
 _DARK_NOISE = 0.005  # of the brightest reading: the most that is assumed, until it has been measured
+_CONTRAST = 3.0  # a dark level whose noise is a fifth of it seldom spans this ratio
 FEWEST_DARK = 6  # readings from which to measure the dark
 
 
@@ -48,6 +49,11 @@ class PowerRecord:
     def is_steady(self) -> bool:
         """Whether the reading has just repeated. If a replayed run made no repeat, its first two tell."""
         return self.agree(*self.powers[:2]) if self.has_moved else self.has_settled()
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the readings differ so little that they may all be of a noisy dark level."""
+        return bool(self.settled.max() < _CONTRAST * self.settled.min())
 
     def is_lit(self, index: int = -1) -> bool:
         return self.powers[index] > self.dark.threshold
