@@ -8,7 +8,7 @@ import shlex
 import subprocess
 import sys
 import time
-from urllib.error import HTTPError
+from urllib.error import HTTPError, URLError
 from urllib.parse import quote, urlsplit
 from urllib.request import ProxyHandler, build_opener
 
@@ -49,6 +49,13 @@ def lab(tmp_path_factory):
             except HTTPError as error:
                 return error.code
 
+        while True:  # the server writes its file before it listens
+            try:
+                status("api")
+                break
+            except URLError:
+                assert server.poll() is None, "JupyterLab did not start"
+                time.sleep(0.2)
         yield about["root_dir"], status
     finally:
         server.terminate()
