@@ -18,7 +18,7 @@ quick: .venv/has-core
 	$(BIN)/alignlib reproduce --profile quick
 
 test: .venv/has-test
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n auto --dist loadfile
 
 validate: .venv/has-validate
 	$(BIN)/python -m alignlib.study.validate
