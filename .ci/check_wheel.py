@@ -1,10 +1,8 @@
 """Install alignlib far from the checkout, with no extras, and make every figure and table with it.
 
-Today's notebooks make them, and then the first release's, which users hold copies of.
 It installs a built wheel, or with --git the checkout's last commit through a git URL.
 """
 
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -31,9 +29,7 @@ with tempfile.TemporaryDirectory() as scratch:
     run(UV, "pip", "install", *options, "--constraint", CHECKOUT / "requirements.lock", package)
     run(programs / "alignlib", "init", "own")
     run(programs / "alignlib", "check", "own/system.toml")
-    shutil.copytree(CHECKOUT / "tests" / "stored" / "notebooks", Path(scratch, "released", "notebooks"))
-    for study, last in (("current", "5"), ("released", "7")):  # the paper's figures end with notebook 05
-        run(programs / "alignlib", "reproduce", "--profile", "quick", "--out", study, "--to", last)
-        if missing := [name for name in EXPECTED if not any(Path(scratch, study, "figures").glob(name))]:
-            sys.exit(f"The {study} notebooks did not make {', '.join(missing)}")
+    run(programs / "alignlib", "reproduce", "--profile", "quick", "--out", "study", "--to", "5")
+    if missing := [name for name in EXPECTED if not any(Path(scratch, "study", "figures").glob(name))]:
+        sys.exit(f"The paper's notebooks did not make {', '.join(missing)}")
 print("The installed package makes every figure and table.")

@@ -19,7 +19,6 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.cli.report import require_place
-from alignlib.cli.step_table import StepTable
 from alignlib.control.loop import NEED_NO_MODEL
 from alignlib.errors import AlignError
 from alignlib.estimation.calibration import as_record
@@ -29,11 +28,12 @@ from alignlib.lab.drivers.manual import Declined, agrees
 from alignlib.lab.first_run import Report
 from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.logged_run import Watch, align_logged, provenance
-from alignlib.lab.outcome import Outcome
 from alignlib.lab.recorded_run import RecordedRun, load_run
-from alignlib.lab.summary import PROBES, as_text, sentences
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, load_model, system_of
+from alignlib.report.outcome import Outcome
+from alignlib.report.step_table import StepTable
+from alignlib.report.summary import PROBES, as_text, sentences
 from alignlib.runtime.interrupts import OTHER_SIGNALS
 from alignlib.simulation.bench import VirtualBench
 
@@ -260,7 +260,7 @@ def _conclude(
 def _tell(outcome: Outcome, report: Path | None, says_count: bool = False) -> None:
     print(f"\n{as_text(outcome, says_count)}\n", flush=True)
     if report is not None:
-        from alignlib.lab.report import write_report  # Matplotlib takes a second to load
+        from alignlib.report.page import write_report  # Matplotlib takes a second to load
 
         write_report(report, outcome)
         print(f"The report is in {report}.")

@@ -9,15 +9,6 @@ from textwrap import fill
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
-from alignlib.cli.camera_advice import (
-    camera_report,
-    more_field_report,
-    require_usable,
-    second_camera_report,
-    spacing_report,
-    thin_lens_report,
-)
-from alignlib.cli.forecast import axis_table, image_report, tolerance_report
 from alignlib.errors import AlignError
 from alignlib.estimation.observability import visibility
 from alignlib.estimation.tolerance import draws
@@ -29,6 +20,15 @@ from alignlib.plots.arrows import draw_views
 from alignlib.plots.field import draw_field_maps
 from alignlib.plots.frames import draw_spots
 from alignlib.plots.style import use_style
+from alignlib.report.camera_advice import (
+    camera_report,
+    more_field_report,
+    require_usable,
+    second_camera_report,
+    spacing_report,
+    thin_lens_report,
+)
+from alignlib.report.forecast import axis_table, image_report, tolerance_report
 from alignlib.runtime.files import replacing
 from alignlib.terms.scales import START
 
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
     try:
         _say(thin_lens_report(system))
         if system.has_meter:
-            from alignlib.cli.meter_advice import meter_report
+            from alignlib.report.meter_advice import meter_report
 
             _say(meter_report(system))
             return 0

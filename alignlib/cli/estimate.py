@@ -8,9 +8,9 @@ from alignlib.cli.report import require_place
 from alignlib.errors import AlignError
 from alignlib.formats.positions_file import read_positions
 from alignlib.formats.system_file import load_system
-from alignlib.lab.outcome import Outcome
 from alignlib.lab.saved_frames import estimate
-from alignlib.lab.summary import as_text
+from alignlib.report.outcome import Outcome
+from alignlib.report.summary import as_text
 from alignlib.runtime.files import replacing
 
 

@@ -12,15 +12,15 @@ import xarray as xr
 
 from alignlib.arrays import Array, rounded_to
 from alignlib.control.active import ActiveMethod
-from alignlib.control.power_record import FEWEST_DARK
-from alignlib.control.power_run import AS_BRIGHT, FOR_CLIMB, PowerRun
 from alignlib.errors import AlignError
-from alignlib.estimation.power import are_decibels
-from alignlib.estimation.power_verdict import DECIBELS, power_findings, with_expectation
 from alignlib.estimation.verdict import blindness
 from alignlib.method import Belief, Patches, Status, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
+from alignlib.sensors.meter.fit import are_decibels
+from alignlib.sensors.meter.phases import AS_BRIGHT, FOR_CLIMB, PowerRun
+from alignlib.sensors.meter.record import FEWEST_DARK
+from alignlib.sensors.meter.verdict import DECIBELS, power_findings, with_expectation
 from alignlib.terms.scales import START
 
 

@@ -6,9 +6,14 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array
-from alignlib.control.climbing import Climb
-from alignlib.estimation.power import Dark, PowerFit, are_decibels
-from alignlib.estimation.power_verdict import (
+from alignlib.estimation.verdict import blindness
+from alignlib.method import Belief, Patches, Status, Verdict
+from alignlib.optics.coupling import peak_of
+from alignlib.optics.system import System
+from alignlib.paper.model import Model, system_of
+from alignlib.sensors.meter.climb import Climb
+from alignlib.sensors.meter.fit import Dark, PowerFit, are_decibels
+from alignlib.sensors.meter.verdict import (
     DECIBELS,
     NO_LIGHT,
     POWER_MISMATCH,
@@ -16,11 +21,6 @@ from alignlib.estimation.power_verdict import (
     power_findings,
     share_in_words,
 )
-from alignlib.estimation.verdict import blindness
-from alignlib.method import Belief, Patches, Status, Verdict
-from alignlib.optics.coupling import peak_of
-from alignlib.optics.system import System
-from alignlib.paper.model import Model, system_of
 from alignlib.terms.scales import START
 
 _TOLD = 0.5  # widths of the peak. A direction that is known less well would cost over a tenth of the light

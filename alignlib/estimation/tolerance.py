@@ -9,10 +9,8 @@ from scipy.special import chdtri, expit
 from alignlib.arrays import Array
 from alignlib.estimation.observability import visibility, visible_part
 from alignlib.estimation.stopping import CONFIDENCE
-from alignlib.optics.coupling import coupling
-from alignlib.optics.field import distortion, worst_wavefront_error
 from alignlib.optics.flaws import flaw_vector
-from alignlib.optics.job import angle_urad, circularity, pointing_mm, with_default_tolerance
+from alignlib.optics.job import tolerance_shares, with_default_tolerance
 from alignlib.optics.system import System
 
 _DRAWS, _WAVEFRONTS = 2000, 200  # a chance of 95% is then known to 0.5%, or to 1.5% where each needs rays
@@ -109,18 +107,4 @@ def loosest_axes(system: System, sigma: Array) -> list[str]:
 
 def _shares(system: System, states: Array, flaws: Array | None = None) -> Array:
     """The greatest share (n,) of any tolerance that the visible part of each state uses up."""
-    states, system = visible_part(system, states), with_default_tolerance(system)
-    shares = [(np.abs(states) / system.axis_tolerances).max(axis=1)]
-    if system.tolerance_waves:
-        shares.append(worst_wavefront_error(system, states, flaws) / system.tolerance_waves)
-    if system.tolerance_distortion_percent:
-        shares.append(100 * distortion(system, states, flaws) / system.tolerance_distortion_percent)
-    if system.tolerance_pointing_mm:
-        shares.append(pointing_mm(system, states, flaws) / system.tolerance_pointing_mm)
-    if system.tolerance_angle_urad:
-        shares.append(angle_urad(system, states) / system.tolerance_angle_urad)
-    if system.tolerance_coupling:
-        shares.append((1 - coupling(system, states)) / (1 - system.tolerance_coupling))
-    if system.tolerance_circularity:
-        shares.append((1 - circularity(system, states, flaws)) / (1 - system.tolerance_circularity))
-    return np.max(shares, axis=0)
+    return tolerance_shares(system, visible_part(system, states), flaws)

@@ -13,9 +13,9 @@ from PIL.ExifTags import IFD, Base
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
+from alignlib.formats.false_color import is_false_color
 from alignlib.formats.frame_header import of_fits
 from alignlib.formats.tone_curve import declared_curves, linear_counts
-from alignlib.sensing.false_color import is_false_color
 from alignlib.sensing.frame import MAX_PIXELS, MIN_SIDE
 
 # Pillow keeps the high bytes of 16-bit color. Decoding again in the other byte order gives the low ones.

@@ -11,9 +11,9 @@ from alignlib.formats.element_file import MAX_MM, MIN_MM, read_element, read_nam
 from alignlib.formats.toml_table import REQUIRED, Table, read_toml
 from alignlib.formats.zemax import MAX_SURFACES
 from alignlib.optics.clearance import check_camera, check_optics
-from alignlib.optics.system import Camera, Dots, Element, Source, Surface, System
+from alignlib.optics.job import JOB_TOLERANCES
+from alignlib.optics.system import MOST_STARS, Camera, Dots, Element, Source, Surface, System
 from alignlib.runtime.files import PathLike, as_path
-from alignlib.sensing.census import MOST_STARS
 
 MAX_BYTES = 100_000
 MAX_ELEMENTS = 20
@@ -26,14 +26,6 @@ _SOURCE = (
     *("wavelength_nm", "profile", "diameter_mm", "obstruction_mm", "distance_mm", "field_deg"),
     *("mode_field_um", "waist_mm", "m2", "blur_arcsec", "stars", "dots"),
 )
-_JOB = {  # each tolerance on the beam itself: its field of the system, and its range
-    "wavefront_waves": ("tolerance_waves", 1e-4, 100),
-    "pointing_mm": ("tolerance_pointing_mm", 1e-5, 100),
-    "circularity": ("tolerance_circularity", 0.01, 0.9999),
-    "distortion_percent": ("tolerance_distortion_percent", 1e-5, 100),
-    "angle_urad": ("tolerance_angle_urad", 1e-3, 1e6),
-    "coupling": ("tolerance_coupling", 0.01, 0.9999),
-}
 _CAMERA_NOISE = ("electrons_per_count", "read_noise_electrons")
 _REFERENCE_WORDS = {"center": None, "centre": None, "unknown": "unknown"}
 _STAGES = ("shift_noise_mm", "tilt_noise_deg")
@@ -120,7 +112,7 @@ def defaulted_keys(path: Path) -> set[str]:
 def _with_tolerances(system: System, top: Table) -> System:
     """A key is one axis, as in A.shift_x, or else holds for all shifts, all tilts or the beam."""
     names = [element.name for element in system.elements if element.moves]
-    table = top.table("tolerance", ("shift_mm", "tilt_deg", *_JOB, *names, *system.axes), {})
+    table = top.table("tolerance", ("shift_mm", "tilt_deg", *JOB_TOLERANCES, *names, *system.axes), {})
     tolerances = []
     for axis, (index, kind), is_tilt in zip(system.axes, system.axis_slots, system.is_tilt, strict=True):
         element = system.elements[index]
@@ -131,7 +123,9 @@ def _with_tolerances(system: System, top: Table) -> System:
                 break
     if "coupling" in table and not system.has_meter:
         table.refuse("coupling", "is a share of the power on a meter; add [meter], or remove it")
-    job = {name: table.number(key, low, high) for key, (name, low, high) in _JOB.items() if key in table}
+    job = {
+        each.field: table.number(key, *each.allowed) for key, each in JOB_TOLERANCES.items() if key in table
+    }
     return replace(system, tolerances=tuple(tolerances), **job)  # type: ignore[arg-type]
 
 

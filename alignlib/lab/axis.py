@@ -104,7 +104,3 @@ class Axis:
     def whereabouts(self, reading: Reading, target: float) -> str:
         remark = f" ({reading.remark})" if reading.remark else ""
         return f"at {reading.position:+.4f} {self.unit} on its way to {target:+.4f}{remark}"
-
-
-def axis_unit(name: str) -> str:
-    return "deg" if name.rpartition(".")[2].startswith("tilt") else "mm"

@@ -11,7 +11,7 @@ from alignlib.errors import AlignError, require_type
 from alignlib.estimation.observability import visibility
 from alignlib.formats.frame_file import read_frame
 from alignlib.formats.toml_table import Table, read_toml
-from alignlib.lab.axis import ANSWER_S, Axis, axis_unit
+from alignlib.lab.axis import ANSWER_S, Axis
 from alignlib.lab.camera import BenchCamera, CameraSet, Orientation
 from alignlib.lab.devices import CONNECT_S, DeviceError, Meter, Sensor, Stage, within
 from alignlib.lab.drivers.bluesky import is_part_of
@@ -29,7 +29,7 @@ from alignlib.lab.drivers.registry import (
 from alignlib.lab.exposure import default_range
 from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.meter import BenchMeter
-from alignlib.optics.system import Camera, System
+from alignlib.optics.system import Camera, System, axis_unit
 from alignlib.runtime.files import PathLike
 
 Device = TypeVar("Device", Stage, Sensor, Meter)

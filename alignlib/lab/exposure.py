@@ -11,7 +11,7 @@ from alignlib.errors import NoSpotError
 from alignlib.sensing.locate import crop, locate_spot, room_for, thinned
 from alignlib.sensing.mosaic import lit_pixels
 from alignlib.sensing.pixels import is_saturated, light_of, pixel_noise
-from alignlib.sensing.sharp_locate import without_spikes
+from alignlib.sensors.focus.locate import without_spikes
 
 # Fractions of full scale. The band is wide, so that flicker and small moves change nothing.
 DIM, AIM, BRIGHT = 0.25, 0.5, 0.85

@@ -23,9 +23,9 @@ from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.mosaic import lit_pixels
 from alignlib.sensing.pixels import pixel_noise
-from alignlib.sensing.sharp_spot import border_noise, read_sharp_spot
 from alignlib.sensing.spot import fit_spot
 from alignlib.sensors.choice import sensor_of
+from alignlib.sensors.focus.spot import border_noise, read_sharp_spot
 from alignlib.sensors.sensor import Sensor
 
 STILL_FRAMES = 3

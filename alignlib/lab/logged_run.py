@@ -20,11 +20,11 @@ from alignlib.lab.devices import LimitError
 from alignlib.lab.first_run import Report, check_bench
 from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.logged_bench import LoggedBench, PlainBench
-from alignlib.lab.outcome import Outcome
 from alignlib.lab.run_log import Event, RunLog
 from alignlib.method import Step
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
+from alignlib.report.outcome import Outcome
 from alignlib.runtime.files import PathLike, sole_writer
 from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.runtime.progress import is_live_notebook
@@ -160,7 +160,7 @@ def provenance(header: Event) -> str:
 
 
 def _report() -> ModuleType:
-    return import_module("alignlib.lab.report")  # Matplotlib takes a second to load
+    return import_module("alignlib.report.page")  # Matplotlib takes a second to load
 
 
 def log_step(log: RunLog, index: int, step: Step, position: Array) -> None:

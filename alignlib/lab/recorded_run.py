@@ -21,11 +21,11 @@ from alignlib.lab.logged_run import (
     run_loop,
     tracked_bench,
 )
-from alignlib.lab.outcome import Outcome
 from alignlib.lab.run_log import Event, RunLog
 from alignlib.method import Status, Step, Verdict
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of, with_system
+from alignlib.report.outcome import Outcome
 from alignlib.runtime.files import PathLike, as_path, sole_writer
 from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.sensing.locate import Patch
@@ -97,7 +97,7 @@ class RecordedRun:
 
     def report(self, path: PathLike | None = None) -> Path:
         """Write the run as one HTML page, by default report.html in its folder, and return its path."""
-        from alignlib.lab.report import write_report  # Matplotlib takes a second to load
+        from alignlib.report.page import write_report  # Matplotlib takes a second to load
 
         path = self.folder / "report.html" if path is None else as_path(path)
         write_report(path, self.outcome())

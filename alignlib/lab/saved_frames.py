@@ -17,11 +17,11 @@ from alignlib.errors import AlignError
 from alignlib.estimation.findings import reference_warning
 from alignlib.lab.frame_set import FrameSet
 from alignlib.lab.logged_run import log_step, provenance
-from alignlib.lab.outcome import Outcome
 from alignlib.lab.run_log import RunLog
 from alignlib.method import Step
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
+from alignlib.report.outcome import Outcome
 from alignlib.runtime.files import PathLike
 from alignlib.runtime.progress import counted
 
@@ -114,7 +114,7 @@ def _frames(frames: Any) -> Sequence[Any]:
 def _keep(
     log: RunLog, system: System, steps: list[Step], settings: dict[str, Any], found: xr.Dataset
 ) -> None:
-    from alignlib.lab.report import write_report  # Matplotlib takes a second to load
+    from alignlib.report.page import write_report  # Matplotlib takes a second to load
 
     log.create(
         axes=system.axes,

@@ -1,12 +1,13 @@
 """What a misalignment does to the beam, in the terms of a bench's job."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
 from alignlib.arrays import Array, significant
+from alignlib.optics.coupling import coupling
 from alignlib.optics.field import GOOD_WAVES, distortion, sees_field, worst_wavefront_error
 from alignlib.optics.flaws import flaws_by_view
 from alignlib.optics.focus import has_sharp_focus, with_focus_tolerance
@@ -128,19 +129,45 @@ def with_default_tolerance(system: System) -> System:
     )
 
 
-def tolerance_in_words(system: System) -> str:
+@dataclass(frozen=True)
+class JobTolerance:
+    """A limit on the beam itself, in place of one on each axis."""
+
+    field: str  # of `System`, which holds the limit
+    allowed: tuple[float, float]  # the least and the greatest limit that a system file may give
+    measure: Callable[[System, Array, Array | None], Array]  # of states (n, axes) and flaws, in its unit
+    perfect: float = 0.0  # the measure of a bench with no error
+
+
+# By their keys under [tolerance].
+JOB_TOLERANCES = {
+    "pointing_mm": JobTolerance("tolerance_pointing_mm", (1e-5, 100), pointing_mm),
+    "wavefront_waves": JobTolerance("tolerance_waves", (1e-4, 100), worst_wavefront_error),
+    "distortion_percent": JobTolerance(
+        "tolerance_distortion_percent", (1e-5, 100), lambda *point: 100 * distortion(*point)
+    ),
+    "angle_urad": JobTolerance("tolerance_angle_urad", (1e-3, 1e6), lambda *point: angle_urad(*point[:2])),
+    "coupling": JobTolerance("tolerance_coupling", (0.01, 0.9999), lambda *point: coupling(*point[:2]), 1),
+    "circularity": JobTolerance("tolerance_circularity", (0.01, 0.9999), circularity, 1),
+}
+
+
+def job_limits(system: System) -> dict[str, float]:
+    """The limits that hold for a system, given or by default, under their keys in JOB_TOLERANCES."""
     judged = with_default_tolerance(system)
-    where = ", all over the field" * sees_field(system)
-    limits = {
-        "every visible axis within its tolerance": np.isfinite(judged.axis_tolerances).any(),
-        "the beam within {:g} mm of its place on each camera": judged.tolerance_pointing_mm,
-        "the wavefront within {:g} waves RMS of the design's" + where: judged.tolerance_waves,
-        "at most {:g}% of added distortion": judged.tolerance_distortion_percent,
-        "the beam within {:g} µrad of its direction": judged.tolerance_angle_urad,
-        "at least {:.0%} of the best coupling": judged.tolerance_coupling,
-        "a circularity of at least {:g}": judged.tolerance_circularity,
-    }
-    return f"Aligned means {', and '.join(words.format(value) for words, value in limits.items() if value)}"
+    limits = {key: getattr(judged, each.field) for key, each in JOB_TOLERANCES.items()}
+    return {key: limit for key, limit in limits.items() if limit}
+
+
+def tolerance_shares(system: System, states: Array, flaws: Array | None = None) -> Array:
+    """The greatest share (n,) of any tolerance that each of `states` (n, axes) uses up."""
+    shares = [(np.abs(states) / with_default_tolerance(system).axis_tolerances).max(axis=1)]
+    for key, limit in job_limits(system).items():
+        tolerance = JOB_TOLERANCES[key]
+        shares.append(
+            (tolerance.measure(system, states, flaws) - tolerance.perfect) / (limit - tolerance.perfect)
+        )
+    return np.max(shares, axis=0)
 
 
 def is_telescope(system: System) -> bool:

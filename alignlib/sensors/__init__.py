@@ -1,6 +1,5 @@
 """One file for each kind of measurement. docs/extending.md shows how to add one."""
 
-from alignlib.sensors.choice import SENSORS, measure_moments, patch_of, sensor_of
-from alignlib.sensors.sensor import Reading, Sensor
+import lazy_loader
 
-__all__ = ["SENSORS", "Reading", "Sensor", "measure_moments", "patch_of", "sensor_of"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 from alignlib.optics.system import System
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.moments import Moments
-from alignlib.sensors.chart import Chart
-from alignlib.sensors.focus import SharpFocus
-from alignlib.sensors.laser import LaserSpot
-from alignlib.sensors.meter import Meter
+from alignlib.sensors.chart.sensor import Chart
+from alignlib.sensors.focus.sensor import SharpFocus
+from alignlib.sensors.laser.sensor import LaserSpot
+from alignlib.sensors.meter.sensor import Meter
 from alignlib.sensors.sensor import Sensor
 from alignlib.sensors.spot import SpotSensor
-from alignlib.sensors.star import Star
-from alignlib.sensors.stars import Stars
+from alignlib.sensors.stars.sensor import Stars
+from alignlib.sensors.stars.star import Star
 
 SENSORS: list[type[Sensor]] = [Meter, Chart, Stars, Star, SharpFocus, LaserSpot]
 

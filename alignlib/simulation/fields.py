@@ -8,10 +8,10 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.optics.chart import dot_images, dots_of
+from alignlib.optics.dot_picture import draw_dot
 from alignlib.optics.field import at_field, plate_scale, sensor_reach_deg, stars_in_view
 from alignlib.optics.system import System
 from alignlib.optics.trace import beam_centers
-from alignlib.sensing.dot_picture import draw_dot
 from alignlib.simulation.sky import Sky
 
 Window = tuple[Array, Array]  # shares of a source's light [row, column], and the first column and row

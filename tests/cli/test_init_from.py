@@ -10,12 +10,12 @@ import pytest
 
 from alignlib import AlignError, load_system
 from alignlib.cli import init
-from alignlib.cli.camera_advice import require_usable
 from alignlib.cli.main import main
 from alignlib.optics.camera_position import camera_gap_mm
 from alignlib.optics.flaws import ROUGH
 from alignlib.optics.paraxial import nominal
 from alignlib.optics.trace import trace
+from alignlib.report.camera_advice import require_usable
 
 # A plano-convex lens of index 1.5 and f = 100 mm, whose focus is 98 mm behind its flat face.
 FRONT = "CURV 0.02;DISZ 3;GLAS ___BLANK 1 0 1.5 0;DIAM 12 1"

@@ -5,7 +5,7 @@ import numpy as np
 from alignlib.estimation.estimator import update
 from alignlib.estimation.history import History
 from alignlib.sensors import Reading, Sensor
-from alignlib.sensors.laser import LaserSpot
+from alignlib.sensors.laser.sensor import LaserSpot
 
 
 class Stages:

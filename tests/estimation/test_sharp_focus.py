@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from scipy.special import erf
 
 import alignlib
-from alignlib.cli.camera_advice import camera_report, require_usable
 from alignlib.cli.main import main
 from alignlib.errors import NoSpotError
 from alignlib.lab.exposure import AutoExposure
@@ -20,6 +19,7 @@ from alignlib.optics.system import Camera
 from alignlib.optics.wavefront import wavefront_error
 from alignlib.paper.model import require_one_camera
 from alignlib.plots.layout import draw_layout
+from alignlib.report.camera_advice import camera_report, require_usable
 from alignlib.sensors import sensor_of
 from alignlib.simulation.scoring import is_truly_aligned
 

@@ -13,9 +13,9 @@ from alignlib.lab.first_run import check_bench
 from alignlib.optics.chart import dot_images
 from alignlib.optics.field import distortion_map, field_grid
 from alignlib.optics.system import Dots, System
-from alignlib.sensing.cumulants import FACTORS, measure_dot
-from alignlib.sensing.grid import match_grid
 from alignlib.sensing.sources import Sources
+from alignlib.sensors.chart.cumulants import FACTORS, measure_dot
+from alignlib.sensors.chart.grid import match_grid
 
 START = np.array([0.12, -0.08, 0.5, 0.7])
 

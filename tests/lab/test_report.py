@@ -13,12 +13,12 @@ from simulated_lab import Lab, plain_devices
 import alignlib
 from alignlib.cli.main import main
 from alignlib.lab.logged_run import provenance
-from alignlib.lab.outcome import Outcome
-from alignlib.lab.report import write_report
-from alignlib.lab.report_figures import shown_frames
-from alignlib.lab.summary import as_text, sentences
 from alignlib.method import Status, Verdict
 from alignlib.optics.flaws import flaw_vector
+from alignlib.report.figures import shown_frames
+from alignlib.report.outcome import Outcome
+from alignlib.report.page import write_report
+from alignlib.report.summary import as_text, sentences
 from alignlib.sensors import patch_of, sensor_of
 from alignlib.simulation.faults import BrokenBench
 

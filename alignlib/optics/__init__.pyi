@@ -1,0 +1,14 @@
+from .coupling import coupling as coupling
+from .field import GOOD_WAVES as GOOD_WAVES
+from .field import at_field as at_field
+from .field import distortion_map as distortion_map
+from .field import field_grid as field_grid
+from .field import off_axis_error as off_axis_error
+from .field import wavefront_map as wavefront_map
+from .field import widest_field_deg as widest_field_deg
+from .flaws import flaw_names as flaw_names
+from .job import job_errors as job_errors
+from .sampling import require_resolved_spot as require_resolved_spot
+from .trace import beam_centers as beam_centers
+from .wavefront import focus_distance_mm as focus_distance_mm
+from .wavefront import wavefront_error as wavefront_error

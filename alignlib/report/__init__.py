@@ -1,0 +1,1 @@
+"""Everything that a person reads: messages, tables, advice and the HTML page."""

@@ -1,0 +1,1 @@
+"""A chart of dots through an imaging lens."""

@@ -1,0 +1,1 @@
+"""A laser's spot, a little out of focus or collimated."""

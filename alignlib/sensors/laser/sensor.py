@@ -1,0 +1,143 @@
+"""A laser's spot, a little out of focus or collimated, on one camera or several."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from alignlib.arrays import Array
+from alignlib.errors import AlignError
+from alignlib.optics.flaws import ROUGH, flaw_vector
+from alignlib.optics.sampling import has_hard_edge
+from alignlib.optics.system import System
+from alignlib.runtime.chunk_store import kept
+from alignlib.sensing.locate import Patch
+from alignlib.sensing.moments import (
+    POSITION,
+    SIZE,
+    above_background,
+    least_size,
+    moments_of_light,
+    predict_moments,
+    typical_noise,
+    width_matrix,
+)
+from alignlib.sensing.rivals import has_rival
+from alignlib.sensors.fringes import BROAD, FringeNoise, Fringes, Shading
+from alignlib.sensors.laser.blemishes import (
+    RADIANS,
+    BeamPattern,
+    LopsidedBeam,
+    ResponseErrors,
+    SharedBlemishes,
+    SlidingPattern,
+)
+from alignlib.sensors.laser.ghost import Ghost, find_ghost
+from alignlib.sensors.laser.glow import glow_under
+from alignlib.sensors.laser.likeness import objection_to_frame, objection_to_run
+from alignlib.sensors.laser.portrait import portrait
+from alignlib.sensors.laser.smear import Smear
+from alignlib.sensors.sensor import Reading
+from alignlib.sensors.spot import SpotSensor
+from alignlib.terms.optics import OpticalFlaws
+from alignlib.terms.scales import COMA, PATTERN
+from alignlib.terms.term import Noise, Term
+
+_ERROR_SAMPLES = 12  # frames rendered to size the rays' error. Its RMS is then known to a fifth
+_ERROR_MARGIN = 1.5  # which covers 2.5σ of that
+_FLAW_SHARES = (1.0, 0.3, 0.1)  # of a rough bench's flaws, down to a careful one's
+
+
+class LaserSpot(SpotSensor):
+    @staticmethod
+    def suits(system: System) -> bool:
+        return not system.sees_star
+
+    def measure(self, view: System, patch: Patch) -> Reading:
+        reading, image = _read(view, patch)
+        return replace(reading, objection=objection_to_frame(view, reading, image))
+
+    def artifact(self, view: System, patch: Patch) -> Ghost | None:
+        reading, image = _read(view, patch)
+        return find_ghost(image, width_matrix(reading.values))
+
+    def is_crowded(self, view: System, frame: Array, patch: Patch) -> bool:
+        return has_rival(frame, patch, least_size(view))
+
+    def objection_to(self, values: Array, points: Array) -> str:
+        return objection_to_run(self.system, values, points)
+
+    def typical_noise(self) -> Array:
+        return np.concatenate([typical_noise(view) for view in self.system.views])
+
+    def model_error(self, points: Array) -> Array:
+        """The moments of whole diffracted frames, less the rays'. That takes a hundred times as long."""
+        return np.hstack([predict_moments(*each) for each in self.rays.views(points)]) - self.predict(points)
+
+    @cached_property
+    def typical_model_error(self) -> Array:
+        """Over the axes' range and a rough bench's flaws."""
+        system, rng = self.system, np.random.default_rng(0)
+        sizes = flaw_vector(system, ROUGH)
+        flaws = sizes * rng.choice([-1, 1], (_ERROR_SAMPLES, len(sizes)))
+        states = rng.uniform(-1, 1, (_ERROR_SAMPLES, len(system.axes))) * system.half_ranges
+
+        def errors() -> Array:
+            # A rough bench's spacings can ruin a fast system. One that can be aligned is then built better.
+            for share in _FLAW_SHARES:
+                with suppress(AlignError):
+                    return self.model_error(np.hstack([states, share * flaws]))
+            return self.model_error(np.hstack([states, 0 * flaws]))
+
+        return _ERROR_MARGIN * np.sqrt((kept(errors, "ray error", system.to_json()) ** 2).mean(axis=0))
+
+    def terms(self) -> list[Term]:
+        system, rays = self.system, self.rays
+        if system.other_cameras:  # they see the same blemishes, and the beam's low orders are among those
+            beam = [SharedBlemishes(system), BeamPattern.beside_shared_blemishes(rays)]
+        else:
+            beam = [
+                OpticalFlaws(system, COMA, {"coma": 1.0}),
+                OpticalFlaws(system, PATTERN, {"trefoil": RADIANS, "spherical": RADIANS}),
+                BeamPattern.beside_aberrations(rays, size_per_radian=abs(self.air[SIZE]).max()),
+            ]
+            if not has_hard_edge(system):  # an edge fixes the beam's center
+                beam += [LopsidedBeam(), ResponseErrors(rays)]
+        return [*super().terms(), *beam, SlidingPattern(rays), Shading(rays.sizes)]
+
+    def noises(self, values: Array, exposures: Array, earlier: Sequence[Noise]) -> list[Noise]:
+        spectrum = next((noise.spectrum for noise in earlier if isinstance(noise, FringeNoise)), BROAD)
+        fringes = FringeNoise(Fringes(values, self.rays.sizes), spectrum)
+        line = next((noise.line for noise in earlier if isinstance(noise, Smear)), 0)
+        smear = Smear(np.outer(exposures**-0.5, self.rays.sizes).ravel(), line)
+        return [*super().noises(values, exposures, earlier), smear, fringes]
+
+    def _air_sizes(self) -> Mapping[str, float]:
+        return {"defocus": 1.0, "astigmatism": 1.0}
+
+    @cached_property
+    def best_case(self) -> System:
+        return self.system.with_cameras(
+            *(replace(each, reference_pixel=None) for each in self.system.cameras)
+        )
+
+
+@lru_cache(maxsize=1)  # a first patch is read for its artifact, and then measured
+def _read(view: System, patch: Patch) -> tuple[Reading, Array]:
+    """The moments of a patch's light, and its portrait."""
+
+    def outline(reading: Reading) -> tuple[Array, Array]:
+        return reading.values[POSITION] + view.camera.axis_xy - patch.origin, width_matrix(reading.values)
+
+    light = above_background(patch.light)
+    reading = moments_of_light(view, light, patch.origin)
+    # An edge throws a halo of its own, which the model has too.
+    if not has_hard_edge(view) and (found := glow_under(light, *outline(reading))):
+        glow, share_left = found
+        light, before = light - glow.astype(light.dtype), reading.values
+        reading = moments_of_light(view, light, patch.origin)
+        noise = np.hypot(reading.noise, share_left * np.sqrt(np.mean((reading.values - before) ** 2)))
+        reading = Reading(reading.values, noise, remark="A glow of stray light was taken out.")
+    return reading, portrait(light, *outline(reading))

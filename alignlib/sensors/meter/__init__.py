@@ -1,0 +1,1 @@
+"""A power meter behind a fiber or a pinhole."""

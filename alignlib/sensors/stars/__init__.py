@@ -1,0 +1,1 @@
+"""Defocused stars on a telescope's camera."""

@@ -1,0 +1,6 @@
+from .coma import linear_terms as linear_terms
+from .frame_source import open_experiment as open_experiment
+from .replays import recorded_run as recorded_run
+from .tolerance import Tolerance as Tolerance
+from .workspace import open_study as open_study
+from .workspace import published_table as published_table
