@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from alignlib.lab.devices import DeviceError, LimitError, Reading, Stage, within
+from alignlib.optics.system import axis_unit
 
 ANSWER_S = 5.0
 STRAY_TOLERANCES = 4  # a servo may swing this many tolerances off its path

@@ -15,9 +15,7 @@ import numpy as np
 from alignlib.arrays import Array
 
 AXIS_GROUPS = (("shift_x", "shift_y"), ("tilt_x", "tilt_y"), ("shift_z",), ("tilt_z",))
-MOST_STARS = (
-    100  # that are read on a frame. More would take long, and the mirrors' own coma limits the result
-)
+MOST_STARS = 100  # to read on a frame. More take long, and the mirrors' own coma limits the result
 
 
 def axis_unit(name: str) -> str:
