@@ -23,7 +23,7 @@ class HardwareBench:
     """Stages, cameras and any meter. Positions are in mm and degrees from where the stages stood on opening.
 
     `position` is the latest read-back, NaN for an axis that could not be read after a failure.
-    `camera` is None on a bench with only a meter, and `meter` is None on one without.
+    `cameras` holds each camera by its name in the system, and `meter` is None on a bench without one.
     Use it in a `with` block, or call `close`, to release the ports.
     """
 
@@ -37,8 +37,7 @@ class HardwareBench:
         meter: BenchMeter | None = None,
     ) -> None:
         self._cameras, self.return_on_limit = cameras, return_on_limit
-        self.camera = next(iter(cameras.cameras.values()), None)
-        self.other_cameras, self.meter = list(cameras.cameras.values())[1:], meter
+        self.cameras, self.meter = cameras.cameras, meter
         self._settle_s, self._timeout_s = settle_s, move_timeout_s
         self.connections, self._is_open = ExitStack(), True
         # A killed run may have left a stage on its way.

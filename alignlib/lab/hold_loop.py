@@ -174,7 +174,7 @@ def _exposures_s(bench: HardwareBench | PlainBench, system: System) -> Array:
     """Of each camera, or 1 if unknown. Automatic exposure makes a stray look as bright as the beam did."""
     if isinstance(bench, PlainBench):
         return np.ones(len(system.cameras))
-    return np.array([camera.exposure_s or 1.0 for camera in (bench.camera, *bench.other_cameras) if camera])
+    return np.array([camera.exposure_s or 1.0 for camera in bench.cameras.values()])
 
 
 def _take_up(

@@ -80,7 +80,7 @@ def test_a_camera_may_take_longer_to_connect_than_alpyca_waits(connect, monkeypa
 
     monkeypatch.setattr(requests.Session, "send", slow)
     with connect() as bench:
-        assert bench.camera.sensor._camera.Connected
+        assert bench.cameras[""].sensor._camera.Connected
 
 
 def test_color_planes_keep_their_places():

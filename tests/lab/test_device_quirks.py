@@ -263,7 +263,7 @@ def test_a_meter_on_a_cameras_detector_fixes_the_exposure(lab, tmp_path, detecto
     path = lab.write_bench(tmp_path, stages, camera)
     path.write_text(path.read_text() + '[meter]\ndriver = "bluesky"\ndevice = "camera"\nfield = "total"\n')
     with open_bench(path, system, devices | {"camera": detector}) as bench:
-        assert bench.camera.exposure_range_s is None
+        assert bench.cameras["camera"].exposure_range_s is None
     path.write_text(path.read_text().replace("exposure_ms", "auto_exposure = true\nexposure_ms"))
     with pytest.raises(AlignError, match="auto_exposure"):
         open_bench(path, system, devices | {"camera": detector})

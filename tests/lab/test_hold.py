@@ -202,7 +202,7 @@ def test_a_stray_that_automatic_exposure_brightens_is_not_followed(walk, tmp_pat
     def block(step):
         if step.frame == 3:
             walk.spoil = stray(walk, 1)
-        for camera in (bench.camera, *bench.other_cameras):
+        for camera in bench.cameras.values():
             camera.exposure_s = 1.0 if step.frame < 3 else 30.0
 
     with alignlib.open_bench(path, lab.system, devices) as bench:

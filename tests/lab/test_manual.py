@@ -105,7 +105,7 @@ def test_only_a_new_and_whole_file_is_a_frame(connect, tmp_path):
         file.write_bytes((tmp_path / "new.npy").read_bytes())
 
     threading.Thread(target=save_slowly).start()
-    assert (bench.camera.sensor.expose() == 2).all()
+    assert (bench.cameras[""].sensor.expose() == 2).all()
 
 
 def test_a_frame_that_never_comes_is_given_up(connect):

@@ -202,7 +202,7 @@ def test_the_keyboard_asks_until_it_gets_a_reading(connect, typed):
 
 def test_a_bench_with_no_camera_moves_and_is_taken_up_again(connect):
     with connect(KEYBOARD) as bench:
-        assert bench.camera is None and not bench.other_cameras
+        assert not bench.cameras
         setup, position = json.loads(json.dumps(bench.setup)), bench.move(np.full(8, 0.01))
         bench.restore(setup, position, position, position)
         np.testing.assert_allclose(bench.position, 0.01)
