@@ -12,6 +12,8 @@ class AlignError(Exception):
 class NoSpotError(AlignError):
     """A frame shows nothing that stands out from its background."""
 
+    rejection = "blank"  # why the loop rejects that frame
+
 
 @contextmanager
 def enough_memory(what: str) -> Iterator[None]:

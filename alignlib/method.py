@@ -1,15 +1,20 @@
 """What the alignment loop asks of a method, and what it records of each frame."""
 
 from dataclasses import dataclass
-from enum import StrEnum
-from typing import Protocol
+from pkgutil import resolve_name
 
+import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array
+from alignlib.optics.system import System
 from alignlib.sensing.locate import Patch
+from alignlib.sensing.reader import FrameReader
+from alignlib.verdict import Finding, Status, Verdict
 
-Patches = tuple[Patch | None, ...]  # one for each camera; None where it shows no spot
+__all__ = ["Belief", "Method", "Status", "Step", "Verdict"]
+
+Patches = tuple[Patch | None, ...]  # one for each detector; None where it shows nothing
 WENT_BACK = "taken after going back"  # why the frame that ends a failed run is not used
 
 
@@ -22,97 +27,64 @@ class Belief:
     sigma: Array  # (axes,) its standard deviation
 
 
-class Status(StrEnum):
-    """How a run can end. docs/method.md and docs/saved-frames.md explain them."""
-
-    ALIGNED = "aligned"
-    ESTIMATED = "estimated"
-    RUNNING = "running"
-    # The bench is sound, but the result falls short.
-    UNCERTAIN = "uncertain"
-    UNDETERMINED = "undetermined"
-    UNCONFIRMED = "unconfirmed"
-    UNFINISHED = "unfinished"
-    OUT_OF_FRAMES = "out of frames"
-    TRAVEL_LIMIT = "travel limit on"
-    STAGES_TOO_COARSE = "stages too coarse on"
-    # Something is wrong. These come last.
-    STUCK_AXIS = "stuck axis"
-    REVERSED_AXIS = "reversed axis"
-    WRONG_SCALE = "wrong scale on"
-    FLIPPED_CAMERA = "flipped camera"
-    MODEL_MISMATCH = "model mismatch"
-    NOT_CONVERGED = "not converged"
-    DIVERGED = "diverged"
-    NO_SPOT = "no spot"
-    SATURATED = "saturated"
-    FROZEN_FRAME = "frozen frame"
-    BAD_READING = "bad reading"
-
-
-_FAULTS = tuple(Status)[tuple(Status).index(Status.STUCK_AXIS) :]
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """Why a run ends. A method of your own may give any words as the `cause`."""
-
-    cause: Status | str
-    message: str  # a sentence with the evidence and the remedy
-    axes: tuple[str, ...] = ()  # that are to blame
-
-    @property
-    def status(self) -> str:
-        """The cause and the axes as one plain string, which is what runs and logs hold."""
-        return f"{self.cause} {', '.join(self.axes)}".strip()
-
-    @property
-    def is_fault(self) -> bool:
-        """Whether something is wrong, so that no move should be made on the estimate."""
-        return self.cause in _FAULTS
-
-    @classmethod
-    def of(cls, run: xr.Dataset) -> "Verdict":
-        """That of a run, as `align` returns it."""
-        status, message = str(run.attrs.get("status")), str(run.attrs.get("message", ""))
-        for cause in Status:
-            if f"{status} ".startswith(f"{cause} "):
-                axes = status.removeprefix(cause).strip()
-                return cls(cause, message, tuple(axes.split(", ")) if axes else ())
-        return cls(status, message)
-
-
 @dataclass(frozen=True)
 class Step:
     """One frame, and the move that came before it."""
 
     move: Array  # (axes,) as commanded; zeros before the first frame
     moved: Array  # (axes,) as the bench measured it, or as commanded if it could not
-    patch: Patch | None  # the counts around the spot; None if the frame was blank
-    rejected: str  # "", "blank", "saturated", "repeated", another key of REJECTIONS, or WENT_BACK
+    patches: Patches
+    rejected: str  # "", a key of `screening.REJECTIONS`, or WENT_BACK
     measurement: Array
     estimate: Array
     sigma: Array
-    other_patches: Patches = ()  # of the cameras after the first
 
     @property
-    def patches(self) -> Patches:
-        return self.patch, *self.other_patches
+    def patch(self) -> Patch | None:
+        """On a bench with one camera: the counts around the spot, or None if the frame was blank."""
+        return self.patches[0]
 
 
-class Method(Protocol):
+class Method:
     """Built as `Method(model, rng, max_frames, limits, **options)`. The loop calls `observe`, then `decide`.
 
-    `limits` (2, axes) holds the lowest and highest displacement from the start.
-    A resumed or replayed run makes other moves than those asked for, so only `moved` is to be believed.
-    A method may also have `default_frames`, `measurement_names`, and `findings()`, which returns a Dataset
-    of anything more to put in the run's. docs/extending.md has an example. With `overshoot(move)`, which
-    returns a distance for each axis, the stages first go that far below their goal, and so end going forward.
-    With `refuge(verdict)`, the method says where to leave the bench: a displacement, or None for where it is.
+    `limits` (2, axes) holds the lowest and highest displacement from the start. A resumed or replayed run
+    makes other moves than those asked for, so only `moved` is to be believed. A class of your own needs only
+    `observe` and `decide`: the loop gives it the other members, whether or not it derives from this one.
     """
+
+    default_frames = 50
+    measurement_names: tuple[str, ...] = ()
 
     def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
         """Take in a move, then the frames that followed it, which are all None if they were `rejected`."""
+        raise NotImplementedError
 
     def decide(self, frames_left: int) -> Array | Verdict:
         """The next move (zeros for just another frame), or the end. With no frames left, the end."""
+        raise NotImplementedError
+
+    @classmethod
+    def frames_for(cls, system: System) -> int:
+        """The most frames to take, unless the user says."""
+        return cls.default_frames
+
+    def readers(self, system: System) -> tuple[FrameReader, ...]:
+        """What cuts and screens each detector's frames. The sensors are loaded only if they are used."""
+        return resolve_name("alignlib.sensors.choice:sensors_of")(system)
+
+    def overshoot(self, move: Array) -> Array:
+        """How far (axes,) the stages first go below their goal, so that they end going forward."""
+        return np.zeros_like(move)
+
+    def refuge(self, verdict: Verdict) -> Array | float | None:
+        """Where to leave the bench: a displacement from the start, or None for where it stands."""
+        return 0.0 if verdict.is_fault else None
+
+    def caveats(self, system: System) -> list[Finding]:
+        """What any result owes to the system file's assumptions."""
+        return [Finding("reference assumed")] if system.reference == "assumed" else []
+
+    def findings(self) -> xr.Dataset:
+        """Anything more to put in the run's dataset."""
+        return xr.Dataset()

@@ -8,6 +8,7 @@ import pytest
 
 import alignlib
 from alignlib.method import Belief, Status, Verdict
+from alignlib.result import verdict_of
 from alignlib.sensors import SENSORS
 from alignlib.simulation import run_trials
 
@@ -73,5 +74,5 @@ def test_a_log_refuses_what_it_cannot_hold(system, tmp_path):
 )
 def test_a_status_is_a_plain_string_outside_and_comes_back_whole(system, verdict):
     run = alignlib.align(alignlib.VirtualBench(system), system, answering(verdict))
-    back = Verdict.of(run)
+    back = verdict_of(run)
     assert type(run.attrs["status"]) is str and (back.cause, back.axes) == (verdict.cause, verdict.axes)

@@ -33,7 +33,7 @@ from alignlib.optics.system import System
 from alignlib.paper.model import Model, load_model, system_of
 from alignlib.report.outcome import Outcome
 from alignlib.report.step_table import StepTable
-from alignlib.report.summary import PROBES, as_text, sentences
+from alignlib.report.summary import PROBES, as_text
 from alignlib.runtime.interrupts import OTHER_SIGNALS
 from alignlib.simulation.bench import VirtualBench
 
@@ -141,7 +141,7 @@ def _start(use: str, args: argparse.Namespace, stack: ExitStack) -> int:
         return 0
     check = bool(args.bench) and not args.no_check
     if args.method in (None, "active"):
-        print(*sentences(PROBES), sep="\n")
+        print(PROBES.replace(". ", ".\n"))
     is_taken = Path(folder, "log.jsonl").exists()  # by another run, whose report is not wanted
     with _reporting_a_stop(folder, None if is_taken else args.report):
         result = align_logged(bench, *settings, check, _watch(args, table), notes, **options)

@@ -19,6 +19,7 @@ from alignlib.lab.hold_loop import HELD, WAITING, check_settings, hold
 from alignlib.lab.hold_steps import HoldStep
 from alignlib.lab.recorded_run import load_run
 from alignlib.optics.system import System
+from alignlib.report.messages import message, sentence
 from alignlib.runtime.files import replacing
 from alignlib.simulation.bench import VirtualBench
 from alignlib.simulation.drifting import DriftingBench
@@ -60,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
             print(f"The log is {HoldLog(folder).path}. The same command goes on with it.")
         elif args.plot:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
-        print(SetPoint.of(system, calibration).scope, "Ctrl-C ends the hold.", flush=True)
+        print(*map(sentence, SetPoint.of(system, calibration).scope), "Ctrl-C ends the hold.", flush=True)
         settings = args.frames, args.interval, _Commentary(), folder
         result = hold(bench, system, calibration, *settings, exposures=args.exposures)
         _tell(result, folder, args.plot)
@@ -109,7 +110,7 @@ class _Commentary:
         if not step.is_at_set_point:
             news = "Not holding: the beam is off its set point."
         if step.rejected in WAITING:
-            news = f"Waiting, and moving nothing. {WAITING[step.rejected].message}"
+            news = f"Waiting, and moving nothing. {message(WAITING[step.rejected])}"
         if news != self._news or step.time_s >= self._said_s + _QUIET_S:
             self._news, self._said_s = news, step.time_s
             clock = f"{datetime.now():%Y-%m-%d %H:%M:%S}"

@@ -10,9 +10,10 @@ from alignlib.estimation.drift_filter import DriftFilter
 from alignlib.estimation.set_point import SetPoint
 from alignlib.estimation.stopping import CONFIDENCE
 from alignlib.estimation.tolerance import chance_aligned
-from alignlib.method import Patches, Status, Verdict
+from alignlib.method import Patches
 from alignlib.sensors.choice import sensor_of
-from alignlib.sensors.sensor import Artifact
+from alignlib.sensors.sensor import Artifact, read_stop
+from alignlib.verdict import Finding, Remark, Status, Verdict
 
 UNLIKE_MODEL, CHANGED, TOO_FAR, OUTLIER = "unlike the model", "changed shape", "too far", "unlike the others"
 FAINT = "faint"
@@ -49,7 +50,7 @@ class Holding:
             [_DEADBAND * self._filter.slip, _SURE * self._frame_sigma, resolution[self._held]], axis=0
         )
         self.is_at_set_point = False  # whether the last frame showed the beam there
-        self.due = ""  # why a full alignment is due, once it is
+        self.due: Remark = ""  # why a full alignment is due, once it is
         self.corrected = np.zeros(len(self._system.axes))  # the travel of the stages so far
         self._artifacts: dict[int, Artifact | None] = {}
         self._previous: Patches = ()
@@ -105,8 +106,7 @@ class Holding:
         wanted /= max(1.0, (np.abs(wanted) / self._max_step).max())
         target = position[self._held] + wanted
         if (is_past := is_out & ((target < self._limits[0]) | (target > self._limits[1]))).any():
-            advice = "The next correction would pass a limit, so it was not made. A full alignment is due."
-            return Verdict(Status.TRAVEL_LIMIT, advice, self._names(is_past))
+            return Status.TRAVEL_LIMIT.because("correction past limit", axes=self._names(is_past))
         move[self._held] = wanted
         return move
 
@@ -125,30 +125,26 @@ class Holding:
         if self.due:
             return
         if (np.abs(self._mean_residual) > _CHANGED).any():
-            self.due = "The frames have changed in a way that the held axes cannot undo."
+            self.due = Finding("frames changed")
         elif len(unwatched := self.set_point.unwatched) and self._frames:
             drifted = (self._filter.offset - self.corrected[self._held]) / self._system.half_ranges[
                 self._held
             ]
             covariance = np.mean(drifted**2) * unwatched.T @ unwatched
             if chance_aligned(self._system, 0 * self.corrected, covariance) < CONFIDENCE:
-                self.due = "If the unwatched axes drifted as far as the others, they may be out of tolerance."
+                self.due = Finding("unwatched drift")
 
     def _screened(self, patches: Patches) -> str:
         """A live camera's noise never repeats, so a frame that does is frozen, with or without a move."""
         if not all(patches):
             return "blank"
         pairs = zip(patches, self._previous, strict=False)
-        return "repeated" * any(a and b and np.array_equal(a.counts, b.counts) for a, b in pairs)
+        return "repeated" if any(a and b and np.array_equal(a.counts, b.counts) for a, b in pairs) else ""
 
     def _measured(self, patches: Patches, exposures_s: Array) -> str:
-        readings, artifacts, brightness = [], {}, np.zeros(len(patches))
-        for camera, (view, patch) in enumerate(zip(self._system.views, patches, strict=True)):
-            assert patch is not None
-            found = self._artifacts[camera] if self._artifacts else self._sensor.artifact(view, patch)
-            artifacts[camera] = found
-            readings.append(self._sensor.measure(view, found.removed_from(patch) if found else patch))
-            brightness[camera] = (patch.light.max() - np.median(patch.light[::4, ::4])) / exposures_s[camera]
+        by_camera, artifacts = read_stop(self._sensor, patches, self._artifacts)
+        readings, lights = by_camera.values(), [patch.light for patch in patches if patch]
+        brightness = [light.max() - np.median(light[::4, ::4]) for light in lights] / exposures_s
         offset, residuals = self.set_point.offset(np.concatenate([each.values for each in readings]))
         used, noise = self.set_point.used, np.concatenate([each.noise for each in readings])
         is_dim = self._is_dim(brightness, noise)
@@ -160,7 +156,7 @@ class Holding:
         if (np.abs(offset) > self._system.half_ranges[self._held]).any():  # the slopes may not hold out there
             return TOO_FAR
         sigma = np.maximum(noise[used], np.sqrt(np.diag(self.set_point.noise)))
-        shares = residuals / np.hypot(self._sensor.outlier_noise[used], _NOISY * sigma)
+        shares = residuals / np.hypot(self._sensor.table.outlier_noise[used], _NOISY * sigma)
         self._is_joined = self._has_been_joined(offset, brightness, residuals, sigma)
         if self._is_joined or (np.abs(shares) > 1).any():  # what clips the beam also shifts its center
             return CHANGED
@@ -174,7 +170,7 @@ class Holding:
         is_out = np.abs(offset) > self._deadband + _SURE * offset_sigma
         # The spot may also go where no held axis could have sent it.
         room = np.abs(self.set_point.slopes[:, self._held]) @ self._deadband + _NOISY * sigma
-        is_astray = self._sensor.places[used] & (np.abs(residuals) > room)
+        is_astray = self._sensor.table.is_place[used] & (np.abs(residuals) > room)
         self.is_at_set_point = not (is_out.any() or is_astray.any())
         return "" if is_used else OUTLIER
 
@@ -182,8 +178,8 @@ class Holding:
         """Whether a camera has much less light than the beam gave it of late, or in the calibration."""
         if self._brightness:
             return bool((brightness < _DIM * np.median(self._brightness, axis=0)).any())
-        is_noisier = (noise > _NOISIER * self.set_point.capture_noise).reshape(len(brightness), -1)
-        return bool(is_noisier.all(axis=1).any())
+        is_noisier, owners = noise > _NOISIER * self.set_point.capture_noise, self._sensor.owners
+        return any(is_noisier[owners == camera].all() for camera in range(len(brightness)))
 
     def _is_in_beams_place(self, offset: Array) -> bool:
         """A laser that dims stays where it is, whereas a stray that a blocked beam leaves is elsewhere.
@@ -215,12 +211,8 @@ class Holding:
         is_faulty = is_asked & (self._misses >= _MISSES) & (np.abs(self._in_vain) > reach)
         if is_faulty.any():
             is_reversed = (achieved[is_faulty] < _FAILED - 1).all()
-            self._fault = Verdict(
-                Status.REVERSED_AXIS if is_reversed else Status.STUCK_AXIS,
-                f"At least {_MISSES} corrections in a row did not bring the bench back. "
-                "Check the stage, and that the spot is the beam's, and then make a full alignment.",
-                self._names(is_faulty),
-            )
+            status = Status.REVERSED_AXIS if is_reversed else Status.STUCK_AXIS
+            self._fault = status.because("corrections failed", axes=self._names(is_faulty), count=_MISSES)
             # A spot so far off may be a stray, and the beam itself sent away. One that has only drifted out
             # is left: its stage may have stalled in one direction, and would really move in the other.
             if (np.abs(self._filter.offset) > _FAR * self._deadband).any():

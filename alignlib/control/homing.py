@@ -3,52 +3,46 @@
 import numpy as np
 
 from alignlib.arrays import Array, rounded_to
-from alignlib.control.policy import FEWEST_FRAMES, MOST_TRIMS, Course
-from alignlib.estimation.faults import TELLING
+from alignlib.control.camera_run import FEWEST_FRAMES, MOST_TRIMS, CameraRun
+from alignlib.estimation.faults import FRAMES_TO_LEARN
 from alignlib.estimation.observability import visible_part
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.stopping import CONFIDENCE, is_worth_a_stop
 from alignlib.estimation.tolerance import chance_aligned
 from alignlib.estimation.verdict import conclude
-from alignlib.method import Verdict
+from alignlib.verdict import Verdict
 
 _MARGIN = 1.5  # in σ: a normal error stays below this on one side in 93% of moves
 _SPOILT = 3.0  # χ² for each axis. A move home that the stages spoil by more has over twice the best error
 
 
-class Homing:
-    """`resolution` (axes,) is the least move that can be made by hand, or zero."""
+def go_home(run: CameraRun, frames_left: int) -> Array | Verdict:
+    system, posterior = run.system, run.posterior
+    (state, covariance), slip = posterior.state(), posterior.slip
+    reachable = rounded_to(run.move_toward(run.home), run.resolution)
+    is_checked = not posterior.outliers[-1] and run.seen >= FEWEST_FRAMES
+    is_aligned = is_checked and chance_aligned(system, state, covariance, posterior.flaws) >= CONFIDENCE
 
-    def __init__(self, resolution: Array) -> None:
-        self._resolution = resolution
+    # A move adds a slip of its own, so an axis that is already that close is better left alone.
+    move = np.where(np.abs(reachable) > (_MARGIN if is_aligned else 1) * slip, reachable, 0.0)
+    is_hopeless = is_checked and not is_aligned and not _could_align(run)
+    if not is_aligned and run.seen < FRAMES_TO_LEARN:  # too soon to give up: a fault may still pass for noise
+        pays = True
+    elif is_aligned or is_hopeless:
+        pays = is_worth_a_stop(_variance_left(run, move), run.seen)
+    else:
+        pays = not is_checked or bool(move.any())
+    if not (pays and frames_left and run.trims < MOST_TRIMS):
+        past_limits = np.abs(run.home - run.position - reachable) - run.resolution
+        return conclude(system, posterior, is_aligned, past_limits, frames_left).plus(*run.tracker.remarks)
 
-    def next_move(self, course: Course, frames_left: int) -> Array | Verdict:
-        system, posterior = course.system, course.posterior
-        (state, covariance), slip = posterior.state(), posterior.slip
-        reachable = rounded_to(course.move_toward(course.home), self._resolution)
-        is_checked = not posterior.outliers[-1] and course.seen >= FEWEST_FRAMES
-        is_aligned = is_checked and chance_aligned(system, state, covariance, posterior.flaws) >= CONFIDENCE
-
-        # A move adds a slip of its own, so an axis that is already that close is better left alone.
-        move = np.where(np.abs(reachable) > (_MARGIN if is_aligned else 1) * slip, reachable, 0.0)
-        is_hopeless = is_checked and not is_aligned and not _could_align(course)
-        if not is_aligned and course.seen < TELLING:  # too soon to give up: a fault may still pass for noise
-            pays = True
-        elif is_aligned or is_hopeless:
-            pays = is_worth_a_stop(_variance_left(course, move), course.seen)
-        else:
-            pays = not is_checked or bool(move.any())
-        if not (pays and frames_left and course.trims < MOST_TRIMS):
-            past_limits = np.abs(course.home - course.position - reachable) - self._resolution
-            return conclude(system, posterior, is_aligned, past_limits, frames_left, course.tracker.remark)
-
-        course.trims += 1
-        # The first move stops short if it is sure to need a trim. That then goes the same way, and so meets
-        # no backlash.
-        if course.trims == 1 and frames_left > 1 and needs_trim(posterior, move):
-            short = np.minimum(_MARGIN * np.hypot(posterior.move_sigma(move), slip), np.abs(state) / 2)
-            return move - np.sign(move) * short
-        return move
+    run.trims += 1
+    # The first move stops short if it is sure to need a trim. That then goes the same way, and so meets
+    # no backlash.
+    if run.trims == 1 and frames_left > 1 and needs_trim(posterior, move):
+        short = np.minimum(_MARGIN * np.hypot(posterior.move_sigma(move), slip), np.abs(state) / 2)
+        return move - np.sign(move) * short
+    return move
 
 
 def needs_trim(posterior: Posterior, move: Array) -> bool:
@@ -56,17 +50,17 @@ def needs_trim(posterior: Posterior, move: Array) -> bool:
     return bool(np.mean(np.diag(_weight(posterior)) * posterior.move_sigma(move) ** 2) > _SPOILT)
 
 
-def _could_align(course: Course) -> bool:
+def _could_align(run: CameraRun) -> bool:
     """Whether the error bars alone fit the tolerance."""
-    state, covariance = course.posterior.state()
-    return chance_aligned(course.system, 0 * state, covariance, course.posterior.flaws) >= CONFIDENCE
+    state, covariance = run.posterior.state()
+    return chance_aligned(run.system, 0 * state, covariance, run.posterior.flaws) >= CONFIDENCE
 
 
-def _variance_left(course: Course, move: Array) -> float:
+def _variance_left(run: CameraRun, move: Array) -> float:
     """The expected square of the misalignment after `move`, as a share of the present one."""
-    posterior, weight = course.posterior, _weight(course.posterior)
+    posterior, weight = run.posterior, _weight(run.posterior)
     state, covariance = posterior.state()
-    now, after = visible_part(course.system, np.array([state, state * (move == 0)]))
+    now, after = visible_part(run.system, np.array([state, state * (move == 0)]))
     unknown = np.trace(weight @ covariance)
     added = np.diag(weight) @ ((move != 0) * posterior.slip**2 + posterior.move_sigma(move) ** 2)
     return float((unknown + after @ weight @ after + added) / (unknown + now @ weight @ now))

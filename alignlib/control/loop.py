@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from pkgutil import resolve_name
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,33 +10,26 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, seeded
-from alignlib.control.active import ActiveMethod
-from alignlib.control.coupling import CouplingMethod
-from alignlib.control.saved import SavedFrames
-from alignlib.control.saved_power import SavedPower
-from alignlib.control.screening import REJECTIONS, look
+from alignlib.axis_faults import name_faulty_axis
+from alignlib.control.screening import REJECTIONS, look, rejection_verdict
 from alignlib.control.travel import Travel, allowed_travel, read_back_gains
-from alignlib.errors import AlignError, require_type
-from alignlib.estimation.findings import reference_warning
-from alignlib.estimation.verdict import name_faulty_axis
-from alignlib.method import WENT_BACK, Method, Patches, Status, Step, Verdict
+from alignlib.errors import AlignError, require_whole
+from alignlib.method import WENT_BACK, Method, Patches, Step
 from alignlib.optics.system import System
-from alignlib.paper.control import IekfMethod, PaperMethod, UkfMethod
-from alignlib.paper.model import Model, centered, require_one_camera, system_of
+from alignlib.paper.model import Model, centered, system_of
+from alignlib.result import as_dataset
 from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.runtime.progress import counted, progress
+from alignlib.verdict import Finding, Status, Verdict
 
-METHODS: dict[str, type[Method]] = {
-    "active": ActiveMethod,
-    "iekf": IekfMethod,
-    "ukf": UkfMethod,
-    "estimate": SavedFrames,
+# Each is loaded on first use, so that the paper's filters run without the rest.
+METHODS = {
+    "active": "alignlib.control.controller:Controller",
+    "iekf": "alignlib.paper.control:IekfMethod",
+    "ukf": "alignlib.paper.control:UkfMethod",
 }
-_WITH_A_METER: dict[type[Method], type[Method]] = {ActiveMethod: CouplingMethod, SavedFrames: SavedPower}
 NEED_NO_MODEL = ("active", "estimate")  # a system is enough for these
 MAX_FRAMES, MAX_EXPOSURES = 10_000, 256
-_DEFAULT_FRAMES = 50  # for a method that gives no number of its own
-_ADVICE = ("correction", "correction_sigma", "next_reading", "remaining_move")  # a fault comes with none
 
 
 class Bench(Protocol):
@@ -51,7 +44,7 @@ class Bench(Protocol):
 def align(
     bench: Bench | None,
     model: Model | System,
-    method: str | type[Method] = "active",
+    method: str | type = "active",
     seed: int = 0,
     max_frames: int | None = None,
     limits: ArrayLike | None = None,
@@ -73,12 +66,13 @@ def align(
     """
     model = for_bench(model, bench)
     system = system_of(model)
-    if not isinstance(exposures, int | np.integer) or not 1 <= exposures <= MAX_EXPOSURES:
-        raise AlignError(f"exposures is {exposures!r}; give a whole number from 1 to {MAX_EXPOSURES}")
+    require_whole("exposures", exposures, 1, MAX_EXPOSURES)
     limits = allowed_travel(limits, system, None if history else bench)
-    name, kind = _method_class(method)
-    kind = _WITH_A_METER.get(kind, kind) if system.has_meter else kind
-    controller, max_frames = _make_method(name, kind, model, seed, max_frames, limits, options)
+    kind = _method_class(method, options)
+    max_frames = kind.frames_for(system) if max_frames is None else max_frames
+    require_whole("max_frames", max_frames, 1, MAX_FRAMES)
+    controller: Method = kind(model, seeded(seed, "method"), max_frames, limits, **options)
+    readers = controller.readers(system)
     if bench is not None:
         require_bench(bench)
     steps: list[Step] = []
@@ -87,8 +81,7 @@ def align(
 
     def record(move: Array, moved: Array, patches: Patches, rejected: str) -> None:
         belief = controller.observe(moved, (None,) * len(patches) if rejected else patches, rejected)
-        found = belief.measurement, belief.estimate, belief.sigma
-        steps.append(Step(move, moved, patches[0], rejected, *found, patches[1:]))
+        steps.append(Step(move, moved, patches, rejected, belief.measurement, belief.estimate, belief.sigma))
         if on_step and len(steps) > len(history):
             on_step(steps[-1])
 
@@ -103,25 +96,28 @@ def align(
             decision = stay
     position = sum((step.moved for step in steps), stay)
     if bench is None:
-        decision = _stop_rule(steps, system) or decision
+        decision = stop_rule(steps, system) or decision
         verdict = decision if isinstance(decision, Verdict) else _verdict_so_far(controller, steps)
     else:
-        travel = Travel(bench, system, limits, getattr(controller, "overshoot", np.zeros_like), position)
+        travel = Travel(bench, system, limits, controller.overshoot, position)
         with progress("frame", is_wanted=on_step is None) as advance:
             while not isinstance(decision, Verdict):
                 move, moved = travel.move(decision)
-                record(move, moved, *look(bench.capture, exposures, system, moved, steps))
+                record(move, moved, *look(bench.capture, exposures, readers, moved, steps))
                 decision = decide()
-                decision = _stop_rule(steps, system) or decision
+                decision = stop_rule(steps, system) or decision
                 advance()
         verdict = decision
-        if return_on_fault and (refuge := _refuge(controller, verdict, stay)) is not None:
-            move, moved = travel.go_back(refuge, read_back_gains(steps, system))
+        refuge = controller.refuge(verdict) if return_on_fault else None
+        if refuge is not None:
+            move, moved = travel.go_back(stay + refuge, read_back_gains(steps, system))
             if move.any() and len(steps) < max_frames:
-                record(move, moved, look(bench.capture, exposures, system, moved, steps)[0], WENT_BACK)
-            verdict = replace(verdict, message=f"{verdict.message} {_whereabouts(travel, refuge, system)}")
+                record(move, moved, look(bench.capture, exposures, readers, moved, steps)[0], WENT_BACK)
+            verdict = verdict.plus(*_whereabouts(travel, stay + refuge, system))
         position = travel.position
-    run = _as_dataset(steps, system, controller, verdict, position).assign_attrs(method=name, seed=seed)
+    verdict = verdict.plus(*controller.caveats(system))
+    run = as_dataset(system, steps, controller.measurement_names, controller.findings(), verdict, position)
+    run.attrs.update(method=method if isinstance(method, str) else method.__name__, seed=seed)
     if finish := getattr(on_step, "finish", None):
         finish(run)
     return run
@@ -132,18 +128,10 @@ def for_bench(model: Model | System, bench: object) -> Model | System:
     return centered(model) if getattr(bench, "is_centered", False) else model
 
 
-def _refuge(controller: Method, verdict: Verdict, start: Array) -> Array | None:
-    """Where to leave the bench, as a displacement; or None, for where it stands."""
-    if hasattr(controller, "refuge"):
-        return controller.refuge(verdict)  # type: ignore[no-any-return]
-    return start if verdict.is_fault else None
-
-
-def _whereabouts(travel: Travel, refuge: Array, system: System) -> str:
-    words = f"The bench is left {'in the best light that it found' if refuge.any() else 'where it started'}"
-    if astray := [system.axes[axis] for axis in np.flatnonzero(travel.is_away_from(refuge))]:
-        return f"{words}, but for {', '.join(astray)}, which did not go back."
-    return f"{words}."
+def _whereabouts(travel: Travel, refuge: Array, system: System) -> list[Finding]:
+    goal = Finding("left at best light" if refuge.any() else "left at start")
+    astray = np.compress(travel.is_away_from(refuge), system.axes).tolist()
+    return [goal, Finding("not gone back", axes=astray)] if astray else [goal]
 
 
 def _checked(decision: Any, system: System, frames_left: int) -> Array | Verdict:
@@ -156,9 +144,9 @@ def _checked(decision: Any, system: System, frames_left: int) -> Array | Verdict
             f"decide returned {decision!r}; return a Verdict, or a move of {len(system.axes)} numbers"
         )
     if frames_left <= 0:
-        return Verdict(Status.OUT_OF_FRAMES, "The method asked for another move after its last frame.")
+        return Status.OUT_OF_FRAMES.because("move after last frame")
     if not np.isfinite(move).all():
-        return Verdict(Status.DIVERGED, "The estimate is not finite, so no move was made from it.")
+        return Status.DIVERGED.because("move not finite")
     return move.astype(float)
 
 
@@ -167,7 +155,7 @@ def _verdict_so_far(controller: Method, steps: list[Step]) -> Verdict:
     verdict = controller.decide(0) if steps else None
     if isinstance(verdict, Verdict) and verdict.cause == Status.ALIGNED:
         return verdict
-    return Verdict(Status.UNFINISHED, "The recorded steps end before the method does.")
+    return Status.UNFINISHED.because("steps ended")
 
 
 def require_bench(bench: object) -> None:
@@ -178,100 +166,34 @@ def require_bench(bench: object) -> None:
             )
 
 
-def _method_class(method: str | type[Method]) -> tuple[str, type[Method]]:
-    if isinstance(method, str) and method in METHODS:
-        return method, METHODS[method]
-    if not isinstance(method, type):
+def _method_class(method: str | type, options: dict[str, Any]) -> Any:
+    """The class, with `Method`'s defaults for the members that it lacks. It must take these `options`."""
+    kind = resolve_name(METHODS[method]) if isinstance(method, str) and method in METHODS else method
+    if not isinstance(kind, type):
         raise AlignError(f"method is {method!r}; give one of {', '.join(METHODS)}, or a class of your own")
     for needed in ("observe", "decide"):
-        if not callable(getattr(method, needed, None)):
-            raise AlignError(f"a method needs observe and decide; {method.__name__} lacks {needed}")
-    return method.__name__, method
-
-
-def _make_method(
-    name: str,
-    make: Any,
-    model: Model | System,
-    seed: int,
-    max_frames: int | None,
-    limits: Array,
-    options: dict[str, Any],
-) -> tuple[Method, int]:
-    if issubclass(make, PaperMethod):
-        require_one_camera(system_of(model))
-        require_type("model", model, Model, "alignlib.load_model or alignlib.train")
-        if system_of(model).camera.reference == "unknown":
-            raise AlignError(
-                f"method {name!r} needs the reference pixel: measure it with `alignlib reference`, and give "
-                "camera.reference_pixel in the system file before training"
-            )
-    parameters = inspect.signature(make).parameters
+        if not callable(getattr(kind, needed, None)):
+            raise AlignError(f"a method needs observe and decide; {kind.__name__} lacks {needed}")
+    parameters = inspect.signature(kind).parameters
     known = list(parameters)[4:]
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    if (strangers := sorted(options.keys() - known)) and not takes_any:
+    strangers = sorted(options.keys() - known)
+    if strangers and not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        name = method if isinstance(method, str) else kind.__name__
         raise AlignError(f"method {name!r} has no option {strangers[0]!r}; it has {', '.join(known)}")
-    frames = getattr(make, "default_frames", _DEFAULT_FRAMES) if max_frames is None else max_frames
-    if not isinstance(frames, int | np.integer) or not 1 <= frames <= MAX_FRAMES:
-        raise AlignError(f"max_frames is {frames!r}; give a whole number from 1 to {MAX_FRAMES}")
-    return make(model, seeded(seed, "method"), frames, limits, **options), int(frames)
+    return kind if issubclass(kind, Method) else type(kind.__name__, (kind, Method), {})
 
 
-def _stop_rule(steps: list[Step], system: System) -> Verdict | None:
+def stop_rule(steps: Sequence[Step], system: System) -> Verdict | None:
     """What ends a run whatever its method. A method believes the read-back, so it misses a defiant stage."""
     if steps and steps[-1].rejected == WENT_BACK:
         steps = steps[:-1]
     if not steps:
         return None
-    gains = read_back_gains(steps, system)
-    return name_faulty_axis(system, gains, np.full(len(gains), 0.1)) or _out_of_patience(steps)
-
-
-def _out_of_patience(steps: list[Step]) -> Verdict | None:
-    if reason := steps[-1].rejected:
-        count, verdict = REJECTIONS[reason]
-        if [step.rejected for step in steps[-count:]] == [reason] * count:
-            return verdict
+    gains, reason = read_back_gains(steps, system), steps[-1].rejected
+    if faulty := name_faulty_axis(system, gains, np.full(len(gains), 0.1)):
+        return faulty
+    if reason:
+        patience = REJECTIONS[reason][0]
+        if [step.rejected for step in steps[-patience:]] == [reason] * patience:
+            return rejection_verdict(reason)
     return None
-
-
-def _as_dataset(
-    steps: list[Step], system: System, controller: Method, verdict: Verdict, position: Array
-) -> xr.Dataset:
-    def by_axis(field: str, meaning: str) -> tuple[tuple[str, str], Array, dict[str, str]]:
-        values = np.reshape([getattr(step, field) for step in steps], (len(steps), len(system.axes)))
-        return ("frame", "axis"), values, {"long_name": meaning, "units": "mm or degree"}
-
-    names = list(getattr(controller, "measurement_names", range(len(steps[0].measurement) if steps else 0)))
-    run = xr.Dataset(
-        {
-            "move": by_axis("move", "move commanded before the frame"),
-            "moved": by_axis("moved", "displacement measured before the frame"),
-            "estimate": by_axis("estimate", "estimated misalignment at the frame"),
-            "sigma": by_axis("sigma", "standard deviation of the estimate"),
-            "measurement": (
-                ("frame", "quantity"),
-                np.reshape([step.measurement for step in steps], (len(steps), len(names))),
-            ),
-            "rejected": ("frame", np.array([step.rejected for step in steps], str)),
-            "left_at": ("axis", position, {"long_name": "displacement at the end", "units": "mm or degree"}),
-        },
-        coords={
-            "frame": np.arange(1, len(steps) + 1),
-            "axis": list(system.axes),
-            "unit": ("axis", np.where(system.is_tilt, "degree", "mm")),
-            "quantity": names,
-        },
-    )
-    found = getattr(controller, "findings", xr.Dataset)()
-    has_moved_since = not np.allclose(position, run["moved"].sum("frame"))
-    if verdict.is_fault or has_moved_since:
-        found = found.assign({name: found[name] * np.nan for name in _ADVICE if name in found})
-    if "unused" in found:  # the method knows only of the frames that it set aside itself
-        found["unused"] = run["rejected"].where(run["rejected"] != "", found["unused"].values)
-    message = f"{verdict.message} {reference_warning(system)}".strip()
-    return (
-        run.drop_vars(run.data_vars.keys() & found.keys())
-        .merge(found)
-        .assign_attrs(status=verdict.status, message=message, reference=system.reference, **found.attrs)
-    )

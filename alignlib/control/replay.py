@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
-from alignlib.control.active import ActiveMethod
+from alignlib.control.controller import Controller
 from alignlib.method import Belief, Patches, Verdict
 
 
-class RecordedMoves(ActiveMethod):
+class RecordedMoves(Controller):
     """`moves` (frames, axes) are those of an earlier run, as its `move` holds them.
 
     The estimates are that run's. The verdict may not be, since the policies never ran.

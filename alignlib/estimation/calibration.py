@@ -9,8 +9,10 @@ import xarray as xr
 
 from alignlib.errors import AlignError
 from alignlib.estimation.history import History
-from alignlib.method import Status, Verdict
+from alignlib.migrations import calibration_readings
+from alignlib.result import verdict_of
 from alignlib.sensors.sensor import Sensor
+from alignlib.verdict import Status
 
 _KEPT = 18  # the latest stops, since each costs time at every step
 _SOUND = (
@@ -34,7 +36,7 @@ _CORRELATIONS = {"correlations": ("stop", "quantity", "other_quantity")}  # stor
 
 def as_variables(sensor: Sensor, history: History) -> dict[str, Any]:
     """What a run's dataset holds to calibrate a later run. The spot's place is in sensor pixels."""
-    arrays = asdict(replace(history, readings=history.readings + sensor.origin))
+    arrays = asdict(replace(history, readings=history.readings + sensor.table.origin))
     stored = _DIMENSIONS | (_CORRELATIONS if np.triu(arrays["correlations"], 1).any() else {})
     return {f"calibration_{name}": (dimensions, arrays[name]) for name, dimensions in stored.items()}
 
@@ -50,7 +52,7 @@ def as_record(run: Any) -> dict[str, Any]:
         )
     if "calibration_moves" not in run:
         raise AlignError('calibration holds no readings; give a run of method "active" that saw the spot')
-    if (verdict := Verdict.of(run)).cause not in _SOUND:
+    if (verdict := verdict_of(run)).cause not in _SOUND:
         raise AlignError(f"the calibration ended as {verdict.status!r}; give a run on a sound bench")
     stored = [name for name in _DIMENSIONS | _CORRELATIONS if f"calibration_{name}" in run]
     return {"axis": run["axis"].values} | {name: run[f"calibration_{name}"].values for name in stored}
@@ -64,11 +66,9 @@ def earlier_history(sensor: Sensor, run: Any) -> History:
             f"the calibration has the axes {', '.join(record['axis'])}, and this system has others"
         )
     arrays = {name: np.array(record[name], float) for name in _DIMENSIONS | _CORRELATIONS if name in record}
-    if arrays["readings"].shape[1:] == (sensor.released_quantities,):
-        added = (0, 0), (0, len(sensor.names) - sensor.released_quantities)
-        arrays |= {
-            name: np.pad(arrays[name], added, constant_values=np.nan) for name in ("readings", "noise")
-        }
+    if arrays["readings"].ndim == 2:
+        counts = [len(part.names) for part in sensor.parts]
+        arrays |= {name: calibration_readings(arrays[name], counts) for name in ("readings", "noise")}
     if (
         arrays["readings"].shape[1:] != (len(sensor.names),)
         or not np.isfinite(arrays["readings"][-_KEPT:]).any()
@@ -77,4 +77,4 @@ def earlier_history(sensor: Sensor, run: Any) -> History:
     history = History(**arrays)[-_KEPT:]
     history.knocked[0] = True
     history = replace(history, knocked=history.knocked.astype(bool), noise=np.nan_to_num(history.noise))
-    return replace(history, readings=history.readings - sensor.origin)
+    return replace(history, readings=history.readings - sensor.table.origin)

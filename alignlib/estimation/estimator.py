@@ -6,13 +6,13 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.estimation.faults import YOUNG, Trust, best_hypothesis, is_suspect
+from alignlib.estimation.faults import YOUNG, SoundFits, best_hypothesis, is_suspect
 from alignlib.estimation.folding import BATCH, fold_after
 from alignlib.estimation.history import History
 from alignlib.estimation.model_errors import ModelErrors
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.problem import Problem
-from alignlib.estimation.smoother import Fit, fitted, gauss_newton
+from alignlib.estimation.smoother import Fit, fitted, fitted_from, gauss_newton
 from alignlib.estimation.unknowns import SOUND, BenchModel
 from alignlib.terms.scales import Scales
 
@@ -22,10 +22,14 @@ _FEW_FRAMES = 5  # with fewer than this, a fit may have settled on the wrong one
 
 
 def update(
-    model: BenchModel, history: History, scales: Scales, before: Posterior | None = None, wary: bool = True
+    model: BenchModel,
+    history: History,
+    scales: Scales,
+    before: Posterior | None = None,
+    seeks_faults: bool = True,
 ) -> Posterior:
-    """Fit `history`, from `scales` or from the posterior of its earlier stops. If `wary`, suspect faults."""
-    sensor, trust = model.sensor, before.trust if before else Trust()
+    """Fit `history`, from `scales` or from the posterior of its earlier stops."""
+    sensor, sound_fits = model.sensor, before.sound_fits if before else SoundFits()
     errors = (before.model_errors if before else ModelErrors.unknown(sensor, 0)).extended(
         sensor, len(history)
     )
@@ -34,11 +38,11 @@ def update(
     if is_unsettled := _is_unsettled(fit, before, innovation_chi2):
         fit = fit.with_learnt_scales()
 
-    was_suspect = wary and is_suspect(fit)
-    is_searched, is_clear = was_suspect and trust.calls_for_search(fit), True
+    was_suspect = seeks_faults and is_suspect(fit)
+    is_searched, is_clear = was_suspect and sound_fits.calls_for_search(fit), True
     if is_searched:  # the model's errors were computed at states that are now in doubt
         errors = ModelErrors.unknown(sensor, len(history))
-        problem, since = replace(fit.problem, history=errors.corrected(history)), trust.last_sound(fit)
+        problem, since = replace(fit.problem, history=errors.corrected(history)), sound_fits.last_sound(fit)
         best, is_clear = best_hypothesis(problem, fit, since, since.scales if since else scales)
         fit = fitted(problem.under(best.problem.fault), best.theta, best.scales, _STEPS_FOR_CHANGE)
         fit = fit.with_learnt_scales()
@@ -48,16 +52,15 @@ def update(
     if fit.is_consistent and (is_unsettled or _is_time_to_learn(fit.problem)):
         # With one refit, the fringes' spectrum lags and costs a run frames.
         fit = fit.with_refitted_noises().with_refitted_noises().with_learnt_scales()
-    trust = trust.after(fit, was_suspect, is_searched, is_clear)
-    return Posterior(fit, errors, trust, innovation_chi2, is_clear, ambiguity)
+    sound_fits = sound_fits.after(fit, was_suspect, is_searched, is_clear)
+    return Posterior(fit, errors, sound_fits, innovation_chi2, is_clear, ambiguity)
 
 
 def _first_fit(model: BenchModel, history: History, scales: Scales, before: Posterior | None) -> Fit:
     """It starts from the last estimate, but with the scales and noises of the last fit that was sound."""
     if before is None:
-        problem = Problem.of(model, history)
-        return fitted(problem, 0 * problem.unknowns.sigma, scales, _STEPS_FOR_NEW_FRAME)
-    trusted, sound = before.trust.trusted, before.trust.cleared or before.trust.trusted
+        return fitted_from(Problem.of(model, history), 0 * history.moves[0], scales, _STEPS_FOR_NEW_FRAME)
+    trusted, sound = before.sound_fits.trusted, before.sound_fits.cleared or before.sound_fits.trusted
     fold = fold_after(before, history)
     fault = SOUND if before.fault.outlier and before.fault.onset < fold.stops else before.fault
     problem = Problem.of(model, history, fault, fold, trusted.problem.noises if trusted else ())
@@ -84,10 +87,10 @@ def _best_of_starts(fit: Fit) -> tuple[Fit, Array]:
     problem, fits = fit.problem, [fit]
     system, unknowns, history = problem.model.system, problem.unknowns, problem.history
     if history.seen[history.first :].sum() < _FEW_FRAMES or not fit.is_consistent:
-        for start in problem.model.sensor.starts():
-            theta = np.zeros_like(fit.theta)
-            theta[unknowns.blocks["starts"]][-len(start) :] = start
-            fits.append(fitted(problem, theta, fit.scales, _STEPS_FOR_NEW_FRAME))
+        fits += [
+            fitted_from(problem, start, fit.scales, _STEPS_FOR_NEW_FRAME)
+            for start in problem.model.sensor.starts()
+        ]
     best = min(fits, key=lambda each: each.minus_2_log_evidence)
     apart = np.array([unknowns.to_states[-1] @ (each.theta - best.theta) for each in fits])
     odds = np.exp([(best.minus_2_log_evidence - each.minus_2_log_evidence) / 2 for each in fits])

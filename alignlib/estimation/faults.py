@@ -17,8 +17,8 @@ from alignlib.terms.scales import START, Scales
 # In spreads of a scale. One sound bench in 70 lies further above the typical size than _UNUSUAL. _GROWN is
 # three steps of the grid on which scales are learnt, which is more than one frame's scatter.
 _UNUSUAL, _GROWN = 2.2, 0.4
-# With fewer frames than TELLING the scales are vague, and a third of sound lab benches pass _UNUSUAL.
-TELLING, _UNUSUAL_EARLY = 5, 3.0
+# With fewer frames than FRAMES_TO_LEARN the scales are vague, and a third of sound lab benches pass _UNUSUAL.
+FRAMES_TO_LEARN, _UNUSUAL_EARLY = 5, 3.0
 _RESPITE = 3  # frames for which an unusual bench that was cleared of faults is not searched again
 _RARITY = 16.0  # -2 log of the prior odds of any one fault at any one stop, assumed to be 1 in 3000
 _CLEAR = 6.0  # -2 log of the odds, 20 to 1, by which a fault must lead to be named
@@ -32,7 +32,7 @@ Guess = tuple[Fault, Array]  # and the θ to start from
 
 def is_suspect(fit: Fit, cleared: Fit | None = None) -> bool:
     """Whether it has a fault, misses the frames, or needs an unusual scale that a `cleared` fit did not."""
-    unusual = _UNUSUAL if len(fit.problem.history) >= TELLING else _UNUSUAL_EARLY
+    unusual = _UNUSUAL if len(fit.problem.history) >= FRAMES_TO_LEARN else _UNUSUAL_EARLY
     return (
         fit.problem.fault.is_lasting
         or not fit.is_consistent
@@ -45,7 +45,7 @@ def is_suspect(fit: Fit, cleared: Fit | None = None) -> bool:
 
 
 @dataclass(frozen=True)
-class Trust:
+class SoundFits:
     """The fits to fall back on. A fault that shows later must have begun at about their last stop."""
 
     trusted: Fit | None = None  # the latest fit that raised no suspicion
@@ -60,13 +60,13 @@ class Trust:
         """The fit since which whatever is wrong with `suspect` began."""
         return self.cleared if self.cleared and is_suspect(suspect, self.cleared) else self.trusted
 
-    def after(self, fit: Fit, was_suspect: bool, was_searched: bool, is_clear: bool) -> "Trust":
+    def after(self, fit: Fit, was_suspect: bool, was_searched: bool, is_clear: bool) -> "SoundFits":
         """With the `fit` that ends an update."""
         is_sound, history = is_clear and fit.problem.fault == SOUND, fit.problem.history
         if not was_suspect or (is_sound and not is_suspect(fit)):
-            return Trust(fit)
+            return SoundFits(fit)
         if was_searched and is_sound and fit.is_consistent and len(history) - history.first >= YOUNG:
-            return Trust(self.trusted, fit)
+            return SoundFits(self.trusted, fit)
         return self
 
 
@@ -75,7 +75,7 @@ def best_hypothesis(problem: Problem, latest: Fit, since: Fit | None, scales: Sc
 
     A bench with a fault starts from the `scales` that it had before, in the sound fit `since`.
     """
-    sound = problem.under(SOUND).using(problem.model.sensor.telling)
+    sound = problem.under(SOUND).using(problem.model.sensor.table.is_telling)
     zero = np.zeros_like(latest.theta)
     theta = sound.unknowns.carried_over(since.problem.unknowns, since.theta) if since else zero
     known = max(len(since.problem.history) if since else 0, problem.fold.stops)
@@ -131,7 +131,7 @@ def _lasting_faults(sound: Problem, theta: Array, onsets: range) -> list[Guess]:
             start = theta.copy()
             start[sound.unknowns.blocks["fault"]][list(faulty)] = gain - 1
             guesses.append((Fault(faulty, onset=onset), start))
-        guesses += [(Fault(misreading=each, onset=onset), theta) for each in sound.model.sensor.misreadings()]
+        guesses += [(Fault(misreading=each, onset=onset), theta) for each in sound.model.sensor.misreadings]
     return guesses
 
 

@@ -29,10 +29,10 @@ _NEGLIGIBLE = 0.1  # a reading whose signal is under this share of its noise add
 
 def fold_after(posterior: Posterior, history: History) -> Fold:
     """The fold with which to go on to a longer `history`."""
-    fit, trust, system = posterior.fit, posterior.trust, posterior.fit.problem.model.system
+    fit, sound_fits, system = posterior.fit, posterior.sound_fits, posterior.fit.problem.model.system
     stops, seen = len(posterior.history), fit.problem.seen
     is_due = history.first + FIRST_FOLD <= stops < len(history) and len(seen) >= KEPT + BATCH
-    if not is_due or fit is not (trust.cleared or trust.trusted):
+    if not is_due or fit is not (sound_fits.cleared or sound_fits.trusted):
         return fit.problem.fold
     visible = visible_projection(system)
     sigma = np.sqrt(np.diag(visible.T @ posterior.state()[1] @ visible).clip(0))

@@ -12,7 +12,6 @@ from alignlib.estimation.problem import Problem
 from alignlib.estimation.smoother import Fit
 from alignlib.estimation.stopping import is_worth_a_stop
 from alignlib.estimation.unknowns import BenchModel
-from alignlib.optics.coupling import peak_of
 from alignlib.optics.field import judged_views
 from alignlib.optics.harm import harm_of
 from alignlib.optics.job import with_default_tolerance
@@ -22,43 +21,7 @@ from alignlib.runtime.chunk_store import kept
 from alignlib.runtime.progress import counted
 from alignlib.sensors.choice import sensor_of
 from alignlib.sensors.sensor import Sensor
-from alignlib.terms.scales import (
-    AIR,
-    COMA,
-    FRINGES,
-    JITTER,
-    LOPSIDED,
-    PATTERN,
-    PIVOTS,
-    RESPONSE,
-    SCATTER,
-    SETTLING,
-    SHADING,
-    SLIDE,
-    SMEAR,
-    START,
-    STRETCHING,
-    Scales,
-)
-
-# The scales, where they are not the typical ones, that a run ends with on each kind of simulated bench.
-_QUIET = {
-    PATTERN: 2e-4,
-    SLIDE: 2e-4,
-    LOPSIDED: 2e-4,
-    RESPONSE: 2e-4,
-    COMA: 0.003,
-    PIVOTS: 1.0,
-    FRINGES: 1e-4,
-    JITTER: 0.02,
-    AIR: 0.001,
-    SMEAR: 1e-5,
-    SCATTER: 1e-4,
-    SETTLING: 1e-5,
-    STRETCHING: 1e-5,
-    SHADING: 1e-4,
-}
-BENCHES: dict[str, Scales] = {"lab": {}, "rough": _QUIET}
+from alignlib.terms.scales import START
 
 _MOST_FRAMES = 16
 # A real run goes on while its tolerance is in doubt. But the tolerance depends on this analysis, so here each
@@ -89,20 +52,21 @@ def visibility(system: System, bench: str = "rough") -> Visibility:
     A combination is invisible only if the optics hide it: a quiet bench with a known reference cannot see it.
     A star's place can never be known.
     """
-    return _of_meter(system) if system.has_meter else _visibility(sensor_of(system), bench)
-
-
-def _of_meter(system: System) -> Visibility:
-    """A run places the peak of the power to about a tenth of its width, with two readings a direction."""
-    peak = peak_of(system.views[-1])
-    errors = np.vstack([peak.widths / 10, START.typical * peak.flat, np.diag(system.move_noise)])
-    invisible = as_combinations(system, peak.flat / system.half_ranges)
-    return Visibility(errors.T @ errors, invisible, 0 * system.half_ranges, 2 * len(peak.widths) + 5)
+    sensor = sensor_of(system)
+    forecast = sensor.parts[-1].forecast()
+    if forecast is None:
+        return _visibility(sensor, bench)
+    errors, unseen = forecast
+    invisible = as_combinations(system, unseen / system.half_ranges)
+    frames = 2 * (len(errors) - len(unseen)) + 5  # one to each side in every direction that shows
+    return Visibility(
+        errors.T @ errors + np.diag(system.move_noise**2), invisible, 0 * system.half_ranges, frames
+    )
 
 
 @cache
 def _visibility(sensor: Sensor, bench: str) -> Visibility:
-    keys = type(sensor).__name__, sensor.system.to_json(), bench
+    keys = str([type(part) for part in sensor.parts]), sensor.system.to_json(), bench
     return Visibility(*kept(lambda: astuple(_analysed(sensor, bench)), "visibility", *keys))
 
 
@@ -159,25 +123,16 @@ def as_combinations(system: System, directions: Array) -> Array:
     return signs[:, None] * directions * system.half_ranges
 
 
-def describe(system: System, *combinations: Array) -> str:
-    """Combinations of axes in words, such as "+0.71 mm A.shift_z -0.7 mm B.shift_z", parted by semicolons."""
-    axes = list(zip(system.axes, system.half_ranges, system.is_tilt, strict=True))
-    return "; ".join(
-        " ".join(
-            f"{amount:+.2g}{'°' if is_tilt else ' mm'} {name}"
-            for amount, (name, half_range, is_tilt) in zip(combination, axes, strict=True)
-            if abs(amount) > 0.1 * half_range
-        )
-        for combination in combinations
-    )
-
-
 def _typical_run(sensor: Sensor, bench: str) -> Fit:
     """The fit after a run's probes, on a bench that happens to be aligned and flawless."""
     model, rng, ranges = BenchModel(sensor), np.random.default_rng(0), sensor.system.half_ranges
     # By the end of a run, the slow model has removed about all but a fiftieth of the quick one's error.
     noise = np.hypot(sensor.typical_noise(), sensor.typical_model_error / 50)
     history, move = History.empty(len(ranges), len(sensor.names)), 0 * ranges
+
+    scales = {
+        each: each.quiet if bench == "rough" and each.quiet else size for each, size in model.typical.items()
+    }
 
     def move_to(here: Array, places: Array) -> Array:
         return np.nan_to_num(places * ranges - here)
@@ -187,7 +142,7 @@ def _typical_run(sensor: Sensor, bench: str) -> Fit:
         reading = sensor.predict(sensor.points(here[None]))
         history = history.then(move, reading[0], np.hypot(noise, sensor.noise_at(reading)[0]), count == 1)
         problem = Problem.of(model, history)
-        fit = Fit.about(problem, 0 * problem.unknowns.sigma, {**model.typical, **BENCHES[bench]})
+        fit = Fit.about(problem, 0 * problem.unknowns.sigma, scales)
         move, saving = best_probe(fit, partial(move_to, here), np.eye(len(ranges)), rng)
         if count > 3 and not is_worth_a_stop(1 - saving, _PATIENT_STOPS):
             break

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.estimation.faults import Trust
+from alignlib.estimation.faults import SoundFits
 from alignlib.estimation.history import History
 from alignlib.estimation.model_errors import ModelErrors
 from alignlib.estimation.smoother import Fit
@@ -19,7 +19,7 @@ from alignlib.terms.scales import SLIP, START
 class Posterior:
     fit: Fit
     model_errors: ModelErrors
-    trust: Trust
+    sound_fits: SoundFits
     innovation_chi2: float  # of the latest frame, by the hypothesis and the scales of the step before
     is_clear: bool  # False if another fault, or none, explains the frames nearly as well
     ambiguity: Array  # (axes, axes) the covariance that a second solution adds to the state's
@@ -47,6 +47,12 @@ class Posterior:
         """The estimate of the whole flaw vector."""
         return self.unknowns.flaws(self.fit.theta)
 
+    def estimated_flaws(self) -> tuple[list[str], Array, Array]:
+        """The names of those optical flaws that are fitted, their estimates and their standard deviations."""
+        unknowns, fit = self.unknowns, self.fit
+        names = [flaw_names(unknowns.model.system)[index] for index in unknowns.flaw_indices]
+        return names, fit.theta[unknowns.flaw_columns], fit.sigma[unknowns.flaw_columns]
+
     @property
     def slip(self) -> Array:
         """The 1σ error (axes,) of one move."""
@@ -68,9 +74,8 @@ class Posterior:
         It is a product of two unknowns, which a linear model misses. The frames show the focus with it
         included, so it does not harm the beam.
         """
-        system, unknowns = self.fit.problem.model.system, self.unknowns
-        names = np.take(flaw_names(system), unknowns.flaw_indices)
-        of_flaw = dict(zip(names, self.fit.sigma[unknowns.flaw_columns] ** 2, strict=True))
+        system, (names, _, sigma) = self.unknowns.model.system, self.estimated_flaws()
+        of_flaw = dict(zip(names, sigma**2, strict=True))
         of_axis = dict(zip(system.axes, np.diag(self.state()[1]), strict=True))
         variances = np.zeros(len(system.axes))
         for axis in np.flatnonzero(system.is_focus):

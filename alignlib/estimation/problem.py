@@ -12,9 +12,7 @@ from alignlib.estimation.unknowns import SOUND, BenchModel, Fault, Unknowns
 from alignlib.terms.scales import Scales
 from alignlib.terms.term import Noise
 
-_WORTHLESS = (
-    1e3  # a missing value is kept, with this many times an outlier's noise, so that rows stay regular
-)
+_WORTHLESS = 1e3  # a missing value has this many times an outlier's noise, so that rows stay regular
 _LOST = 1e4  # the residual where the model loses the light: more pixels than any sensor has
 
 
@@ -79,7 +77,7 @@ class Problem:
         values = _filled(self.history.readings[self.seen], self.model)
         if self.fault.misreading:
             touched = self.seen >= self.fault.onset
-            values[touched] = self.fault.misreading.undone(values[touched])
+            values[touched] = values[touched] * self.fault.misreading.factors + self.fault.misreading.offsets
         return np.append(self.fold.values, values[:, self.used])
 
     @property
@@ -92,8 +90,8 @@ class Problem:
         """The log of the factor by which undoing a misreading has spread out all the `readings`."""
         if not self.fault.misreading:
             return 0.0
-        count = (self.seen >= self.fault.onset).sum() * self.used.sum()
-        return float(count * np.log(self.fault.misreading.magnification))
+        factors = abs(self.fault.misreading.factors[self.used])
+        return float((self.seen >= self.fault.onset).sum() * np.log(factors).sum())
 
     def noise_covariance(self, scales: Scales) -> Array:
         """Of all that θ leaves out, (rows, rows)."""
@@ -101,9 +99,9 @@ class Problem:
         correlation = self.history.correlation(self.seen)
         if self.fault.outlier:
             is_spoilt = self.seen == self.fault.onset
-            sigma[is_spoilt], correlation[is_spoilt] = sensor.outlier_noise, np.eye(len(sensor.names))
-        is_worthless = np.isnan(self.history.readings[self.seen]) | sensor.ignored
-        sigma = np.where(is_worthless, _WORTHLESS * sensor.outlier_noise, sigma)
+            sigma[is_spoilt], correlation[is_spoilt] = sensor.table.outlier_noise, np.eye(len(sensor.names))
+        is_worthless = np.isnan(self.history.readings[self.seen]) | sensor.table.is_ignored
+        sigma = np.where(is_worthless, _WORTHLESS * sensor.table.outlier_noise, sigma)
         each_stop = (sigma[..., None] * correlation * sigma[:, None])[:, self.used][..., self.used]
         covariance, folded = np.eye(len(self.readings)), len(self.fold.values)
         rows = np.arange(folded, len(covariance)).reshape(each_stop.shape[:2])

@@ -15,12 +15,12 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError, require_type
 from alignlib.estimation.calibration import earlier_history
 from alignlib.estimation.history import History
-from alignlib.estimation.observability import describe
-from alignlib.method import Status, Verdict
 from alignlib.optics.flaws import flaw_names
 from alignlib.optics.system import System
+from alignlib.result import verdict_of
 from alignlib.sensors.choice import sensor_of
 from alignlib.sensors.sensor import Sensor
+from alignlib.verdict import Finding, Status
 
 _ENDS_AT_HOME = Status.ALIGNED, Status.UNCERTAIN, Status.STAGES_TOO_COARSE  # others may end on a probe
 _WATCHABLE = 0.1  # half ranges, 1σ in one frame: 2σ is then the default tolerance
@@ -44,16 +44,16 @@ class SetPoint:
         require_type("calibration", calibration, xr.Dataset, "alignlib.align, or load_run(folder).replay")
         sensor = sensor_of(system)
         last = earlier_history(sensor, calibration)[-1:]
-        if (verdict := Verdict.of(calibration)).cause not in _ENDS_AT_HOME:
+        if (verdict := verdict_of(calibration)).cause not in _ENDS_AT_HOME:
             raise AlignError(
                 f"the calibration ended as {verdict.status!r}; align the bench before holding it"
             )
         # A laser's place can be held even if nobody knows where it ought to be.
-        used = np.isfinite(last.readings[0]) & ~sensor_of(sensor.best_case).ignored
+        used = np.isfinite(last.readings[0]) & ~sensor_of(sensor.best_case).table.is_ignored
         if not used.any():
             raise AlignError("the calibration's last frame was not usable; align the bench again")
         slopes, noise = _slopes(sensor, calibration)[used], _noise(sensor, calibration, last)[used][:, used]
-        if not len(held := _held_axes(slopes * system.half_ranges, noise, sensor.places[used])):
+        if not len(held := _held_axes(slopes * system.half_ranges, noise, sensor.table.is_place[used])):
             raise AlignError("a still frame shows no axis of this system well enough to hold it; use align")
         return cls(system, last.readings[0], used, slopes, noise, held, last.noise[0] * last.exposures**0.5)
 
@@ -71,18 +71,16 @@ class SetPoint:
         return combinations
 
     @property
-    def scope(self) -> str:
-        """Sentences on what is held, and on what is not."""
-        system, unwatched = self.system, self.unwatched
-        if not len(unwatched):
-            return "Every axis is watched."
-        held = [system.axes[axis] for axis in self.held]
-        others = [name for name in system.axes if name not in held]
-        words = f"Only {', '.join(held)} may move. Still frames cannot watch {', '.join(others)}."
-        mixed = [
-            each for each in unwatched if sum(name in describe(system, each) for name in system.axes) > 1
-        ]
-        return words + f" These combinations look like no change: {describe(system, *mixed)}." * bool(mixed)
+    def scope(self) -> list[Finding]:
+        """What is held, and what is not."""
+        axes = self.system.axes
+        if not len(self.unwatched):
+            return [Finding("all watched")]
+        scope = Finding(
+            "unwatched", held=np.take(axes, self.held).tolist(), unwatched=np.delete(axes, self.held).tolist()
+        )
+        mixed = [each for each in self.system.named(self.unwatched) if len(each) > 1]
+        return [scope, Finding("look alike", unseen=mixed)] if mixed else [scope]
 
     def offset(self, values: Array) -> tuple[Array, Array]:
         """The offset (held,) that best explains `values` (names,), and the residuals (used,) it leaves."""

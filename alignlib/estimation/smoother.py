@@ -143,10 +143,10 @@ class Fit:
         """The same linear problem, with the shape that it suggests for each noise that has one to learn."""
         noises, scales, own = [], dict(self.scales), slice(len(self.problem.fold.values), None)
         for noise in self.problem.noises:
-            size = scales[noise.scale]
-            better = noise.refitted(size, self._inverse[own, own], self._weights[own])
-            noise, scales[noise.scale] = better or (noise, size)
-            noises.append(noise)
+            better, scales[noise.scale] = noise.refitted(
+                scales[noise.scale], self._inverse[own, own], self._weights[own]
+            )
+            noises.append(better)
         problem = replace(self.problem, noises=tuple(noises))
         return replace(self, problem=problem, scales=scales, noise=problem.noise_covariance(scales))
 
@@ -208,6 +208,13 @@ def fitted(problem: Problem, theta: Array, scales: Scales, steps: int) -> Fit:
     """At most `steps` Gauss-Newton steps from θ."""
     fit = Fit.about(problem, theta, scales)
     return gauss_newton(fit, steps) if steps else fit
+
+
+def fitted_from(problem: Problem, start: Array, scales: Scales, steps: int) -> Fit:
+    """Likewise from a flawless bench whose latest run began at the state `start` (axes,)."""
+    theta = np.zeros_like(problem.unknowns.sigma)
+    theta[problem.unknowns.blocks["starts"]][-len(start) :] = start
+    return fitted(problem, theta, scales, steps)
 
 
 def whitened(root: Array, values: Array) -> Array:

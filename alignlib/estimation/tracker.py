@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import xarray as xr
 
 from alignlib.arrays import Array
@@ -17,38 +16,31 @@ from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.unknowns import BenchModel
 from alignlib.method import Belief, Patches
 from alignlib.optics.job import with_default_tolerance
-from alignlib.sensing.locate import Patch
-from alignlib.sensors.sensor import Artifact, Reading
+from alignlib.sensors.sensor import Artifact, read_stop
 from alignlib.terms.scales import START, Scales
+from alignlib.verdict import Finding, Remark
 
 _STALE = 10.0  # χ² for each value of a new frame. It then misses the calibration by about 3σ in every one
 
 
 class Tracker:
-    """`scales` are those to start from. A tracker that is not `wary` suspects no fault."""
+    """`scales` are those to start from. `calibration` is an earlier run."""
 
-    def __init__(self, model: BenchModel, scales: Scales, wary: bool, calibration: Any) -> None:
-        self.model, self._system, self._scales, self._wary = model, model.system, scales, wary
+    def __init__(
+        self, model: BenchModel, scales: Scales, seeks_faults: bool = True, calibration: Any = None
+    ) -> None:
+        self.model, self._system, self._scales, self.seeks_faults = model, model.system, scales, seeks_faults
         self._own = self._earlier = History.empty(len(model.system.axes), len(model.sensor.names))
         self._scatters: list[Array] = []  # one for each stop with several exposures
         self._calibration = "none"
-        self.objections: list[str] = []  # for each stop: how its frame is unlike the model's, if it is
+        self.objections: list[Remark] = []  # for each stop: how its frame is unlike the model's, if it is
         self._artifacts: dict[int, Artifact | None] = {}  # by camera, from its first usable frame
-        self._remarks: dict[str, None] = {}  # the sensor's, each once
+        self.remarks: list[Remark] = []  # each once
         self._before: Posterior | None = None
         self.posterior: Posterior | None = None  # once this run has seen the spot
         if calibration is not None:
             self._calibration, self._earlier = "used", earlier_history(model.sensor, calibration)
             self._before = self._from_scratch(self._earlier)
-
-    @property
-    def is_calibrated(self) -> bool:
-        return self._calibration == "used"
-
-    @property
-    def remark(self) -> str:
-        stale = "The calibration no longer fits the bench, so this run made its own."
-        return " ".join([*self._remarks, stale * (self._calibration == "stale")]).strip()
 
     @property
     def unused(self) -> Array:
@@ -64,13 +56,14 @@ class Tracker:
         self._own = self._own.then(moved, reading, noise, not len(self._own), exposures, correlation)
         if not self._own.seen.any():
             return Belief(reading, self._own.moves.sum(axis=0), START.typical * self._system.half_ranges)
-        posterior = update(self.model, self._history(), self._scales, self._before, self._wary)
+        posterior = update(self.model, self._history(), self._scales, self._before, self.seeks_faults)
         is_surprising = self._own.seen[-1] and posterior.innovation_chi2 > _STALE * np.isfinite(reading).sum()
         fault = posterior.fault
         has_new_fault = posterior.fit.is_consistent and fault.is_lasting and fault.onset > len(self._earlier)
-        if self.is_calibrated and is_surprising and not has_new_fault:
+        if self._calibration == "used" and is_surprising and not has_new_fault:
             self._calibration, self._earlier = "stale", self._earlier[:0]
             posterior = self._from_scratch(self._history())
+            self.remarks.append(Finding("stale calibration"))
         self._before = self.posterior = posterior
         return Belief(reading, posterior.state()[0], posterior.sigma())
 
@@ -98,32 +91,31 @@ class Tracker:
 
     def _measured(self, patches: Patches) -> tuple[Array, Array, Array]:
         """The values, their noise and its correlation. An objection on one camera spoils the whole stop."""
-        count = len(self.model.sensor.quantities)
-        found, correlations = (
-            np.full((2, len(patches), count), [[[np.nan]], [[0.0]]]),
-            [np.eye(count)] * len(patches),
-        )
-        readings = {camera: self._read(camera, patch) for camera, patch in enumerate(patches) if patch}
+        sensor, count = self.model.sensor, len(self.model.sensor.names)
+        values, noise, correlation = np.full(count, np.nan), np.zeros(count), np.eye(count)
+        readings, artifacts = read_stop(sensor, patches, self._artifacts)
+        self._artifacts |= {
+            camera: artifacts[camera] for camera, each in readings.items() if not each.objection
+        }
         self.objections.append(next((each.objection for each in readings.values() if each.objection), ""))
-        if not self.objections[-1]:
-            for camera, reading in readings.items():
-                found[:, camera] = reading.values, reading.noise
-                if reading.correlation is not None:
-                    correlations[camera] = reading.correlation
-            self._remarks |= dict.fromkeys(each.remark for each in readings.values() if each.remark)
-            scatters = [patch.scatter for patch in patches if patch and patch.scatter is not None]
-            if len(scatters) == len(patches):
-                whole = [np.pad(np.nan_to_num(each), (0, count - len(each))) for each in scatters]
-                self._scatters.append(np.concatenate(whole))
-        return found[0].ravel(), found[1].ravel(), scipy.linalg.block_diag(*correlations)
-
-    def _read(self, camera: int, patch: Patch) -> Reading:
-        sensor, view = self.model.sensor, self._system.views[camera]
-        artifact = self._artifacts[camera] if camera in self._artifacts else sensor.artifact(view, patch)
-        reading = sensor.measure(view, artifact.removed_from(patch) if artifact else patch)
-        if not reading.objection:
-            self._artifacts[camera] = artifact
-        return replace(reading, remark=f"{artifact.remark} {reading.remark}".strip()) if artifact else reading
+        if self.objections[-1]:
+            return values, noise, correlation
+        for camera, reading in readings.items():
+            own, artifact = sensor.owners == camera, artifacts[camera]
+            values[own], noise[own] = reading.values, reading.noise
+            if reading.correlation is not None:
+                correlation[np.ix_(own, own)] = reading.correlation
+            for remark in artifact.remark if artifact else "", reading.remark:
+                if remark and remark not in self.remarks:
+                    self.remarks.append(remark)
+        scatters = [patch.scatter for patch in patches if patch and patch.scatter is not None]
+        if len(scatters) == len(patches):  # another method's scatter may be of a spot's moments alone
+            padded = [
+                np.append(each, np.zeros(count))[: len(part.names)]
+                for each, part in zip(scatters, sensor.parts, strict=True)
+            ]
+            self._scatters.append(np.nan_to_num(np.concatenate(padded)))
+        return values, noise, correlation
 
     def _frame_noise(self) -> Array:
         """The 1σ of each value in one capture, pooled over the stops."""
@@ -139,7 +131,7 @@ class Tracker:
 
     def _from_scratch(self, history: History) -> Posterior:
         """The scales settle over several passes, as they would over a run's frames."""
-        posterior = update(self.model, history, self._scales, wary=False)
+        posterior = update(self.model, history, self._scales, seeks_faults=False)
         for _ in range(2):
-            posterior = update(self.model, history, self._scales, posterior, self._wary)
+            posterior = update(self.model, history, self._scales, posterior, self.seeks_faults)
         return posterior

@@ -14,7 +14,6 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.estimation.history import History
 from alignlib.optics.flaws import flaw_names
-from alignlib.optics.system import System
 from alignlib.sensors.sensor import Misreading, Sensor
 from alignlib.terms.scales import SLIP, START, TYPICAL, Scales
 from alignlib.terms.stages import FaultyGains, Jumps, possible_lag, stage_terms
@@ -37,7 +36,7 @@ class BenchModel:
 
 @cache
 def _own_terms(sensor: Sensor) -> list[Term]:
-    return [*sensor.terms(), *stage_terms(sensor.system)]
+    return [*sensor.terms(), *stage_terms(sensor.system, sensor.backlash)]
 
 
 def _require_terms(terms: Sequence[Term], sensor: Sensor) -> None:
@@ -97,7 +96,7 @@ class Unknowns:
             *model.terms,
             FaultyGains(fault.axes, fault.onset, history.moves[: fault.onset].sum(axis=0)),
             Jumps("starts", START, starts, np.tile(system.half_ranges, (len(starts), 1))),
-            _slips(history, system, folded),
+            _slips(history, model.sensor, folded),
         ]
         self.terms = {term.name: term for term in terms}
         self.sigma = np.concatenate([term.sigma for term in terms])
@@ -167,14 +166,14 @@ class Unknowns:
         return whole
 
 
-def _slips(history: History, system: System, folded: int) -> Jumps:
+def _slips(history: History, sensor: Sensor, folded: int) -> Jumps:
     """An axis that is not moved does not slip, and a new start takes the place of a slip.
 
     A short move may end inside the backlash. That spoils it, and the next one, which makes up the rest.
     """
-    lag = possible_lag(system, history.since_turning)
+    lag = possible_lag(sensor.backlash, history.since_turning)
     lost = np.minimum(np.hypot(lag, np.vstack([0 * lag[:1], lag[:-1]])), np.abs(history.moves))
-    variance = system.move_noise**2 + lost**2
+    variance = sensor.system.move_noise**2 + lost**2
     variance *= (history.moves != 0) * ~history.knocked[:, None]
     at = np.arange(max(folded - 1, 0), len(history))
     variance[at[0]] += variance[: at[0]].sum(axis=0)

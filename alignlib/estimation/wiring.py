@@ -13,7 +13,7 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.estimation.history import History
 from alignlib.estimation.problem import Problem
-from alignlib.estimation.smoother import Fit, fitted
+from alignlib.estimation.smoother import Fit, fitted_from
 from alignlib.estimation.unknowns import SOUND, BenchModel, Fault
 from alignlib.terms.scales import GAINS, START, Scales
 
@@ -67,15 +67,21 @@ class Swing:
 
     def _fit(self, axis: int, gain: float, fault: Fault) -> Fit:
         problem = Problem.of(self.model, self.history(axis, gain), fault)
-        return fitted(problem, 0 * problem.unknowns.sigma, {**self.scales, **_ALLOWED}, _STEPS)
+        starts = self.model.sensor.starts() or [
+            0 * self.amplitudes
+        ]  # at a focus, a fit has no slope to follow
+        fits = (fitted_from(problem, start, {**self.scales, **_ALLOWED}, _STEPS) for start in starts)
+        return min(fits, key=lambda fit: fit.minus_2_log_evidence)
 
 
 def with_learnt_scales(swings: Sequence[Swing]) -> list[Swing]:
     """The swings with the scales that those among them which went as told suggest together."""
     sound = [swing.history(swing.axis, 1.0) for swing in swings if swing.as_told.fit.is_consistent]
-    if not sound:
+    if (
+        not sound or swings[0].model.sensor.starts()
+    ):  # one fit cannot start each swing on its own side of focus
         return list(swings)
     problem = Problem.of(swings[0].model, sum(sound[1:], sound[0]))
-    fit = fitted(problem, 0 * problem.unknowns.sigma, {**swings[0].scales, **_ALLOWED}, _STEPS)
+    fit = fitted_from(problem, 0 * swings[0].amplitudes, {**swings[0].scales, **_ALLOWED}, _STEPS)
     scales = fit.with_learnt_scales().with_learnt_scales().scales
     return [replace(swing, scales=scales) for swing in swings]

@@ -10,22 +10,16 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.control.screening import frames_of
 from alignlib.errors import NoSpotError
-from alignlib.estimation.two_sided_swing import TwoSidedSwing
 from alignlib.estimation.unknowns import BenchModel
-from alignlib.estimation.verdict import blindness
+from alignlib.estimation.verdict import no_visible_axis
 from alignlib.estimation.wiring import Swing, Wiring, with_learnt_scales
 from alignlib.lab.camera import Orientation
-from alignlib.optics.field import sees_field
-from alignlib.optics.focus import has_sharp_focus, is_sharp
 from alignlib.optics.system import Camera, System
 from alignlib.paper.model import Model, system_of
+from alignlib.report.messages import message, sentence
 from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.mosaic import lit_pixels
-from alignlib.sensing.pixels import pixel_noise
-from alignlib.sensing.spot import fit_spot
-from alignlib.sensors.choice import sensor_of
-from alignlib.sensors.focus.spot import border_noise, read_sharp_spot
+from alignlib.sensors.choice import sensor_of, sensors_of
 from alignlib.sensors.sensor import Sensor
 
 STILL_FRAMES = 3
@@ -65,16 +59,16 @@ def check_bench(bench: Any, model: Model | System) -> Report:
     if system.without_meter is None:  # one number cannot show how the stages are wired
         return Report(untold=("how the stages are wired, since there is no camera",))
     system = system.without_meter
-    if verdict := blindness(system):
-        return Report((verdict.message,))
+    if verdict := no_visible_axis(system):
+        return Report((message(verdict),))
     room = abs(getattr(bench, "limits", np.inf) - getattr(bench, "position", np.zeros((2, 1)))).min(axis=0)
     swings = np.minimum(
         system.half_ranges / 2, np.minimum(0.9 * room, getattr(bench, "max_step", np.inf) / 2)
     )
     try:
         still = [_look(bench, system, "at the start") for _ in range(STILL_FRAMES)]
-        for view, patch in zip(system.views, still[0], strict=True):
-            _check_frame(sensor_of(system), view, patch)
+        for sensor, patch in zip(sensors_of(system), still[0], strict=True):
+            _check_frame(sensor, patch)
         probes, before = [], still[-1]
         for axis, swing in enumerate(swings):
             forward, backward, after = _swing(bench, system, axis, swing)
@@ -90,8 +84,6 @@ def check_bench(bench: Any, model: Model | System) -> Report:
 def _judge_with_turns(bench: Any, system: System, probes: list[Probe], amplitudes: Array) -> Report:
     """A turn of a camera may explain several faults at once. With as few faults, the frames stay unturned."""
     model = BenchModel(sensor_of(system))
-    is_two_sided = has_sharp_focus(system)
-    kind = TwoSidedSwing if is_two_sided else Swing
 
     @cache
     def read(camera: int, turn: Orientation) -> Array:
@@ -106,13 +98,12 @@ def _judge_with_turns(bench: Any, system: System, probes: list[Probe], amplitude
         readings = np.concatenate([read(*each) for each in enumerate(turns)], axis=-1)
         error = model.sensor.typical_model_error
         return [
-            kind(model, model.typical, axis, amplitudes, values, np.hypot(noise, error))
+            Swing(model, model.typical, axis, amplitudes, values, np.hypot(noise, error))
             for axis, (values, noise) in enumerate(readings)
         ]
 
     def judged(turns: tuple[Orientation, ...]) -> Report:
-        # The scales are learnt by a fit that starts at the focus, where a sharp spot's widths have no slope.
-        report = _judge(system, swings(turns) if is_two_sided else with_learnt_scales(swings(turns)), probes)
+        report = _judge(system, with_learnt_scales(swings(turns)), probes)
         mends = (_describe_turn(turn, bench, system, i) for i, turn in enumerate(turns) if turn != UNTURNED)
         return Report((*mends, *report.faults), report.untold)
 
@@ -142,34 +133,27 @@ def _on(camera: Camera) -> str:
 
 
 def _look(bench: Any, system: System, when: str) -> Sight:
-    patches = []
-    for view, frame in zip(system.views, frames_of(system, bench.capture()), strict=True):
+    patches, sensors = [], sensors_of(system)
+    for sensor, frame in zip(sensors, frames_of(sensors, bench.capture()), strict=True):
         try:
-            patches.append(sensor_of(system).cut(view, frame))
+            patches.append(sensor.cut(frame))
         except NoSpotError:
             raise _Unusable(
-                f"There is no spot{_on(view.camera)} {when}: check the light, the exposure and the scale, "
-                "and that the spot is well inside the sensor."
+                f"There is no spot{_on(sensor.system.camera)} {when}: check the light, the exposure and "
+                "the scale, and that the spot is well inside the sensor."
             ) from None
     return patches
 
 
-def _check_frame(sensor: Sensor, view: System, patch: Patch) -> None:
-    where = _on(view.camera)
-    if sensor.is_saturated(view, patch):
+def _check_frame(sensor: Sensor, patch: Patch) -> None:
+    where = _on(sensor.system.camera)
+    if sensor.is_saturated(patch):
         raise _Unusable(f"The spot{where} is saturated at the start: shorten the exposure or dim the light.")
-    if sees_field(view):  # its sensor passes over what is too faint
-        if objection := sensor.measure(view, patch).objection:
-            raise _Unusable(objection)
-        return
-    if is_sharp(view):  # most rows of so small a patch hold some of the spot
-        height, noise = read_sharp_spot(view.camera, patch).light.max(), border_noise(patch.counts)
-    else:
-        height, noise = fit_spot(patch.counts).amplitude, pixel_noise(lit_pixels(patch.counts))
-    if height < LEAST_CONTRAST * noise:
-        raise _Unusable(
-            f"The spot{where} is only {height / noise:.0f} times the noise: lengthen the exposure."
-        )
+    contrast = sensor.contrast(patch)
+    if contrast < LEAST_CONTRAST:
+        raise _Unusable(f"The spot{where} is only {contrast:.0f} times the noise: lengthen the exposure.")
+    if objection := sensor.measure(sensor.system, patch).objection:
+        raise _Unusable(sentence(objection))
 
 
 def _swing(bench: Any, system: System, axis: int, swing: float, looks: int = 1) -> list[Sight]:
@@ -206,7 +190,7 @@ def _check_freshness(bench: Any, system: System, probes: list[Probe], swings: Ar
     sights = _swing(bench, system, axis := int(travel.argmax()), swings[axis], looks=2)[:4]
     sensor = sensor_of(system)
     # A telescope that is pointed anew for each frame has no such test.
-    is_place = np.split(sensor.places & ~(sensor.ignored & system.sees_star), len(system.views))
+    is_place = [each.table.is_place & ~each.table.is_ignored for each in sensors_of(sensor.best_case)]
     for index, view in enumerate(system.views):
         if not is_place[index].any():
             continue
@@ -223,8 +207,8 @@ def _judge(system: System, swings: list[Swing], probes: list[Probe]) -> Report:
     """What is wrong with each axis."""
     faults, untold = [], []
     for name, swing, probe in zip(system.axes, swings, probes, strict=True):
-        swung = (pair for sight in probe[1:3] for pair in zip(system.views, sight, strict=True))
-        if any(sensor_of(system).is_saturated(view, patch) for view, patch in swung):
+        swung = (pair for sight in probe[1:3] for pair in zip(sensors_of(system), sight, strict=True))
+        if any(sensor.is_saturated(patch) for sensor, patch in swung):
             untold.append(f"anything of {name}, whose swing saturates the spot: shorten the exposure")
             continue
         forward, backward = (swing.best_gain(swing.axis, sign) for sign in (1, -1))

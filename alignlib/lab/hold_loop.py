@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from alignlib.arrays import Array
 from alignlib.control.holding import CHANGED, FAINT, OUTLIER, TOO_FAR, UNLIKE_MODEL, Holding
 from alignlib.control.loop import MAX_EXPOSURES, Bench
-from alignlib.control.screening import REJECTIONS, look
+from alignlib.control.screening import REJECTIONS, look, rejection_verdict
 from alignlib.control.travel import as_limits
 from alignlib.errors import AlignError, require_type, require_whole
 from alignlib.estimation.set_point import SetPoint
@@ -25,8 +25,10 @@ from alignlib.lab.logged_bench import PlainBench
 from alignlib.lab.logged_run import tracked_bench
 from alignlib.method import Status, Verdict
 from alignlib.optics.system import System
+from alignlib.report.messages import message, sentence, verdict_attributes
 from alignlib.runtime.files import PathLike, sole_writer
 from alignlib.runtime.interrupts import heeding_interrupts, raise_if_interrupted
+from alignlib.sensors.choice import sensors_of
 
 HELD, DUE = "held", "alignment due"
 OFF = Verdict("off set point", "The last frame shows the beam away from its set point.")
@@ -34,7 +36,7 @@ KEPT = 10_000  # frames in the result of an endless hold: a few MB
 _TICK_S = 1e-6  # the least time between frames, since a coarse clock may show none
 
 # What to say while frames are rejected for each reason. A lone outlier is no news.
-WAITING = {reason: verdict for reason, (_, verdict) in REJECTIONS.items()} | {
+WAITING = {reason: rejection_verdict(reason) for reason in REJECTIONS} | {
     UNLIKE_MODEL: Verdict(Status.MODEL_MISMATCH, "The frames are unlike the model: check the beam's path."),
     CHANGED: Verdict(
         DUE, "The frames have changed shape. If nothing is in the beam's way, a full alignment is due."
@@ -110,7 +112,7 @@ def _held(
             for frame in itertools.islice(itertools.count(first), frames):
                 time.sleep(max(seen + interval_s - time.monotonic(), 0))
                 before, seen = seen, time.monotonic()
-                looked = look(tracked.capture, exposures, system, np.zeros(len(system.axes)), ())
+                looked = look(tracked.capture, exposures, sensors_of(system), np.zeros(len(system.axes)), ())
                 elapsed = getattr(bench, "frame_time_s", max(seen - before, _TICK_S))
                 rejected = policy.observe(*looked, elapsed, _exposures_s(tracked, system))
                 position = tracked.position.copy()
@@ -118,7 +120,9 @@ def _held(
                 move = 0 * position if isinstance(decision, Verdict) else tracked.rounded(decision)
                 belief = policy.by_axis("offset"), policy.by_axis("sigma")
                 time_s, is_home = seen - origin, policy.is_at_set_point
-                step = HoldStep(frame, time_s, rejected, policy.due, *belief, position, move, is_home)
+                step = HoldStep(
+                    frame, time_s, rejected, sentence(policy.due), *belief, position, move, is_home
+                )
                 steps.add(step)
                 unused, waiting = unused + bool(rejected), "" if rejected == OUTLIER else rejected
                 if record:
@@ -141,18 +145,17 @@ def _held(
         raise
 
     verdict = verdict or _verdict(policy, waiting, is_home)
-    words = [
-        verdict.message,
-        f"It took {steps.count} frames, used {steps.count - unused}, and made {moves} moves.",
-    ]
-    words += [set_point.scope, *(f"{note}." for note in getattr(interrupt, "__notes__", ()))]
+    counts = f"It took {steps.count} frames, used {steps.count - unused}, and made {moves} moves."
+    verdict = verdict.plus(
+        counts, *set_point.scope, *(f"{note}." for note in getattr(interrupt, "__notes__", ()))
+    )
     if record:
-        record.end(verdict.status, " ".join(words))
+        record.end(verdict.status, message(verdict))
     if interrupt and frames is not None:
         raise interrupt
     found = {name: ("axis", policy.by_axis(name)) for name in ("deadband", "drift")}
     run = steps.as_dataset().assign(found | {"unwatched": (("combination", "axis"), set_point.unwatched)})
-    return run.assign_attrs(status=verdict.status, message=" ".join(words))
+    return run.assign_attrs(verdict_attributes(verdict))
 
 
 def check_settings(system: System, frames: int | None, interval_s: float, exposures: int) -> None:
@@ -207,5 +210,5 @@ def _verdict(policy: Holding, waiting: str, is_home: bool) -> Verdict:
         return OFF
     policy.review()
     if policy.due:
-        return Verdict(DUE, f"A full alignment is due. {policy.due}")
+        return Verdict(DUE, f"A full alignment is due. {sentence(policy.due)}")
     return Verdict(HELD, "The hold was following the bench when it ended.")

@@ -24,7 +24,9 @@ from alignlib.lab.run_log import Event, RunLog
 from alignlib.method import Step
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
+from alignlib.report.messages import verdict_attributes
 from alignlib.report.outcome import Outcome
+from alignlib.result import verdict_of
 from alignlib.runtime.files import PathLike, sole_writer
 from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.runtime.progress import is_live_notebook
@@ -135,7 +137,7 @@ def run_loop(
         log.append("loop", limits=settings["limits"], max_frames=settings.get("max_frames"))
         run = align(logged, model, history=history, on_step=record, **settings)
         logged.come_back()
-        log.append("end", status=run.attrs["status"], message=run.attrs["message"])
+        log.append("end", **verdict_attributes(verdict_of(run)))
     for watcher in watch.on_step, view:
         if finish := getattr(watcher, "finish", None):
             finish(run)

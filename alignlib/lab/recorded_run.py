@@ -9,6 +9,7 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.control.loop import NEED_NO_MODEL, align
+from alignlib.control.saved import estimate_from
 from alignlib.errors import AlignError
 from alignlib.formats.frame_file import read_frame
 from alignlib.lab.logged_bench import LoggedBench
@@ -23,14 +24,18 @@ from alignlib.lab.logged_run import (
 )
 from alignlib.lab.run_log import Event, RunLog
 from alignlib.method import Status, Step, Verdict
+from alignlib.migrations import run_settings
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of, with_system
+from alignlib.report.messages import message, verdict_attributes
 from alignlib.report.outcome import Outcome
+from alignlib.result import verdict_of
 from alignlib.runtime.files import PathLike, as_path, sole_writer
 from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.sensing.locate import Patch
 
 HEADER_KEYS = {"time", "settings", "simulated", "check", "notes", "setup"}
+_UNFINISHED = Verdict(Status.UNFINISHED, "The log ends before the run did.")
 
 
 @dataclass(frozen=True)
@@ -42,8 +47,7 @@ class RecordedRun:
     events: tuple[Event, ...]
     system: System
     steps: tuple[Step, ...]
-    status: str  # the method's verdict, "stopped" after an error, or "unfinished" after a kill
-    message: str
+    verdict: Verdict  # the method's, "stopped" after an error, or "unfinished" after a kill
     seen_at: Array  # at the last frame
     position: Array  # the last read-back
     heading: Array  # the target of a move that did not finish, or else `position`
@@ -57,9 +61,12 @@ class RecordedRun:
         return bool(self.header["simulated"])
 
     @property
-    def verdict(self) -> Verdict:
-        message = self.message or "The log ends before the run did."
-        return Verdict.of(xr.Dataset(attrs={"status": self.status, "message": message}))
+    def status(self) -> str:
+        return self.verdict.status
+
+    @property
+    def message(self) -> str:
+        return message(self.verdict)
 
     def outcome(self) -> Outcome:
         """The log's verdict and steps, with what a replay finds if the method needs no model."""
@@ -76,11 +83,13 @@ class RecordedRun:
         }
         if method not in (None, self.method):  # the recorded options are those of another method
             settings = {"method": method, "seed": settings["seed"]}
+        if settings["method"] == "estimate":
+            return estimate_from(system_of(model), self.steps, settings.get("origin", 0.0))
         run = align(None, model, history=self.steps, **settings | options)
         is_same = settings["method"] == self.method and not options and system_of(model) == self.system
         if is_same and (run.attrs["status"], self.status) == (Status.UNFINISHED, Status.ALIGNED):
             # The release that made the run asked for less evidence than this one, which finds no fault.
-            return run.assign_attrs(status=self.status, message=self.message)
+            return run.assign_attrs(verdict_attributes(self.verdict))
         return run
 
     def resume(
@@ -153,41 +162,41 @@ def _digest(log: RunLog, header: Event, events: list[Event]) -> RecordedRun:
     if missing := HEADER_KEYS - header.keys() or {"method", "seed"} - header["settings"].keys():
         raise KeyError(missing.pop())
 
+    header["settings"] = run_settings(header["settings"])
+
     def per_axis(event: Event, key: str) -> Array:
         return np.array(event[key], float).reshape(len(system.axes))
 
     steps: list[Step] = []
     seen_at = position = heading = per_axis(header, "position")
-    status, message = "unfinished", ""
+    verdict = _UNFINISHED
     for event in events:
         match event["event"]:
             case "move":
                 heading = per_axis(event, "target")
                 if event["purpose"] == "step":
-                    status, message = "unfinished", ""
+                    verdict = _UNFINISHED
             case "position":
                 position = heading = per_axis(event, "position")
             case "stopped":
                 position = np.where(np.isnan(read := per_axis(event, "position")), position, read)
-                status, message = "stopped", event["message"]
+                verdict = Verdict(Status.STOPPED, event["message"])
             case "end":
-                status, message = event["status"], event["message"]
+                verdict = verdict_of(xr.Dataset(attrs=event))
             case "step":
                 if event["index"] != len(steps):
                     raise ValueError(f"step {len(steps)} is missing")
                 views = zip(range(len(system.cameras)), [event, *event.get("other_cameras", [])], strict=True)
-                patch, *others = (
+                patches = tuple(
                     _patch(log.frame_path(len(steps), camera), view, system.cameras[camera].is_meter)
                     for camera, view in views
                 )
                 fields = {key: per_axis(event, key) for key in PER_AXIS}
                 fields["measurement"] = np.array(event["measurement"], float)
-                steps.append(
-                    Step(patch=patch, rejected=event["rejected"], other_patches=(*others,), **fields)
-                )
+                steps.append(Step(patches=patches, rejected=event["rejected"], **fields))
                 seen_at = per_axis(event, "position")
     return RecordedRun(
-        log.folder, header, tuple(events), system, tuple(steps), status, message, seen_at, position, heading
+        log.folder, header, tuple(events), system, tuple(steps), verdict, seen_at, position, heading
     )
 
 

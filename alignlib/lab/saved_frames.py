@@ -11,19 +11,21 @@ import pandas as pd
 import xarray as xr
 
 from alignlib.arrays import Array, as_states
-from alignlib.control.loop import align
+from alignlib.control.saved import estimate_from
 from alignlib.control.screening import look
 from alignlib.errors import AlignError
-from alignlib.estimation.findings import reference_warning
 from alignlib.lab.frame_set import FrameSet
 from alignlib.lab.logged_run import log_step, provenance
 from alignlib.lab.run_log import RunLog
 from alignlib.method import Step
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
+from alignlib.report.messages import verdict_attributes
 from alignlib.report.outcome import Outcome
+from alignlib.result import verdict_of
 from alignlib.runtime.files import PathLike
 from alignlib.runtime.progress import counted
+from alignlib.sensors.choice import sensors_of
 
 MAX_FRAMES = 60  # where they cannot be folded, the work grows as the fourth power of their number
 MAX_SPAN = 20  # half ranges
@@ -55,24 +57,20 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
     moves = np.diff(readings, axis=0, prepend=origin[None])
     for frame, move in zip(counted(frames, "file"), moves, strict=True):
         try:
-            (patch, *others), rejected = look(partial(frame_set.load, len(steps)), 1, system, move, steps)
+            patches, rejected = look(partial(frame_set.load, len(steps)), 1, sensors_of(system), move, steps)
         except AlignError as error:
             name = (
                 f" ({frame})" if isinstance(frame, str | os.PathLike) and str(frame) not in str(error) else ""
             )
             raise AlignError(f"frame {len(steps) + 1}{name}: {error}") from None
-        steps.append(Step(move, move, patch, rejected, move, move, move, (*others,)))
+        steps.append(Step(move, move, patches, rejected, move, move, move))
     settings: dict[str, Any] = {
         "method": "estimate",
         "seed": 0,
         "max_frames": len(steps),
         "origin": origin.tolist(),
     }
-    found = align(None, system, history=steps, **settings)
-    said, warning = found.attrs["message"], reference_warning(system)  # which must stay last
-    found.attrs["message"] = " ".join(
-        [said.removesuffix(warning).strip(), *frame_set.remarks, warning]
-    ).strip()
+    found = estimate_from(system, steps, origin, frame_set.remarks)
     if log is not None:
         _keep(RunLog(log), system, steps, settings, found)
     return found
@@ -129,5 +127,5 @@ def _keep(
     outcome = Outcome.of(system, found, steps, provenance(log.read()[0]))
     for index, step in enumerate(outcome.steps):
         log_step(log, index, step, found["reading"].values[index] - settings["origin"])
-    log.append("end", status=found.attrs["status"], message=found.attrs["message"])
+    log.append("end", **verdict_attributes(verdict_of(found)))
     write_report(log.folder / "report.html", outcome)

@@ -241,6 +241,11 @@ class System:
         cameras = [camera for camera in self.cameras if not camera.is_meter]
         return replace(self.with_cameras(*cameras), tolerance_coupling=None) if cameras else None
 
+    @property
+    def parts(self) -> tuple["System", ...]:
+        """What is aligned in turn: the system by its cameras alone, and then with any meter."""
+        return (self.without_meter, self) if self.has_meter and self.without_meter else (self,)
+
     def with_cameras(self, first: Camera, *others: Camera) -> "System":
         return replace(self, camera=first, other_cameras=others)
 
@@ -349,6 +354,18 @@ class System:
         default = self.half_ranges * (np.inf if self.has_job_tolerance else 0.2)
         given = dict(self.tolerances)
         return np.array([given.get(axis, size) for axis, size in zip(self.axes, default, strict=True)])
+
+    def rms(self, squares: Array) -> dict[str, float]:
+        """The root of the mean of `squares` (axes,) over any shifts, and over any tilts."""
+        groups = {"shift": squares[~self.is_tilt], "tilt": squares[self.is_tilt]}
+        return {kind: float(np.sqrt(each.mean())) for kind, each in groups.items() if each.size}
+
+    def named(self, combinations: Array) -> list[dict[str, float]]:
+        """Each of `combinations` (n, axes) as amounts by axis, but for any under 0.1 half range."""
+        return [
+            {self.axes[axis]: float(row[axis]) for axis in np.flatnonzero(abs(row) > 0.1 * self.half_ranges)}
+            for row in combinations
+        ]
 
     def to_json(self) -> str:
         """The form that models and run logs store. Renaming a field changes their format."""

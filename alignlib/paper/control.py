@@ -7,13 +7,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
-from alignlib.errors import AlignError, NoSpotError
-from alignlib.method import Belief, Patches, Status, Verdict
+from alignlib.errors import AlignError, NoSpotError, require_type
+from alignlib.method import Belief, Method, Patches
 from alignlib.optics.system import System
 from alignlib.paper.kalman import Estimate, iekf_update, predict, ukf_update
 from alignlib.paper.measurement import MeasurementModel
+from alignlib.paper.model import Model, require_one_camera, system_of
 from alignlib.sensing.locate import Patch
+from alignlib.sensing.reader import LaserReader
 from alignlib.sensing.subframe import edge_level
+from alignlib.verdict import Status, Verdict
 
 MAX_REACH = 3.0  # half ranges; an estimate beyond this has diverged
 MAX_MISS = 3.0  # RMS innovation, in units of the size that the filter expects
@@ -61,7 +64,7 @@ def camera_covariance(model: MeasurementModel, patch: Patch, rng: np.random.Gene
     )
 
 
-class PaperMethod:
+class PaperMethod(Method):
     """Probes for the first half of `max_frames`, then commands u = -x̂ with Q/4 for the rest.
 
     `measurement_covariance` is R_meas, best taken from stationary frames. By default it is the camera's
@@ -69,12 +72,11 @@ class PaperMethod:
     `q_scale` and `r_scale` take the place of the model's own.
     """
 
-    default_frames = 50
     filter_name: str
 
     def __init__(
         self,
-        model: MeasurementModel,
+        model: Model,
         rng: np.random.Generator,
         max_frames: int,
         limits: Array,
@@ -82,6 +84,13 @@ class PaperMethod:
         q_scale: float | None = None,
         r_scale: float | None = None,
     ) -> None:
+        require_one_camera(system_of(model))
+        require_type("model", model, Model, "alignlib.load_model or alignlib.train")
+        if model.system.reference == "unknown":
+            raise AlignError(
+                f"method {self.filter_name!r} needs the reference pixel: measure it with "
+                "`alignlib reference`, and give camera.reference_pixel in the system file before training"
+            )
         model = replace(
             model,
             q_scale=model.q_scale if q_scale is None else q_scale,
@@ -95,6 +104,9 @@ class PaperMethod:
         self._estimate = first_guess(model.system)
         self._position = np.zeros(len(model.system.axes))
         self._misfits: list[float] = []  # one a frame; NaN for a rejected one
+
+    def readers(self, system: System) -> tuple[LaserReader]:
+        return (LaserReader(system),)
 
     def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
         measured = self._measure(patches[0])
@@ -118,11 +130,7 @@ class PaperMethod:
         # The first estimates may overshoot and recover, and a probe does not rely on them.
         is_settling = len(self._misfits) <= self._probes // 2 and np.isfinite(mean).all()
         if lost.any() and not is_settling:
-            return Verdict(
-                Status.DIVERGED,
-                f"The estimate of {self._system.axes[np.argmax(lost)]} ran far beyond the training range, "
-                "so no move was made from it: check the stages' signs and the camera's orientation.",
-            )
+            return Status.DIVERGED.because("filter diverged", axis=self._system.axes[np.argmax(lost)])
         if frames_left == 0:
             return self._verdict()
         if np.isnan(self._misfits[-1]):
@@ -162,32 +170,19 @@ class PaperMethod:
         # The first of them are left out: the filter is still far from linear there.
         late_probes, feedback = self._misfits[self._probes // 2 : self._probes], self._misfits[self._probes :]
         if np.isnan(late_probes).all() or np.isnan(feedback).all() or np.isnan(feedback[-1]):
-            return Verdict(Status.UNCONFIRMED, "Too few good frames to judge by: allow more frames.")
+            return Status.UNCONFIRMED.because("too few frames")
         # Stages that are no better on small moves, as Q/4 supposes, double the innovations of feedback.
         miss = np.sqrt(max(np.nanmean(late_probes), np.nanmean(feedback) / 4))
         if not miss <= MAX_MISS:
-            return Verdict(
-                Status.MODEL_MISMATCH,
-                f"The frames miss the model by {miss:.1f} times the expected error: "
-                'check the bench against its system file, or use method="active".',
-            )
-        if (vague := sigma / system.half_ranges).max() > MAX_SIGMA:
-            axis = np.argmax(vague)
-            return Verdict(
-                Status.UNCERTAIN,
-                f"The frames fix {system.axes[axis]} only to ±{sigma[axis]:.2g} (mm or degrees): allow more "
-                "frames, or see with `alignlib check` whether the camera can see that axis.",
-            )
-        if (left := abs(mean) / np.hypot(sigma, system.move_noise)).max() > MAX_SCORE:
-            axis = np.argmax(left)
-            return Verdict(
-                Status.NOT_CONVERGED,
-                f"{system.axes[axis]} is still {mean[axis]:.2g} (mm or degrees) from alignment: check that "
-                "it moves, and that its limits leave it room.",
-            )
-        return Verdict(
-            Status.ALIGNED, "The estimate is zero within its error, and the frames agree with the model."
-        )
+            return Status.MODEL_MISMATCH.because("filter misses", miss=miss)
+        vague, left = sigma / system.half_ranges, abs(mean) / np.hypot(sigma, system.move_noise)
+        if vague.max() > MAX_SIGMA:
+            axis = vague.argmax()
+            return Status.UNCERTAIN.because("filter unsure", axis=system.axes[axis], sigma=sigma[axis])
+        if left.max() > MAX_SCORE:
+            axis = left.argmax()
+            return Status.NOT_CONVERGED.because("filter not home", axis=system.axes[axis], left=mean[axis])
+        return Status.ALIGNED.because("filter home")
 
 
 class IekfMethod(PaperMethod):

@@ -14,9 +14,8 @@ from alignlib.paper.dataset import map_subframes
 from alignlib.paper.modes import mode_weights
 from alignlib.paper.polynomial import degree_of, evaluate_polynomial, polynomial_jacobian
 from alignlib.sensing.locate import Patch, locate_spot
-from alignlib.sensing.moments import patch_size
+from alignlib.sensing.moments import patch_of, patch_size
 from alignlib.sensing.subframe import Framing, center_frames, padded_crop, spot_centers
-from alignlib.sensors.choice import patch_of
 
 SCALE_RANGE = 1e-4, 1e4  # of Q or R, which is a factor of 100 either way in a standard deviation
 _OFF_CENTER = 0.02  # of the window. The strip that is then lost at its edge has next to no light

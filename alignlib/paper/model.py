@@ -2,12 +2,13 @@
 
 import hashlib
 import io
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import xarray as xr
 
 from alignlib.errors import AlignError, require_type
+from alignlib.migrations import MODEL_ATTRIBUTES
 from alignlib.optics.focus import has_sharp_focus
 from alignlib.optics.sampling import require_measurable_spot, require_resolved_spot
 from alignlib.optics.system import System
@@ -16,17 +17,13 @@ from alignlib.paper.polynomial import term_names
 from alignlib.runtime.files import PathLike, read_bytes, replacing
 from alignlib.sensing.subframe import Framing
 
-FORMAT, FORMAT_VERSION = "alignlib model", 4
-_FORMAT_4_ATTRIBUTES = {"subframe": 0, "q_scale": 1.0, "r_scale": 1.0}  # and what they are in earlier files
+FORMAT, FORMAT_VERSION = "alignlib model", 5
 MAX_FILE_BYTES = 2**26
 
 
 @dataclass(frozen=True, eq=False)
 class Model(MeasurementModel):
     """The paper's model, as it is kept in a file. Get one from `train` or `load_model`."""
-
-    # A polynomial that the files of format 1 hold. It is kept and saved with them, but no method reads it.
-    response: xr.Dataset = field(default_factory=xr.Dataset, repr=False)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file. The same model always gives the same bytes."""
@@ -56,10 +53,9 @@ class Model(MeasurementModel):
                 "r_scale": float(self.r_scale),
             },
         )
-        main.attrs["checksum"] = _checksum(main, self.response)
+        main.attrs["checksum"] = _checksum(main)
         with replacing(path) as draft:
             main.to_netcdf(draft, engine="h5netcdf", encoding={"modes": {"zlib": True, "shuffle": True}})
-            self.response.drop_encoding().to_netcdf(draft, engine="h5netcdf", group="response", mode="a")
 
 
 def system_of(model: Model | System) -> System:
@@ -125,7 +121,8 @@ def load_model(path: PathLike) -> Model:
     if not raw.startswith(b"\x89HDF"):
         raise AlignError(f"{path} is not an alignlib model; {remedy}")
     try:
-        with xr.open_dataset(io.BytesIO(raw), engine="h5netcdf", phony_dims="sort") as main:
+        with xr.open_datatree(io.BytesIO(raw), engine="h5netcdf", phony_dims="sort") as tree:
+            main = tree.to_dataset()
             if main.attrs.get("format") != FORMAT:
                 raise AlignError(f"{path} is not an alignlib model; {remedy}")
             if (version := int(main.attrs["format_version"])) > FORMAT_VERSION:
@@ -133,31 +130,29 @@ def load_model(path: PathLike) -> Model:
                     f"{path} has model format version {version}, and this alignlib reads up to "
                     f"{FORMAT_VERSION}; upgrade alignlib"
                 )
-            with xr.open_dataset(io.BytesIO(raw), engine="h5netcdf", group="response") as response:
-                if main.nbytes + response.nbytes > 4 * MAX_FILE_BYTES:
-                    raise ValueError("its arrays are too large")
-                if _checksum(main.load(), response.load()) != main.attrs["checksum"]:
-                    raise ValueError("its checksum does not match")
-        attrs: dict[str, Any] = _FORMAT_4_ATTRIBUTES | main.attrs
+            groups = [main, *(child.to_dataset(inherit=False) for child in tree.children.values())]
+            if sum(group.nbytes for group in groups) > 4 * MAX_FILE_BYTES:
+                raise ValueError("its arrays are too large")
+            if _checksum(*(group.load() for group in groups)) != main.attrs["checksum"]:
+                raise ValueError("its checksum does not match")
+        attrs: dict[str, Any] = MODEL_ATTRIBUTES | main.attrs
         framing = Framing(int(attrs["window"]), attrs["center"] == "gaussian", int(attrs["subframe"]))
         scales = {name: float(attrs[name]) for name in ("q_scale", "r_scale")}
         modes, coefficients, covariance = (
             main[name].values for name in ("modes", "coefficients", "model_covariance")
         )
-        return Model(
-            System.from_json(attrs["system"]), framing, modes, coefficients, covariance, response, **scales
-        )
+        return Model(System.from_json(attrs["system"]), framing, modes, coefficients, covariance, **scales)
     except AlignError:
         raise
     except Exception as error:  # HDF5 reports damage through many kinds of exception
         raise AlignError(f"{path} is damaged or cut short ({error}); copy it again, or {remedy}") from None
 
 
-def _checksum(main: xr.Dataset, response: xr.Dataset) -> str:
+def _checksum(*groups: xr.Dataset) -> str:
     """Of every number that alignment relies on: a damaged model would move stages to the wrong place."""
-    keys = "system", "window", "center", *_FORMAT_4_ATTRIBUTES
-    digest = hashlib.sha256("".join(str(main.attrs.get(key, "")) for key in keys).encode())
-    for group in (main, response):
+    keys = "system", "window", "center", "subframe", "q_scale", "r_scale"
+    digest = hashlib.sha256("".join(str(groups[0].attrs.get(key, "")) for key in keys).encode())
+    for group in groups:
         for name in sorted(map(str, group.data_vars)):
             if group[name].dtype.kind in "fiu":
                 digest.update(group[name].values.astype("<f8").tobytes())

@@ -1,6 +1,5 @@
 """Training: the steps of notebooks 01 to 03 in one call."""
 
-import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from alignlib.arrays import seeded
@@ -26,7 +25,6 @@ def train(
     *,
     scan: int | None = None,
     samples: int | None = None,
-    response_samples: int | None = None,
     seed: int = 0,
     subframe: int = 0,
     modes: int = 0,
@@ -37,7 +35,7 @@ def train(
     """Simulate `system` and learn the modes and the measurement function of the paper's filters.
 
     The modes come from at most `scan` frames, and h from `samples` random states. By default each follows
-    from the number of axes and the cost of a frame. `response_samples` has no effect.
+    from the number of axes and the cost of a frame.
 
     The rest are the paper's choices: a subframe's side in pixels and the number of modes (0 for what suits
     the system), the degree of h, and factors on the Q and R that the filters assume.
@@ -60,11 +58,6 @@ def train(
         errors = evaluate_polynomial(coefficients, states) - measured
         covariance = errors.T @ errors / samples
     return Model(system, framing, basis, coefficients, covariance, q_scale=q_scale, r_scale=r_scale)
-
-
-def fit_response(system: System, samples: int | None = None, seed: int = 0) -> xr.Dataset:
-    """An empty `Model.response`, for copies of notebook 03 from 0.1.0. No method needs a response now."""
-    return xr.Dataset()
 
 
 def _count(name: str, value: int | None, least: int) -> int | None:

@@ -19,7 +19,7 @@ from alignlib.plots.field import draw_field_maps
 from alignlib.plots.run import plot_estimate, plot_fit, plot_power, plot_spots
 from alignlib.plots.style import style_figures
 from alignlib.report.outcome import Outcome
-from alignlib.sensors.choice import sensor_of
+from alignlib.sensors.choice import sensors_of
 
 _MOST_FRAMES = 4  # that are held against the model
 
@@ -68,15 +68,14 @@ def _fits(outcome: Outcome) -> Iterator[Picture]:
         flaws = flaw_vector(system, found["flaw_estimate"].fillna(0).to_series().to_dict())
     for index in shown_frames(outcome):
         patches = outcome.steps[index].patches
-        for view, patch, own in zip(system.views, patches, view_flaws(system), strict=True):
+        for sensor, patch, own in zip(sensors_of(system.parts[0]), patches, view_flaws(system), strict=False):
+            view = sensor.system
             if patch is None or view.has_meter:
                 continue
             model = None
             if np.isfinite(states[index]).all():
                 with suppress(AlignError):  # the model loses the beam, or cannot be fitted to such a frame
-                    patch, model = sensor_of(system.without_meter or system).picture(
-                        view, patch, states[index], flaws[own]
-                    )
+                    patch, model = sensor.picture(patch, states[index], flaws[own])
             use = f"was not used: {unused[index]}" if unused[index] else "was used"
             words = f"Frame {index + 1}{' on ' * bool(view.camera.name)}{view.camera.name} {use}."
             yield Picture.of(words, plot_fit(patch.counts, model), bool(unused[index]))

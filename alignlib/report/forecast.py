@@ -7,11 +7,11 @@ import pandas as pd
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.estimation.findings import reference_warning
+from alignlib.estimation.findings import reference_findings
 from alignlib.estimation.forecast import job_forecast
-from alignlib.estimation.observability import describe, visibility
+from alignlib.estimation.observability import visibility
 from alignlib.estimation.tolerance import coarse_axes, is_attainable, loosest_axes
-from alignlib.estimation.verdict import blindness
+from alignlib.estimation.verdict import no_visible_axis
 from alignlib.optics.field import GOOD_WAVES, off_axis_error, sees_field, widest_field_deg
 from alignlib.optics.focus import has_sharp_focus
 from alignlib.optics.harm import MOST_LOST, harm_of, light_lost, turns_too_far
@@ -21,10 +21,10 @@ from alignlib.optics.job import (
     job_errors,
     job_terms,
     with_default_tolerance,
-    worded,
 )
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavefront_error
+from alignlib.report.messages import combinations_in_words, job_in_words, sentence
 from alignlib.report.tolerance import tolerance_in_words
 
 MARK = "*"  # on a figure that rests on a default
@@ -80,7 +80,7 @@ def tolerance_report(system: System, defaults: set[str]) -> Iterator[str]:
             "These figures suppose that you will give the reference pixel. Until then, a real bench's run "
             "cannot use the spot's place."
         )
-    if warning := reference_warning(system):
+    if warning := " ".join(map(sentence, reference_findings(system))):
         yield warning
     lab = visibility(system, "lab")
     if coarse := coarse_axes(system, system.move_noise):
@@ -121,15 +121,19 @@ def image_report(system: System, defaults: set[str], field_deg: float | None) ->
             words = f"That much blocks {lost:.0%} of the light, which matters."
         if harm_of(system, combination):
             words += ' So a run ends as "undetermined" at best.'
-        yield f"Invisible: {describe(system, combination)}. Alignment leaves this alone. {words}"
-    if blindness(system):
+        unseen = combinations_in_words(system.named(combination[None]))
+        yield f"Invisible: {unseen}. Alignment leaves this alone. {words}"
+    if no_visible_axis(system):
         yield "Warning: no axis is visible, so `alignlib align` will refuse to move."
         return
     if not len(seen.invisible):
         yield "No combination of axes is invisible."
     visible = np.eye(len(ranges)) - (seen.invisible / ranges).T @ (seen.invisible / ranges)
     variances, directions = np.linalg.eigh(visible @ (seen.covariance / np.outer(ranges, ranges)) @ visible)
-    weakest, left = describe(system, directions[:, -1] * ranges), variances[-1] ** 0.5
+    weakest, left = (
+        combinations_in_words(system.named(directions[None, :, -1] * ranges)),
+        variances[-1] ** 0.5,
+    )
     yield f"The hardest combination to set is {weakest}: {left:.1%}{mark} of that is left."
     if with_default_tolerance(system).has_job_tolerance or aims_beam(system) or sees_field(system):
         where = " at the worst point of the field" * sees_field(system)
@@ -156,7 +160,7 @@ def _harm_to_beam(system: System, state: Array) -> str:
 
 def _listed(errors: dict[str, float], mark: str = "") -> str:
     """Such as "pointing 41 um, angle 60 urad"."""
-    return ", ".join(worded(term, value, mark) for term, value in errors.items()).replace("µ", "u")
+    return job_in_words(errors, mark).replace("µ", "u")
 
 
 def _amount(value: float, is_tilt: bool) -> str:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from alignlib.errors import AlignError
-from alignlib.estimation.observability import describe
 from alignlib.estimation.tolerance import coarse_axes
 from alignlib.optics.coupling import coupling, log_power, peak_of, peak_state
 from alignlib.optics.system import System
+from alignlib.report.messages import combinations_in_words
 from alignlib.report.tolerance import tolerance_in_words
 
 _FINDABLE = 2e4  # the range's volume, in widths of the peak, that some forty readings can search
@@ -23,7 +23,7 @@ def meter_report(system: System) -> Iterator[str]:
     if (abs(peak_state(view)) > 0.99 * system.half_ranges).any():
         yield "Warning: the focus lies outside the range of shift_z. Check the gaps ahead of the meter."
     if len(peak.flat):
-        yield f"Invisible: {describe(system, *peak.flat)}. Alignment leaves this alone."
+        yield f"Invisible: {combinations_in_words(system.named(peak.flat))}. Alignment leaves this alone."
     if not len(peak.widths):
         yield "Warning: no axis changes the power, so `alignlib align` will refuse to move."
         return

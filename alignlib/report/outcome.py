@@ -12,6 +12,7 @@ from alignlib.estimation.tolerance import loosest_axes, within_tolerance
 from alignlib.method import Status, Step, Verdict
 from alignlib.optics.job import with_default_tolerance
 from alignlib.optics.system import System
+from alignlib.result import verdict_of
 
 # How a log can end without a verdict. The stages may then have moved since the last frame.
 CUT_SHORT = ("stopped", Status.UNFINISHED)
@@ -41,10 +42,10 @@ class Outcome:
         names = "move", "moved", "rejected", "measurement", "estimate", "sigma"
         rows = zip(frames, *(run[name].values for name in names), strict=True)
         restated = [
-            Step(move, moved, patches[0], str(rejected), measurement, estimate, sigma, patches[1:])
+            Step(move, moved, patches, str(rejected), measurement, estimate, sigma)
             for patches, move, moved, rejected, measurement, estimate, sigma in rows
         ]
-        return cls(system, restated, Verdict.of(run), run, origin, truth)
+        return cls(system, restated, verdict_of(run), run, origin, truth)
 
     @property
     def is_estimate(self) -> bool:
@@ -53,7 +54,7 @@ class Outcome:
     @property
     def fault(self) -> Verdict | None:
         """What forbids showing any estimate. The replay of a log may find a fault that the run did not."""
-        verdicts = [self.verdict, *([Verdict.of(self.found)] if "status" in self.found.attrs else [])]
+        verdicts = [self.verdict, *([verdict_of(self.found)] if "status" in self.found.attrs else [])]
         return next((each for each in verdicts if each.is_fault), None)
 
     @property

@@ -1,9 +1,9 @@
 """A run's steps in the terminal: a short line each, or a table with a column for each axis."""
 
 from alignlib.arrays import Array
-from alignlib.estimation.findings import rms_in_words
 from alignlib.method import Step
 from alignlib.optics.system import System, axis_unit
+from alignlib.report.messages import rms_in_words
 from alignlib.report.outcome import Outcome
 
 LABEL_WIDTH = 15
@@ -18,7 +18,7 @@ class StepTable:
     def show(self, step: Step, is_withheld: bool = False) -> None:
         self.count += 1
         if not self._is_full:
-            off, doubt = (rms_in_words(self.system, each**2) for each in (step.estimate, step.sigma))
+            off, doubt = (rms_in_words(self.system.rms(each**2)) for each in (step.estimate, step.sigma))
             words = f"off by {off}, give or take {doubt}"
             words = f"not used, as it is {step.rejected}" if step.rejected else words
             print(f"Frame {self.count:>2}: {words}", flush=True)

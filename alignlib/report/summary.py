@@ -1,11 +1,10 @@
 """What the terminal and the report both say: the verdict, what to move, how sure, and from which frames."""
 
-import re
 from dataclasses import dataclass
 from textwrap import fill
 
-from alignlib.estimation.findings import reference_warning
 from alignlib.method import Status
+from alignlib.report.messages import sentence
 from alignlib.report.outcome import CUT_SHORT, Outcome
 from alignlib.report.tables import Table, axis_table, job_table, move_table
 from alignlib.report.tolerance import tolerance_in_words
@@ -14,10 +13,7 @@ PROBES = (
     "The large moves are probes: they misalign the bench on purpose, to learn from it. "
     "The move to alignment comes last."
 )
-_SENTENCE = re.compile(
-    r"(?=\S)(?>`[^`]*`|e\.g\.|i\.e\.|.)+?(?:(?<=[.?!])(?<!e\.g\.|i\.e\.)(?=\s)|$)", re.DOTALL
-)
-_UNUSED_FRAME = re.compile(r"Frame \d+ is [\w ]+, and was not used\.")
+_IN_SECTIONS = ("unused frame", "reference assumed", "reference unknown", "reference costs")  # findings
 _WIDTH = 100  # of a line in the terminal
 
 
@@ -29,16 +25,13 @@ class Section:
 
 
 def verdict_lines(outcome: Outcome) -> list[str]:
-    """The verdict's message, a sentence at a time, without what the sections say."""
-    message = outcome.verdict.message.removesuffix(reference_warning(outcome.system))
-    kept = [sentence for sentence in sentences(message) if not _UNUSED_FRAME.fullmatch(sentence)]
-    return [line for sentence in kept for line in _items(sentence)]
-
-
-def _items(sentence: str) -> list[str]:
-    """A long list, as of combinations of axes, gets a line for each item."""
-    is_list = len(sentence) > _WIDTH and "; " in sentence and "`" not in sentence
-    return re.split("(?<=[:;]) ", sentence) if is_list else [sentence]
+    """A line for each finding, but for those that the sections give. Several combinations get a line each."""
+    verdict = outcome.verdict
+    lines = [verdict.message] if verdict.message else []
+    for finding in verdict.findings:
+        if finding.kind not in _IN_SECTIONS:
+            lines += sentence(finding, on_lines=True).splitlines()
+    return lines
 
 
 def sections(outcome: Outcome) -> list[Section]:
@@ -48,11 +41,6 @@ def sections(outcome: Outcome) -> list[Section]:
         Section("How sure", _sureness(outcome), [table for table in errors if table]),
         Section("Frames", _frame_count(outcome.unused), []),
     ]
-
-
-def sentences(message: str) -> list[str]:
-    """A full stop within `code` ends no sentence."""
-    return _SENTENCE.findall(message.strip())
 
 
 def as_text(outcome: Outcome, says_count: bool = False) -> str:
@@ -95,8 +83,8 @@ def _sureness(outcome: Outcome) -> list[str]:
         return ["No estimate is shown, since the fault would make it and its error bars wrong."]
     if not outcome.has_estimate:
         return ["There is no estimate."]
-    warning = reference_warning(outcome.system)
-    return _chance(outcome) + [warning] * bool(warning)
+    caveats = [each for each in outcome.verdict.findings if each.kind in _IN_SECTIONS[1:]]
+    return _chance(outcome) + [*map(sentence, caveats)]
 
 
 def _chance(outcome: Outcome) -> list[str]:

@@ -25,6 +25,7 @@ from alignlib.sensing.frame import as_frame
 from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.locate import Patch, cut_patch
 from alignlib.sensing.pixels import light_of
+from alignlib.verdict import Remark
 
 ORDER = 4
 _WIDER = 2.0  # the weight's width, in widths of the spot
@@ -53,17 +54,17 @@ _NORMS = np.sqrt([math.factorial(n) for n in range(ORDER + 1)])
 
 
 @dataclass(frozen=True)
-class Moments:
+class Reading:
     """One frame's numbers. A spot's are in the order of NAMES, with x and y from the reference pixel."""
 
     values: Array
     noise: Array  # 1σ, from shot and read noise
-    objection: str = ""  # a sentence on how the frame is unlike any that the model can make, and on why
-    remark: str = ""  # a sentence on what was set aside to measure it, such as a ghost or a bad column
+    objection: Remark = ""  # how the frame is unlike any that the model can make
+    remark: Remark = ""  # what was set aside to measure it, such as a ghost or a bad column
     correlation: Array | None = None  # (values, values) of the noise, unless each value's is independent
 
 
-def measure_moments(system: System, patch: Patch) -> Moments:
+def measure_moments(system: System, patch: Patch) -> Reading:
     """The moments of the spot in a patch of a camera's frame."""
     return moments_of_light(system, above_background(light_of(patch.counts)), patch.origin)
 
@@ -73,7 +74,7 @@ def above_background(light: Array) -> Array:
     return light - _background(light).astype(light.dtype)
 
 
-def moments_of_light(system: System, light: Array, origin: tuple[int, int]) -> Moments:
+def moments_of_light(system: System, light: Array, origin: tuple[int, int]) -> Reading:
     """The same for a patch's light above its background, whose first column and row are `origin`."""
     values, cell = _of_image(light, nominal_size(system), least_size(system))
     # Either can only overstate the noise: the camera's gain may be a default, and fringes look like grain.
@@ -84,7 +85,7 @@ def moments_of_light(system: System, light: Array, origin: tuple[int, int]) -> M
     values[POSITION] += origin - system.camera.axis_xy
     # Light lost past the sensor's edge spoils every moment.
     cut = min(light.shape) < patch_size(system)
-    return Moments(values, np.hypot(noise, cut * 3 * size * np.exp(-(max(room, 0) ** 2) / 2)))
+    return Reading(values, np.hypot(noise, cut * 3 * size * np.exp(-(max(room, 0) ** 2) / 2)))
 
 
 def plain_moments(system: System, counts: Array) -> Array:
@@ -232,11 +233,6 @@ def typical_noise(system: System) -> Array:
 def nominal_size(system: System) -> float:
     """The working spot's standard deviation in pixels."""
     return spot_radius_mm(system) / system.camera.pixel_mm / 2
-
-
-def by_camera(values: Array) -> Array:
-    """A view of (..., cameras x NAMES) as (..., cameras, NAMES)."""
-    return values.reshape(*values.shape[:-1], values.shape[-1] // len(NAMES), len(NAMES))
 
 
 def least_size(system: System) -> float:

@@ -1,4 +1,4 @@
-"""One file for each kind of measurement. docs/extending.md shows how to add one."""
+"""One folder for each kind of measurement. docs/extending.md shows how to add one."""
 
 import lazy_loader
 

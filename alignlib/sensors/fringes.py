@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from alignlib.arrays import Array
-from alignlib.sensing.moments import NAMES, POSITION, by_camera, ripple_response
+from alignlib.sensing.moments import NAMES, POSITION, ripple_response
 from alignlib.terms.scales import FRINGES, SHADING
 from alignlib.terms.term import Noise, Term
 
@@ -24,24 +24,15 @@ _SLOW = (
 
 
 class Fringes:
-    """For spots with these `readings` (frames, cameras x NAMES), whose nominal `size` is one for each camera.
+    """For spots with these `moments` (frames, NAMES) and nominal `size`. A spectrum sums to 1."""
 
-    A spectrum (ripples,) sums to 1. The cameras share it, but each has ripples of its own.
-    """
-
-    def __init__(self, readings: Array, size: Array | float) -> None:
-        moments = len(NAMES)
-        spots = readings.reshape(-1, len(NAMES))
-        sizes, cameras = np.resize(size, len(spots)), np.arange(len(spots)) % np.size(size)
-        spots = spots / sizes[:, None]
-        centers = spots[:, POSITION]
-        response = ripple_response(spots, _WAVES) * np.exp(1j * centers @ _WAVES.T)[:, None]
-        self._sizes = sizes.repeat(moments)
-        self._response = response.reshape(-1, len(_WAVES)) * self._sizes[:, None]
+    def __init__(self, moments: Array, size: float) -> None:
+        self._size, centers = size, moments[:, POSITION] / size
+        self._response = _response(moments, size, _WAVES).reshape(-1, len(_WAVES))
         # Each ripple stands for a cell of the spectrum, whose width limits how far it stays in step.
         apart = ((centers - centers[:, None]) ** 2).sum(axis=2) * (_SPACING / 2) ** 2
-        self._spots_in_step = np.exp(-apart / 2) * np.equal.outer(cameras, cameras)
-        self._in_step = self._spots_in_step.repeat(moments, axis=0).repeat(moments, axis=1)
+        self._spots_in_step = np.exp(-apart / 2)
+        self._in_step = self._spots_in_step.repeat(len(NAMES), axis=0).repeat(len(NAMES), axis=1)
 
     def covariance(self, spectrum: Array) -> Array:
         """Of the readings, for fringes with an RMS of 1."""
@@ -49,7 +40,7 @@ class Fringes:
         return response @ response.T * self._in_step
 
     def factor(self, spectrum: Array) -> Array:
-        floor = 1e-9 * np.diag(self._sizes**2)
+        floor = 1e-9 * self._size**2 * np.eye(len(self._response))
         return scipy.linalg.cholesky(self.covariance(spectrum) + floor, lower=True, check_finite=False)
 
     def relearnt(self, spectrum: Array, scale: float, inverse: Array, weights: Array) -> Array:
@@ -74,19 +65,21 @@ class FringeNoise(Noise):
 
 
 class Shading(Term):
-    """Ripples that are longer than any of the fringes', for cameras whose spots have these nominal `sizes`.
+    """Ripples that are longer than any of the fringes', for a spot of this nominal `size`.
 
     They leave no mark on the high orders, and they stay in step over the whole sensor.
     """
 
-    name, scale = "shading", SHADING
+    name, scale, sigma = "shading", SHADING, np.full(2 * len(_SLOW), len(_SLOW) ** -0.5)
 
-    def __init__(self, sizes: Array) -> None:
-        self._sizes = sizes[:, None]
-        self.sigma = np.full(2 * len(_SLOW) * len(sizes), len(_SLOW) ** -0.5)
+    def __init__(self, size: float) -> None:
+        self._size = size
 
     def on_readings(self, values: Array) -> Array:
-        spots = np.nan_to_num(by_camera(values) / self._sizes).reshape(-1, len(NAMES))
-        response = ripple_response(spots, _SLOW) * np.exp(1j * spots[:, POSITION] @ _SLOW.T)[:, None]
-        effect = response.view(float).reshape(len(values), len(self._sizes), len(NAMES), -1)
-        return np.einsum("ncmk,cd->ncmdk", effect, np.diagflat(self._sizes)).reshape(*values.shape, -1)
+        return _response(np.nan_to_num(values), self._size, _SLOW).view(float)
+
+
+def _response(moments: Array, size: float, waves: Array) -> Array:
+    """What ripples that are fixed on the sensor add to `moments`: complex, (frames, NAMES, waves)."""
+    spots = moments / size
+    return size * ripple_response(spots, waves) * np.exp(1j * spots[:, POSITION] @ waves.T)[:, None]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from alignlib.arrays import Array
-from alignlib.optics.flaws import beam_phase, flaw_names, flaws_by_view
+from alignlib.optics.flaws import beam_phase, flaw_names
 from alignlib.optics.paraxial import nominal, pupil_rays, spot_covariance
 from alignlib.optics.system import System
 from alignlib.optics.trace import trace
@@ -24,13 +24,13 @@ from alignlib.sensing.moments import (
     nominal_size,
     width_matrix,
 )
-from alignlib.sensors.sensor import STEP
+from alignlib.sensors.sensor import differences, nudged
 
 _ORDERS = POWERS.sum(axis=1)
 
 
 class RayModel:
-    """A point is a state followed by a flaw vector. Its moments are NAMES for each camera in turn."""
+    """For a system with one camera. A point is a state followed by a flaw vector."""
 
     def __init__(self, system: System) -> None:
         self.system, self._axes = system, len(system.axes)
@@ -43,59 +43,48 @@ class RayModel:
         along_x, along_y = np.split(projection[:, SIZE], 2)
         projection = np.column_stack([projection, np.append(-along_y, along_x)])  # the last is a twist
 
-        # The projection holds for a round, upright image, so each camera's is turned and squeezed into one.
-        turns, shapes = zip(*map(_image_of_beam, system.views), strict=True)
-        starts, self._shapes = rays @ np.array(turns), np.array(shapes)
-        self._projection = np.kron(np.linalg.inv(self._shapes).mT, np.eye(len(rays))) @ projection
-        self._pupils = [scipy.linalg.block_diag(start, np.eye(2)) for start in starts]
+        # The projection holds for a round, upright image, so the camera's is turned and squeezed into one.
+        turn, self._shape = _image_of_beam(system)
+        self._projection = np.kron(np.linalg.inv(self._shape).T, np.eye(len(rays))) @ projection
+        self._pupil = scipy.linalg.block_diag(rays @ turn, np.eye(2))
         self._balanced = _balance(system, (dense**2).sum(axis=1), share)
-        slopes = np.stack([_phase_slopes(system, start) for start in starts], axis=1)
-        self._phase_slopes = np.tensordot(self._balanced, slopes, 1)
-        self._moves_rays = np.append(np.ones(self._axes, bool), ~self._phase_slopes.any(axis=(1, 2, 3)))
-        self.sizes = np.array([nominal_size(view) for view in system.views])  # (cameras,) in pixels
-        self.origin = np.zeros((1, len(self._moves_rays)))  # the point of an aligned, flawless bench
-        self.aligned = self(self.origin)[0]
+        self._phase_slopes = np.tensordot(self._balanced, _phase_slopes(system, rays @ turn), 1)
+        self._moves_rays = np.append(np.ones(self._axes, bool), ~self._phase_slopes.any(axis=(1, 2)))
+        self.size = nominal_size(system)  # pixels
+        self.aligned = self(np.zeros((1, len(self._moves_rays))))[0]
 
     def __call__(self, points: Array, leans: Array | None = None) -> Array:
-        """Moments (n, cameras x NAMES) at `points` (n, variables); NaN where the beam is lost.
+        """Moments (n, NAMES) at `points` (n, variables); NaN where the beam is lost.
 
         The source may lean further toward x and y, by `leans` (n, 2) in radians.
         """
         return self._moments(self._traced(points, leans), points)
 
     def with_slopes(self, points: Array, variables: Array) -> tuple[Array, Array]:
-        """The moments, and their slopes (n, moments, variables) along the variables with these indices."""
-        count, size = points.shape
-        nudged = points[:, None] + STEP * np.vstack([np.zeros(size), np.eye(size)[variables]])
-        is_new = np.append(True, self._moves_rays[variables])
-        traced = self._traced(nudged[:, is_new].reshape(-1, size))
-        traced = traced.reshape(count, -1, *traced.shape[1:])[:, (np.cumsum(is_new) - 1) * is_new]
-        moments = self._moments(traced, nudged)
-        return moments[:, 0], (moments[:, 1:] - moments[:, :1]).mT / STEP
+        """As `Sensor.with_slopes`, but a flaw of the beam's phase needs no new rays."""
+        near, is_new = nudged(points, variables), np.append(True, self._moves_rays[variables])
+        traced = self._traced(near[:, is_new].reshape(-1, points.shape[1]))
+        traced = traced.reshape(len(points), -1, *traced.shape[1:])[:, (np.cumsum(is_new) - 1) * is_new]
+        return differences(self._moments(traced, near))
 
-    def views(self, points: Array) -> list[tuple[System, Array, Array]]:
-        """Each camera's view of the system, with the states and its own part of the flaws."""
-        states, flaws = np.split(points, [self._axes], axis=1)
-        views = flaws_by_view(self.system, flaws @ self._balanced, len(points))
-        return [(view, states, own) for view, own in views]
+    def states_and_flaws(self, points: Array) -> tuple[Array, Array]:
+        """As the optics take them."""
+        return points[:, : self._axes], points[:, self._axes :] @ self._balanced
 
     def _traced(self, points: Array, leans: Array | None = None) -> Array:
-        """Where the rays land (n, cameras, 2, rays + 2) in pixels; last, the central one with a unit of q."""
-        landings = []
-        for (view, states, flaws), rays in zip(self.views(points), self._pupils, strict=True):
-            pupil = pupil_rays(view, self._freedom * flaws, rays)
-            if leans is not None:
-                pupil[..., 2:] += view.source.wavenumber * leans[:, None]
-            landings.append(trace(view, states, pupil, flaws).position / view.camera.pixel_mm)
-        return np.stack(landings, axis=1)
+        """Where the rays land (n, 2, rays + 2) in pixels; last, the central one with a unit of q."""
+        system, (states, flaws) = self.system, self.states_and_flaws(points)
+        pupil = pupil_rays(system, self._freedom * flaws, self._pupil)
+        if leans is not None:
+            pupil[..., 2:] += system.source.wavenumber * leans[:, None]
+        return trace(system, states, pupil, flaws).position / system.camera.pixel_mm
 
     def _moments(self, traced: Array, points: Array) -> Array:
         blur = traced[..., -2:] - traced[..., :1]
         landing = traced[..., :-2] + blur @ np.tensordot(points[..., self._axes :], self._phase_slopes, 1)
-        landing = landing.reshape(-1, len(self._shapes), self._projection.shape[1]).swapaxes(0, 1)
-        projected = (landing @ self._projection).swapaxes(0, 1).reshape(*traced.shape[:-2], -1)
+        projected = landing.reshape(*traced.shape[:-2], -1) @ self._projection
         moments, twist = projected[..., :-1], projected[..., -1, None, None]
-        image = self._shapes @ (width_matrix(moments) + twist * [[0, -1], [1, 0]])
+        image = self._shape @ (width_matrix(moments) + twist * [[0, -1], [1, 0]])
         # The 1σ ellipse is the root of this covariance.
         covariance = image @ image.mT + blur @ blur.mT / (2 * self._width) ** 2
         wide, tall, oblique = covariance[..., 0, 0], covariance[..., 1, 1], covariance[..., 0, 1]
@@ -104,10 +93,10 @@ class RayModel:
         cosine = (moments[..., SIZE] / size).clip(-1, 1)[..., None]
         moments[..., _ORDERS == 3] *= (4 * cosine**2 - 1) / 3
         moments[..., _ORDERS == 4] *= cosine * (2 * cosine**2 - 1)
-        moments[..., POSITION] = (self._shapes @ moments[..., POSITION, None])[..., 0]
+        moments[..., POSITION] = moments[..., POSITION] @ self._shape.T
         moments[..., SIZE] = size
         moments[..., STRETCH] = np.stack([(wide - tall) / 2, oblique], axis=-1) / (2 * size[..., None])
-        return moments.reshape(*moments.shape[:-2], -1)
+        return moments
 
 
 @cache

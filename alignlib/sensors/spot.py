@@ -1,196 +1,109 @@
-"""What a laser's spot and a star share: each camera shows one spot, which is read as its moments."""
+"""What a laser, a focus and stars share: the readings begin with a spot's moments, which rays predict."""
 
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.method import Status, Verdict
 from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.optics.paraxial import working_state
 from alignlib.optics.system import System
-from alignlib.sensing.moments import NAMES, POSITION, POWERS, SIGNALS, SIZE, STRETCH, by_camera
-from alignlib.sensors.ray_model import RayModel, ray_model
-from alignlib.sensors.sensor import Misreading, Sensor
+from alignlib.sensing.moments import NAMES, POSITION, POWERS, SIGNALS, SIZE, STRETCH
+from alignlib.sensors.ray_model import ray_model
+from alignlib.sensors.sensor import Misreading, Quantities, Sensor
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import AIR, FLAWS, JITTER, PIVOTS, SCATTER, SETTLING, STRETCHING
-from alignlib.terms.term import Noise, Term
+from alignlib.terms.term import Constants, Noise, Term
+from alignlib.verdict import Status
 
 # 1σ. Like those of a rough bench, the errors of power and of the camera's place are assumptions.
 ORDINARY_FLAWS = ROUGH | {"power": 0.005, "offset_z": 1.0}
+_REFERENCE_PX = 0.5  # 1σ of the reference pixel, which is given to a whole pixel at worst
 # The spot's moves in a search, in sensor sizes. Together they see 0.8 of a sensor to each side of the middle.
 _SEARCH = 0.3 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1], [0, 0]])
 _SETTLING_FRAMES = np.array([3.0, 12.0])  # time constants, whose mixtures stand for any smooth drift in a run
-_FLIPS = {(True, False): "left to right", (False, True): "top to bottom", (True, True): "both ways"}
+_FLIPS = {"flipped in x": [1, 0], "flipped in y": [0, 1], "flipped both ways": [1, 1]}
 
 
 class SpotSensor(Sensor):
+    """A subclass may read fewer values than a spot's moments, or more."""
+
     quantities = NAMES
-    _flaw_sizes: Mapping[str, float] = ORDINARY_FLAWS
+    of_moments = np.eye(len(NAMES))  # (names, NAMES): what an error in each moment adds to the readings
+    powers = POWERS  # (names, 2): a reading mirrors as x and y to these powers do
+    flaw_sizes: Mapping[str, float] = ORDINARY_FLAWS
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.rays = ray_model(system)
 
     @cached_property
-    def rays(self) -> RayModel:
-        return ray_model(self.system)
-
-    def predict(self, points: Array) -> Array:
-        return self.rays(points)
-
-    def with_slopes(self, points: Array, variables: Array) -> tuple[Array, Array]:
-        return self.rays.with_slopes(points, variables)
+    def table(self) -> Quantities:
+        """An outlier is assumed to err by a tenth of the sensor in its place, and a twentieth of its size."""
+        camera, is_place = self.system.camera, self.of_moments[:, POSITION].sum(axis=1) > 0
+        return Quantities(
+            is_place,
+            is_ignored=is_place & (camera.reference == "unknown"),
+            is_telling=self.of_moments[:, SIGNALS.stop :].sum(axis=1) == 0,
+            origin=self.of_moments[:, POSITION] @ camera.axis_xy,
+            outlier_noise=np.where(is_place, max(camera.shape) / 10, self.rays.size / 20),
+        )
 
     def terms(self) -> list[Term]:
         return [
-            OpticalFlaws(self.system, FLAWS, self._flaw_sizes),
+            OpticalFlaws(self.system, FLAWS, self.flaw_sizes),
             OpticalFlaws(self.system, PIVOTS, {"pivot": 1.0}),
-            ReferencePixel(self.system),
+            Constants("reference", self.of_moments[:, POSITION], sigma=_REFERENCE_PX),
         ]
 
     def noises(self, values: Array, exposures: Array, earlier: Sequence[Noise]) -> list[Noise]:
-        averaged = np.diag(exposures**-0.5)
-        settling = _left_to_settle(len(exposures))
-        of_moments = np.kron(self.rays.sizes[:, None], np.eye(len(NAMES)))
+        averaged, in_sizes = np.diag(exposures**-0.5), self.rays.size * self.of_moments
+        decays = np.exp(-np.arange(len(exposures))[:, None] / _SETTLING_FRAMES)
+        unsettled = decays - decays[-1:]  # how much of a drift lies between each frame and the latest
         return [
-            Noise(JITTER, np.kron(averaged, _on_positions(self.system))),
-            Noise(AIR, np.kron(averaged, self.air)),
-            Noise(SCATTER, np.diag(np.tile(self.rays.sizes.repeat(len(NAMES)), len(exposures)))),
-            Noise(SETTLING, np.kron(settling, of_moments[:, SIZE : SIZE + 1])),
-            Noise(STRETCHING, np.kron(settling, of_moments[:, STRETCH])),
+            Noise(JITTER, np.kron(averaged, self.of_moments[:, POSITION])),
+            Noise(AIR, np.kron(averaged, self.of_moments @ self.air), is_shared=True),
+            Noise(SCATTER, np.kron(np.eye(len(exposures)), in_sizes)),
+            Noise(SETTLING, np.kron(unsettled, in_sizes[:, [SIZE]]), is_shared=True),
+            Noise(STRETCHING, np.kron(unsettled, in_sizes[:, STRETCH]), is_shared=True),
         ]
 
-    @abstractmethod
-    def _air_sizes(self) -> Mapping[str, float]:
+    def air_sizes(self) -> Mapping[str, float]:
         """The aberrations that the air adds to each frame, for a scale of 1."""
+        return {"defocus": 1.0, "astigmatism": 1.0}
 
     @cached_property
     def air(self) -> Array:
-        """What each of those adds to the readings, (names, aberrations)."""
-        sizes, axes = flaw_vector(self.system, self._air_sizes()), len(self.system.axes)
-        kinds, point = np.flatnonzero(sizes), np.append(working_state(self.system), 0 * sizes)
-        return self.with_slopes(point[None], axes + kinds)[1][0] * sizes[kinds]
+        """What each of those adds to the moments, (NAMES, aberrations)."""
+        sizes = flaw_vector(self.system, self.air_sizes())
+        kinds, point = np.flatnonzero(sizes), self.points(working_state(self.system)[None])
+        return self.rays.with_slopes(point, len(self.system.axes) + kinds)[1][0] * sizes[kinds]
 
     @cached_property
-    def ignored(self) -> Array:
-        return self._of_positions([[camera.reference == "unknown"] for camera in self.system.cameras]) > 0
+    def best_case(self) -> System:
+        return self.system.with_cameras(replace(self.system.camera, reference_pixel=None))
 
     @cached_property
-    def origin(self) -> Array:
-        return self._of_positions([camera.axis_xy for camera in self.system.cameras])
-
-    @cached_property
-    def places(self) -> Array:
-        return self._of_positions([[1]]) > 0
-
     def misreadings(self) -> list[Misreading]:
-        cameras = tuple(range(len(self.system.cameras)))
-        choices = sorted({cameras, *zip(cameras)})
-        return [
-            *(Flip(self.system, way, chosen) for way in _FLIPS for chosen in choices),
-            Binning(2),
-        ]
-
-    @cached_property
-    def telling(self) -> Array:
-        return np.tile(np.arange(len(NAMES)) < SIGNALS.stop, len(self.system.cameras))
-
-    @cached_property
-    def outlier_noise(self) -> Array:
-        """We assume a tenth of the sensor in the spot's place, and a twentieth of its size in its shape."""
-        place = self._of_positions([[max(camera.shape) / 10] for camera in self.system.cameras])
-        return np.where(place > 0, place, self.rays.sizes.repeat(len(NAMES)) / 20)
+        camera, ones = self.system.camera, np.ones(len(self.names))
+        middle = (np.array(camera.shape[::-1]) - 1) / 2 - camera.axis_xy
+        found = []
+        for kind, mirrored in _FLIPS.items():
+            signs, offsets = (
+                (-ones) ** (self.powers @ mirrored),
+                self.of_moments[:, POSITION] @ (2 * middle * mirrored),
+            )
+            found.append(Misreading(Status.FLIPPED_CAMERA, kind, (camera.label,), signs, offsets))
+        return [*found, Misreading(Status.MODEL_MISMATCH, "binned", (camera.label,), 2 * ones, 0 * ones)]
 
     def is_in_view(self, values: Array, offset: Array, sigma: Array) -> Array:
-        sizes, is_clear = by_camera(values)[..., SIZE], self._is_clear_of_edges(values, offset, sigma)
-        return np.asarray((is_clear & (sizes > 0)).all(axis=1))
+        """A spot keeps 6σ of its light, and 2σ of the error in its place, from each edge."""
+        sides, table = np.array(self.system.camera.shape[::-1]), self.table
+        place = (values + offset + table.origin)[:, POSITION]
+        margin = np.minimum(6 * values[:, [SIZE]], 0.4 * sides) + 2 * (sigma * ~table.is_ignored)[:, POSITION]
+        return ((place > margin) & (place < sides - margin)).all(axis=1) & (values[:, SIZE] > 0)
 
-    def _is_clear_of_edges(self, values: Array, offset: Array, sigma: Array) -> Array:
-        """(n, cameras) A spot keeps 6σ of its light, and 2σ of the error in its place, from each edge."""
-        sides = np.array([camera.shape[::-1] for camera in self.system.cameras])
-        place = by_camera(values + offset + self.origin)[..., POSITION]
-        margin = np.minimum(6 * by_camera(values)[..., [SIZE]], 0.4 * sides)
-        margin = margin + 2 * by_camera(sigma * ~self.ignored)[..., POSITION]
-        return np.asarray(((place > margin) & (place < sides - margin)).all(axis=2))
-
-    def search_places(self, camera: int, held: Array) -> Array:
-        """The least displacements that move the spot toward each corner of the sensor, and then back."""
-        system, counted = self.system, held | (np.arange(len(held)) == camera)
-        pixels = np.zeros((len(_SEARCH), len(held), 2))
-        pixels[:, camera] = _SEARCH * system.cameras[camera].shape[::-1]
-        slopes = by_camera(self.with_slopes(self.rays.origin, np.arange(len(system.axes)))[1][0].T)
-        slopes = slopes[:, counted, POSITION].reshape(len(slopes), -1).T * system.half_ranges
-        wanted = pixels[:, counted].reshape(len(_SEARCH), -1).T
-        return np.linalg.lstsq(slopes, wanted, rcond=0.01)[0].T * system.half_ranges
-
-    def _of_positions(self, each_camera: Sequence[Sequence[float] | Array]) -> Array:
-        """(names,) with these (x, y) for each camera's place, and zero elsewhere."""
-        values = np.zeros(len(self.names))
-        by_camera(values)[:, POSITION] = each_camera
-        return values
-
-
-class ReferencePixel(Term):
-    """The error of each camera's reference pixel, in x and y."""
-
-    name = "reference"
-
-    def __init__(self, system: System) -> None:
-        self._effect = _on_positions(system)
-        self.sigma = np.full(self._effect.shape[1], 0.5)  # it is given to a whole pixel at worst
-
-    def on_readings(self, values: Array) -> Array:
-        return np.broadcast_to(self._effect, (len(values), *self._effect.shape))
-
-
-@dataclass(frozen=True)
-class Flip:
-    """The frames of some cameras are mirrored."""
-
-    system: System
-    mirrored: tuple[bool, bool]  # in x and in y
-    cameras: tuple[int, ...]
-    magnification = 1.0
-
-    def undone(self, values: Array) -> Array:
-        values = values.copy()
-        for index in self.cameras:
-            camera, own = self.system.cameras[index], by_camera(values)[:, index]
-            middle = (np.array(camera.shape[::-1]) - 1) / 2 - camera.axis_xy
-            own *= (-1.0) ** (POWERS @ self.mirrored)
-            own[:, POSITION] += 2 * middle * self.mirrored
-        return values
-
-    def verdict(self) -> Verdict:
-        way, which = _FLIPS[self.mirrored], " and ".join(self.system.cameras[i].label for i in self.cameras)
-        return Verdict(
-            Status.FLIPPED_CAMERA, f"The image is flipped {way}: correct the orientation of {which}."
-        )
-
-
-@dataclass(frozen=True)
-class Binning:
-    """The pixels are `magnification` times as large as the system file says."""
-
-    magnification: float
-
-    def undone(self, values: Array) -> Array:
-        return self.magnification * values
-
-    def verdict(self) -> Verdict:
-        return Verdict(
-            Status.MODEL_MISMATCH,
-            f"The spot's size and its moves fit pixels {self.magnification:g} times as large as the system "
-            "file's. Check for binning, and check the camera's pixel_um.",
-        )
-
-
-def _left_to_settle(frames: int) -> Array:
-    """(frames, time constants): how much of a drift lies between each frame and the latest."""
-    decays = np.exp(-np.arange(frames)[:, None] / _SETTLING_FRAMES)
-    return np.asarray(decays - decays[-1:])
-
-
-def _on_positions(system: System) -> Array:
-    """(names, cameras x 2): a shift of each camera's spot by one pixel in x, and in y."""
-    return np.kron(np.eye(len(system.cameras)), np.eye(len(NAMES))[:, POSITION])
+    def search_pattern(self) -> Array:
+        return _SEARCH * self.system.camera.shape[::-1]

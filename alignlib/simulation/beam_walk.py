@@ -15,9 +15,8 @@ from alignlib.control.screening import frames_of
 from alignlib.errors import AlignError, NoSpotError
 from alignlib.optics.job import only_steers, with_default_tolerance
 from alignlib.optics.system import System
-from alignlib.sensing.moments import POSITION, by_camera
-from alignlib.sensors.choice import measure_moments, patch_of
-from alignlib.sensors.ray_model import ray_model
+from alignlib.sensing.moments import POSITION
+from alignlib.sensors.choice import sensor_of, sensors_of
 from alignlib.terms.stages import typical_backlash
 
 _OVERSHOOT = 2.0  # typical backlashes
@@ -34,8 +33,9 @@ def mirrors_in_turn(bench: Bench, system: System, seed: int = 0, max_frames: int
 
     What a knob does to its own camera is known from the drawing.
     """
-    walk, model = _Walk(bench, system, max_frames), ray_model(system)
-    slopes = by_camera(model.with_slopes(model.origin, np.arange(4))[1][0].T)[..., POSITION]
+    walk, sensor = _Walk(bench, system, max_frames), sensor_of(system)
+    slopes = sensor.with_slopes(sensor.points(np.zeros((1, 4))), np.arange(4))[1][0]
+    slopes = slopes[sensor.table.is_place].T.reshape(4, 2, 2)  # knob, camera, x and y
     cameras = np.argsort(np.linalg.norm(slopes, axis=(0, 2)) * walk.pixel_mm[:, 0])
 
     def turn(offsets: Array) -> Array:
@@ -89,10 +89,11 @@ class _Walk:
     def look(self) -> Array:
         """Each spot's (x, y) in mm from its reference pixel, (cameras, 2); NaN if one is lost."""
         self.frames += 1
-        pairs = zip(self._system.views, frames_of(self._system, self._bench.capture()), strict=True)
+        sensors = sensors_of(self._system)
+        pairs = zip(sensors, frames_of(sensors, self._bench.capture()), strict=True)
         try:
             return self.pixel_mm * [
-                measure_moments(v, patch_of(v, frame)).values[POSITION] for v, frame in pairs
+                each.measure(each.system, each.cut(frame)).values[POSITION] for each, frame in pairs
             ]
         except NoSpotError:
             return np.full((2, 2), np.nan)

@@ -10,7 +10,7 @@ from alignlib.errors import NoSpotError
 from alignlib.paper.model import Model
 from alignlib.sensing.locate import cut_patch
 from alignlib.sensing.moments import COMA, POSITION, SIZE, STRETCH
-from alignlib.sensors.choice import measure_moments
+from alignlib.sensors.choice import sensor_of
 
 # Each term of the merit is near 1 at a typical start. In units of the spot's size:
 _TYPICAL = ((POSITION, 5.0), (STRETCH, 0.015), (COMA, 0.01))
@@ -37,7 +37,7 @@ def optimize_spot(
         bench.move((place - visited[-1]) * system.half_ranges)
         visited.append(place.copy())
         try:
-            moments = measure_moments(system, cut_patch(bench.capture(), model.patch_size)).values
+            moments = sensor_of(system).measure(system, cut_patch(bench.capture(), model.patch_size)).values
         except NoSpotError:
             return _NO_SPOT
         offset, *shape = (((moments[part] / moments[SIZE] / usual) ** 2).sum() for part, usual in _TYPICAL)

@@ -20,7 +20,8 @@ class Scale:
     typical: float = 1.0
     spread: float = 1.0  # 1σ of its logarithm
     can_hide_a_fault: bool = False  # a broken bench can pass for a sound one on which this scale is large
-    if_large: str = ""  # what to tell a user whose run it has left in doubt
+    has_remedy: bool = False  # a run that it has left in doubt gets the finding "large NAME"
+    quiet: float | None = None  # what a run learns on a simulated bench with no blemishes, if not `typical`
 
     def log_prior(self, sizes: Array, scales: "Scales") -> Array:
         """Of each of these `sizes`, up to a constant, given the other `scales`."""
@@ -53,39 +54,34 @@ class _BlemishScale(Scale):
 
 START = Scale("start", 0.5, 0.9)  # of the half range
 FLAWS = Scale("flaws", 1.0, 0.4)  # times a rough bench's despace, beam shape and roll, and a lab's powers
-PIVOTS = Scale("pivots", 12.0, 1.0)  # mm
-PATTERN = Scale("pattern", 0.01, 1.3)  # of the spot's size, in each moment: the beam's fixed blemishes
-SLIDE = Scale("slide", 0.005, 1.8)  # the same, for the part that does not stretch with the spot
-LOPSIDED = _BlemishScale(  # of the spot's size: by how much the light lies to one side
-    "lopsided", 0.004, 1.3, if_large="The beam is lopsided, which hides its center: look for what clips it."
-)
-RESPONSE = Scale(  # pixels of error in each moment, for each pixel of coma
-    "response",
-    0.002,
-    1.5,
-    if_large="The spot's shape answers the moves oddly: look for what clips or shades it.",
-)
-COMA = _BlemishScale("coma", 0.15, 1.0)  # radians
+PIVOTS = Scale("pivots", 12.0, 1.0, quiet=1.0)  # mm
+
+# The beam's fixed blemishes, in sizes of the spot: in each moment, the part that does not stretch with
+# the spot, and by how much the light lies to one side.
+PATTERN = Scale("pattern", 0.01, 1.3, quiet=2e-4)
+SLIDE = Scale("slide", 0.005, 1.8, quiet=2e-4)
+LOPSIDED = _BlemishScale("lopsided", 0.004, 1.3, has_remedy=True, quiet=2e-4)
+RESPONSE = Scale("response", 0.002, 1.5, has_remedy=True, quiet=2e-4)  # a moment's error for a unit of coma
+COMA = _BlemishScale("coma", 0.15, 1.0, quiet=0.003)  # radians
+
 GAINS = Scale("gains", 0.02, 0.6, True)
 BACKLASH = Scale("backlash", 1.0, 1.0, True)  # times an ordinary actuator's
-SLIP = Scale("slip", 1.0, 0.4, True)  # these three are in move noises
-CROSS_TALK = Scale("cross-talk", 0.05, 1.5, True)  # for a half range of another axis
+SLIP = Scale("slip", 1.0, 0.4, True)  # in move noises
+CROSS_TALK = Scale("cross-talk", 0.05, 1.5, True)  # in move noises, for a half range of another axis
 DRAG = Scale("drag", 0.05, 2.0, True)  # mm: the lever by which a tilt moves its element sideways
-DRIFT = Scale("drift", 0.005, 1.8, True)  # in each frame
-FRINGES = Scale("fringes", 0.01, 1.3)  # RMS of the sensor's response
-JITTER = Scale("jitter", 0.3, 1.2, True)  # pixels
-AIR = Scale("air", 0.01, 1.2, True)  # radians of defocus and astigmatism
-SMEAR = Scale(  # of the spot's width along one line
-    "smear", 1e-3, 1.6, if_large="The spot is smeared from frame to frame: look for what shakes the table."
-)
-SETTLING = Scale(  # of the spot's size: by how much that drifts in the course of a run
-    "settling", 5e-4, 1.8, if_large="The spot's size drifts by itself: let the laser and the bench warm up."
-)
-STRETCHING = Scale("stretching", 1e-4, 1.8)  # the same, for the drift of its stretch
-SHADING = Scale(  # RMS of the slow part of the sensor's response
-    "shading", 0.01, 1.3, if_large="The light is shaded across the sensor: clean any filter or window."
-)
-SCATTER = Scale("scatter", 3e-4, 1.3, True)  # of the spot's size: whatever else changes from frame to frame
+DRIFT = Scale("drift", 0.005, 1.8, True)  # in move noises, in each frame
+
+FRINGES = Scale("fringes", 0.01, 1.3, quiet=1e-4)  # RMS of the sensor's response
+SHADING = Scale("shading", 0.01, 1.3, has_remedy=True, quiet=1e-4)  # the same, for its slow part
+JITTER = Scale("jitter", 0.3, 1.2, True, quiet=0.02)  # pixels
+AIR = Scale("air", 0.01, 1.2, True, quiet=0.001)  # radians of defocus and astigmatism
+
+# In sizes of the spot: its smear along one line, the drift in a run of its size and of its stretch, and
+# whatever else changes from frame to frame.
+SMEAR = Scale("smear", 1e-3, 1.6, has_remedy=True, quiet=1e-5)
+SETTLING = Scale("settling", 5e-4, 1.8, has_remedy=True, quiet=1e-5)
+STRETCHING = Scale("stretching", 1e-4, 1.8, quiet=1e-5)
+SCATTER = Scale("scatter", 3e-4, 1.3, True, quiet=1e-4)
 
 TYPICAL: Scales = {
     scale: scale.typical

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.optics.coupling import peak_of
 from alignlib.optics.system import System
 from alignlib.terms.scales import BACKLASH, CROSS_TALK, DRAG, DRIFT, GAINS, Scale
 from alignlib.terms.term import Stops, Term
@@ -17,8 +16,16 @@ _ORDINARY_BACKLASH = 0.005, 0.01  # mm and degrees; the paper's actuators are sp
 _LEVER = 0.25  # an assumed share of a tilt's move noise that is the actuator's; the rest is the mount's
 
 
-def stage_terms(system: System) -> list[Term]:
-    terms = [Gains(system), Backlash(system), Slack(system), CrossTalk(system), Drag(system), Drift(system)]
+def stage_terms(system: System, backlash: Array) -> list[Term]:
+    """`backlash` (axes,) is the 1σ of its prior."""
+    terms = [
+        Gains(system),
+        Backlash(backlash),
+        StartInBacklash(backlash),
+        CrossTalk(system),
+        Drag(system),
+        Drift(system),
+    ]
     return [*terms, UnevenSteps(system)] if system.step_asymmetry else terms
 
 
@@ -32,16 +39,8 @@ def typical_backlash(system: System) -> Array:
     return np.maximum(actuator_noise(system), np.take(_ORDINARY_BACKLASH, system.is_tilt))
 
 
-def expected_backlash(system: System) -> Array:
-    """The 1σ (axes,) of its prior. Stages that can couple a fiber are assumed to have less than its peak."""
-    if not system.camera.is_meter:
-        return typical_backlash(system)
-    return np.minimum(typical_backlash(system), peak_of(system).axis_widths / 4)
-
-
-def possible_lag(system: System, since_turning: Array) -> Array:
-    """The 1σ (n, axes) of the backlash that a stage has yet to take up, this far past its last turn."""
-    backlash = expected_backlash(system)
+def possible_lag(backlash: Array, since_turning: Array) -> Array:
+    """The 1σ (n, axes) of the `backlash` (axes,) that a stage has yet to take up, this far past a turn."""
     return (since_turning > 0) * (3 * backlash - since_turning).clip(0) / 3  # 3σ of the backlash's prior
 
 
@@ -93,20 +92,20 @@ class Backlash(Term):
 
     name, scale = "backlash", BACKLASH
 
-    def __init__(self, system: System) -> None:
-        self.sigma = expected_backlash(system)
+    def __init__(self, backlash: Array) -> None:
+        self.sigma = backlash
 
     def on_state(self, stops: Stops) -> Array:
         return on_own_axis(-stops.direction / 2)
 
 
-class Slack(Term):
+class StartInBacklash(Term):
     """Where in its backlash a drive stood at the start. The first move brings that out."""
 
     name, scale = "slack", BACKLASH
 
-    def __init__(self, system: System) -> None:
-        self.sigma = expected_backlash(system) / np.sqrt(12)  # uniform across the backlash
+    def __init__(self, backlash: Array) -> None:
+        self.sigma = backlash / np.sqrt(12)  # uniform across the backlash
 
     def on_state(self, stops: Stops) -> Array:
         return on_own_axis(abs(stops.direction))

@@ -30,6 +30,7 @@ class Term:
     sigma: Array  # (unknowns,) the 1σ of each one's prior
     scale: Scale | None = None  # if given, it multiplies `sigma` and is learnt from the frames
     flaws: Array | None = None  # (unknowns,) if they are flaws of the optics, their places in `flaw_names`
+    is_shared = False  # whether the sensors of several detectors that have it mean the same unknowns
 
     def on_state(self, stops: Stops) -> Array | None:
         """What a unit of each unknown adds to the state at each stop: (n, axes, unknowns)."""
@@ -45,10 +46,11 @@ class Term:
 
 
 class Constants(Term):
-    """Unknowns that add the same to every reading. Each column of `effects` (names, unknowns) is one's 1σ."""
+    """Unknowns that add the same to every reading. `effects` (names, unknowns) are for a unit of each."""
 
-    def __init__(self, name: str, effects: Array, scale: Scale | None = None) -> None:
-        self.name, self.scale, self.sigma, self._effects = name, scale, np.ones(effects.shape[1]), effects
+    def __init__(self, name: str, effects: Array, scale: Scale | None = None, sigma: float = 1.0) -> None:
+        self.name, self.scale, self._effects = name, scale, effects
+        self.sigma = np.full(effects.shape[1], sigma)
 
     def on_readings(self, values: Array) -> Array:
         return np.broadcast_to(self._effects, (len(values), *self._effects.shape))
@@ -57,8 +59,9 @@ class Constants(Term):
 class Noise:
     """Errors in the readings of several stops, strung together. Their covariance is scale² G Gᵀ."""
 
-    def __init__(self, scale: Scale, factor: Array) -> None:
+    def __init__(self, scale: Scale, factor: Array, is_shared: bool = False) -> None:
         self.scale, self.factor = scale, factor  # G, (readings, any number)
+        self.is_shared = is_shared  # whether its columns are the same draws on every detector
 
     @cached_property
     def covariance(self) -> Array:
@@ -68,12 +71,12 @@ class Noise:
         """The same noise in only the `chosen` (readings,)."""
         return Noise(self.scale, narrowed(self.factor[chosen]))
 
-    def refitted(self, size: float, inverse: Array, weights: Array) -> tuple["Noise", float] | None:
-        """If its shape can be learnt, a better shape and size.
+    def refitted(self, size: float, inverse: Array, weights: Array) -> tuple["Noise", float]:
+        """A better shape and size, if its shape can be learnt.
 
         `inverse` is that of the readings' whole covariance, and `weights` is `inverse` times the residuals.
         """
-        return None
+        return self, size
 
 
 def narrowed(factor: Array) -> Array:

@@ -55,7 +55,7 @@ class RaysOnly(LaserSpot):
     def measure(self, view, patch):
         return Reading(patch.counts[0], self.typical_noise())
 
-    def artifact(self, view, patch):
+    def artifact(self, patch):
         return None
 
     def model_error(self, points):
@@ -87,5 +87,5 @@ def settled(model, history, scales=None):
     """The posterior once its scales have settled, with no search for faults."""
     posterior = None
     for _ in range(3):
-        posterior = update(model, history, scales or model.typical, posterior, wary=False)
+        posterior = update(model, history, scales or model.typical, posterior, seeks_faults=False)
     return posterior

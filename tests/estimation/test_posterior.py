@@ -57,7 +57,7 @@ def test_the_error_bars_of_a_run_hold_with_learnt_scales(system, monkeypatch, ki
     for _ in range(runs):
         history, states, _ = drawn_run(model, rng, count)
         steps = [
-            Step(move, move, Patch(values[None], (0, 0)), "", values, move, move)
+            Step(move, move, (Patch(values[None], (0, 0)),), "", values, move, move)
             for move, values in zip(history.moves, history.readings, strict=True)
         ]
         run = alignlib.align(None, system, history=steps, without=["fault checks"])
@@ -151,7 +151,7 @@ def test_a_long_calibration_keeps_its_drift_and_is_not_folded_before_the_run_is_
         runs.append(history_of(moves, states, model.sensor.typical_noise()))
     history, posterior = runs[0] + runs[1], None
     for count in (18, 18, 18, *range(19, len(history) + 1)):
-        posterior = update(model, history[:count], model.typical, posterior, wary=False)
+        posterior = update(model, history[:count], model.typical, posterior, seeks_faults=False)
         assert bool(posterior.fit.problem.fold.stops) == (count > 18 + folding.FIRST_FOLD)
     assert posterior.term("drift")[0] == pytest.approx(drift, rel=0.2)
 
@@ -180,5 +180,5 @@ def test_an_estimate_that_cannot_be_rendered_goes_without_its_correction(system)
 
     model = BenchModel(Overflowing(system))
     history, states, _ = drawn_run(model, np.random.default_rng(12), 8)
-    mean, covariance = update(model, history, model.typical, wary=False).state()
+    mean, covariance = update(model, history, model.typical, seeks_faults=False).state()
     assert nees(mean - states[-1], covariance) < 5

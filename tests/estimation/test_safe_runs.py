@@ -7,6 +7,7 @@ import pytest
 
 import alignlib
 from alignlib.method import WENT_BACK, Belief, Status, Verdict
+from alignlib.result import verdict_of
 from alignlib.simulation import BrokenBench
 
 
@@ -77,7 +78,7 @@ def test_the_papers_filter_goes_back_unless_it_is_told_to_stay(model):
         bench = alignlib.VirtualBench(model.system, "careful", 1)
         start = bench.state
         run = alignlib.align(BrokenBench(bench, "reversed axis"), model, "ukf", max_frames=12, **options)
-        assert Verdict.of(run).is_fault
+        assert verdict_of(run).is_fault
         return abs((bench.state - start) / model.system.half_ranges).max()
 
     assert left() < 0.15 < left(return_on_fault=False)

@@ -81,7 +81,7 @@ def hot_pixels(rng, count=25):
 
 def read(system, frame):
     sensor = sensor_of(system)
-    return sensor.measure(system, sensor.cut(system, frame))
+    return sensor.measure(system, sensor.cut(frame))
 
 
 class ClosedFormBench:
@@ -169,7 +169,7 @@ def test_a_clipped_peak_widens_the_error_bars_and_a_flooded_one_is_refused(focus
     reading = read(system, exposed(3 * light, rng))
     assert reading.values == pytest.approx([0.2, -0.1, radius / 2, 0, 0], abs=0.03)
     assert "clipped" in reading.remark and reading.noise[2] > 0.05 * radius
-    verdicts = [sensor.is_saturated(system, sensor.cut(system, exposed(k * light, rng))) for k in (3, 100)]
+    verdicts = [sensor.is_saturated(sensor.cut(exposed(k * light, rng))) for k in (3, 100)]
     assert verdicts == [False, True]
 
 
@@ -177,10 +177,10 @@ def test_a_second_spot_is_noticed(focus):
     system, rng = focus(2), np.random.default_rng(0)
     sensor, one = sensor_of(system), 1e5 * on_pixels(80, 80, 2)
     frames = [exposed(one + share * np.roll(one, 40, 0), rng, hot_pixels(rng)) for share in (0.1, 0.9)]
-    assert [sensor.is_crowded(system, frame, sensor.cut(system, frame)) for frame in frames] == [False, True]
+    assert [sensor.is_crowded(frame, sensor.cut(frame)) for frame in frames] == [False, True]
     for apart in range(6, 17):  # inside the patch, on its border and outside
         frame = exposed(one + 0.9 * np.roll(one, apart, 0), rng)
-        is_crowded = sensor.is_crowded(system, frame, sensor.cut(system, frame))
+        is_crowded = sensor.is_crowded(frame, sensor.cut(frame))
         assert is_crowded or "second beam" in read(system, frame).objection, apart
 
 

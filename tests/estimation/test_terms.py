@@ -137,7 +137,7 @@ def test_a_moment_that_answers_coma_unlike_the_models(system):
     fit = fit_of(
         RaysOnly(system), added=lambda values: np.outer(0.01 * values[:, 5], np.eye(14)[11]), only=RESPONSE
     )
-    errors = fit.theta[fit.problem.unknowns.blocks["response"]].reshape(2, 14) / RaysOnly(system).rays.sizes
+    errors = fit.theta[fit.problem.unknowns.blocks["response"]].reshape(2, 14) / RaysOnly(system).rays.size
     assert errors == pytest.approx(0.01 * np.outer([1, 0], np.eye(14)[11]), abs=0.003)
 
 

@@ -11,7 +11,8 @@ import alignlib
 from alignlib.cli.main import main
 from alignlib.lab.first_run import check_bench
 from alignlib.optics.wavefront import wavefront_error
-from alignlib.sensors import measure_moments, patch_of, sensor_of
+from alignlib.sensing.moments import patch_of
+from alignlib.sensors import sensor_of
 from alignlib.simulation import BrokenBench
 from alignlib.simulation.scoring import is_truly_aligned
 from alignlib.simulation.unmodelled import (
@@ -197,7 +198,8 @@ def test_a_glow_of_stray_light_is_taken_out(system):
             return light
 
     glowing, dark = (
-        measure_moments(system, patch_of(system, kind(system, 0).capture())) for kind in (StrayLight, Dark)
+        sensor_of(system).measure(system, patch_of(system, kind(system, 0).capture()))
+        for kind in (StrayLight, Dark)
     )
     assert "stray light" in glowing.remark and not dark.remark
     assert (np.abs(glowing.values - dark.values) < 3 * glowing.noise).all() and glowing.noise.max() < 0.2

@@ -30,7 +30,7 @@ def defocused(system, photons=60_000, **options):
 
 def read(system, frame):
     sensor = sensor_of(system)
-    return sensor.measure(system, sensor.cut(system, frame))
+    return sensor.measure(system, sensor.cut(frame))
 
 
 def test_two_frames_show_what_the_axis_hides(telescope, tmp_path):

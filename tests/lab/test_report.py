@@ -16,10 +16,13 @@ from alignlib.lab.logged_run import provenance
 from alignlib.method import Status, Verdict
 from alignlib.optics.flaws import flaw_vector
 from alignlib.report.figures import shown_frames
+from alignlib.report.messages import sentence
 from alignlib.report.outcome import Outcome
 from alignlib.report.page import write_report
-from alignlib.report.summary import as_text, sentences
-from alignlib.sensors import patch_of, sensor_of
+from alignlib.report.summary import as_text
+from alignlib.result import verdict_of
+from alignlib.sensing.moments import patch_of
+from alignlib.sensors import sensor_of
 from alignlib.simulation.faults import BrokenBench
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -49,7 +52,7 @@ def test_a_real_run_writes_a_whole_page_in_which_names_stay_text(tmp_path):
     assert page.links and all(link.startswith("data:image/png;base64,") for link in page.links)
     assert "script" not in page.tags and f"{HOSTILE}: {run.attrs['status']}" in page.text
     assert (
-        sentences(run.attrs["message"])[0] in page.text
+        sentence(verdict_of(run).findings[0]) in page.text
         and "A.tilt_y" in page.text
         and "simulated" not in page.text
     )
@@ -72,7 +75,7 @@ def test_the_fitted_frame_matches_at_the_true_state_and_not_at_another(system):
     bench = alignlib.VirtualBench(system, "none", start=0.7 * system.half_ranges)
     patch, misses = patch_of(system, bench.capture()), []
     for state in bench.state, 0 * bench.state:
-        measured, fitted = sensor_of(system).picture(system, patch, state, flaw_vector(system, {}))
+        measured, fitted = sensor_of(system).picture(patch, state, flaw_vector(system, {}))
         misses.append(np.std(measured.counts - fitted) / fitted.max())
     assert misses[0] < 0.004 < misses[1] / 2
 
@@ -113,19 +116,18 @@ def test_confidence_is_stated_once(short):
     assert "move by" not in as_text(aligned) and "out of tolerance" not in as_text(aligned)
 
 
-def test_a_message_is_split_at_its_sentences_and_its_code_stays_text(short, tmp_path):
+def test_a_messages_code_stays_text(short, tmp_path):
     parts = ["It is 0.5 mm, e.g. here.", f"lens.x needs `a. {HOSTILE}`.", "No stop, and a stray `"]
-    assert sentences(" ".join(parts)) == parts
-    html = page_of(replace(short, verdict=Verdict("my own", " ".join(parts))), tmp_path)
+    html = page_of(replace(short, verdict=Verdict("my own").plus(*parts)), tmp_path)
     assert "<li>lens.x needs <code>a. &lt;script&gt;" in html and "script" not in Page(html).tags
 
 
 def test_an_undetermined_run_lists_what_is_open_and_gives_no_empty_move(short):
-    verdict = Verdict(Status.UNDETERMINED, f"These frames cannot tell: {'; '.join(['+1 mm A.shift_x'] * 7)}.")
+    verdict = Status.UNDETERMINED.because("untold", untold=[{"A.shift_x": 1.0}] * 7)
     text = as_text(
         replace(short, verdict=verdict, found=short.found.assign(remaining_move=("axis", [0] * 8)))
     )
-    assert text.count("\n  +1 mm A.shift_x") == 7 and "No correction" in text and "move by" not in text
+    assert text.count("\n  +1 mm A.shift_x") == 6 and "No correction" in text and "move by" not in text
 
 
 def test_a_fault_comes_with_no_estimate(system, tmp_path, capsys):

@@ -27,12 +27,12 @@ def frame_of(system, light, peak=30_000, noise=20):
 
 def read(system, frame):
     sensor = sensor_of(system)
-    patch = sensor.cut(system, frame)
-    return sensor.measure(system, patch), sensor.artifact(system, patch), patch
+    patch = sensor.cut(frame)
+    return sensor.measure(system, patch), sensor.artifact(patch), patch
 
 
 def rejected(system, frame):
-    return look(lambda: frame, 1, system, np.zeros(len(system.axes)), [])[1]
+    return look(lambda: frame, 1, sensor_of(system).parts, np.zeros(len(system.axes)), [])[1]
 
 
 UNLIKE = {

@@ -52,7 +52,7 @@ def beside(share, right, down):
 
 def measure(frame, system=OBSERVATORY):
     sensor = sensor_of(system)
-    patch = sensor.cut(system, frame)
+    patch = sensor.cut(frame)
     assert not is_saturated(patch.counts)
     return sensor.measure(system, patch)
 

@@ -26,7 +26,7 @@ from alignlib.sensors.chart.cumulants import ORDERS, ROUND, cumulants_of_dots
 from alignlib.sensors.chart.dots import WIDEST_WINDOW, ChartFrame, window_for
 from alignlib.sensors.chart.grid import GridError
 from alignlib.sensors.regression import as_reading, regress
-from alignlib.sensors.sensor import Reading, Sensor
+from alignlib.sensors.sensor import Quantities, Reading, Sensor
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import COMA, FLAWS, JITTER, PIVOTS, SCATTER, Scale
 from alignlib.terms.term import Constants, Noise, Term
@@ -42,7 +42,7 @@ _BATCH = 32  # points that are traced together; their rays then fit the cache
 
 
 class Chart(Sensor):
-    blank = "No frame shows the chart of dots."
+    blank = "no chart"
 
     def __init__(self, system: System) -> None:
         sizes = flaw_vector(system, ordinary_flaws(system) | {"pivot": PIVOTS.typical, "coma": COMA.typical})
@@ -65,8 +65,9 @@ class Chart(Sensor):
     def suits(system: System) -> bool:
         return system.source.dots is not None
 
-    def cut(self, view: System, frame: ArrayLike) -> Patch:
+    def cut(self, frame: ArrayLike) -> Patch:
         """The frame is kept whole."""
+        view = self.system
         if (counts := as_frame(frame)).shape != view.camera.shape:
             raise AlignError(
                 f"the frame has shape {counts.shape}, but the system's camera.shape is {view.camera.shape} "
@@ -76,7 +77,7 @@ class Chart(Sensor):
             raise NoSpotError("no chart: no dot stands out from the frame's background; check that it is lit")
         return patch
 
-    def is_saturated(self, view: System, patch: Patch) -> bool:
+    def is_saturated(self, patch: Patch) -> bool:
         return self._frame(patch).is_saturated
 
     def measure(self, view: System, patch: Patch) -> Reading:
@@ -113,8 +114,9 @@ class Chart(Sensor):
         covariance += np.diag(self.noise_at(values) ** 2)
         return as_reading([values], [covariance], remark * (len(dots) < len(self._design)))
 
-    def picture(self, view: System, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
+    def picture(self, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
         """Nine dots from across the chart."""
+        view = self.system
         try:
             dots = self._frame(patch).dots
         except GridError as error:
@@ -147,7 +149,7 @@ class Chart(Sensor):
     def noise_at(self, values: Array) -> Array:
         """Rays miss a share of each change. The estimator's slopes are no better, so this is never learnt."""
         changes = [np.linalg.norm(values[..., self._orders == order], axis=-1) for order in self._orders]
-        return np.stack(changes, axis=-1) * np.where(self.places, _PLACE_MISSED, _BLUR_MISSED)
+        return np.stack(changes, axis=-1) * np.where(self._orders == 1, _PLACE_MISSED, _BLUR_MISSED)
 
     def terms(self) -> list[Term]:
         system = self.system
@@ -175,12 +177,10 @@ class Chart(Sensor):
         return self._weights(window_for(cumulants)[..., None] * ROUND)
 
     @cached_property
-    def places(self) -> Array:
-        return self._orders == 1
-
-    @cached_property
-    def outlier_noise(self) -> Array:
-        return np.where(self.places, max(self.system.camera.shape) / 10, (self._window / 2) ** self._orders)
+    def table(self) -> Quantities:
+        is_place = self._orders == 1
+        outlier = np.where(is_place, max(self.system.camera.shape) / 10, (self._window / 2) ** self._orders)
+        return super().table._replace(is_place=is_place, outlier_noise=outlier)
 
     def _weights(self, changes: Array) -> Array:
         """Of the modes (..., names), in these `changes` (..., dots, 9) of every dot's cumulants."""

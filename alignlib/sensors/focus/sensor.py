@@ -5,40 +5,36 @@ the focus from frames on both sides of it, where the variance is quadratic in th
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
-from alignlib.method import Verdict
 from alignlib.optics.diffraction import render_windows
 from alignlib.optics.flaws import flaw_names
-from alignlib.optics.focus import has_sharp_focus, is_sharp, rayleigh_moves_mm
+from alignlib.optics.focus import is_sharp, rayleigh_moves_mm
 from alignlib.optics.paraxial import nominal
 from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering, has_hard_edge
 from alignlib.optics.system import System
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.moments import NAMES, POSITION, SIZE, WIDTHS, frame_of, predict_moments, width_matrix
+from alignlib.sensing.moments import NAMES, POSITION, SIZE, WIDTHS, frame_of, width_matrix
 from alignlib.sensors.focus.locate import cut_sharp_patch, has_sharp_rival, rough_spot
 from alignlib.sensors.focus.spot import (
     PLACE_AND_WIDTHS,
     SharpSpot,
+    border_noise,
     pixel_gaussian,
     place_and_widths,
     read_sharp_spot,
 )
 from alignlib.sensors.fringes import BROAD, FringeNoise, Fringes
-from alignlib.sensors.laser.sensor import LaserSpot
-from alignlib.sensors.sensor import Misreading, Reading, Sensor
-from alignlib.sensors.spot import ORDINARY_FLAWS
+from alignlib.sensors.sensor import Quantities, Reading
+from alignlib.sensors.spot import SpotSensor
 from alignlib.terms.optics import OpticalFlaws
-from alignlib.terms.scales import AIR, COMA, FLAWS, JITTER, PATTERN, PIVOTS, SCATTER
+from alignlib.terms.scales import AIR, COMA, JITTER, PATTERN, SCATTER
 from alignlib.terms.term import Constants, Noise, Term
 
-_QUANTITIES = NAMES[PLACE_AND_WIDTHS]
-_COUNT = len(_QUANTITIES)
 _MOST_OVEREXPOSURE = 20.0  # what an exposure that suits the spot six Rayleigh ranges away does at the focus
 _CLIPPED = 1.1  # an overexposure that is worth a remark; a fit's own error gives less
 _LEAST_SIZE = 0.3  # pixels of σ. The smallest spot that is accepted has 0.5
@@ -46,59 +42,49 @@ _MOST_LEFT = 0.25  # share of the light that may lie elsewhere than a Gaussian's
 _SHOT_NOISE = 0.004  # pixels, in each value of a well exposed spot of any size
 _BLEMISHES = 0.004  # of the size. A lab beam's blemishes change each value by about this through focus
 _SPHERICAL_RAD = 0.06  # 1σ at the beam's radius, for a typical pattern. It passes for a shift of the focus
-_REFERENCE_PX = 0.5  # it is given to a whole pixel at worst
 _LEAST_PROBE = 0.2  # half ranges; the policy makes no move under 0.15
 _STARTS = (-1.0, -0.3, 0.3, 1.0)  # in half ranges: near and far, on each side of the focus
 
 
-class SharpFocus(Sensor):
-    """A camera with a larger spot is read as by `LaserSpot`, but only for the same five values."""
-
-    quantities = _QUANTITIES
+class SharpFocus(SpotSensor):
+    quantities = NAMES[PLACE_AND_WIDTHS]
+    of_moments = SpotSensor.of_moments[PLACE_AND_WIDTHS]
+    powers = SpotSensor.powers[PLACE_AND_WIDTHS]
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self._laser = LaserSpot(system)
-        self._kept = np.tile(np.arange(len(NAMES)) < _COUNT, len(system.cameras))  # of the laser's values
-        # (cameras,) The σ in pixels that diffraction alone gives each spot.
-        self._blurs = np.array([np.linalg.norm(nominal(v)[1], 2) / v.camera.pixel_mm for v in system.views])
+        self._blur = np.linalg.norm(nominal(system)[1], 2) / system.camera.pixel_mm  # diffraction's own σ
 
     @staticmethod
     def suits(system: System) -> bool:
-        return not system.has_meter and has_sharp_focus(system)
+        return is_sharp(system)
 
-    def cut(self, view: System, frame: ArrayLike) -> Patch:
-        return cut_sharp_patch(frame_of(view, frame)) if is_sharp(view) else self._laser.cut(view, frame)
+    def cut(self, frame: ArrayLike) -> Patch:
+        return cut_sharp_patch(frame_of(self.system, frame))
 
-    def is_saturated(self, view: System, patch: Patch) -> bool:
+    def is_saturated(self, patch: Patch) -> bool:
         """A small spot whose peak is clipped still shows its place, and roughly its widths."""
-        if not is_sharp(view):
-            return patch.is_saturated
-        return read_sharp_spot(view.camera, patch).overexposure > _MOST_OVEREXPOSURE
+        return read_sharp_spot(self.system.camera, patch).overexposure > _MOST_OVEREXPOSURE
 
-    def is_crowded(self, view: System, frame: Array, patch: Patch) -> bool:
-        return has_sharp_rival(frame, patch) if is_sharp(view) else self._laser.is_crowded(view, frame, patch)
+    def is_crowded(self, frame: Array, patch: Patch) -> bool:
+        return has_sharp_rival(frame, patch)
+
+    def contrast(self, patch: Patch) -> float:
+        """Most rows of so small a patch hold some of the spot, so the noise is that of its border."""
+        return read_sharp_spot(self.system.camera, patch).light.max() / max(border_noise(patch.counts), 1e-12)
 
     def measure(self, view: System, patch: Patch) -> Reading:
-        if is_sharp(view):
-            spot = read_sharp_spot(view.camera, patch)
-            values = spot.values.copy()
-            values[POSITION] += patch.origin - view.camera.axis_xy
-            remark = "The spot's peak was clipped in some frames, which then told little of the focus."
-            reading = Reading(
-                values, spot.noise, _objection(view, spot), remark * (spot.overexposure > _CLIPPED)
-            )
-        else:
-            reading = self._laser.measure(view, patch)
-        values, noise = reading.values[PLACE_AND_WIDTHS], reading.noise[PLACE_AND_WIDTHS]
-        return replace(reading, values=values, noise=np.hypot(noise, self.noise_at(values[None])[0]))
-
-    def picture(self, view: System, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
-        """The Gaussian with the widths that the estimate predicts, placed and scaled as the spot is."""
-        if not is_sharp(view):
-            return self._laser.picture(view, patch, state, flaws)
         spot = read_sharp_spot(view.camera, patch)
-        widths = LaserSpot(view).predict(np.append(state, flaws)[None])[0, WIDTHS]
+        values = spot.values.copy()
+        values[POSITION] += patch.origin - view.camera.axis_xy
+        remark = "The spot's peak was clipped in some frames, which then told little of the focus."
+        noise = np.hypot(spot.noise, self.noise_at(values[None])[0])
+        return Reading(values, noise, _objection(view, spot), remark if spot.overexposure > _CLIPPED else "")
+
+    def picture(self, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
+        """The Gaussian with the widths that the estimate predicts, placed and scaled as the spot is."""
+        spot = read_sharp_spot(self.system.camera, patch)
+        widths = self.rays(np.append(state, flaws)[None])[0, WIDTHS]
         if not np.isfinite(widths).all():
             widths = spot.values[WIDTHS]
         model = pixel_gaussian(np.append(spot.values[POSITION], widths), spot.light.shape)
@@ -111,21 +97,15 @@ class SharpFocus(Sensor):
         """
         without = points.copy()
         without[:, len(self.system.axes) + flaw_names(self.system).index("beam.spherical")] = 0
-        values, plain = np.split(self._laser.predict(np.vstack([points, without]))[:, self._kept], 2)
-        sizes = plain[:, SIZE::_COUNT]
-        cos_2_psi = 2 * (self._blurs / sizes).clip(0, 1) ** 2 - 1
-        values[:, SIZE::_COUNT] = sizes - cos_2_psi * (values[:, SIZE::_COUNT] - sizes)
+        values, plain = np.split(self.rays(np.vstack([points, without]))[:, PLACE_AND_WIDTHS], 2)
+        sizes = plain[:, SIZE]
+        cos_2_psi = 2 * (self._blur / sizes).clip(0, 1) ** 2 - 1
+        values[:, SIZE] = sizes - cos_2_psi * (values[:, SIZE] - sizes)
         return values
 
     def model_error(self, points: Array) -> Array:
         """The values of whole diffracted frames, less the rays'. Aberrations and edges make them differ."""
-        diffracted = [
-            _diffracted(view, states, flaws)
-            if is_sharp(view)
-            else predict_moments(view, states, flaws)[:, PLACE_AND_WIDTHS]
-            for view, states, flaws in self._laser.rays.views(points)
-        ]
-        return np.hstack(diffracted) - self.predict(points)
+        return _diffracted(self.system, *self.rays.states_and_flaws(points)) - self.predict(points)
 
     @cached_property
     def typical_model_error(self) -> Array:
@@ -138,29 +118,24 @@ class SharpFocus(Sensor):
         return np.full(len(self.names), _SHOT_NOISE)
 
     def noise_at(self, values: Array) -> Array:
-        return _BLEMISHES * _sizes(values)
+        return _BLEMISHES * abs(values[:, [SIZE]]) * np.ones(len(self.names))
 
     def terms(self) -> list[Term]:
-        system, aligned = self.system, self._laser.rays.sizes.repeat(_COUNT)
         return [
-            OpticalFlaws(system, FLAWS, ORDINARY_FLAWS),
-            OpticalFlaws(system, PIVOTS, {"pivot": 1.0}),
-            OpticalFlaws(system, COMA, {"coma": 1.0}),
-            OpticalFlaws(system, PATTERN, {"spherical": _SPHERICAL_RAD / PATTERN.typical}),
-            Constants("pattern", np.diag(aligned), PATTERN),
-            _ReferencePixel(np.eye(len(self.names))[:, self.places]),
+            *super().terms(),
+            OpticalFlaws(self.system, COMA, {"coma": 1.0}),
+            OpticalFlaws(self.system, PATTERN, {"spherical": _SPHERICAL_RAD / PATTERN.typical}),
+            Constants("pattern", self.rays.size * np.eye(len(self.names)), PATTERN),
         ]
 
     def noises(self, values: Array, exposures: Array, earlier: Sequence[Noise]) -> list[Noise]:
-        averaged = np.diag(exposures**-0.5)
-        # A radian of defocus or astigmatism changes a width by at most the diffraction's own σ.
-        air = np.diag(self._blurs.repeat(_COUNT))[:, ~self.places]
-        fringes = FringeNoise(Fringes(_as_moments(values), self._laser.rays.sizes), BROAD)
+        averaged, kept = np.diag(exposures**-0.5), np.tile(self.of_moments.any(axis=0), len(values))
         return [
-            Noise(JITTER, np.kron(averaged, np.eye(len(self.names))[:, self.places])),
-            Noise(AIR, np.kron(averaged, air)),
-            Noise(SCATTER, np.diag(_sizes(values).ravel())),
-            fringes.of_readings(np.tile(self._kept, len(values))),
+            Noise(JITTER, np.kron(averaged, self.of_moments[:, POSITION])),
+            # A radian of defocus or astigmatism changes a width by at most the diffraction's own σ.
+            Noise(AIR, np.kron(averaged, self._blur * self.of_moments[:, WIDTHS])),
+            Noise(SCATTER, np.diag(abs(values[:, SIZE]).repeat(len(self.names)))),
+            FringeNoise(Fringes(values @ self.of_moments, self.rays.size), BROAD).of_readings(kept),
         ]
 
     def starts(self) -> list[Array]:
@@ -173,79 +148,16 @@ class SharpFocus(Sensor):
     @cached_property
     def longest_probes(self) -> Array:
         """(axes,) in mm. A beam's blemishes shift the focus least if it is probed a Rayleigh range away."""
-        system = self.system
-        ranges = np.min([rayleigh_moves_mm(view) for view in system.views if is_sharp(view)], axis=0)
-        return np.where(system.is_focus, np.maximum(ranges, _LEAST_PROBE * system.half_ranges), np.inf)
+        least = _LEAST_PROBE * self.system.half_ranges
+        return np.where(self.system.is_focus, np.maximum(rayleigh_moves_mm(self.system), least), np.inf)
 
     @cached_property
-    def ignored(self) -> Array:
-        return np.asarray(self._laser.ignored[self._kept])
-
-    @cached_property
-    def places(self) -> Array:
-        return np.asarray(self._laser.places[self._kept])
-
-    @cached_property
-    def origin(self) -> Array:
-        return np.asarray(self._laser.origin[self._kept])
-
-    @cached_property
-    def best_case(self) -> System:
-        return self._laser.best_case
-
-    @cached_property
-    def outlier_noise(self) -> Array:
-        """We assume a tenth of the sensor in the spot's place, and ten times its size in its widths."""
-        widths = 10 * self._laser.rays.sizes.repeat(_COUNT)
-        return np.where(self.places, self._laser.outlier_noise[self._kept], widths)
-
-    def misreadings(self) -> list[Misreading]:
-        return [_OfFiveValues(each) for each in self._laser.misreadings()]
-
-    def is_in_view(self, values: Array, offset: Array, sigma: Array) -> Array:
-        return self._laser.is_in_view(*map(_as_moments, (values, offset, sigma)))
-
-    def search_places(self, camera: int, held: Array) -> Array:
-        return self._laser.search_places(camera, held)
-
-
-class _ReferencePixel(Constants):
-    """The error of each camera's reference pixel, in pixels along x and y."""
-
-    def __init__(self, effects: Array) -> None:
-        super().__init__("reference", effects)
-        self.sigma = _REFERENCE_PX * self.sigma
-
-
-@dataclass(frozen=True)
-class _OfFiveValues:
-    """A misreading of a spot's moments, for the first five of them."""
-
-    of_moments: Misreading
-
-    @property
-    def magnification(self) -> float:
-        return self.of_moments.magnification
-
-    def undone(self, values: Array) -> Array:
-        moments = self.of_moments.undone(_as_moments(values))
-        cameras = values.shape[1] // _COUNT
-        return moments.reshape(len(values), cameras, len(NAMES))[..., :_COUNT].reshape(values.shape)
-
-    def verdict(self) -> Verdict:
-        return self.of_moments.verdict()
-
-
-def _as_moments(values: Array) -> Array:
-    """(n, cameras x NAMES) from `values` (n, cameras x 5), with zeros for the higher orders."""
-    cameras = values.shape[-1] // _COUNT
-    padded = np.pad(values.reshape(-1, cameras, _COUNT), ((0, 0), (0, 0), (0, len(NAMES) - _COUNT)))
-    return padded.reshape(-1, cameras * len(NAMES))
-
-
-def _sizes(values: Array) -> Array:
-    """For each of `values` (n, cameras x 5), the size of its camera's spot."""
-    return np.asarray(abs(values[:, SIZE::_COUNT]).repeat(_COUNT, axis=1))
+    def table(self) -> Quantities:
+        """An outlier's widths are assumed to err by ten times the spot's size."""
+        table = super().table
+        return table._replace(
+            outlier_noise=np.where(table.is_place, table.outlier_noise, 10 * self.rays.size)
+        )
 
 
 def _diffracted(view: System, states: Array, flaws: Array) -> Array:
@@ -258,7 +170,7 @@ def _diffracted(view: System, states: Array, flaws: Array) -> Array:
         middle, width = rough_spot(light)
         values.append(place_and_widths(light, middle, width / 2.35)[0])
         values[-1][POSITION] += center / view.camera.pixel_mm - (fitting.window - 1) / 2
-    return np.reshape(values, (-1, _COUNT))
+    return np.reshape(values, (-1, PLACE_AND_WIDTHS.stop))
 
 
 def _objection(view: System, spot: SharpSpot) -> str:

@@ -1,5 +1,7 @@
 """A laser beam's fixed blemishes, as terms. They add nearly the same error to every frame's moments."""
 
+from functools import cache
+
 import numpy as np
 
 from alignlib.arrays import Array
@@ -11,13 +13,12 @@ from alignlib.sensing.moments import (
     POSITION,
     SIZE,
     WIDTHS,
-    by_camera,
     ripple_response,
     width_matrix,
 )
 from alignlib.sensors.ray_model import RayModel, ray_model
 from alignlib.terms import scales
-from alignlib.terms.term import Term
+from alignlib.terms.term import Constants, Term
 
 RADIANS = scales.COMA.typical / scales.PATTERN.typical  # of an aberration that changes a moment by the size
 # As shares of a pattern's constant error in the spot's shape. They were measured on simulated beams.
@@ -37,7 +38,7 @@ _AMPLITUDE, _PHASE = 2.5, 18.0  # RMS, over the "pattern" scale that such a beam
 
 
 class _Pattern(Term):
-    """Each camera's moments err by a sum of `_functions` of its spot's shape, each with unknown weights.
+    """The moments err by a sum of `_functions` of the spot's shape, each with unknown weights.
 
     `shares` (functions, NAMES) is the prior of those weights, in spot sizes.
     """
@@ -45,21 +46,15 @@ class _Pattern(Term):
     def __init__(self, rays: RayModel, shares: Array) -> None:
         self._rays = rays
         shares = shares * np.where(np.arange(len(NAMES)) < POSITION.stop, _IN_PLACE, 1)
-        self.sigma = np.multiply.outer(rays.sizes, shares).ravel()
+        self.sigma = rays.size * shares.ravel()
 
     def _functions(self, shape: Array) -> Array:
-        """(n, cameras, functions) of the change (n, cameras, 5) in size, stretch and coma, in sizes."""
+        """(n, functions) of the change (n, 5) in size, stretch and coma, in sizes."""
         raise NotImplementedError
 
     def on_readings(self, values: Array) -> Array:
-        rays, cameras = self._rays, len(self._rays.sizes)
-        functions = self._functions(
-            by_camera(values - rays.aligned)[..., SIZE : COMA.stop] / rays.sizes[:, None]
-        )
-        effect = np.zeros((len(values), cameras, len(NAMES), cameras, functions.shape[2], len(NAMES)))
-        camera, moment = np.indices((cameras, len(NAMES)))
-        effect[:, camera, moment, camera, :, moment] = functions.swapaxes(0, 1)[:, None]
-        return effect.reshape(*values.shape, -1)
+        functions = self._functions((values - self._rays.aligned)[:, SIZE : COMA.stop] / self._rays.size)
+        return np.kron(functions[:, None], np.eye(len(NAMES)))
 
 
 class BeamPattern(_Pattern):
@@ -77,13 +72,13 @@ class BeamPattern(_Pattern):
     @classmethod
     def beside_aberrations(cls, rays: RayModel, size_per_radian: float) -> "BeamPattern":
         """Near a focus, the beam's astigmatism, coma and trefoil stand for those moments' constants."""
-        explained = RADIANS * size_per_radian / rays.sizes[0] / 1.5
+        explained = RADIANS * size_per_radian / rays.size / 1.5
         constant = np.ones(len(NAMES))
         constant[SIZE + 1 : COMA.stop + 2] = max(1 - explained**2, 0) ** 0.5
         return cls(rays, constant)
 
     def _functions(self, shape: Array) -> Array:
-        return np.dstack([np.ones(shape.shape[:2]), shape])
+        return np.column_stack([np.ones(len(shape)), shape])
 
 
 class SlidingPattern(_Pattern):
@@ -97,7 +92,7 @@ class SlidingPattern(_Pattern):
 
     def _functions(self, shape: Array) -> Array:
         first, second = self._PAIRS
-        return np.dstack([shape[..., :3], shape[..., first] * shape[..., second]])
+        return np.hstack([shape[..., :3], shape[..., first] * shape[..., second]])
 
 
 class ResponseErrors(_Pattern):
@@ -134,7 +129,7 @@ class LopsidedBeam(Term):
         return np.dstack([skew + _TIED * offset, _UNTIED * offset])
 
 
-class SharedBlemishes(Term):
+class SharedBlemishes(Constants):
     """Several cameras see the same ripples, each after more diffraction.
 
     A ripple exp(i q · u) across a Gaussian beam adds a Gaussian about the complex place A iq/4 + B q/2, in
@@ -142,16 +137,14 @@ class SharedBlemishes(Term):
     their difference, which tells collimation, is much better known than either.
     """
 
-    name, scale = "blemishes", scales.PATTERN
+    is_shared = True
 
-    def __init__(self, system: System) -> None:
-        self._factor = _blemish_factor(system)
-        self.sigma = np.ones(self._factor.shape[1])
-
-    def on_readings(self, values: Array) -> Array:
-        return np.broadcast_to(self._factor, (len(values), *self._factor.shape))
+    def __init__(self, whole: System, view: System) -> None:
+        by_camera = np.split(_blemish_factor(whole), len(whole.views))
+        super().__init__("blemishes", by_camera[whole.views.index(view)], scales.PATTERN)
 
 
+@cache
 def _blemish_factor(system: System) -> Array:
     """G (names, names): a pattern of scale s adds to the aligned moments with a covariance of s² G Gᵀ."""
     ahead, behind = (_response(system, sign * _WAVES) for sign in (1, -1))
@@ -167,7 +160,8 @@ def _blemish_factor(system: System) -> Array:
 def _response(system: System, waves: Array) -> Array:
     """What the field exp(i q · u) adds to the moments (moments, waves), by beating with the beam."""
     responses = []
-    for view, spot in zip(system.views, by_camera(ray_model(system).aligned), strict=True):
+    for view in system.views:
+        spot = ray_model(view).aligned
         a, b = (matrix / view.camera.pixel_mm for matrix in nominal(view)[:2])
         inverse = np.linalg.inv(width_matrix(spot))
         across = inverse @ (a / 4 - 0.5j * b) @ waves.T

@@ -14,7 +14,7 @@ from alignlib.errors import AlignError
 from alignlib.optics.flaws import flaw_vector
 from alignlib.optics.paraxial import working_state
 from alignlib.optics.system import System
-from alignlib.sensing.moments import COMA, POSITION, SIGNALS, SIZE, by_camera, modelled_spots, width_matrix
+from alignlib.sensing.moments import COMA, POSITION, SIGNALS, SIZE, modelled_spots, width_matrix
 from alignlib.sensors.laser.portrait import leftover, portrait
 from alignlib.sensors.ray_model import ray_model
 from alignlib.sensors.sensor import Reading
@@ -46,11 +46,10 @@ def objection_to_frame(view: System, reading: Reading, image: Array) -> str:
 def objection_to_run(system: System, values: Array, points: Array) -> str:
     """How most of the readings `values` (n, names) differ grossly from the model at `points`; or nothing."""
     ordinary = points.clip(-_ordinary_limits(system), _ordinary_limits(system))
-    seen, expected = by_camera(values), by_camera(ray_model(system)(ordinary))
-    for index, camera in enumerate(system.cameras):
-        is_known = np.isfinite(seen[:, index] + expected[:, index]).all(axis=1)
-        if is_known.any() and (words := _difference(seen[is_known, index], expected[is_known, index])):
-            return f"The spot on {camera.label} is {words}"
+    expected = ray_model(system)(ordinary)
+    is_known = np.isfinite(values + expected).all(axis=1)
+    if is_known.any() and (words := _difference(values[is_known], expected[is_known])):
+        return f"The spot on {system.camera.label} is {words}"
     return ""
 
 
@@ -88,8 +87,7 @@ def _usual_portrait(view: System) -> Array:
 
 
 def _portrait_at(view: System, point: Array) -> Array:
-    ((_, states, flaws),) = ray_model(view).views(point[None])
-    (light, moments), *_ = modelled_spots(view, states, flaws)[0]
+    (light, moments), *_ = modelled_spots(view, *ray_model(view).states_and_flaws(point[None]))[0]
     return portrait(light, moments[POSITION], width_matrix(moments))
 
 

@@ -1,6 +1,6 @@
-"""A laser's spot, a little out of focus or collimated, on one camera or several."""
+"""A laser's spot, a little out of focus or collimated."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -18,13 +18,15 @@ from alignlib.sensing.moments import (
     POSITION,
     SIZE,
     above_background,
-    least_size,
     moments_of_light,
     predict_moments,
     typical_noise,
     width_matrix,
 )
-from alignlib.sensing.rivals import has_rival
+from alignlib.sensing.mosaic import lit_pixels
+from alignlib.sensing.pixels import pixel_noise
+from alignlib.sensing.reader import LaserReader
+from alignlib.sensing.spot import fit_spot
 from alignlib.sensors.fringes import BROAD, FringeNoise, Fringes, Shading
 from alignlib.sensors.laser.blemishes import (
     RADIANS,
@@ -50,31 +52,37 @@ _ERROR_MARGIN = 1.5  # which covers 2.5σ of that
 _FLAW_SHARES = (1.0, 0.3, 0.1)  # of a rough bench's flaws, down to a careful one's
 
 
-class LaserSpot(SpotSensor):
+class LaserSpot(LaserReader, SpotSensor):
     @staticmethod
     def suits(system: System) -> bool:
-        return not system.sees_star
+        return True
 
     def measure(self, view: System, patch: Patch) -> Reading:
         reading, image = _read(view, patch)
         return replace(reading, objection=objection_to_frame(view, reading, image))
 
-    def artifact(self, view: System, patch: Patch) -> Ghost | None:
-        reading, image = _read(view, patch)
+    def artifact(self, patch: Patch) -> Ghost | None:
+        reading, image = _read(self.system, patch)
         return find_ghost(image, width_matrix(reading.values))
 
-    def is_crowded(self, view: System, frame: Array, patch: Patch) -> bool:
-        return has_rival(frame, patch, least_size(view))
+    def contrast(self, patch: Patch) -> float:
+        return fit_spot(patch.counts).amplitude / max(pixel_noise(lit_pixels(patch.counts)), 1e-12)
+
+    def predict(self, points: Array) -> Array:
+        return self.rays(points)
+
+    def with_slopes(self, points: Array, variables: Array) -> tuple[Array, Array]:
+        return self.rays.with_slopes(points, variables)
 
     def objection_to(self, values: Array, points: Array) -> str:
         return objection_to_run(self.system, values, points)
 
     def typical_noise(self) -> Array:
-        return np.concatenate([typical_noise(view) for view in self.system.views])
+        return typical_noise(self.system)
 
     def model_error(self, points: Array) -> Array:
         """The moments of whole diffracted frames, less the rays'. That takes a hundred times as long."""
-        return np.hstack([predict_moments(*each) for each in self.rays.views(points)]) - self.predict(points)
+        return predict_moments(self.system, *self.rays.states_and_flaws(points)) - self.predict(points)
 
     @cached_property
     def typical_model_error(self) -> Array:
@@ -95,8 +103,10 @@ class LaserSpot(SpotSensor):
 
     def terms(self) -> list[Term]:
         system, rays = self.system, self.rays
-        if system.other_cameras:  # they see the same blemishes, and the beam's low orders are among those
-            beam = [SharedBlemishes(system), BeamPattern.beside_shared_blemishes(rays)]
+        if (
+            self.whole != system
+        ):  # all cameras see the same blemishes, and the beam's low orders are among those
+            beam = [SharedBlemishes(self.whole, system), BeamPattern.beside_shared_blemishes(rays)]
         else:
             beam = [
                 OpticalFlaws(system, COMA, {"coma": 1.0}),
@@ -105,23 +115,14 @@ class LaserSpot(SpotSensor):
             ]
             if not has_hard_edge(system):  # an edge fixes the beam's center
                 beam += [LopsidedBeam(), ResponseErrors(rays)]
-        return [*super().terms(), *beam, SlidingPattern(rays), Shading(rays.sizes)]
+        return [*super().terms(), *beam, SlidingPattern(rays), Shading(rays.size)]
 
     def noises(self, values: Array, exposures: Array, earlier: Sequence[Noise]) -> list[Noise]:
         spectrum = next((noise.spectrum for noise in earlier if isinstance(noise, FringeNoise)), BROAD)
-        fringes = FringeNoise(Fringes(values, self.rays.sizes), spectrum)
+        fringes = FringeNoise(Fringes(values, self.rays.size), spectrum)
         line = next((noise.line for noise in earlier if isinstance(noise, Smear)), 0)
-        smear = Smear(np.outer(exposures**-0.5, self.rays.sizes).ravel(), line)
+        smear = Smear(self.rays.size * exposures**-0.5, line)
         return [*super().noises(values, exposures, earlier), smear, fringes]
-
-    def _air_sizes(self) -> Mapping[str, float]:
-        return {"defocus": 1.0, "astigmatism": 1.0}
-
-    @cached_property
-    def best_case(self) -> System:
-        return self.system.with_cameras(
-            *(replace(each, reference_pixel=None) for each in self.system.cameras)
-        )
 
 
 @lru_cache(maxsize=1)  # a first patch is read for its artifact, and then measured

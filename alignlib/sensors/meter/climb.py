@@ -1,67 +1,83 @@
-"""The climb to the peak of the power: each probe is the one that leaves the least expected loss."""
+"""The phases that raise the power: by the model, and without it if that fails."""
 
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.optics.coupling import Peak
 from alignlib.sensors.meter.fit import PowerFit
-from alignlib.sensors.meter.sensor import FLICKER
-from alignlib.terms.scales import SLIP
+from alignlib.sensors.meter.probes import Climb
+from alignlib.sensors.meter.record import AS_BRIGHT, CHANGED, DIM, STEADY
+from alignlib.sensors.meter.run import Phase, PowerRun
+from alignlib.sensors.meter.verdict import POWER_MISMATCH
+from alignlib.verdict import Status, Verdict
 
-_RADII = (0.3, 0.6, 1.0)  # of probes, in widths of the peak. They keep 96%, 84% and 61% of the light
-_ASTRAY = 0.6  # widths by which the stages' errors may make a probe miss, at 1σ, before it risks the light
-_MIXTURES = 12  # random directions that are tried, besides the peak's own
-_STRIDES = (2.5, 1.0, 0.3)  # widths by which one move may go toward a peak that is still uncertain
+# Moves of one axis, in widths of the peak. Steps may be a tenth off, and the light bears one width.
+_KNOB_STEP, _LONGEST_CREEPING, _LONGEST_PROBE, _LONGEST_HOME = 0.5, 3.0, 4.0, 8.0
+_GOOD_LOSS = 0.015  # of the light. A lower expected loss is not worth another probe
+_MOST_HOMINGS, _MOST_MISFITS = 3, 3  # in one climb; the misfits are readings in a row
+_MOST_MISSES = 3  # probes in one climb that lose most of the light
 
 
-class Climb:
-    """`overshoot` (axes,) is how far a backward move goes past its goal, to end going forward."""
-
-    def __init__(self, power: PowerFit, peak: Peak, overshoot: Array) -> None:
-        self._power, self._peak, self._overshoot = power, peak, overshoot
-
-    def move_to(self, states: Array) -> Array:
-        """The moves (n, axes) that would bring about these `states`, as far as the power shows them."""
-        moves = np.zeros_like(states)
-        for _ in range(4):  # each pass leaves only the share by which the stages err
-            reached = self._power.after(moves, self._overshoots(moves))[0]
-            moves = moves + self._peak.in_widths(states - reached) @ self._peak.widths
-        return moves
-
-    def home(self) -> Array:
-        return self.move_to(np.zeros((1, len(self._overshoot))))[0]
-
-    def loss(self) -> float:
-        """The share of the light that the estimate's error is expected to cost at home."""
-        state, covariance = self._power.state()
-        return 1 - float(self._power.shares_at(0 * state, covariance).mean())
-
-    def probe(self, rng: np.random.Generator, longest: Array | float = np.inf) -> Array:
-        """The move whose reading, by a Kalman update, would most lower the expected loss of power.
-
-        No axis moves further than its `longest` (axes,).
-        """
-        fit, peak, count = self._power.fit, self._peak, len(self._peak.widths)
-        unknowns, here = fit.problem.unknowns, peak.in_widths(self._power.state()[0])
-        ways = np.vstack([np.eye(count), -np.eye(count), rng.standard_normal((_MIXTURES, count))])
-        places = np.vstack([radius * ways / np.linalg.norm(ways, axis=1, keepdims=True) for radius in _RADII])
-        for stride in _STRIDES:  # the longest that is safe
-            center = here * max(0, 1 - stride / max(float(np.linalg.norm(here)), 1e-12))
-            moves = self.move_to((center + places) @ peak.widths)
-            moves /= np.maximum((abs(moves) / longest).max(axis=1, keepdims=True), 1)
-            states, effects = self._power.after(moves, self._overshoots(moves))
-            errors = peak.in_widths((effects - unknowns.to_states[-1]).mT).mT
-            astray = np.sqrt(np.einsum("nii->n", fit.covariance_of(errors)).clip(0))
-            if np.median(astray) < _ASTRAY:
+def climb(run: PowerRun) -> Phase[Verdict]:
+    """By the model, until it vouches for the peak, or fails."""
+    record, homings, misfits, misses = run.record, 0, 0, 0
+    run.refit()
+    while run.power and misfits < _MOST_MISFITS and misses < _MOST_MISSES:
+        before = len(record.powers) - 1
+        move, is_home = _next_move(run, run.power, homings)
+        yield from run.read(move)
+        if not record.is_lit() or record.last_share(before) < DIM:
+            misses += record.measured_dark is None  # at first light's edge, a miss is no surprise
+            yield from run.go_to(record.places[before])
+            if not record.agree(record.powers[before], record.powers[-1], 2 * CHANGED):
+                run.creeps = True
                 break
+        elif is_home:
+            homings, verdict = homings + 1, run.verdict()
+            if verdict.cause == Status.ALIGNED or homings >= _MOST_HOMINGS:
+                return verdict
+        misfits = 0 if run.power.is_sound else misfits + 1
+    return POWER_MISMATCH
 
-        _, along_state, along_theta = unknowns.predicted(unknowns.points(states, fit.theta), effects)
-        reading = (along_theta + unknowns.on_readings(np.zeros((len(moves), 1))))[:, 0]
-        slip = fit.scales[SLIP] * fit.problem.model.system.move_noise
-        noise = fit.scales[FLICKER] ** 2 + ((along_state[:, 0] * slip) ** 2).sum(axis=1)
-        shared = peak.in_widths(reading @ fit.covariance_with(unknowns.to_states[-1]))
-        gains = (shared**2).sum(axis=1) / (fit.covariance_of(reading[:, None])[:, 0, 0] + noise)
-        return moves[np.where(astray <= max(_ASTRAY, 1.2 * astray.min()), gains, -1).argmax()]
 
-    def _overshoots(self, moves: Array) -> Array:
-        return self._overshoot * (moves < 0)
+def _next_move(run: PowerRun, power: PowerFit, homings: int) -> tuple[Array, bool]:
+    """A probe or the move to the peak, and whether it is the latter."""
+    climb, spare = Climb(power, run.past_backlash), power.places - power.fewest_places
+    if run.frames_left <= 1 + run.lag:
+        return climb.home(), True
+    is_overdue = spare >= len(run.peak.widths) * (homings + 1)
+    if spare < homings or not (climb.loss() < _GOOD_LOSS or is_overdue):
+        longest = _LONGEST_CREEPING if run.creeps else _LONGEST_PROBE
+        return climb.probe(run.rng, longest * run.peak.axis_widths), False
+    move, longest = climb.home(), _LONGEST_CREEPING if run.creeps else _LONGEST_HOME
+    excess = float(abs(move / run.peak.axis_widths).max()) / longest
+    return move / max(excess, 1), excess <= 1
+
+
+def regain(run: PowerRun) -> Phase[None]:
+    """Get back at least the light of the start, without the model."""
+    record = run.record
+    if not run.creeps and record.last_share(record.brightest) < AS_BRIGHT:
+        run.since = run.power = None
+        yield from run.go_to(record.places[record.brightest])
+    for _ in range(2):
+        if record.is_lit() and record.last_share(0) < AS_BRIGHT:
+            run.since = run.power = None
+            yield from turn_knobs(run, 1.0)
+
+
+def turn_knobs(run: PowerRun, enough: float) -> Phase[None]:
+    """Turn each axis while the power rises, until that is `enough` times the start's."""
+    record, widths = run.record, run.peak.axis_widths
+    for step in _KNOB_STEP * np.diag(widths)[widths < run.system.half_ranges]:
+        if record.last_share(0) >= enough:
+            return
+        before = len(record.powers) - 1
+        yield from run.read(step)
+        if record.last_share(before) < 1 + STEADY:  # the way up may be backward
+            step = -step
+            yield from run.read(2 * step)
+        while record.last_share(before) > 1 + STEADY and record.last_share(0) < enough:
+            before = len(record.powers) - 1
+            yield from run.read(step)
+        if record.last_share(before) < 1 - STEADY:
+            yield from run.read(-step)

@@ -13,11 +13,11 @@ from alignlib.estimation.smoother import Fit, fitted, gauss_newton
 from alignlib.estimation.stopping import CONFIDENCE
 from alignlib.estimation.tolerance import draws
 from alignlib.estimation.unknowns import BenchModel
-from alignlib.optics.coupling import coupling, peak_of
+from alignlib.optics.coupling import Peak, coupling, peak_of
 from alignlib.optics.system import System
 from alignlib.sensors.choice import sensor_of
 from alignlib.sensors.meter.sensor import FLICKER, DarkLevel
-from alignlib.terms.scales import BACKLASH, START, Scales
+from alignlib.terms.scales import BACKLASH, GAINS, START, Scales
 from alignlib.terms.stages import StepSize, UnevenSteps
 
 LIT = 3.0  # in σ of the dark: the least that counts as light
@@ -26,6 +26,7 @@ _LEAST_DECIBELS = 0.01  # a smaller reading below zero is the offset of a meter 
 _UNEVEN = 0.1  # 1σ of the share by which an open-loop stepper's two ways differ, unless the system file says
 _NOISY = 0.05  # of the power: where to start a fit that blames the meter
 _UNUSUAL = 1.5  # spreads above a scale's typical size
+_WILD = 3.0  # likewise, which one sound bench in 700 exceeds
 _DISTRUST = 4.0  # on the variance of an unusual fit, whose few readings hardly tell the size of their noise
 _KEPT = 0.95  # share of the light that a move must be sure to keep
 _STEPS, _TRIAL_STEPS = 8, 3  # of Gauss-Newton, at most: for the expected stages, and for each other kind
@@ -128,6 +129,20 @@ class PowerFit:
         return cls(gauss_newton(best, _STEPS))
 
     @property
+    def view(self) -> System:
+        return self.fit.problem.model.system
+
+    @property
+    def peak(self) -> Peak:
+        return peak_of(self.view)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether it fits the readings, and without wild gains or noise, behind which a fault could hide."""
+        scales = self.fit.scales
+        return self.fit.is_consistent and all(each.excess(scales[each]) < _WILD for each in (GAINS, FLICKER))
+
+    @property
     def is_unusual(self) -> bool:
         """Whether the readings call for large errors. A few readings would then fit a wrong model too."""
         scales = self.fit.scales.items()
@@ -142,7 +157,7 @@ class PowerFit:
     @property
     def fewest_places(self) -> int:
         """That can vouch for a peak. Without both sides of each direction, a stuck axis could pass."""
-        least = 2 * len(peak_of(self.fit.problem.model.system).widths) + 1
+        least = 2 * len(self.peak.widths) + 1
         return 2 * least if self.is_unusual or self.fit.scales[StepSize.scale] else least
 
     @property
@@ -154,9 +169,7 @@ class PowerFit:
         """Of the power at each stop, over the brightest reading."""
         unknowns, theta = self.fit.problem.unknowns, self.fit.theta
         points = unknowns.points(self.fit.problem.history.travel + unknowns.to_states @ theta, theta)
-        best = unknowns.terms["best power"].on_readings(np.zeros((1, 1)))
-        assert best is not None
-        return unknowns.model.sensor.predict(points)[:, 0] + best[0, 0] @ theta[unknowns.blocks["best power"]]
+        return unknowns.model.sensor.predict(points)[:, 0] + theta[unknowns.blocks["best power"]]
 
     def state(self, stop: int = -1) -> tuple[Array, Array]:
         """The misalignment (axes,) from the peak, and its covariance."""
@@ -174,24 +187,22 @@ class PowerFit:
 
         Short steps make it seem wider. But so do decibels and stray light, and then the error costs more.
         """
-        (state, covariance), view = self.state(), self.fit.problem.model.system
+        (state, covariance), view = self.state(), self.view
         (step_error,) = self.fit.theta[self.fit.problem.unknowns.blocks[StepSize.name]]
         states = draws(view, state, covariance, _DRAWS) / np.clip(abs(1 + step_error), 1e-3, 1)
         return np.minimum(coupling(view, states), self.shares)
 
     def helps(self, move: Array) -> bool:
         """Whether a `move` (axes,) is expected to gain light, and is unlikely to lose much of it."""
-        view, (state, covariance) = self.fit.problem.model.system, self.state()
+        view, (state, covariance) = self.view, self.state()
         before = draws(view, state, covariance * (_DISTRUST if self.is_unusual else 1), _DRAWS)
         after = before + self.after(move[None])[0] - state
         gains = np.log(coupling(view, after).clip(1e-300) / coupling(view, before).clip(1e-300))
         return bool(gains.mean() > 0 and np.quantile(gains, 1 - CONFIDENCE) > np.log(_KEPT))
 
     def shares_at(self, state: Array, covariance: Array) -> Array:
-        view = self.fit.problem.model.system
-        return coupling(
-            view, draws(view, state, covariance, _DRAWS), self.fit.problem.unknowns.flaws(self.fit.theta)
-        )
+        flaws = self.fit.problem.unknowns.flaws(self.fit.theta)
+        return coupling(self.view, draws(self.view, state, covariance, _DRAWS), flaws)
 
     def after(self, moves: Array, overshoots: Array | float = 0.0) -> tuple[Array, Array]:
         """The states (n, axes) after each of `moves`, and their slopes (n, axes, size) along θ.

@@ -5,7 +5,12 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.sensors.meter.fit import Dark
 
-STEADY = 0.03  # share to which two readings at one place agree
+# As shares of a reading.
+STEADY = 0.03  # to which two readings at one place agree
+CHANGED = 0.25  # far more than the noise of a dark level that has just repeated
+DIM = 0.2  # less than any probe is meant to keep
+AS_BRIGHT = 0.95
+
 _FOUND = 6.0  # in σ of the dark: first light. A false alarm costs several stops
 _DARK_NOISE = 0.005  # of the brightest reading: the most that is assumed, until it has been measured
 _CONTRAST = 3.0  # a dark level whose noise is a fifth of it seldom spans this ratio

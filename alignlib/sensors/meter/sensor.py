@@ -1,29 +1,34 @@
 """A power meter behind a fiber or a pinhole. It reads the log of the power above the dark level."""
 
+import reprlib
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
+from alignlib.errors import AlignError, NoSpotError
 from alignlib.optics.coupling import log_power, peak_of
 from alignlib.optics.flaws import flaw_names
 from alignlib.optics.system import System
 from alignlib.sensing.locate import Patch
 from alignlib.sensors.sensor import Reading, Sensor
 from alignlib.terms.optics import OpticalFlaws
-from alignlib.terms.scales import FLAWS, Scale
+from alignlib.terms.scales import FLAWS, START, Scale
 from alignlib.terms.term import Constants, Noise, Stops, Term
 
-FLICKER = Scale("flicker", 0.007, 0.8, if_large="The power is unsteady: average it for longer.")
+FLICKER = Scale("flicker", 0.007, 0.8)
 
+_OVER_RANGE = 9e37  # SCPI instruments answer 9.9e37
 _MISMATCH = {"radius": 0.1, "ellipticity": 0.04}  # 1σ of the beam against the fiber's mode, by assumption
 _ANY_SCALE = 30.0  # 1σ of the log of the best power over the brightest reading, which says next to nothing
 _NEAR = 3.0  # in widths of the peak: 1σ of the distance to it from the brightest reading
 _NUDGE = 1e-3  # of a width, or of a flaw's unit. The power is too rough in rounding for a finer difference
 
 
-class Meter(Sensor):
-    """For a meter's view. The log of a Gaussian is a parabola, so a few readings place its peak."""
+class PowerMeter(Sensor):
+    """A reading is kept as a patch of one pixel. A Gaussian's log is a parabola, so a few place its peak."""
 
     quantities = ("log_power",)
 
@@ -31,14 +36,38 @@ class Meter(Sensor):
     def suits(system: System) -> bool:
         return system.camera.is_meter
 
+    def as_frame(self, captured: ArrayLike) -> Array:
+        try:
+            return np.asarray(captured, float).reshape(1, 1)
+        except (TypeError, ValueError):
+            raise AlignError(
+                f"the meter's reading is {reprlib.repr(captured)}; it must be one number"
+            ) from None
+
+    def cut(self, frame: ArrayLike) -> Patch:
+        power = self.as_frame(frame)
+        if not abs(power.item()) <= _OVER_RANGE:
+            error = NoSpotError(f"the meter reads {power.item()}")
+            error.rejection = "not a number" if np.isnan(power) else "over range"
+            raise error
+        return Patch(power.copy(), (0, 0))
+
+    def is_saturated(self, patch: Patch) -> bool:
+        return False
+
+    def rejection_if_repeated(self, patch: Patch) -> str:
+        """A meter may well read exactly zero in the dark. Any other value has some noise."""
+        return "frozen" if patch.counts.item() else ""
+
     def measure(self, view: System, patch: Patch) -> Reading:
-        """With no dark level. `estimation/power.py` finds that from all of a run's readings."""
+        """With no dark level. `fit.py` finds that from all of a run's readings."""
         return Reading(np.log(patch.counts.ravel().clip(1e-300)), self.typical_noise())
 
     def predict(self, points: Array) -> Array:
         return log_power(self.system, *np.split(points, [len(self.system.axes)], axis=1))[:, None]
 
     def with_slopes(self, points: Array, variables: Array) -> tuple[Array, Array]:
+        """By central differences, since a one-sided one would displace the peak."""
         finest = np.minimum(peak_of(self.system).axis_widths, self.system.half_ranges)
         steps = _NUDGE * np.append(finest, np.ones(len(flaw_names(self.system))))
         nudges = np.diag(steps)[variables]
@@ -53,12 +82,22 @@ class Meter(Sensor):
     def terms(self) -> list[Term]:
         return [
             NearPeak(self.system),
-            Constants("best power", np.array([[_ANY_SCALE]])),
+            Constants("best power", np.ones((1, 1)), sigma=_ANY_SCALE),
             OpticalFlaws(self.system, FLAWS, _MISMATCH),
         ]
 
     def noises(self, values: Array, exposures: Array, earlier: Sequence[Noise]) -> list[Noise]:
         return [Noise(FLICKER, np.eye(len(values)))]
+
+    @cached_property
+    def backlash(self) -> Array:
+        """Stages that can couple a fiber are assumed to have less than its peak's width."""
+        return np.minimum(super().backlash, peak_of(self.system).axis_widths / 4)
+
+    def forecast(self) -> tuple[Array, Array]:
+        """A run places the peak to about a tenth of its width."""
+        peak = peak_of(self.system)
+        return np.vstack([peak.widths / 10, START.typical * peak.flat]), peak.flat
 
 
 class NearPeak(Term):

@@ -1,16 +1,36 @@
-"""A policy chooses the next move from the posterior. The policies of one run share a `Course`."""
+"""How a run with cameras has gone so far, and the moves that its policies may make."""
 
-from typing import Protocol
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from alignlib.arrays import Array
+from alignlib.control.run import Run
+from alignlib.errors import AlignError
 from alignlib.estimation.observability import visible_part, visible_projection
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.tracker import Tracker
-from alignlib.method import Patches, Verdict
+from alignlib.estimation.unknowns import BenchModel
+from alignlib.estimation.verdict import diagnose
+from alignlib.method import Belief, Patches
+from alignlib.optics.system import System
+from alignlib.sensors.choice import sensor_of
 from alignlib.terms.scales import BACKLASH
+from alignlib.terms.term import Term
+from alignlib.verdict import Verdict
 
+# Each ingredient of the method, and the scales that are zero without it.
+INGREDIENTS = {
+    "self-calibration": ("flaws", "pivots", "coma", "gains", "backlash"),
+    "chosen probes": (),
+    "nuisance terms": (
+        *("pattern", "slide", "coma", "lopsided", "response", "cross-talk", "drag", "drift"),
+        *("fringes", "jitter", "air", "smear", "scatter", "settling", "stretching", "shading"),
+    ),
+    "fault checks": (),
+}
 FEWEST_FRAMES = 4  # one to start from, two swings of each axis, and one to check the result
 MOST_TRIMS = 5  # moves home. Each lands within the tolerance more often than not, so more would only wander
 
@@ -20,23 +40,36 @@ _SWING = 0.4  # by which each axis must have moved twice, to show that it works
 _LEAST_PROBE, _MOST_PLAY = 0.15, 0.8  # a smaller probe teaches nothing, and backlash may excuse no larger one
 
 
-class Policy(Protocol):
-    def next_move(self, course: "Course", frames_left: int) -> Array | Verdict | None:
-        """A move (axes,), the end of the run, or None to leave the choice to the next policy."""
+class CameraRun(Run):
+    def __init__(
+        self,
+        system: System,
+        rng: np.random.Generator,
+        limits: Array,
+        resolution: Array,
+        without: Sequence[str] = (),
+        calibration: Any = None,
+        terms: Sequence[Term] = (),
+    ) -> None:
+        """`without` switches off some INGREDIENTS, to show their worth. `calibration` is an earlier run.
 
-
-class Course:
-    """How a run has gone so far. Places are displacements from its start, in mm and degrees."""
-
-    def __init__(self, tracker: Tracker, limits: Array, rng: np.random.Generator) -> None:
-        self.tracker, self.sensor, self.system = tracker, tracker.model.sensor, tracker.model.system
-        self.limits, self.rng = limits, rng
-        self.position = np.zeros(len(self.system.axes))
+        `terms` are further unknowns.
+        """
+        super().__init__(system, rng, limits, resolution)
+        self.without = {without} if isinstance(without, str) else set(without)
+        if strangers := self.without - INGREDIENTS.keys():
+            raise AlignError(
+                f"without names {min(strangers)!r}; the ingredients are {', '.join(INGREDIENTS)}"
+            )
+        self.sensor = sensor_of(system)
+        self.names, model = self.sensor.names, BenchModel(self.sensor, terms)
+        zero = {kind for name in self.without for kind in INGREDIENTS[name]}
+        scales = {scale: 0.0 if scale.name in zero else size for scale, size in model.typical.items()}
+        self.tracker = Tracker(model, scales, "fault checks" not in self.without, calibration)
         self.last_seen = self.position  # where the latest usable frame was taken
         self.home = self.position  # where alignment lies, by the latest fit of a sound bench
         self.seen, self.missed = 0, 0  # usable frames in all, and rejected ones in a row
         self.dark = np.zeros(len(self.system.cameras), int)  # frames in a row with no spot, on each camera
-        self.rejected = ""  # why the latest frame was
         self.doubts: list[Verdict] = []  # one for each of the latest frames in a row that suggest a fault
         self.trims = 0  # moves home so far
         self.stride = 1.0  # the share of the half ranges that probes use
@@ -49,7 +82,19 @@ class Course:
         assert self.tracker.posterior is not None
         return self.tracker.posterior
 
-    def note_stop(self, moved: Array, patches: Patches, rejected: str) -> None:
+    def observe(self, moved: Array, patches: Patches, rejected: str, earlier: Belief | None) -> Belief:
+        belief = self.tracker.add(moved, patches)
+        if self.tracker.objections[-1]:
+            patches, rejected = (None,) * len(patches), "unlike the model"
+        self._note_stop(moved, patches, rejected)
+        if any(patches):
+            self._note_doubt(diagnose(self.system, self.posterior) if self.tracker.seeks_faults else None)
+        return belief
+
+    def findings(self) -> xr.Dataset:
+        return self.tracker.findings()
+
+    def _note_stop(self, moved: Array, patches: Patches, rejected: str) -> None:
         self.position, self.rejected = self.position + moved, rejected
         self.dark = (self.dark + 1) * [patch is None for patch in patches]
         if self.sensor.is_blind_when_aligned and self.trims and rejected == "saturated":
@@ -58,13 +103,11 @@ class Course:
             self.missed += 1
         else:
             swing = np.abs(self.position - self.last_seen) / self.system.half_ranges
-            self._swings_owed -= (
-                swing > 0.75 * _SWING
-            )  # a stage that reports its move may fall a little short
+            self._swings_owed -= swing > 0.75 * _SWING  # a stage may report a move that is a little short
             self.reach = self.reach if self.missed else 1.0
             self.seen, self.missed, self.last_seen = self.seen + 1, 0, self.position
 
-    def note_doubt(self, doubt: Verdict | None) -> None:
+    def _note_doubt(self, doubt: Verdict | None) -> None:
         """With no doubt about the bench, `home` follows the posterior."""
         if doubt:
             self.doubts.append(doubt)

@@ -1,0 +1,64 @@
+"""The first phases of a run: neither the meter nor the stages are trusted until they are tried."""
+
+import numpy as np
+
+from alignlib.sensors.meter.climb import turn_knobs
+from alignlib.sensors.meter.record import CHANGED, DIM, STEADY
+from alignlib.sensors.meter.run import Phase, PowerRun
+
+_FIRST_PROBES = (1.0, -2.0, 4.0)  # in widths of the peak. One may go straight across the top, or fall short
+_GROWTH = 4.0  # of the overshoot that is tried. Uneven steps that the last one hid then still keep the light
+_MOST_LAG = 3  # readings that a meter may need to settle
+
+
+def try_stages(run: PowerRun) -> Phase[bool]:
+    """Take up the backlash, by going back and forth further each time. Returns False in a noisy dark.
+
+    Backlash changes the power only the first time, and uneven steps do so every time.
+    """
+    record, loop = run.record, run.gentle
+    slips = STEADY + 4 * float(np.linalg.norm(run.system.move_noise / run.peak.axis_widths))
+    yield from run.read(run.stay, loop)
+    while (loop < run.past_backlash).any():
+        loop = np.minimum(_GROWTH * loop, run.full)
+        yield from run.read(run.stay, loop)
+        if not record.has_settled(slips):
+            yield from run.read(run.stay)
+            if record.has_moved or not record.is_steady:
+                return record.is_steady
+            yield from run.read(run.stay, loop / 2)
+            run.creeps = not record.has_settled(slips)
+    if run.creeps:
+        yield from turn_knobs(run, 1 / 2)
+    return True
+
+
+def try_meter(run: PowerRun) -> Phase[bool]:
+    """Probe until the reading changes, and read until it has settled. Returns whether it is of light."""
+    record, first = run.record, len(run.record.powers) - 1
+    run.lag = 0
+    for size in _FIRST_PROBES:
+        before = record.powers[-1]
+        yield from run.read(size * run.peak.widths[0])
+        if not record.has_settled(CHANGED):
+            break
+    else:
+        return False
+    for lag in range(_MOST_LAG + 1):
+        yield from run.read(run.stay)
+        if not record.has_moved and record.agree(before, record.powers[-1], CHANGED / 3):
+            break  # the change was only noise
+        if record.is_steady:
+            run.lag, run.since = lag, len(record.powers) - 2 if lag else first
+            record.powers[-2 - lag : -2] = [np.nan] * lag
+            if record.last_share(first) < DIM:
+                yield from run.go_to(record.places[first])
+            return True
+        if record.has_moved or (lag and not _is_settling(*record.powers[-3:])):
+            break
+    return False
+
+
+def _is_settling(first: float, second: float, third: float) -> bool:
+    """Whether three readings go one way by shrinking steps, as those of a slow meter do."""
+    return 0 < (third - second) / (second - first) < 1
