@@ -1,6 +1,7 @@
-"""Puts the notebooks, without their outputs, and the published values into the wheel."""
+"""Puts the notebooks, without their outputs, their own package and the published values into the wheel."""
 
 import json
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,11 @@ class ShipStudy(BuildHookInterface):
                 if cell["cell_type"] == "code":
                     cell.update(outputs=[], execution_count=None)
             Path(self.scratch.name, path.name).write_text(json.dumps(notebook, indent=1))
+        shutil.copytree(
+            Path(self.root, "notebooks", "bench_trials"),
+            Path(self.scratch.name, "bench_trials"),
+            ignore=shutil.ignore_patterns("__pycache__", ".*"),
+        )
         build_data["force_include"][self.scratch.name] = "alignlib/shipped/notebooks"
         build_data["force_include"]["data/published"] = "alignlib/shipped/data/published"
 

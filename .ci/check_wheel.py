@@ -32,4 +32,9 @@ with tempfile.TemporaryDirectory() as scratch:
     run(programs / "alignlib", "reproduce", "--profile", "quick", "--out", "study", "--to", "5")
     if missing := [name for name in EXPECTED if not any(Path(scratch, "study", "figures").glob(name))]:
         sys.exit(f"The paper's notebooks did not make {', '.join(missing)}")
+    modules = (path.stem for path in CHECKOUT.glob("notebooks/bench_trials/[a-z]*.py"))
+    importing = f"from bench_trials import {', '.join(modules)}"
+    subprocess.run(
+        [programs / "python", "-c", importing], cwd=Path(scratch, "study", "notebooks"), check=True
+    )
 print("The installed package makes every figure and table.")

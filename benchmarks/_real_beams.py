@@ -1,10 +1,10 @@
 """A lab bench whose spot also carries the pattern of a real laser's frame."""
 
 import numpy as np
+from _odd_benches import OddBench, unit_offsets
 from scipy import ndimage
 
 import alignlib
-from alignlib.simulation.unmodelled import OddBench, unit_offsets
 
 SUFFIXES = (".pgm", ".png", ".tif", ".npy")
 

@@ -6,19 +6,21 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
+import _paths  # noqa: F401
 import numpy as np
 import pandas as pd
 import xarray as xr
 from _lab import FIRST_SEED, SYSTEM
 from _real_beams import RealBeam, frames_in
 from _usage import machine
+from bench_trials.faults import FAULTS, BrokenBench
+from bench_trials.summaries import summarize
 from threadpoolctl import threadpool_limits
 
 import alignlib
 from alignlib.runtime.parallel import map_chunks
-from alignlib.simulation.faults import FAULTS, BrokenBench
 from alignlib.simulation.scoring import is_truly_aligned
-from alignlib.simulation.trials import run_trials, summarize
+from alignlib.simulation.trials import run_trials
 
 CASES = {
     "lab": {"flaws": "lab"},

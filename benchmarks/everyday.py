@@ -8,11 +8,13 @@ The targets: 90% called aligned, within 1.5 times the error that `alignlib check
 import sys
 from pathlib import Path
 
+import _paths  # noqa: F401
 import numpy as np
 from _usage import machine
+from bench_trials.summaries import job_table
 
 import alignlib
-from alignlib.simulation import job_table, run_trials
+from alignlib.simulation import run_trials
 
 FIRST_SEED = 2000  # past those used in tuning
 OTHERS = sorted(Path(__file__).with_name("other_jobs").glob("*.toml"))

@@ -7,12 +7,14 @@ The targets: a median of 95% in 14 readings or fewer from 40%, and in 40 from da
 import argparse
 from functools import partial
 
+import _paths  # noqa: F401
 import pandas as pd
 from _usage import machine
+from bench_trials import summaries
+from bench_trials.fiber import FIBER_FLAWS, coupling_trial
 
 import alignlib
 from alignlib.runtime import map_chunks
-from alignlib.simulation import FIBER_FLAWS, coupling_trial
 from alignlib.study import rates
 
 CASES = {
@@ -40,7 +42,7 @@ if __name__ == "__main__":
         runs = pd.DataFrame(map_chunks(trial, range(args.first_seed, args.first_seed + args.benches)))
         is_called = runs["status"] == "aligned"
         rows[case] = (
-            rates.median("readings", runs["readings"])
+            summaries.median("readings", runs["readings"])
             | {"coupling (%)": 100 * runs["share"].median()}
             | rates.rate("called aligned", is_called)
             | {"least so called (%)": 100 * runs["share"][is_called].min()}

@@ -10,15 +10,17 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import _paths  # noqa: F401
 import numpy as np
 import pandas as pd
 from _usage import machine
+from bench_trials.summaries import median, outcomes
 
 import alignlib
 from alignlib.optics.focus import rayleigh_moves_mm
 from alignlib.optics.system import System
 from alignlib.simulation import run_trials
-from alignlib.study.rates import median, outcomes, rate, with_intervals
+from alignlib.study.rates import rate, with_intervals
 
 FIRST_SEED = 2000  # past those used in tuning
 

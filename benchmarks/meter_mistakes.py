@@ -7,14 +7,15 @@ worse than they began, or back at their start.
 import argparse
 from functools import partial
 
+import _paths  # noqa: F401
 import numpy as np
 import pandas as pd
 from _usage import machine
+from bench_trials.faults import METER_MISTAKES, MistakenMeter
+from bench_trials.fiber import FIBER_FLAWS, coupling_trial
 
 import alignlib
 from alignlib.runtime import map_chunks
-from alignlib.simulation import FIBER_FLAWS, coupling_trial
-from alignlib.simulation.faults import METER_MISTAKES, MistakenMeter
 from alignlib.study import rates
 
 START = 0.4

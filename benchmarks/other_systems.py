@@ -9,14 +9,16 @@ axis within a factor of 2 of what `alignlib check` predicts.
 import sys
 from pathlib import Path
 
+import _paths  # noqa: F401
 import numpy as np
 from _usage import machine
+from bench_trials.summaries import summarize
 
 import alignlib
 from alignlib.estimation.observability import visibility
 from alignlib.optics.field import GOOD_WAVES
 from alignlib.optics.wavefront import wavefront_error
-from alignlib.simulation.trials import run_trials, summarize
+from alignlib.simulation.trials import run_trials
 
 
 def report(name, runs):

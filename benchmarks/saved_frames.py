@@ -9,13 +9,15 @@ import sys
 from collections import Counter
 from functools import partial
 
+import _paths  # noqa: F401
 import numpy as np
 from _usage import machine
+from bench_trials.summaries import job_table
 
 import alignlib
 from alignlib.optics.job import job_errors
 from alignlib.runtime.parallel import map_chunks
-from alignlib.simulation import job_table, run_trials
+from alignlib.simulation import run_trials
 
 
 def trial(system, count, seed):

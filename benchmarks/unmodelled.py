@@ -9,14 +9,17 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import _odd_benches
+import _paths  # noqa: F401
+import cloudpickle
 import numpy as np
 import pandas as pd
 from _real_beams import RealBeam, frames_in
 from _usage import machine
+from bench_trials import summaries
 
 import alignlib
 from alignlib.runtime import map_chunks
-from alignlib.simulation import unmodelled
 from alignlib.simulation.scoring import is_truly_aligned
 from alignlib.study import rates
 
@@ -53,7 +56,7 @@ def scored(runs):
         | rates.rate("called aligned", is_called)
         | rates.rate("falsely aligned", is_called & ~runs["within"].to_numpy())
         | {"covered (%)": 100 * runs["covered"].mean(), "worst error (σ)": runs["worst"].max()}
-        | rates.median("shift (µm)", runs["shift"].to_numpy())
+        | summaries.median("shift (µm)", runs["shift"].to_numpy())
     )
 
 
@@ -64,7 +67,10 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="*", choices=KINDS, default=KINDS)
     parser.add_argument("--beams", type=Path, help="a folder of frames of real lasers, for the kind RealBeam")
     args = parser.parse_args()
-    makers = vars(unmodelled) | ({"RealBeam": partial(RealBeam, frames_in(args.beams))} if args.beams else {})
+    cloudpickle.register_pickle_by_value(_odd_benches)  # for the workers of a cluster
+    makers = vars(_odd_benches) | (
+        {"RealBeam": partial(RealBeam, frames_in(args.beams))} if args.beams else {}
+    )
     print(machine())
     for half in args.only:
         runs = {}

@@ -1,4 +1,4 @@
-"""The virtual bench, trials against its true state, and rival methods."""
+"""The virtual bench, and trials against its true state."""
 
 import lazy_loader
 

@@ -11,7 +11,7 @@ from alignlib.paper.experiment import Experiment, Result, Run, as_run
 from alignlib.paper.model import Model
 from alignlib.runtime.parallel import map_chunks
 from alignlib.simulation.bench import VirtualBench
-from alignlib.simulation.trials import TruthRecorder
+from alignlib.simulation.truth import TruthRecorder
 
 
 class SimulatedExperiment(Experiment):

@@ -19,7 +19,7 @@ from nbformat import NotebookNode
 from alignlib.errors import AlignError
 from alignlib.runtime.files import replacing
 from alignlib.study.destination import REPRODUCING
-from alignlib.study.notebook import Notebook, write_notebook
+from alignlib.study.notebook import Notebook, helper_files, write_notebook
 from alignlib.study.provenance import PROVENANCE, read_provenance
 
 
@@ -29,6 +29,10 @@ def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environm
     failed = root / "data" / "cache" / "failed" / name
     count = sum(cell.cell_type == "code" for cell in notebook.content.cells) + bool(parameters)
     number = 0
+    if notebook.path.parent != root / "notebooks":
+        for path, code in helper_files(notebook.path.parent, root / "notebooks").items():
+            with replacing(path) as copy:
+                copy.write_bytes(code)
 
     def on_cell_execute(cell_index: int, **_: Any) -> None:
         nonlocal number

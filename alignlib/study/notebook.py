@@ -63,6 +63,12 @@ def find_notebooks(folder: Path) -> list[Path]:
     return sorted(folder.glob("[0-9][0-9]_*.ipynb"))
 
 
+def helper_files(source: Path, target: Path) -> dict[Path, bytes]:
+    """The Python files beside the notebooks in `source`, by the paths that they get in `target`."""
+    paths = [*source.glob("*.py"), *source.glob("[!.]*/*.py")]
+    return {target / path.relative_to(source): path.read_bytes() for path in paths}
+
+
 def read_notebook(path: Path) -> Notebook:
     content = read_content(path)
     return Notebook(path, content, _read_defaults(path, content), dict(content.metadata.get("alignlib", {})))

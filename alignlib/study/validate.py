@@ -11,8 +11,11 @@ from pathlib import Path
 from alignlib.study.images import IMAGE_SUFFIXES, image_difference
 from alignlib.study.notebook import find_notebooks
 from alignlib.study.provenance import DATA_SUFFIXES, PROVENANCE, read_provenance
-from alignlib.study.replays import COMMITTED_STUDY
 from alignlib.study.tolerance import differences
+
+COMMITTED_STUDY = (
+    "ALIGNLIB_COMMITTED_STUDY"  # the variable that tells the copy's notebooks where the study is
+)
 
 
 def validate(root: Path) -> list[str]:

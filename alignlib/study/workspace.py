@@ -146,6 +146,10 @@ def open_study(
     optics = load_system(system if system in shipped_systems() else _located(system, root))
     if not several_cameras:
         require_one_camera(optics)
+    # Some notebooks import a package that lies beside them, and papermill may run in another folder.
+    sys.path += [
+        str(each) for each in (root / "notebooks", shipped("notebooks")) if str(each) not in sys.path
+    ]
     caller = RunningNotebook(_notebook_file(notebook, root), sys._getframe(1).f_globals)
     # papermill makes a number of a name such as 2026.
     asked = root if out == "" else Path(str(out)).expanduser().resolve()

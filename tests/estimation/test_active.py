@@ -2,13 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from bench_trials.faults import BrokenBench
 
 import alignlib
 from alignlib.estimation.observability import visibility
 from alignlib.optics.flaws import flaw_names
 from alignlib.optics.system import Element, Surface
-from alignlib.simulation.faults import BrokenBench
-from alignlib.simulation.trials import TruthRecorder, rms_error, run_trials
+from alignlib.simulation import TruthRecorder, rms_error
+from alignlib.simulation.trials import run_trials
 
 
 def assert_aligned(bench, run, shift_mm=0.03, tilt_deg=0.12):

@@ -5,13 +5,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from bench_trials.fiber import FIBER_FLAWS, coupling_trial
 
 import alignlib
 from alignlib.errors import AlignError
 from alignlib.formats.system_file import shipped_systems
 from alignlib.optics.coupling import log_power, peak_of
 from alignlib.optics.job import angle_urad
-from alignlib.simulation import FIBER_FLAWS, coupling_trial
 from alignlib.simulation.scoring import is_truly_aligned
 
 

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from bench_trials.faults import BrokenBench
 from scipy import stats
 
 import alignlib
 from alignlib.estimation import estimator, tracker
 from alignlib.estimation.observability import visibility
 from alignlib.estimation.tolerance import chance_aligned
-from alignlib.simulation import BrokenBench, preset, rms_error, run_trials
+from alignlib.simulation import preset, rms_error, run_trials
 
 
 def with_reference(system, pixel):

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from bench_trials.faults import MistakenMeter
 from test_fiber import TextbookCoupler
 
 import alignlib
 from alignlib.optics.coupling import peak_of
-from alignlib.simulation.faults import MistakenMeter
 
 START = [0.03, 0.003, -0.022, -0.002]  # about half of the light
 

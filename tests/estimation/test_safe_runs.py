@@ -4,11 +4,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from bench_trials.faults import BrokenBench
 
 import alignlib
 from alignlib.method import WENT_BACK, Belief, Status, Verdict
 from alignlib.result import verdict_of
-from alignlib.simulation import BrokenBench
 
 
 @pytest.fixture(scope="module")

@@ -5,6 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from _odd_benches import Ghost, LooseMount, OddBench, StrayLight, Vibration, WarmUp, unit_offsets
+from bench_trials.faults import BrokenBench
 from scipy import ndimage
 
 import alignlib
@@ -13,17 +15,7 @@ from alignlib.lab.first_run import check_bench
 from alignlib.optics.wavefront import wavefront_error
 from alignlib.sensing.moments import patch_of
 from alignlib.sensors import sensor_of
-from alignlib.simulation import BrokenBench
 from alignlib.simulation.scoring import is_truly_aligned
-from alignlib.simulation.unmodelled import (
-    Ghost,
-    LooseMount,
-    OddBench,
-    StrayLight,
-    Vibration,
-    WarmUp,
-    unit_offsets,
-)
 
 
 def taken(bench, count, seed=0):

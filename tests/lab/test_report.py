@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from bench_trials.faults import BrokenBench
 from simulated_lab import Lab, plain_devices
 
 import alignlib
@@ -23,7 +24,6 @@ from alignlib.report.summary import as_text
 from alignlib.result import verdict_of
 from alignlib.sensing.moments import patch_of
 from alignlib.sensors import sensor_of
-from alignlib.simulation.faults import BrokenBench
 
 STORED = Path(__file__).parents[1] / "stored"
 HOSTILE = "<script>alert('$x_')</script><img src=x>"

@@ -3,13 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from bench_trials.bias_filter import filter_with_bias, model_errors
+from bench_trials.model_free import optimize_spot
+from bench_trials.summaries import summarize
 
 import alignlib
 from alignlib.optics import flaw_names
-from alignlib.simulation import scoring
-from alignlib.simulation.bias_filter import filter_with_bias, model_errors
-from alignlib.simulation.model_free import optimize_spot
-from alignlib.simulation.trials import rms_error, run_trials, summarize
+from alignlib.simulation import rms_error, scoring
+from alignlib.simulation.trials import run_trials
 
 
 def test_the_model_free_rival_centers_the_spot_within_its_budget(model):

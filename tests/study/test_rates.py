@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from bench_trials import summaries
 
 from alignlib.study import rates
 
@@ -14,9 +15,9 @@ def test_a_rate_has_wilsons_interval(count, runs, low, high):
 
 def test_the_medians_interval_covers_it_as_often_as_it_should():
     samples = np.random.default_rng(0).exponential(size=(1000, 50))
-    _, low, high = np.transpose([list(rates.median("x", sample).values()) for sample in samples])
+    _, low, high = np.transpose([list(summaries.median("x", sample).values()) for sample in samples])
     assert 0.95 <= np.mean((low <= np.log(2)) & (np.log(2) <= high)) <= 0.98
-    assert list(rates.median("x", [3, 1, 2]).values()) == [2, 1, 3]
+    assert list(summaries.median("x", [3, 1, 2]).values()) == [2, 1, 3]
 
 
 def test_only_the_runs_that_differ_count_in_a_paired_test():
@@ -26,6 +27,6 @@ def test_only_the_runs_that_differ_count_in_a_paired_test():
 
 
 def test_a_table_shows_each_figure_with_its_interval():
-    row = {"runs": 50} | rates.rate("within", np.arange(50) < 48) | rates.median("shift", [123, 1, 0.456])
+    row = {"runs": 50} | rates.rate("within", np.arange(50) < 48) | summaries.median("shift", [123, 1, 0.456])
     shown = rates.with_intervals(pd.DataFrame([row])).iloc[0].to_dict()
     assert shown == {"runs": 50, "within (%)": "96 (87 to 99)", "shift": "1 (0.46 to 120)"}

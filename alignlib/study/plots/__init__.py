@@ -5,15 +5,12 @@ from alignlib.plots.field import draw_field_maps
 from alignlib.plots.frames import draw_spots, plot_residuals, reach_mm, show_on_sensor
 from alignlib.plots.layout import draw_layout
 from alignlib.plots.style import GREY, SERIES, label_log_plainly, use_style
-from alignlib.study.plots.animation import animate_run
 from alignlib.study.plots.diagrams import draw_bench, draw_control_loop
 from alignlib.study.plots.filters import filter_panels, plot_filters, plot_tuning, step_panels, two_figures
-from alignlib.study.plots.trials import plot_cases, plot_distributions, plot_sweeps, plot_trends
 
 __all__ = [
     "GREY",
     "SERIES",
-    "animate_run",
     "draw_axes",
     "draw_bench",
     "draw_control_loop",
@@ -22,12 +19,8 @@ __all__ = [
     "draw_spots",
     "filter_panels",
     "label_log_plainly",
-    "plot_cases",
-    "plot_distributions",
     "plot_filters",
     "plot_residuals",
-    "plot_sweeps",
-    "plot_trends",
     "plot_tuning",
     "reach_mm",
     "show_on_sensor",

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from alignlib.optics.system import System
-from alignlib.plots.style import GREEN, GREY, SERIES, VERMILION, label_log_plainly
-from alignlib.simulation.trials import rms_error
+from alignlib.plots.style import GREY, SERIES, label_log_plainly
+from alignlib.simulation import rms_error
 
 _FLOOR: dict[str, Any] = {"color": GREY, "linestyle": ":", "label": "Noise of one move"}
 _START: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "Start"}
@@ -62,30 +62,6 @@ def plot_distributions(trials: Mapping[str, xr.Dataset], system: System) -> Figu
         label_log_plainly(panel.xaxis)
     panels[0].set_ylabel("runs with a smaller error (%)")
     return _with_legend(figure, f"The same {first.sizes['run']} benches for every method")
-
-
-def plot_sweeps(sweeps: Mapping[str, Mapping[float, xr.Dataset]], system: System) -> Figure:
-    """A panel for each flaw, with a mark for each run at each size: its worst axis, in tolerances."""
-    columns = min(4, len(sweeps))
-    rows = -(-len(sweeps) // columns)
-    figure, panels = plt.subplots(rows, columns, figsize=(10, 0.8 + 2 * rows), sharey=True, squeeze=False)
-    tolerances = np.where(np.isfinite(system.axis_tolerances), system.axis_tolerances, system.half_ranges / 5)
-    for panel, (label, trials) in zip(panels.flat, sweeps.items(), strict=False):
-        runs = xr.concat([each.isel(frame=0) for each in trials.values()], "run")
-        place = np.repeat(np.arange(len(trials)), runs.sizes["run"] // len(trials))
-        start, end = ((np.abs(runs[name].values) / tolerances).max(axis=1) for name in ("path", "state"))
-        called = runs["status"].values == "aligned"
-        panel.semilogy(place[called], end[called], "o", color=GREEN, label="Called aligned")
-        panel.plot(place[~called], end[~called], "x", color=VERMILION, markersize=6, label="Not so called")
-        panel.axhline(np.median(start), **_START)
-        panel.axhline(1, color=GREY, linewidth=1, label="Tolerance")
-        panel.set_xticks(range(len(trials)), [f"{size:g}" for size in trials])
-        panel.set(xlabel=label, xlim=(-0.4, len(trials) - 0.6))
-        label_log_plainly(panel.yaxis, (1,))
-    for panel in panels.flat[len(sweeps) :]:
-        panel.remove()
-    figure.supylabel("worst axis / tolerance, simulated", fontsize=10)
-    return _with_legend(figure, f"{len(place) // len(trials)} benches at each size")
 
 
 def _quantities(panels: list[Axes], system: System) -> Iterator[tuple[Axes, str, float]]:

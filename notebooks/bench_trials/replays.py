@@ -7,20 +7,45 @@ under validation it makes the committed study's moves again. Its estimates must 
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from alignlib.arrays import Array
+from alignlib.control.controller import Controller
 from alignlib.control.loop import Bench, align
-from alignlib.control.replay import RecordedMoves
-from alignlib.method import Step
+from alignlib.method import Belief, Patches, Step
 from alignlib.optics.system import System
 from alignlib.study.tolerance import Tolerance
+from alignlib.study.validate import COMMITTED_STUDY
 from alignlib.study.workspace import Study
+from alignlib.verdict import Verdict
 
-COMMITTED_STUDY = "ALIGNLIB_COMMITTED_STUDY"  # the variable in which validation names that study's folder
 # Rounding can still move a learnt scale by one step of its grid, which is up to a quarter of its size.
 OF_SIGMA = Tolerance(0.25)
 _PIXELS = 0.05  # rounding moves a moment by a thousandth of this, unless it changes where a patch is cut
+
+
+class RecordedMoves(Controller):
+    """The self-calibrating method on given moves.
+
+    `moves` (frames, axes) are those of an earlier run, as its `move` holds them.
+
+    The estimates are that run's. The verdict may not be, since the policies never ran.
+    """
+
+    def __init__(self, *arguments: Any, moves: ArrayLike, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._moves, self._frames = np.asarray(moves, float), 0
+
+    def observe(self, moved: Array, patches: Patches, rejected: str = "") -> Belief:
+        self._frames += 1
+        return super().observe(moved, patches, rejected)
+
+    def decide(self, frames_left: int) -> Array | Verdict:
+        return self._moves[self._frames] if self._frames < len(self._moves) else super().decide(0)
 
 
 def recorded_run(

@@ -14,7 +14,7 @@ from alignlib.optics.system import System
 from alignlib.plots.frames import reach_mm, show_on_sensor
 from alignlib.plots.style import BLUE, VERMILION, label_log_plainly
 from alignlib.runtime.files import PathLike
-from alignlib.simulation.trials import rms_error
+from alignlib.simulation import rms_error
 
 
 def animate_run(system: System, steps: Sequence[Step], states: Array, path: PathLike) -> None:

@@ -1,0 +1,16 @@
+"""What notebooks 06 to 11 and the benchmarks need beyond alignlib, to try its method on simulated benches.
+
+beam_walk, bias_filter, fiber, model_free   rival methods
+faults                                      ways to break a bench
+replays                                     runs that validation repeats move by move
+summaries, plots, animation                 tables and pictures of the results
+
+It lies beside the notebooks, and `open_study` makes it importable from any working folder.
+"""
+
+import sys
+
+import cloudpickle
+
+# A worker may be on another machine, where only alignlib is installed. So this code is sent with the work.
+cloudpickle.register_pickle_by_value(sys.modules[__name__])
