@@ -8,8 +8,9 @@ import numpy as np
 from alignlib.arrays import Array, significant
 from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.optics.paraxial import is_collimated, nominal, spot_radius_mm
+from alignlib.optics.sampling import corner_states
 from alignlib.optics.system import System
-from alignlib.optics.wavefront import focus_distance_mm, sample_wavefront, wavenumber, weighted_points
+from alignlib.optics.wavefront import focus_distance_mm, ray_moments, ray_spreads, wavenumber
 
 SPOT_PIXELS = (20, 100)  # a smaller radius blurs the shape; a larger one makes training slow
 _FOCUS_MARGIN = 2.5  # keeps the spot's width within ±40% over the range
@@ -44,9 +45,7 @@ def focus_gap_mm(system: System) -> float:
 
 def focus_wander_mm(system: System) -> float:
     """How far the focus of any fan of rays moves along z at the corners of the range."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (64, len(system.axes)))
-    states = np.vstack([np.zeros(len(system.axes)), signs * system.half_ranges])
-    return float(_focus_shifts_mm(system, states).max())
+    return float(_focus_shifts_mm(system, corner_states(system)).max())
 
 
 def focus_scatter_mm(system: System) -> float:
@@ -59,13 +58,10 @@ def focus_scatter_mm(system: System) -> float:
 
 def _focus_shifts_mm(system: System, states: Array, flaws: Array | None = None) -> Array:
     """How far (n,) each state's foci lie from those of the first."""
-    points, share = weighted_points(system)
-    wave = sample_wavefront(with_camera_gap(system, focus_gap_mm(system)), states, points, flaws)
-    weighted = wave.angle * share
+    _, mixed, angles = ray_moments(with_camera_gap(system, focus_gap_mm(system)), states, flaws)
     # Where a ray lands is this matrix times its angle; the eigenvalues are the two line foci.
-    distances = np.linalg.solve(weighted @ wave.angle.mT + 1e-30 * np.eye(2), weighted @ wave.offset_mm.mT)
-    change = np.nan_to_num(distances - distances[0])
-    return np.linalg.norm(change, ord=2, axis=(1, 2))
+    distances = np.linalg.solve(angles + 1e-30 * np.eye(2), mixed)
+    return np.linalg.matrix_norm(np.nan_to_num(distances - distances[0]), ord=2)
 
 
 def suggest_gap_mm(system: System) -> float | None:
@@ -73,9 +69,7 @@ def suggest_gap_mm(system: System) -> float | None:
 
     None if no position gives a spot of a useful size.
     """
-    points, share = weighted_points(system)
-    angle = sample_wavefront(system, np.zeros((1, len(system.axes))), points).angle[0]
-    divergence = max(float(np.sqrt(2 * (angle**2).sum(axis=0) @ share)), 1e-12)
+    divergence = float(ray_spreads(system)[1])
     largest = min(SPOT_PIXELS[1], min(system.camera.shape) / 10) * system.camera.pixel_mm
     rayleigh = 2 / (wavenumber(system) * divergence**2)
     resolved = SPOT_PIXELS[0] * system.camera.pixel_mm / divergence
@@ -90,7 +84,8 @@ def suggest_gap_mm(system: System) -> float | None:
 
 def candidate_gaps_mm(system: System) -> Iterator[float]:
     """Gaps to try: the best near a focus, and then ever further from where the camera is."""
-    if has_focus(system) and (best := suggest_gap_mm(system)) is not None:
+    best = suggest_gap_mm(system) if has_focus(system) else None
+    if best is not None:
         yield best
     gap = min(max(camera_gap_mm(system), 10), 1000)
     for factor in 1.4 ** np.arange(1, 13):
@@ -99,4 +94,4 @@ def candidate_gaps_mm(system: System) -> Iterator[float]:
 
 
 def _direction(system: System) -> int:
-    return int((-1) ** sum(surface.reverses for surface in system.surfaces))
+    return (-1) ** sum(surface.reverses for surface in system.surfaces)

@@ -1,15 +1,16 @@
 """The rays from a chart of dots, which fill the system's stop wherever that stands."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.optics.flaws import beam_phase, beam_stretch, flaw_rows, named_flaws, plane_slope
+from alignlib.optics.flaws import beam_phase, beam_stretch, flaw_rows, flaws_of, plane_slope
 from alignlib.optics.placement import about_axis
+from alignlib.optics.source import central_lean
 from alignlib.optics.system import Dots, System
-from alignlib.optics.trace import Rays, trace_rays
+from alignlib.optics.trace import Rays, aligned, aperture_radii, trace_rays
 from alignlib.optics.wavefront import clear_radii, ring_points
 
 QUICK_RINGS = 2  # enough for the skew of third-order aberrations
@@ -45,17 +46,17 @@ def dot_images(system: System, states: Array, flaws: Array | None = None, rings:
     """For `states` (n, axes). The pupil is sampled on so many `rings`, by Gauss's quadrature."""
     flaws, dots = flaw_rows(system, flaws, len(states)), dots_of(system)
     pupil, share = _pupil(system, rings)
-    radius = dots.diameter_mm / 2 * (1 + named_flaws(system, flaws, "chart.dot"))
+    radius = dots.diameter_mm / 2 * (1 + flaws_of(system, flaws, "chart", "dot").T)
     # Two more chief rays start from the dot's rim.
     rim = radius[:, None, None] * np.vstack([0 * pupil, np.eye(2)])
     pupil = np.vstack([pupil, np.zeros((2, 2))])
     starts = _on_chart(system, flaws, (dots.places_mm[:, None] + rim).reshape(len(states), -1, 2))
-    shifts, aims = _chief_shifts(system, states, flaws).repeat(len(pupil), axis=2), 2 * (rings > QUICK_RINGS)
+    shifts = _chief_shifts(system, states, flaws).repeat(len(pupil), axis=2)
+    aims = 2 if rings > QUICK_RINGS else 0
     rays = aimed_rays(system, states, flaws, starts, np.tile(pupil, (len(dots.places_mm), 1)), shifts, aims)
 
-    by_dot = len(states), -1, len(pupil)
-    landings = np.moveaxis(rays.position, 1, 0).reshape(2, *by_dot).transpose(1, 2, 0, 3)
-    passed = _passed(system, rays, rings).reshape(by_dot)[..., :-2]
+    landings = rays.position.reshape(len(states), 2, -1, len(pupil)).swapaxes(1, 2)
+    passed = _passed(system, rays, rings).reshape(len(states), -1, len(pupil))[..., :-2]
     landings = np.where(np.isnan(landings), landings[..., :1], landings)
     return DotImages(landings[..., :-2], share * passed, landings[..., -2:] - landings[..., :1])
 
@@ -63,7 +64,7 @@ def dot_images(system: System, states: Array, flaws: Array | None = None, rings:
 def aimed_rays(
     system: System,
     states: Array,
-    flaws: Array,
+    flaws: Array | None,
     starts: Array,
     pupil: Array,
     shift: Array | float = 0.0,
@@ -80,9 +81,10 @@ def aimed_rays(
     crossing = to_crossing @ (target - by_start @ starts[:, :2]) + shift
     deflection = by_crossing.T @ _phase_slopes(system, flaws, pupil) / (system.source.wavenumber * radius)
     rays = _traced(system, states, flaws, starts, crossing, deflection)
-    for _ in range(0 if stop is None else aims):
-        crossing = crossing + to_crossing @ np.nan_to_num(target - rays.footprints[stop or 0])
-        rays = _traced(system, states, flaws, starts, crossing, deflection)
+    if stop is not None:
+        for _ in range(aims):
+            crossing += to_crossing @ np.nan_to_num(target - rays.footprints[stop])
+            rays = _traced(system, states, flaws, starts, crossing, deflection)
     return rays
 
 
@@ -91,25 +93,19 @@ def _chief_shifts(system: System, states: Array, flaws: Array) -> Array:
     (stop, _, by_crossing, by_start), places = _stop(system), dots_of(system).places_mm
     if stop is None:
         return np.zeros((len(states), 2, len(places)))
-    starts = _on_chart(system, flaws, np.broadcast_to(places, (len(states), *places.shape)))
+    starts = _on_chart(system, flaws, places)
     crossing = aimed_rays(system, states, flaws, starts, 0 * places).start[:, :2]
     return crossing + np.linalg.solve(by_crossing, by_start) @ starts[:, :2]
 
 
 def _on_chart(system: System, flaws: Array, places: Array) -> Array:
-    """Where `places` (n, points, 2) on the chart stand on the bench, (n, 3, points)."""
-    pitch, roll = (
-        named_flaws(system, flaws, "chart.pitch_x", "chart.pitch_y"),
-        named_flaws(system, flaws, "chart.roll"),
-    )
-    xy = about_axis(2, np.radians(roll[:, 0]))[:, :2, :2] @ (places * (1 + pitch[:, None])).mT
-    z = plane_slope(system, flaws, "chart")[:, None] @ xy
-    lean = np.append(np.tan(np.radians(system.source.field_deg)), 1.0)
-    middle = (
-        named_flaws(system, flaws, *(f"chart.place_{way}" for way in "xyz"))
-        - system.source.distance_mm * lean
-    )
-    return np.concatenate([xy, z], axis=1) + middle[..., None]
+    """Where `places`, (n, points, 2) or (points, 2), on the chart stand on the bench, (n, 3, points)."""
+    (roll,) = flaws_of(system, flaws, "chart", "roll")
+    pitch = flaws_of(system, flaws, "chart", "pitch_x", "pitch_y").T[:, None]
+    shift = flaws_of(system, flaws, "chart", "place_x", "place_y", "place_z").T[..., None]
+    xy = about_axis(2, np.radians(roll))[:, :2, :2] @ (places * (1 + pitch)).mT
+    z = plane_slope(system, flaws, "chart") @ xy
+    return np.hstack([xy, z]) + (shift - system.source.distance_mm * central_lean(system.source))
 
 
 def _traced(
@@ -137,11 +133,12 @@ def _stop(system: System) -> tuple[int | None, float, Array, Array]:
     step, source = 1e-4, system.source
     steps = step * np.eye(4)[None]
     starts = np.concatenate([steps[:, 2:], np.full((1, 1, 4), -source.distance_mm)], axis=1)
-    rays = _traced(system, np.zeros((1, len(system.axes))), None, starts, steps[:, :2], 0.0)
+    rays = _traced(system, aligned(system), None, starts, steps[:, :2], 0.0)
     slopes = np.array(rays.footprints)[:, 0] / step
-    radii = np.array([surface.diameter_mm / 2 for surface in system.surfaces])
+    radii = aperture_radii(system)[1]
     room = radii / np.linalg.norm(slopes[..., :2], 2, axis=(1, 2)).clip(1e-12)
-    if room[stop := int(room.argmin())] >= source.diameter_mm / 2:
+    stop = int(room.argmin())
+    if room[stop] >= source.diameter_mm / 2:
         return None, source.diameter_mm / 2, np.eye(2), np.zeros((2, 2))
     return stop, float(radii[stop]), slopes[stop, :, :2], slopes[stop, :, 2:]
 
@@ -155,14 +152,12 @@ def _pupil(system: System, rings: int) -> tuple[Array, Array]:
     return ring_points(radii, arms), np.append(0, weights.repeat(arms)) / (2 * arms)
 
 
-def _phase_slopes(system: System, flaws: Array, pupil: Array) -> Array:
+def _phase_slopes(system: System, flaws: Array | None, pupil: Array) -> Array:
     """Of the lens's own aberrations, (n, 2, rays), in radians for each radius of the stop."""
-    steps = 1e-4 * np.eye(2)
-    ahead, behind = (
-        [beam_phase(system, flaws, *np.moveaxis(pupil + step, 2, 0)) for step in each]
-        for each in (steps, -steps)
-    )
-    return np.subtract(ahead, behind).swapaxes(0, 1) / 2e-4
+    x, y, step = *np.moveaxis(pupil, 2, 0), 1e-4
+    phase = partial(beam_phase, system, flaws)
+    rises = phase(x + step, y) - phase(x - step, y), phase(x, y + step) - phase(x, y - step)
+    return np.stack(rises, axis=1) / (2 * step)
 
 
 def _passed(system: System, rays: Rays, rings: int) -> Array:
@@ -172,8 +167,7 @@ def _passed(system: System, rays: Rays, rings: int) -> Array:
     """
     stop, radius, by_crossing, _ = _stop(system)
     spacing = radius / np.linalg.norm(by_crossing, 2) / rings
-    rims = [surface.diameter_mm / 2 for surface in system.surfaces] + [system.source.diameter_mm / 2]
-    places = [*rays.footprints, rays.start[:, :2]]
-    del rims[-1 if stop is None else stop], places[-1 if stop is None else stop]
-    room = np.array(rims)[:, None, None] - np.linalg.norm(places, axis=2)
+    rims = np.append(aperture_radii(system)[1], system.source.diameter_mm / 2)
+    room = rims[:, None, None] - np.linalg.norm([*rays.footprints, rays.start[:, :2]], axis=2)
+    room = np.delete(room, -1 if stop is None else stop, axis=0)
     return np.nan_to_num((0.5 + room / spacing).clip(0, 1).min(axis=0)) * np.isfinite(rays.position[:, 0])

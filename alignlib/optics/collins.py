@@ -11,12 +11,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
+from numpy.linalg import inv, norm, solve
+from scipy.fft import fft2, fftfreq, ifft2
 
 from alignlib.arrays import Array
 from alignlib.optics.fourier import fill_intensities, half_kernels
 from alignlib.optics.paraxial import Paraxial
-from alignlib.optics.spectrum import Pattern, RayFit, Sampling, annulus
+from alignlib.optics.spectrum import Pattern, RayFit, Sampling, annulus, centered
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import GAUSSIAN_EDGE, Wavefront, log_amplitude, source_stop, wavenumber
 
@@ -53,25 +54,27 @@ def fill_collins(
 ) -> None:
     """Put each state's intensity in `frames`, centered `nudges` (states, 2) mm from its central ray."""
     pixel_mm, beam_xy = system.camera.pixel_mm, sampling.beam_xy
-    pixels = (np.arange(sampling.window) - (sampling.window - 1) / 2) * pixel_mm
-    is_lit = np.linalg.norm(beam_xy, axis=1) < 2.3
+    pixels = centered(sampling.window, pixel_mm)
+    is_lit = norm(beam_xy, axis=1) < 2.3
     for state, (u, q, phase) in enumerate(zip(*pupil_field(system, wave, near), strict=True)):
         a, b = np.split(near.landing[state], 2, -1)
         stops = list(_stops(system, wave, near, state))
-        smooth = GAUSSIAN_BAND + np.abs(q[:, is_lit]).max() + (pattern is not None) * _PATTERN_BAND
+        smooth = GAUSSIAN_BAND + abs(q[:, is_lit]).max() + (_PATTERN_BAND if pattern else 0)
         plane, half_sides, periods, count = _grid(system, sampling, a, b, stops, smooth)
         b = b - a @ plane
-        nodes, to_pupil = (2 * np.arange(count) + 1) / count - 1, -b.T * half_sides
-        fit = RayFit(np.linalg.solve(to_pupil, u)[None], sampling.degree)
+        nodes, to_pupil = centered(count, 2 / count), -b.T * half_sides
+        fit = RayFit(solve(to_pupil, u)[None], sampling.degree)
         field = _source_field(system, sampling, fit, phase, nodes, to_pupil, pattern)
 
         at = np.zeros((2, 2))
         for stop in stops:
             field, at = _advanced(field, to_pupil, stop.plane - at), stop.plane
-            field *= _aperture(stop.scale @ to_pupil, stop.center, stop.radii, nodes)
+            to_mm = stop.scale @ to_pupil
+            places = _linear(to_mm, nodes) + stop.center[:, None, None]
+            field *= annulus(np.hypot(*places), *stop.radii, _cells(to_mm, places, count))
         field = _advanced(field, to_pupil, plane - at)
         across, down = half_sides[:, None] * nodes
-        chirp = _quadratic(to_pupil.T @ np.linalg.solve(b, a) @ to_pupil, nodes) / 2
+        chirp = _quadratic(to_pupil.T @ solve(b, a) @ to_pupil, nodes) / 2
         field *= _turn(chirp + np.add.outer(down * nudges[state, 1], across * nudges[state, 0]))
 
         scales = np.sqrt(half_sides * pixel_mm / (2 * np.pi)) * 2 / count
@@ -87,10 +90,10 @@ def _stops(system: System, wave: Wavefront, near: Paraxial, state: int) -> Itera
     reach = min(source_stop(system.source)[1], GAUSSIAN_EDGE)
     for surface, xy, slopes in zip(system.surfaces, wave.rays.footprints, near.footprints, strict=True):
         center, (a, b) = xy[state, :, 0], np.split(slopes[state], 2, -1)
-        width = np.hypot(*center) + reach * np.linalg.norm(np.hstack([a, 2 * b]), 2)
+        width = np.hypot(*center) + reach * norm(np.hstack([a, 2 * b]), 2)
         if surface.obstruction_mm or width > 1.001 * surface.diameter_mm / 2:
             plane = np.linalg.lstsq(a, b)[0]
-            if np.linalg.norm(b - a @ plane) < 1e-6 * width and np.linalg.norm(plane, 2) < _NEAR_FOCUS:
+            if norm(b - a @ plane) < 1e-6 * width and norm(plane, 2) < _NEAR_FOCUS:
                 yield _Stop(center, a, plane, (surface.obstruction_mm / 2, surface.diameter_mm / 2))
 
 
@@ -104,26 +107,25 @@ def _grid(
     inner, outer = source_stop(system.source)
     is_hard = inner > 0 or outer < _BRIGHT
     is_hard |= any(
-        stop.radii[0] or stop.radii[1] - np.hypot(*stop.center) < _BRIGHT * np.linalg.norm(stop.scale, 2)
+        stop.radii[0] or stop.radii[1] - np.hypot(*stop.center) < _BRIGHT * norm(stop.scale, 2)
         for stop in stops
     )
     last = stops[-1].plane if stops else np.zeros((2, 2))
-    radius = min(1.3 * sampling.edge, GAUSSIAN_EDGE) + smooth * max(
-        (np.linalg.norm(stop.plane, 2) for stop in stops), default=0
-    )
-    inverse = np.linalg.inv(b - a @ last + 1e-12 * a)
+    furthest = max((norm(stop.plane, 2) for stop in stops), default=0)
+    radius = min(1.3 * sampling.edge, GAUSSIAN_EDGE) + smooth * furthest
+    inverse = inv(b - a @ last + 1e-12 * a)
     rates, directions = np.linalg.eigh(inverse @ a)
     window_mm = sampling.window * system.camera.pixel_mm
-    band = max(smooth, is_hard * max(2 * window_mm * np.linalg.norm(inverse, 2), 100))
+    band = max(smooth, 2 * window_mm * norm(inverse, 2), 100) if is_hard else smooth
     while True:
         # The chirp is held to a rate at which going back a little costs as much as it saves.
         steepest = 2 * band / radius
         step = np.divide(1, rates, out=0 * rates, where=abs(rates) > steepest)
         step -= np.sign(step) / steepest
         plane = last + directions * step @ directions.T
-        half_sides = (radius + band * abs(step).max()) * np.linalg.norm(np.linalg.inv(b - a @ plane), axis=0)
-        spread = np.maximum(np.linalg.norm(b - a @ last, axis=1), np.linalg.norm(b - a @ plane, axis=1))
-        periods = 2 * (radius * np.linalg.norm(a, axis=1) + band * spread)
+        half_sides = (radius + band * abs(step).max()) * norm(inv(b - a @ plane), axis=0)
+        spread = norm(b - a @ [last, plane], axis=2).max(axis=0)
+        periods = 2 * (radius * norm(a, axis=1) + band * spread)
         count = 16 * int(np.ceil((half_sides * periods).max() / np.pi / 16))
         if count <= sampling.grid or band <= GAUSSIAN_BAND:
             count = min(count, sampling.grid)
@@ -147,7 +149,7 @@ def _source_field(
     x, y, phase, density = powers @ fit.through(np.array([[*beam_xy.T, phase, density]]))[0] @ powers.T
     # Past the outermost rays the polynomials mean nothing, and the beam is taken as paraxial.
     outer = (to_pupil @ fit.terms[0, [1, sampling.degree + 1]]).T
-    is_fitted = np.hypot(*places) < np.linalg.norm(outer, axis=1).max() + 8 * area**0.5 / len(nodes)
+    is_fitted = np.hypot(*places) < norm(outer, axis=1).max() + 8 * area**0.5 / len(nodes)
     start = np.where(is_fitted, [x, y], places)
     strength = log_amplitude(source, start.reshape(2, -1).T).reshape(x.shape) + is_fitted * density / 2
     phase = is_fitted * phase
@@ -155,14 +157,10 @@ def _source_field(
         added = pattern(*start)
         phase, strength = phase + added[0], strength + added[1]
     amplitude = np.exp(strength) * area**0.5
-    if (radii := source_stop(source)) != (0, np.inf):
+    radii = source_stop(source)
+    if radii != (0, np.inf):
         amplitude *= annulus(np.hypot(*start), *radii, _cells(to_pupil, places, len(nodes)))
     return amplitude.astype(np.float32) * _turn(phase)
-
-
-def _aperture(to_mm: Array, center: Array, radii: tuple[float, float], nodes: Array) -> Array:
-    places = _linear(to_mm, nodes) + center[:, None, None]
-    return annulus(np.hypot(*places), *radii, _cells(to_mm, places, len(nodes)))
 
 
 def _cells(matrix: Array, places: Array, count: int) -> Array:
@@ -175,8 +173,8 @@ def _advanced(field: Array, to_pupil: Array, step: Array) -> Array:
     """The field a distance `step` (2, 2) further on."""
     if not step.any():
         return field
-    waves, to_grid = np.pi * len(field) * np.fft.fftfreq(len(field)), np.linalg.inv(to_pupil)
-    return scipy.fft.ifft2(scipy.fft.fft2(field) * _turn(_quadratic(to_grid @ step @ to_grid.T, waves) / -2))
+    waves, to_grid = np.pi * len(field) * fftfreq(len(field)), inv(to_pupil)
+    return ifft2(fft2(field) * _turn(_quadratic(to_grid @ step @ to_grid.T, waves) / -2))
 
 
 def _linear(matrix: Array, nodes: Array) -> Array:

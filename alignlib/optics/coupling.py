@@ -14,7 +14,7 @@ from scipy.special import chndtr, log_ndtr
 from alignlib.arrays import Array
 from alignlib.optics.paraxial import paraxial
 from alignlib.optics.system import System
-from alignlib.optics.trace import trace
+from alignlib.optics.trace import aperture_radii, central_ray
 
 _SPREAD = np.array([0.5, 0.5, 1, 1])  # of a Gaussian beam's rays, in u and q
 _DARKEST = -1e4  # the log of the power where the beam is lost
@@ -47,7 +47,7 @@ def peak_state(view: System) -> Array:
         bounds=[(-1, 1)] * len(reach),
     )
     is_better = -found.fun > _log_power(view, 0 * reach[None], None)[0] + 1e-6
-    return np.asarray(found.x * reach * is_better)
+    return found.x * reach * is_better
 
 
 @dataclass(frozen=True)
@@ -95,24 +95,23 @@ def _falls(view: System, moves: Array) -> Array:
 
 
 def _log_power(view: System, states: Array, flaws: Array | None) -> Array:
-    near, center = paraxial(view, states, flaws), trace(view, states, np.zeros((1, 2)), flaws)
+    near, center = paraxial(view, states, flaws), central_ray(view, states, flaws)
     total = np.zeros(len(states))
-    for surface, slopes, place in zip(view.surfaces, near.footprints, center.footprints, strict=True):
-        if np.isfinite(surface.diameter_mm):
-            sigma = np.sqrt(((slopes * _SPREAD) ** 2).sum(axis=(1, 2)) / 2)
-            total += _log_passed(
-                surface.diameter_mm / 2 / sigma, np.linalg.norm(place[..., 0], axis=1) / sigma
-            )
-    if radius := view.camera.mode_field_um / 2000:
+    for rim, slopes, offset in zip(
+        aperture_radii(view)[1], near.footprints, center.radii[..., 0], strict=True
+    ):
+        if np.isfinite(rim):
+            sigma = np.linalg.matrix_norm(slopes * _SPREAD) / np.sqrt(2)
+            total += _log_passed(rim / sigma, offset / sigma)
+    radius = view.camera.mode_field_um / 2000
+    if radius:
         # Each ray is a place and a wave vector. The overlap of two Gaussians over those is the coupling.
-        k, aligned = view.source.wavenumber * view.source.m2, trace(view, 0 * states[:1], np.zeros((1, 2)))
-        beam = np.concatenate([near.landing / radius, k * radius * near.angle], axis=1) * _SPREAD
+        k, aligned = view.source.wavenumber * view.source.m2, central_ray(view)
+        scale = np.repeat([1 / radius, k * radius], 2)[:, None]
+        beam = scale * np.hstack([near.landing, near.angle]) * _SPREAD
         both = np.nan_to_num(beam @ beam.mT) + np.diag(_SPREAD**2)
-        moved = (
-            (center.position - aligned.position) / radius,
-            k * radius * (center.direction - aligned.direction)[:, :2],
-        )
-        offset = np.concatenate(moved, axis=1)
+        moved = np.hstack([center.position - aligned.position, center.direction - aligned.direction])
+        offset = scale * moved[:, :4]
         total -= (np.linalg.slogdet(both)[1] + (offset * np.linalg.solve(both, offset)).sum(axis=(1, 2))) / 2
     return np.nan_to_num(total, nan=_DARKEST).clip(_DARKEST)
 

@@ -22,8 +22,7 @@ from alignlib.optics.focus import is_sharp, radius_px
 from alignlib.optics.fourier import fill_intensities, half_kernels
 from alignlib.optics.paraxial import paraxial
 from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering
-from alignlib.optics.seeing import blurred, seeing_mm
-from alignlib.optics.spectrum import Pattern, Sampling, angular_spectra
+from alignlib.optics.spectrum import Pattern, Sampling, angular_spectra, centered
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import Wavefront, wavenumber
 from alignlib.runtime.progress import counted
@@ -46,12 +45,14 @@ def render(system: System, states: ArrayLike) -> Any:
 
 def _render_view(system: System, states: Array) -> xr.DataArray:
     sampling = choose_sampling(system)
-    if (most := MAX_RENDER_BYTES // (4 * sampling.window**2)) < len(states):
+    most = MAX_RENDER_BYTES // (4 * sampling.window**2)
+    if len(states) > most:
         raise AlignError(f"{len(states):,} frames would fill the memory; render at most {most:,} at a time")
-    if (outside := (np.abs(states) > system.half_ranges).any(axis=1)).any():
-        sampling = covering(system, sampling, states[outside], room=0)
+    outside = states[(abs(states) > system.half_ranges).any(axis=1)]
+    if len(outside):
+        sampling = covering(system, sampling, outside, room=0)
     frames, centers = render_windows(system, states, sampling)
-    offsets, mm = _pixel_offsets(sampling.window, system.camera.pixel_mm), {"units": "mm"}
+    offsets, mm = centered(sampling.window, system.camera.pixel_mm), {"units": "mm"}
     return xr.DataArray(
         frames,
         dims=("sample", "y", "x"),
@@ -86,10 +87,8 @@ def render_windows(
     camera, k = system.camera, wavenumber(system)
     frames = np.empty((len(states), sampling.window, sampling.window), np.float32)
     cells = _cells_in_a_pixel(system, sampling, on_pixels)
-    fine, fine_sampling = (
-        replace(camera, pixel_um=camera.pixel_um / cells),
-        replace(sampling, window=cells * sampling.window),
-    )
+    fine = replace(camera, pixel_um=camera.pixel_um / cells)
+    fine_sampling = replace(sampling, window=cells * sampling.window)
     centers = np.empty((len(states), 2))
     size = len(states) if traced else _BATCH if sampling.is_debye and cells == 1 else 4
     for start in counted(range(0, len(states), size), "batch"):
@@ -111,6 +110,8 @@ def render_windows(
             near = paraxial(system, states[batch], flaws[batch])
             fill_collins(light, system.with_cameras(fine), wave, near, fine_sampling, nudges, pattern)
         if system.sees_star:
+            from alignlib.optics.seeing import blurred, seeing_mm
+
             light = blurred(light, seeing * seeing_mm(system) / fine.pixel_mm)
         if system.sees_star or cells > 1:
             frames[batch] = light.reshape(len(light), sampling.window, cells, -1, cells).sum(axis=(2, 4))
@@ -129,13 +130,9 @@ def window_origin(system: System, window: int, centers: Array) -> Array:
     return centers / system.camera.pixel_mm + system.camera.axis_xy - (window - 1) / 2
 
 
-def _pixel_offsets(window: int, pixel_mm: float) -> Array:
-    return (np.arange(window) - (window - 1) / 2) * pixel_mm
-
-
 @lru_cache(maxsize=8)
 def window_kernels(sampling: Sampling, k: float, pixel_mm: float) -> Array:
     """One dimension of the sum, scaled so that power is kept."""
     frequencies = k * sampling.half_angle * sampling.nodes
     scale = np.sqrt(k * sampling.half_angle * pixel_mm / (2 * np.pi)) * 2 / sampling.grid
-    return half_kernels(np.outer(_pixel_offsets(sampling.window, pixel_mm), frequencies), scale)
+    return half_kernels(np.outer(centered(sampling.window, pixel_mm), frequencies), scale)

@@ -7,13 +7,14 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.optics.chart import aimed_rays
-from alignlib.optics.flaws import flaw_rows
+from alignlib.optics.source import central_lean
 from alignlib.optics.system import System
-from alignlib.optics.trace import trace
+from alignlib.optics.trace import aligned, aperture_radii, beam_centers, central_ray
 from alignlib.optics.wavefront import wavefront_error
 
 GOOD_WAVES = 1 / 20  # RMS; the Strehl ratio falls by a tenth
 WIDE_FIELD_DEG, WIDE_FIELD_STARS = 0.2, 9  # we assume that a sensor which spans so much shows so many
+_STEP_DEG = 1e-3
 
 
 def at_field(system: System, toward_x_deg: float, toward_y_deg: float) -> System:
@@ -21,9 +22,8 @@ def at_field(system: System, toward_x_deg: float, toward_y_deg: float) -> System
     x, y = system.source.field_deg
     source = replace(system.source, field_deg=(x + toward_x_deg, y + toward_y_deg))
     if source.dots:
-        start = -source.distance_mm * np.append(np.tan(np.radians(source.field_deg)), 1)[None, :, None]
-        aligned = np.zeros((1, len(system.axes)))
-        chief = aimed_rays(system, aligned, flaw_rows(system, None, 1), start, np.zeros((1, 2)))
+        start = -source.distance_mm * central_lean(source)[None]
+        chief = aimed_rays(system, aligned(system), None, start, np.zeros((1, 2)))
         source = replace(source, center_mm=tuple(chief.start[0, :2, 0].tolist()))
     return replace(system, source=source)
 
@@ -31,10 +31,8 @@ def at_field(system: System, toward_x_deg: float, toward_y_deg: float) -> System
 @cache
 def plate_scale(system: System) -> Array:
     """How far the image moves on the sensor for each degree of lean toward x and y: (2, 2) in mm."""
-    step, aligned = 1e-3, np.zeros((1, len(system.axes)))
-    views = (at_field(system, *lean) for lean in step * np.eye(3, 2, -1))
-    places = np.hstack([trace(view, aligned, np.zeros((1, 2))).position[0] for view in views])
-    return (places[:, 1:] - places[:, :1]) / step
+    places = np.vstack([beam_centers(at_field(system, *lean)) for lean in _STEP_DEG * np.eye(3, 2, -1)])
+    return (places[1:] - places[0]).T / _STEP_DEG
 
 
 def sensor_reach_deg(system: System) -> Array:
@@ -58,12 +56,10 @@ def sees_field(system: System) -> bool:
 
 def field_reach_deg(system: System) -> Array:
     """The leans toward x and y of the field's edges: the sensor's or, if they are nearer, the chart's."""
-    if not (dots := system.source.dots):
-        return sensor_reach_deg(system)
-    return np.minimum(
-        sensor_reach_deg(system),
-        np.degrees(np.arctan(dots.places_mm.max(axis=0) / system.source.distance_mm)),
-    )
+    reach, source = sensor_reach_deg(system), system.source
+    if not source.dots:
+        return reach
+    return np.minimum(reach, np.degrees(np.arctan(source.dots.places_mm.max(axis=0) / source.distance_mm)))
 
 
 def field_grid(reach_deg: Array | float, side: int) -> Array:
@@ -97,14 +93,10 @@ def distortion_map(
 
     A shift, a turn or a change of scale of the whole image is no distortion, and is taken out.
     """
-
-    def places(states: Array, flaws: Array | None) -> Array:
-        rays = [trace(view, states, np.zeros((1, 2)), flaws).position[..., 0] for view in views]
-        return (np.array(rays) @ [1, 1j]).T
-
     views = [at_field(system, *lean) for lean in leans]
-    design, actual = places(np.zeros((1, len(system.axes))), None)[0], places(states, flaws)
-    similar = np.column_stack([np.ones_like(design), design])
+    design = np.vstack([beam_centers(view) for view in views]) @ [1, 1j]
+    actual = np.stack([beam_centers(view, states, flaws) for view in views], axis=1) @ [1, 1j]
+    similar = np.vander(design, 2)
     return design, actual - actual @ (similar @ np.linalg.pinv(similar)).T
 
 
@@ -118,13 +110,10 @@ def widest_field_deg(system: System) -> float:
     """The lean that takes the central ray to the sensor's edge, or 80% of the way to an element's."""
     if sees_field(system):
         return float(field_reach_deg(system).min())
-    step, aligned, center = 1e-3, np.zeros((1, len(system.axes))), np.zeros((1, 2))
-    straight, leant = (trace(each, aligned, center) for each in (system, at_field(system, step, 0)))
-    room = [0.4 * surface.diameter_mm for element in system.elements for surface in element.surfaces]
-    room.append(min(system.camera.shape) * system.camera.pixel_mm / 2)
-    pairs = zip((*straight.footprints, straight.position), (*leant.footprints, leant.position), strict=True)
-    travel = np.array([np.linalg.norm(after - before) for before, after in pairs])
-    return float(min(10, step * (room / np.maximum(travel, 1e-12)).min()))
+    straight, leant = central_ray(system), central_ray(at_field(system, _STEP_DEG, 0))
+    travel = np.linalg.norm(np.subtract(leant.hits, straight.hits)[:, 0, :2, 0], axis=1)
+    room = np.append(0.8 * aperture_radii(system)[1], min(system.camera.shape) * system.camera.pixel_mm / 2)
+    return float(min(10, _STEP_DEG * (room / travel.clip(1e-12)).min()))
 
 
 def off_axis_error(system: System, states: Array, field_deg: float, flaws: Array | None = None) -> Array:

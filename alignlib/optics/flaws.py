@@ -3,7 +3,7 @@
 Beam terms are given at the beam's radius (the 1/e² radius of a Gaussian). Phases are in radians.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 
 import numpy as np
@@ -11,25 +11,17 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.optics.system import System
 
-_STRETCH = ("beam.radius", "beam.ellipticity_0", "beam.ellipticity_45")  # fractions: the radii are 1 ± e
-_PHASE = (
-    "beam.astigmatism_0",
-    "beam.astigmatism_45",
-    "beam.coma_x",
-    "beam.coma_y",
-    "beam.trefoil_0",
-    "beam.trefoil_30",
-    "beam.spherical",
+_STRETCH = "radius", "ellipticity_0", "ellipticity_45"  # fractions: the radii are 1 ± e
+_PHASE = "astigmatism_0", "astigmatism_45", "coma_x", "coma_y", "trefoil_0", "trefoil_30", "spherical"
+PIVOT = "pivot_x", "pivot_y", "pivot_z"
+CAMERA_POSE = "roll", "offset_x", "offset_y", "offset_z"
+_CHART = "place_x", "place_y", "place_z", "tilt_x", "tilt_y", "roll", "pitch_x", "pitch_y", "dot"
+_SENSOR_TILT = "camera.tilt_x", "camera.tilt_y"  # only a field of sources shows it
+_UNITS = (
+    dict.fromkeys(["radius", "ellipticity", "power", "pitch", "dot"], "fraction")
+    | dict.fromkeys(["despace", "pivot", "offset", "place"], "mm")
+    | dict.fromkeys(["roll", "tilt"], "degree")
 )
-_CAMERA = ("roll", "offset_x", "offset_y", "offset_z")
-_SENSOR_TILT = ("camera.tilt_x", "camera.tilt_y")  # only a field of sources shows it
-_CHART = tuple(
-    f"chart.{kind}"
-    for kind in ("place_x", "place_y", "place_z", "tilt_x", "tilt_y", "roll", "pitch_x", "pitch_y", "dot")
-)
-_UNITS = {"radius": "fraction", "ellipticity": "fraction", "power": "fraction", "roll": "degree"}
-_UNITS |= dict.fromkeys(["despace", "pivot", "offset", "place"], "mm")
-_UNITS |= {"tilt": "degree", "pitch": "fraction", "dot": "fraction"}
 
 # 1σ on a rough bench. These are assumptions about an ordinary lab, not measurements of one.
 ROUGH_GAIN = 0.01
@@ -40,44 +32,41 @@ SENSOR_FLAWS = {"offset_x": 0.5, "offset_y": 0.5, "tilt": 0.1}  # at a telescope
 @cache
 def flaw_names(system: System) -> tuple[str, ...]:
     """The order of a flaw vector. Despace runs along the beam, and a pivot counts from the declared one."""
-    names = [element.name for element in system.elements]
-    first, *others = (
-        [f"{f'camera {camera.name}' if system.other_cameras else 'camera'}.{kind}" for kind in _CAMERA]
-        for camera in system.cameras
-    )
+    elements = [element.name for element in system.elements]
+    first, *others = (f"camera {each.name}" if system.other_cameras else "camera" for each in system.cameras)
     return (
-        *(f"{name}.despace" for name in names),
-        *_STRETCH,
-        *_PHASE,
-        *first,
+        *_names(elements, ["despace"]),
+        *_names(["beam"], _STRETCH + _PHASE),
+        *_names([first], CAMERA_POSE),
         "beam.defocus",
-        *(f"{name}.{kind}" for name in names for kind in ("power", "pivot_x", "pivot_y", "pivot_z")),
-        *(name for camera in others for name in camera),
+        *_names(elements, ["power", *PIVOT]),
+        *_names(others, CAMERA_POSE),
         *field_flaws(system),
     )
+
+
+def _names(owners: Sequence[str], kinds: Sequence[str]) -> list[str]:
+    return [f"{owner}.{kind}" for owner in owners for kind in kinds]
 
 
 def field_flaws(system: System) -> tuple[str, ...]:
     """The last of `flaw_names`: those that only a chart, or a frame of many stars, can have."""
     if system.source.dots:
-        return *_SENSOR_TILT, *_CHART
+        return *_SENSOR_TILT, *_names(["chart"], _CHART)
     return _SENSOR_TILT if system.sees_star else ()
 
 
 @cache
 def view_flaws(system: System) -> Array:
     """For each of `system.views`, where its flaws stand in the system's vector: (cameras, a view's flaws)."""
-    names, own_names = flaw_names(system), flaw_names(system.views[0])
-    if not system.other_cameras:
-        return np.arange(len(names))[None]
-    shared = {name: index for index, name in enumerate(names)}
+    names = flaw_names(system)
     return np.array(
         [
             [
-                shared.get(name.replace("camera.", f"camera {camera.name}."), shared.get(name))
-                for name in own_names
+                names.index(name if name in names else name.replace("camera", f"camera {view.camera.name}"))
+                for name in flaw_names(view)
             ]
-            for camera in system.cameras
+            for view in system.views
         ]
     )
 
@@ -112,18 +101,20 @@ def _possible(system: System) -> Array:
 
     Zero is then where the axis has done that job, for the first camera as it stands.
     """
-    absent = set()
+    names, absent = flaw_names(system), []
     if system.can_focus:
-        absent = {name for name in flaw_names(system) if flaw_kind(name) in ("despace", "power")}
-        absent |= {flaw_names(system)[first_camera_flaw(system) + _CAMERA.index("offset_z")], "chart.place_z"}
+        absent = [name for name in names if flaw_kind(name) in ("despace", "power")]
+        absent += [names[_columns(system)["camera.offset_z"]], "chart.place_z"]
     for element in system.elements:
         moves = dict(element.moves)
-        if all(surface.is_flat for surface in element.surfaces):
-            absent |= {f"{element.name}.power"}
-        if not moves.keys() & {"tilt_x", "tilt_y"}:
-            absent |= {f"{element.name}.pivot_z"}
-        absent |= {f"{element.name}.pivot_{way}" for way, tilt in ("xy", "yx") if f"tilt_{tilt}" not in moves}
-    return np.array([name not in absent for name in flaw_names(system)], float)
+        is_felt = {
+            "power": not all(surface.is_flat for surface in element.surfaces),
+            "pivot_x": "tilt_y" in moves,
+            "pivot_y": "tilt_x" in moves,
+            "pivot_z": "tilt_x" in moves or "tilt_y" in moves,
+        }
+        absent += [f"{element.name}.{kind}" for kind in is_felt if not is_felt[kind]]
+    return np.array([name not in absent for name in names], float)
 
 
 def flaw_rows(system: System, flaws: Array | None, count: int) -> Array:
@@ -137,43 +128,37 @@ def flaws_by_view(system: System, flaws: Array | None, count: int) -> list[tuple
     return [(view, rows[:, own]) for view, own in zip(system.views, view_flaws(system), strict=True)]
 
 
-def element_flaws(system: System, flaws: Array) -> tuple[Array, Array, Array]:
-    """Each element's despace (elements, n), error of power (elements, n) and of pivot (elements, n, 3)."""
-    count, first = len(system.elements), first_camera_flaw(system) + len(_CAMERA) + 1
-    rest = flaws[:, first : first + 4 * count].reshape(len(flaws), count, 4).swapaxes(0, 1)
-    return flaws[:, :count].T, rest[..., 0], rest[..., 1:]
+def flaws_of(system: System, flaws: Array | None, owner: str, *kinds: str) -> Array:
+    """These flaws (kinds, n) of an element, the "beam", the "chart" or the first "camera".
+
+    `flaws` is one vector or n. None is one flawless bench.
+    """
+    if flaws is None:
+        return np.zeros((len(kinds), 1))
+    columns = _columns(system)
+    return np.atleast_2d(flaws).T[[columns[f"{owner}.{kind}"] for kind in kinds]]
 
 
-def camera_flaws(system: System, flaws: Array) -> tuple[Array, Array]:
-    """The sensor's rotation about +z in radians (n,), and its displacement in mm (n, 3)."""
-    roll = first_camera_flaw(system)
-    return np.radians(flaws[:, roll]), flaws[:, roll + 1 : roll + 4]
+@cache
+def _columns(system: System) -> dict[str, int]:
+    return dict(zip(flaw_names(system.views[0]), view_flaws(system)[0].tolist(), strict=True))
 
 
-def named_flaws(system: System, flaws: Array, *names: str) -> Array:
-    """These columns (n, names) of `flaws` (n, flaws)."""
-    return flaws[:, [flaw_names(system).index(name) for name in names]]
+def plane_slope(system: System, flaws: Array | None, owner: str) -> Array:
+    """How the "camera" or the "chart" rises along z, for each mm along x and y, (n, 1, 2)."""
+    return np.tan(np.radians(flaws_of(system, flaws, owner, "tilt_y", "tilt_x"))).T[:, None] * [-1, 1]
 
 
-def plane_slope(system: System, flaws: Array, owner: str) -> Array:
-    """How the "camera" or the "chart" rises along z, for each mm along x and y, (n, 2)."""
-    if f"{owner}.tilt_x" not in field_flaws(system):
-        return np.zeros((len(flaws), 2))
-    return np.tan(np.radians(named_flaws(system, flaws, f"{owner}.tilt_y", f"{owner}.tilt_x"))) * [-1, 1]
-
-
-def beam_stretch(system: System, flaws: Array) -> Array:
+def beam_stretch(system: System, flaws: Array | None) -> Array:
     """Matrices (n, 2, 2) that take points of the nominal beam to the same points of the flawed one."""
-    radius, straight, oblique = flaws[:, len(system.elements) :].T[: len(_STRETCH)]
-    stretch = np.array([[1 + straight, oblique], [oblique, 1 - straight]]) * (1 + radius)
-    return np.moveaxis(stretch, -1, 0)
+    radius, straight, oblique = flaws_of(system, flaws, "beam", *_STRETCH)
+    return (np.array([[1 + straight, oblique], [oblique, 1 - straight]]) * (1 + radius)).T
 
 
-def beam_phase(system: System, flaws: Array, x: Array, y: Array) -> Array:
+def beam_phase(system: System, flaws: Array | None, x: Array, y: Array) -> Array:
     """The beam's phase error (n, points) at x, y (n, points), which are in beam radii."""
-    first, defocus = len(system.elements) + len(_STRETCH), first_camera_flaw(system) + len(_CAMERA)
     point, r2 = x + 1j * y, x * x + y * y
     square = point * point
     cube = square * point
-    terms = np.stack([square.real, square.imag, r2 * x, r2 * y, cube.real, cube.imag, r2 * r2], axis=1)
-    return (flaws[:, None, first : first + len(_PHASE)] @ terms)[:, 0] + flaws[:, [defocus]] * r2
+    terms = np.stack([square.real, square.imag, r2 * x, r2 * y, cube.real, cube.imag, r2 * r2, r2], axis=1)
+    return np.einsum("kn,nkp->np", flaws_of(system, flaws, "beam", *_PHASE, "defocus"), terms)

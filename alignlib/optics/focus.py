@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from alignlib.arrays import Array, significant
-from alignlib.errors import AlignError
-from alignlib.optics.paraxial import spot_covariance, spot_radii_mm
+from alignlib.optics.paraxial import spot_growth, spot_radii_mm
 from alignlib.optics.system import System
 
 MIN_SPOT_PIXELS = 5.0  # the least radius that shows a spot's shape
@@ -38,18 +37,8 @@ def has_sharp_focus(system: System) -> bool:
 def rayleigh_moves_mm(view: System) -> Array:
     """(axes,) The move of each axis that doubles a focused spot's area; for a `shift_z`, a Rayleigh range."""
     steps = np.diag(view.half_ranges)
-    areas = np.trace(spot_covariance(view, np.vstack([0 * steps[0], steps, -steps])), axis1=1, axis2=2)
-    growth = np.nan_to_num(areas[1:].reshape(2, -1).mean(axis=0) / areas[0] - 1)
-    return np.asarray(view.half_ranges / np.sqrt(growth.clip(1e-12)))
-
-
-def require_more_than_a_pixel(view: System) -> None:
-    if (pixels := radius_px(view)) < LEAST_SHARP_PIXELS:
-        raise AlignError(
-            f"{view.name}: the spot's radius on {view.camera.label} is {pixels:.2f} pixels, too small to "
-            "tell from a hot pixel (at least 1 is needed); use smaller pixels, a narrower beam or a longer "
-            "focal length, or move the camera to the gap_mm that `alignlib check` suggests"
-        )
+    growth = np.nan_to_num((spot_growth(view, steps) + spot_growth(view, -steps)) / 2 - 1)
+    return view.half_ranges / np.sqrt(growth.clip(1e-12))
 
 
 def with_focus_tolerance(system: System) -> System:

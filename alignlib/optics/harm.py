@@ -4,11 +4,10 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.optics.field import GOOD_WAVES, off_axis_error, widest_field_deg
-from alignlib.optics.flaws import flaw_rows
 from alignlib.optics.job import aims_beam, job_errors, with_default_tolerance
 from alignlib.optics.paraxial import pupil_rays
 from alignlib.optics.system import System
-from alignlib.optics.trace import trace
+from alignlib.optics.trace import trace, transmitted
 from alignlib.optics.wavefront import weighted_points
 
 MOST_LOST = 0.05  # share of the light. Like GOOD_WAVES, it is a convention
@@ -22,7 +21,8 @@ def harm_of(system: System, combination: Array) -> str:
     """
     goal, half = with_default_tolerance(system), combination[None] / 2
     errors, waves = job_errors(system, half), max(goal.tolerance_waves or 0, GOOD_WAVES)
-    if (lost := light_lost(system, combination)) > MOST_LOST:
+    lost = light_lost(system, combination)
+    if lost > MOST_LOST:
         return f"block {lost:.0%} of the light"
     if aims_beam(system) and turns_too_far(system, errors["angle (µrad)"][0]):
         return "turn the beam"
@@ -30,8 +30,7 @@ def harm_of(system: System, combination: Array) -> str:
         return "spoil the wavefront"
     if errors["out of round (%)"][0] > 100 * (1 - (goal.tolerance_circularity or 0)):
         return "put the beam out of round"
-    is_imager = not aims_beam(system)
-    if is_imager and off_axis_error(system, half, widest_field_deg(system))[0] > waves:
+    if not aims_beam(system) and off_axis_error(system, half, widest_field_deg(system))[0] > waves:
         return "spoil the image off the axis"
     return ""
 
@@ -52,8 +51,6 @@ def light_lost(system: System, state: Array) -> float:
     points, share = weighted_points(system, arms=120)
     spread = np.random.default_rng(0).standard_normal(points.shape)
     states = np.array([0 * state, state])
-    rays = trace(system, states, pupil_rays(system, flaw_rows(system, None, 2), np.hstack([points, spread])))
-    widths = 2 * np.linalg.norm(rays.footprints, axis=2)
-    edges = np.array([(each.obstruction_mm, each.diameter_mm) for each in system.surfaces]).T[..., None, None]
-    aligned, passed = ((widths >= edges[0]) & (widths <= edges[1])).all(axis=0) @ share
+    rays = trace(system, states, pupil_rays(system, None, np.hstack([points, spread])))
+    aligned, passed = transmitted(system, rays)[-1] @ share
     return float(1 - passed / aligned) if aligned else 0.0

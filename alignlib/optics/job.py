@@ -14,7 +14,7 @@ from alignlib.optics.focus import has_sharp_focus, with_focus_tolerance
 from alignlib.optics.paraxial import is_collimated, spot_covariance
 from alignlib.optics.seeing import turbulence_rad
 from alignlib.optics.system import System
-from alignlib.optics.trace import trace
+from alignlib.optics.trace import aligned, beam_centers, central_ray
 from alignlib.optics.wavefront import sample_wavefront, wavefront_error, weighted_points
 
 GOOD_COUPLING = 0.9  # of the best. Like GOOD_WAVES, it costs a tenth of the light
@@ -76,16 +76,13 @@ def pointing_mm(system: System, states: Array, flaws: Array | None = None) -> Ar
     places = [np.zeros(len(states))]
     for view, own in flaws_by_view(system, flaws, len(states)):
         if view.camera.reference != "unknown" or not (system.sees_star or system.source.dots):
-            aligned = trace(view, np.zeros((1, len(system.axes))), np.zeros((1, 2))).position
-            places.append(
-                np.hypot(*(trace(view, states, np.zeros((1, 2)), own).position - aligned)[..., 0].T)
-            )
+            places.append(np.hypot(*(beam_centers(view, states, own) - beam_centers(view)).T))
     return np.max(places, axis=0)
 
 
 def angle_urad(system: System, states: Array) -> Array:
     """How far (n,) the central ray leaves the last element from its aligned direction."""
-    direction = trace(system, np.vstack([0 * states[0], states]), np.zeros((1, 2))).direction[:, :2, 0]
+    direction = central_ray(system, np.vstack([aligned(system), states])).direction[:, :2, 0]
     return 1e6 * np.linalg.norm(direction[1:] - direction[0], axis=1)
 
 
@@ -175,12 +172,7 @@ def is_telescope(system: System) -> bool:
     source, powered = system.source, [surface for surface in system.surfaces if not surface.is_flat]
     is_distant = source.profile == "uniform" and np.isinf(source.distance_mm)
     is_straight = not any(surface.fold_deg for surface in system.surfaces)
-    return (
-        is_distant
-        and is_straight
-        and any(each.reverses for each in powered[:1])
-        and not is_collimated(system)
-    )
+    return is_distant and is_straight and bool(powered) and powered[0].mirror and not is_collimated(system)
 
 
 def only_steers(system: System) -> bool:
@@ -192,8 +184,7 @@ def only_steers(system: System) -> bool:
 def _added_divergence(system: System, states: Array, flaws: Array | None) -> Array:
     """The change of the half angle (n,) that defocus makes at the beam's radius, in radians."""
     points, share = weighted_points(system)
-    nominal = sample_wavefront(system, np.zeros((1, len(system.axes))), points)
+    nominal = sample_wavefront(system, aligned(system), points)
     outward = nominal.offset_mm * share / np.sqrt((nominal.offset_mm**2).sum(axis=1) @ share / 2).clip(1e-30)
-    return np.abs(
-        ((sample_wavefront(system, states, points, flaws).angle - nominal.angle) * outward).sum((1, 2))
-    )
+    added = sample_wavefront(system, states, points, flaws).angle - nominal.angle
+    return abs((added * outward).sum(axis=(1, 2)))

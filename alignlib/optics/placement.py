@@ -22,8 +22,8 @@ class Pose:
     def to_bench(self, point: Array) -> Array:
         return rotated(self.rotation, point) + self.origin
 
-    def from_bench(self, point: Array) -> Array:
-        return rotated(self.rotation.mT, point - self.origin)
+    def rays_from_bench(self, point: Array, direction: Array) -> tuple[Array, Array]:
+        return rotated(self.rotation.mT, point - self.origin), rotated(self.rotation.mT, direction)
 
     def then(self, inner: "Pose") -> "Pose":
         """The frame that stands at `inner` in this one."""
@@ -46,17 +46,15 @@ def turned(rotation: Array, z_mm: Array | float) -> Pose:
 
 
 @cache
-def fold_rotations(surface: Surface, heading: int) -> tuple[Array, Array]:
-    """A fold's own frame and the leaving beam's (3, 3), in the arriving beam's.
+def fold_rotations(surface: Surface, heading: int) -> Array:
+    """A fold's own frame and the leaving beam's, (2, 3, 3), in the arriving beam's.
 
     `heading` is 1 for light that runs along +z, and -1 for -z. A fold leaves that as it is.
     """
     toward, fold = np.radians(surface.toward_deg), np.radians(surface.fold_deg)
     normal = heading * np.array([-np.sin(toward), np.cos(toward), 0])
     own = {"": -fold / 2, "focusing": 0.0, "collimating": np.pi - fold}[surface.parabola]
-    return Rotation.from_rotvec(own * normal).as_matrix(), Rotation.from_rotvec(
-        (np.pi - fold) * normal
-    ).as_matrix()
+    return Rotation.from_rotvec(np.outer([own, np.pi - fold], normal)).as_matrix()
 
 
 def mounted(element: Element, heading: int, z_mm: Array, motion: Array, pivot_error: Array) -> Pose:
@@ -71,11 +69,10 @@ def mounted(element: Element, heading: int, z_mm: Array, motion: Array, pivot_er
     if angles[:, 2].any():
         rotation = rotation @ about_axis(2, angles[:, 2])
     vertex -= rotation @ pivot
-    if element.surfaces[
-        0
-    ].focal_mm:  # an ideal lens has no tilt of its own, though its mount may carry it aside
+    first = element.surfaces[0]
+    if first.focal_mm:  # an ideal lens has no tilt of its own, though its mount may carry it aside
         rotation = np.broadcast_to(np.eye(3), rotation.shape)
-    if (first := element.surfaces[0]).fold_deg:
+    if first.fold_deg:
         own = fold_rotations(first, heading)[0]
         rotation, vertex = own @ rotation @ own.T, own @ vertex
     vertex[:, 2, 0] += z_mm

@@ -9,7 +9,7 @@ import scipy.fft
 
 from alignlib.arrays import Array
 from alignlib.optics.system import System
-from alignlib.optics.trace import trace
+from alignlib.optics.trace import aligned, trace
 from alignlib.optics.wavefront import clear_radii, weighted_points
 
 # What is typical, by assumption, of a telescope and an exposure of some seconds.
@@ -23,7 +23,7 @@ _HALF_POWER = 2.92  # the transfer function is exp(-(k FWHM / this)^(5/3)), with
 def seeing_mm(system: System) -> float:
     """The seeing's full width at half maximum on the sensor."""
     slope = system.source.wavenumber * math.radians(system.source.blur_arcsec / 3600)
-    rays = trace(system, np.zeros((1, len(system.axes))), np.array([[0, 0, 0, 0], [0, 0, slope, 0]]))
+    rays = trace(system, aligned(system), np.array([[0, 0, 0, 0], [0, 0, slope, 0]]))
     return float(np.linalg.norm(np.diff(rays.position[0])))
 
 

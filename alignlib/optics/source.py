@@ -13,6 +13,11 @@ from alignlib.arrays import Array
 from alignlib.optics.system import Source
 
 
+def central_lean(source: Source) -> Array:
+    """The central ray's direction (3, 1), scaled to 1 along z."""
+    return np.append(np.tan(np.radians(source.field_deg)), 1.0)[:, None]
+
+
 def launch(source: Source, first_mm: float, pupil: Array) -> tuple[Array, Array, Array]:
     """Where rays cross z = 0 and their directions, both (n, 3, rays), and their optical paths (n, rays).
 
@@ -25,7 +30,7 @@ def launch(source: Source, first_mm: float, pupil: Array) -> tuple[Array, Array,
     point = np.zeros((3, *pupil.shape[:2])).swapaxes(0, 1)
     point[:, :2] = (growth - plane * spread) * place
     point[:, :2] += np.array(source.center_mm)[:, None]
-    lean = np.append(np.tan(np.radians(source.field_deg)), 1.0)[:, None]
+    lean = central_lean(source)
     toward = point / source.distance_mm
     toward += lean
     length = np.sqrt(np.einsum("nir,nir->nr", toward, toward))

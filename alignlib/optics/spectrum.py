@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.errors import AlignError
+from alignlib.optics.errors import OpticsError
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import Wavefront, log_amplitude, ring_points, source_stop
 
@@ -15,6 +15,11 @@ _BROKEN = 20.0  # the log of an amplitude. All the power in one cell of the larg
 
 # From x and y in beam radii to what a blemished beam adds to its phase and to the log of its amplitude.
 Pattern = Callable[[Array, Array], list[Array]]
+
+
+def centered(count: int, step: float) -> Array:
+    """The centers of a row of cells, from its middle."""
+    return (np.arange(count) - (count - 1) / 2) * step
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Sampling:
     @property
     def nodes(self) -> Array:
         """The grid's coordinates along one side, as fractions of `half_angle`."""
-        return (2 * np.arange(self.grid) + 1) / self.grid - 1
+        return centered(self.grid, 2 / self.grid)
 
 
 class RayFit:
@@ -44,9 +49,9 @@ class RayFit:
 
     def __init__(self, places: Array, degree: int) -> None:
         self.degree = degree
-        self.y_power, self.x_power = _powers(self.degree)
-        ladder = np.ones((len(places), 2, self.degree + 1, places.shape[-1]))
-        for power in range(self.degree):
+        self.y_power, self.x_power = np.tri(degree + 1)[::-1].nonzero()  # those that sum to at most `degree`
+        ladder = np.ones((len(places), 2, degree + 1, places.shape[-1]))
+        for power in range(degree):
             ladder[:, :, power + 1] = ladder[:, :, power] * places
         self.terms = ladder[:, 0, self.x_power] * ladder[:, 1, self.y_power]
         self.inverse_gram = np.linalg.inv(self.terms @ self.terms.mT)
@@ -89,7 +94,8 @@ def angular_spectra(
     stops = [(fit.through(xy).astype(np.float32), radii) for xy, radii in _stops(system, wave, sampling)]
     # Past the outermost rays the polynomials mean nothing.
     reach = (wave.angle**2).sum(axis=1).max(axis=1) ** 0.5 / sampling.half_angle + 4 / sampling.grid
-    radius = np.sqrt(np.add.outer(*2 * [sampling.nodes.astype(np.float32) ** 2]))
+    squares = powers[:, 1] ** 2
+    radius = np.sqrt(np.add.outer(squares, squares))
     for state in range(len(field)):
         phase, log_strength = powers @ field[state] @ powers.T
         if pattern is not None:
@@ -97,8 +103,8 @@ def angular_spectra(
             phase, log_strength = phase + added[0], log_strength + added[1]
         log_strength = np.where(radius < float(reach[state]), log_strength, -np.inf)
         if not log_strength.max() < _BROKEN:
-            raise AlignError(
-                f"{system.name}: the rays cross too wildly to be rendered; reduce the misalignment"
+            raise OpticsError(
+                system.name, "the rays cross too wildly to be rendered", "reduce the misalignment"
             )
         amplitude = np.exp(log_strength)
         for coefficients, (inner, outer) in stops:
@@ -138,8 +144,3 @@ def _rings(degree: int) -> Array:
     """Points in a unit disc that fix a polynomial. The rings crowd toward the edge to steady the fit."""
     count = degree // 2 + 2
     return ring_points(np.sin(np.pi / 2 * np.arange(1, count + 1) / count), 2 * degree + 2)
-
-
-@cache
-def _powers(degree: int) -> tuple[Array, ...]:
-    return np.nonzero(np.add.outer(np.arange(degree + 1), np.arange(degree + 1)) <= degree)

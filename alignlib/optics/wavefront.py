@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.optics.flaws import beam_phase, beam_stretch, flaw_rows
+from alignlib.optics.flaws import beam_phase, beam_stretch
 from alignlib.optics.system import Source, System
-from alignlib.optics.trace import Rays, trace
+from alignlib.optics.trace import Rays, aligned, aperture_radii, trace
 
 GAUSSIAN_EDGE = 2.9  # in beam radii; the amplitude there is 2e-4 of the peak
 
@@ -30,7 +30,6 @@ def wavenumber(system: System) -> float:
 
 def sample_wavefront(system: System, states: Array, beam_xy: Array, flaws: Array | None = None) -> Wavefront:
     """Trace `beam_xy` (rays, 2), in radii of the nominal beam, with (0, 0) first."""
-    flaws = flaw_rows(system, flaws, len(states))
     stretched = beam_xy @ beam_stretch(system, flaws)
     rays = trace(system, states, stretched * system.source.radii_mm, flaws)
     offset = rays.position - rays.position[..., :1]
@@ -59,20 +58,23 @@ def source_stop(source: Source) -> tuple[float, float]:
     return source.obstruction_mm / source.diameter_mm, 1.0 if source.profile == "uniform" else np.inf
 
 
+def beam_footprints(system: System, states: Array) -> tuple[Array, Array]:
+    """The beam's distance from each surface's axis (surfaces, n), and its radii (surfaces, n, 2), in mm."""
+    step = 0.01  # beam radii
+    rays = trace(system, states, step * np.eye(3, 2, -1) * system.source.radii_mm)
+    xy = np.array(rays.footprints)
+    return rays.radii[..., 0], (np.linalg.norm(xy[..., 1:] - xy[..., :1], axis=2) / step).clip(1e-12)
+
+
 @cache
 def clear_radii(system: System) -> tuple[float, float]:
     """The inner and outer edge of the light that passes the aligned system, in beam radii."""
     inner, outer = source_stop(system.source)
-    outer, paraxial = min(outer, GAUSSIAN_EDGE), 0.01
-    rays = sample_wavefront(system, np.zeros((1, len(system.axes))), paraxial * np.eye(3, 2, -1)).rays
-    for surface, (xy,) in zip(system.surfaces, rays.footprints, strict=True):
-        widths = np.linalg.norm(xy[:, 1:] - xy[:, :1], axis=0)
-        beam_diameter = 2 * max(float(widths.max()) / paraxial, 1e-12)
-        outer = min(outer, surface.diameter_mm / beam_diameter)
-        inner = max(inner, surface.obstruction_mm / beam_diameter)
-    return inner, outer
+    shadows, rims = aperture_radii(system) / beam_footprints(system, aligned(system))[1].max(axis=(1, 2))
+    return max(inner, *shadows.tolist()), min(outer, GAUSSIAN_EDGE, *rims.tolist())
 
 
+@cache
 def weighted_points(system: System, arms: int = 12) -> tuple[Array, Array]:
     """Points (rays, 2) in beam radii and each one's share of the light, for means over the beam."""
     inner, outer = clear_radii(system)
@@ -83,10 +85,24 @@ def weighted_points(system: System, arms: int = 12) -> tuple[Array, Array]:
     return points, share / share.sum()
 
 
+def ray_moments(system: System, states: Array, flaws: Array | None = None) -> tuple[Array, Array, Array]:
+    """Means (n, 2, 2) over the light of offset × offset in mm², of angle × offset, and of angle × angle."""
+    points, share = weighted_points(system)
+    wave = sample_wavefront(system, states, points, flaws)
+    offset, angle = wave.offset_mm, wave.angle
+    return offset * share @ offset.mT, angle * share @ offset.mT, angle * share @ angle.mT
+
+
+def ray_spreads(system: System) -> Array:
+    """The radius in mm and the half angle of the aligned system's rays, at 1/e² for a Gaussian."""
+    offsets, _, angles = ray_moments(system, aligned(system))
+    return np.sqrt(2 * np.linalg.trace([*offsets, *angles])).clip(1e-12)
+
+
 def focus_distance_mm(system: System) -> float:
     """How far along +z from the camera the aligned system's rays come closest together."""
     points, share = weighted_points(system)
-    wave = sample_wavefront(system, np.zeros((1, len(system.axes))), points)
+    wave = sample_wavefront(system, aligned(system), points)
     slope = wave.rays.direction[0, :2] / wave.rays.direction[0, 2]
     slope = slope - (slope @ share)[:, None]
     return float(-(share * slope * wave.offset_mm[0]).sum() / max((share * slope**2).sum(), 1e-30))
@@ -101,11 +117,11 @@ def wavefront_error(
     """
     points, share = weighted_points(system)
     actual = sample_wavefront(system, states, points, flaws)
-    nominal = sample_wavefront(system, np.zeros((1, len(system.axes))), points)
+    nominal = sample_wavefront(system, aligned(system), points)
     # The phases where the rays land, each carried halfway to the other's ray: this holds in any plane.
     carried = (actual.angle - nominal.angle) * (actual.offset_mm + nominal.offset_mm)
     error = actual.phase - nominal.phase + wavenumber(system) * carried.sum(axis=1) / 2
-    x, y = (points @ beam_stretch(system, flaw_rows(system, flaws, len(states)))).transpose(2, 0, 1)
+    x, y = (points @ beam_stretch(system, flaws)).transpose(2, 0, 1)
     terms = np.stack([x**0, x, y, x * points[:, 0] + y * points[:, 1]][: 3 + refocus], axis=1)
     weighted = terms * share
     error -= (terms * np.linalg.solve(weighted @ terms.mT, weighted @ error[..., None])).sum(axis=1)

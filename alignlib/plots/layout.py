@@ -8,7 +8,7 @@ from matplotlib.patches import FancyArrowPatch
 
 from alignlib.arrays import Array
 from alignlib.optics.placement import Pose
-from alignlib.optics.surfaces import height
+from alignlib.optics.surfaces import shape_at
 from alignlib.optics.system import Camera, Element, System
 from alignlib.optics.trace import Rays, trace
 from alignlib.plots.style import BLUE, GREY, SKY, VERMILION
@@ -126,7 +126,7 @@ def _draw_element(
         along = np.linspace(-radius, radius, 201) * (1.6 if is_bare else 1)
         x, y = np.hstack([view.sideways(pose) * along, radius * np.array([circle.real, circle.imag])])
         with np.errstate(invalid="ignore"):
-            points = view(pose.to_bench(np.array([[x, y, surface.z_mm + height(surface, x, y)]]))[0])
+            points = view(pose.to_bench(np.array([[x, y, surface.z_mm + shape_at(surface, x, y)[0]]]))[0])
         profile, rim = np.split(points, [len(along)], axis=1)
         outlines.append(profile[:, np.isfinite(profile).all(axis=0)])
         central, beyond = abs(along) < surface.obstruction_mm / 2, abs(along) > surface.diameter_mm / 2
