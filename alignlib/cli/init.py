@@ -7,23 +7,24 @@ from contextlib import suppress
 from pathlib import Path
 
 from alignlib.errors import AlignError
+from alignlib.formats import zemax
 from alignlib.formats.design_import import Converted, convert_design
 from alignlib.formats.system_file import shipped_systems
+from alignlib.optics.errors import OpticsError
 from alignlib.runtime.files import read_bytes, replacing
 from alignlib.study.notebook import find_notebooks, parameter_cell, read_notebook, write_notebook
 from alignlib.study.workspace import PAPER_SYSTEM, shipped
 
 SYSTEM_FILE = "system.toml"
 # A template states these of its simulated bench. Only the user can say whether they hold for a real one.
-_YOURS_TO_SAY = re.compile(rb'(?m)^(reference_pixel = "center"|orientation_checked = true)')
+_YOURS_TO_SAY = re.compile(r'(?m)^(reference_pixel = "center"|orientation_checked = true)')
 # The lens reader's remedies name keys of a system file, which does not exist yet.
 _REMEDIES = {
-    "in `glasses`": "with --glass NAME=INDEX",
-    "in `catalogues`": "with --catalogue FILE",
-    "An element can leave it out with `surfaces`": (
-        "Replace it in the design, or write the system file by hand, where `surfaces` can leave it out"
-    ),
-    "may stand off the beam's axis": "may stand off the beam's axis. Center it in a copy of the design",
+    zemax.GIVE_GLASS: "give its index or another name with --glass NAME=INDEX, "
+    "or its .agf file with --catalogue FILE",
+    zemax.GIVE_INDEX: "give its index with --glass NAME=INDEX",
+    zemax.LEAVE_OUT: "replace it in the design, or write the system file by hand, "
+    "where `surfaces` can leave it out",
 }
 
 
@@ -63,20 +64,18 @@ def run(args: argparse.Namespace) -> int:
     notebooks = {folder / "notebooks" / path.name: path for path in find_notebooks(shipped("notebooks"))}
     _require_new([folder / SYSTEM_FILE, *notebooks])
     if args.design:
-        converted = _convert(args.design, args.glass, args.catalogue)
-        files = {folder / name: content for name, content in converted.copies.items()}
+        copies, text, summary = _convert(args.design, args.glass, args.catalogue)
         # The design may lie in the folder already.
-        files = {path: content for path, content in files.items() if not _holds(path, content)}
+        files = {folder / name: data for name, data in copies.items() if not _holds(folder / name, data)}
         _require_new(files)
-        files[folder / SYSTEM_FILE] = converted.text.encode()
-        summary, task = f"{converted.summary}\n\n", "Say what moves"
+        summary, task = f"{summary}\n\n", "Say what moves"
     elif args.glass or args.catalogue:
         raise AlignError("--glass and --catalogue are for a Zemax design; give --from too, or remove them")
     else:
-        files = {folder / SYSTEM_FILE: _YOURS_TO_SAY.sub(rb"# \g<0>", systems[args.system].read_bytes())}
-        summary, task = "", "Describe your optics"
+        files, summary, task = {}, "", "Describe your optics"
+        text = _YOURS_TO_SAY.sub(r"# \g<0>", systems[args.system].read_text("utf-8"))
 
-    _write(files, notebooks)
+    _write(files | {folder / SYSTEM_FILE: text.encode()}, notebooks)
     print(
         f"{summary}Made a study in {folder}. {task} in {SYSTEM_FILE}, then run, in that folder:\n"
         f"  alignlib check {SYSTEM_FILE}\n"
@@ -100,16 +99,13 @@ def _convert(design: Path, glass_options: list[str], catalogues: list[Path]) -> 
     try:
         return convert_design(design, glasses, catalogues)
     except AlignError as error:
-        problem = str(error)
-        for of_system_file, of_command in _REMEDIES.items():
-            problem = problem.replace(of_system_file, of_command)
-        raise AlignError(f"{problem}. Nothing was written") from None
+        if isinstance(error, OpticsError):
+            error.remedy = _REMEDIES.get(error.remedy, error.remedy)
+        raise AlignError(f"{error}. Nothing was written") from None
 
 
-def _holds(path: Path, content: bytes) -> bool:
-    return (
-        path.is_file() and path.stat().st_size == len(content) and read_bytes(path, len(content)) == content
-    )
+def _holds(path: Path, data: bytes) -> bool:
+    return path.is_file() and path.stat().st_size == len(data) and read_bytes(path, len(data)) == data
 
 
 def _require_new(paths: Iterable[Path]) -> None:
@@ -126,7 +122,8 @@ def _write(files: dict[Path, bytes], notebooks: dict[Path, Path]) -> None:
                 draft.write_bytes(data)
         for path, original in notebooks.items():
             content = read_notebook(original).content
-            if cell := parameter_cell(content):
+            cell = parameter_cell(content)
+            if cell:
                 cell.source = re.sub(r'(?m)^system = ".*?"', f'system = "{SYSTEM_FILE}"', cell.source)
             write_notebook(content, path)
     except BaseException:

@@ -1,7 +1,7 @@
 """Zemax glass catalogues (.agf), and their thirteen dispersion formulas."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -52,8 +52,13 @@ _FORMULAS: dict[int, Callable[[Terms, float], float]] = {
 }
 
 
-def formula_glass(formula: int, terms: Terms, low_um: float, high_um: float) -> Glass:
+def formula_glass(formula: int, terms: Iterable[float], low_um: float, high_um: float) -> Glass:
     return Glass(partial(_FORMULAS[formula], [*terms, *[0.0] * 10]), (low_um, high_um))
+
+
+def decimal(word: str) -> float:
+    """Zemax writes the decimal mark of the computer that it runs on."""
+    return float(word.replace(",", "."))
 
 
 def read_glass(path: PathLike, name: str) -> Glass | None:
@@ -75,12 +80,9 @@ def read_glass(path: PathLike, name: str) -> Glass | None:
         return None
     record = records[name]
     try:
-        (formula,), terms, (low, high) = (
-            [float(word.replace(",", ".")) for word in words]
-            for words in (record["NM"][1:2], record["CD"], record["LD"][:2])
-        )
-        return formula_glass(round(formula), terms, low, high)
-    except (KeyError, ValueError, OverflowError):
+        formula, (low, high) = round(decimal(record["NM"][1])), map(decimal, record["LD"][:2])
+        return formula_glass(formula, map(decimal, record["CD"]), low, high)
+    except (LookupError, ValueError, OverflowError):
         raise AlignError(
             f"{path}: glass {name} is damaged or cut short; it needs a formula from 1 to 13 on its NM line, "
             "and numbers on its CD and LD lines"

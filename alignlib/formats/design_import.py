@@ -1,84 +1,75 @@
 """Turn a whole Zemax design into a system file that is known to load, and the files that it needs."""
 
-import math
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
+import jinja2
 import numpy as np
 
 from alignlib.arrays import significant
 from alignlib.errors import AlignError
 from alignlib.formats import agf, zemax_text
-from alignlib.formats.design import Design, read_design
-from alignlib.formats.design_bench import fitted
+from alignlib.formats.design import Design
+from alignlib.formats.design_bench import fit_bench
 from alignlib.formats.design_pupil import beam_diameter_mm
-from alignlib.formats.design_text import DESIGN_FILE, Draft, summary, system_text
 from alignlib.formats.system_file import MAX_ELEMENTS, load_system, read_system
-from alignlib.formats.zemax import glass_sources
+from alignlib.formats.zemax import Glasses, glass_sources
 from alignlib.optics.system import System
 from alignlib.runtime.files import read_bytes
 
+_DESIGN_FILE = "design.zmx"
 _LEAD_MM = 10.0  # the least room before the first part, so that a drawing shows the arriving beam
 
-
-@dataclass(frozen=True)
-class Converted:
-    """What to put in a folder, and what to tell the user."""
-
-    text: str  # of the system file
-    copies: dict[str, bytes]  # the design and its glass catalogues, by their names beside the system file
-    summary: str
+# The design and its glass catalogues by their names beside the system file, that file's text, and a list of
+# its parts for the terminal.
+Converted = tuple[dict[str, bytes], str, str]
 
 
-def convert_design(path: Path, glasses: Mapping[str, str | float], catalogues: Sequence[Path]) -> Converted:
-    """The system of a Zemax design, tried in a temporary folder. The last two are as for `read_lens`."""
-    design = read_design(path, glasses, catalogues)
+def convert_design(path: Path, glasses: Glasses, catalogues: Sequence[Path]) -> Converted:
+    """The system of a Zemax design. The last two are as for `read_lens`."""
+    design = Design(path, glasses, catalogues)
     if len(design.parts) > MAX_ELEMENTS:
         design.header.refuse(
             f"it has {len(design.parts)} parts, and a system holds {MAX_ELEMENTS}; write the system file by "
             "hand, and join the parts that move together with `surfaces`"
         )
     copies = _copies(design, path, catalogues)
-    lead_mm = _lead_mm(design)
-    beam_mm, origin = beam_diameter_mm(design, lead_mm)
+    # A beam's width or so, or half of the way from an object.
+    design.lead_mm = significant(min(max(_LEAD_MM, beam_diameter_mm(design, 0.0)[0]), design.object_mm / 2))
+    design.beam_mm, design.beam_origin = beam_diameter_mm(design, design.lead_mm)
     if design.gaussian_share:
-        beam_mm, origin = beam_mm * design.gaussian_share, f"at 1/e^2, {origin} and its apodization"
-    names = tuple(catalogue.name for catalogue in catalogues)
-    draft = Draft(design, design.parts, lead_mm, beam_mm, origin, glasses, names, design.notes)
+        design.beam_mm *= design.gaussian_share
+        design.beam_origin = f"at 1/e^2, {design.beam_origin} and its apodization"
 
-    with TemporaryDirectory() as folder, warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # the notes have said it all
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent), trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(toml=_toml, printable=_printable)
+    texts: Any = environment.get_template("design.jinja").make_module(
+        dict(design=design, glasses=glasses, infinity=np.inf)
+    )
+    with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         trial = Path(folder, "system.toml")
-        for name, content in copies.items():
-            Path(folder, name).write_bytes(content)
 
-        def build(draft: Draft) -> System:
-            trial.write_text(system_text(draft), "utf-8")
+        def build() -> System:
+            text = texts.system_file(str(path.absolute()), [str(each.absolute()) for each in catalogues])
+            trial.write_text(text, "utf-8")
             return read_system(trial)
 
         try:
-            draft = fitted(draft, build)
-            build(draft)
+            fit_bench(design, build)
             load_system(trial)
-        except AlignError as error:  # name the user's file, and not the temporary ones
-            problem = str(error).replace(str(trial), str(path))
-            raise AlignError(problem.replace(str(Path(folder, DESIGN_FILE)), "the design")) from None
-    return Converted(system_text(draft), copies, summary(draft))
-
-
-def _lead_mm(design: Design) -> float:
-    """From the plane z = 0 to the first part: a beam's width or so, or half of the way from an object."""
-    object_mm = design.path_mm(0, design.parts[0].first)
-    lead_mm = max(_LEAD_MM, beam_diameter_mm(design, 0.0)[0])
-    return significant(lead_mm if math.isinf(object_mm) else min(lead_mm, object_mm / 2))
+        except AlignError as error:  # name the user's file, and not the temporary one
+            raise AlignError(str(error).replace(str(trial), str(path))) from None
+    return copies, texts.system_file(_DESIGN_FILE, [each.name for each in catalogues]), texts.summary()
 
 
 def _copies(design: Design, path: Path, catalogues: Sequence[Path]) -> dict[str, bytes]:
-    copies = {DESIGN_FILE: read_bytes(path, zemax_text.MAX_BYTES)}
-    for source in glass_sources(design.header, path.parent, catalogues):
+    copies = {_DESIGN_FILE: read_bytes(path, zemax_text.MAX_BYTES)}
+    for source in glass_sources(design.header, catalogues):
         if isinstance(source, Path):
             if source.suffix.lower() != ".agf":
                 raise AlignError(f"{source} is not a Zemax glass catalogue; give an .agf file")
@@ -86,3 +77,16 @@ def _copies(design: Design, path: Path, catalogues: Sequence[Path]) -> dict[str,
             if copies.setdefault(source.name, content) != content:
                 raise AlignError(f"two different glass catalogues are named {source.name}; rename one")
     return copies
+
+
+def _toml(value: str | float) -> str:
+    """A TOML number, or a string in which all that could end it is escaped."""
+    if not isinstance(value, str):
+        return f"{value:z.10g}"
+    escaped = (each if each.isprintable() and each not in '"\\' else f"\\U{ord(each):08X}" for each in value)
+    return f'"{"".join(escaped)}"'
+
+
+def _printable(text: str) -> str:
+    """A line's worth of the design's text, with nothing that could end a comment or steer a terminal."""
+    return "".join(each if each.isprintable() else "?" for each in text[:100])

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from alignlib.arrays import Array
 from alignlib.formats.design import Design
 
 _GUESS_MM = 5.0  # for a design with no system aperture: a beam that common optics pass
@@ -16,43 +15,27 @@ def beam_diameter_mm(design: Design, lead_mm: float) -> tuple[float, str]:
     object_mm, header = design.path_mm(0, 1), design.header
     # The marginal ray's height and slope at surface 1, but for a scale that the system aperture sets.
     ray = np.array([1.0, 0.0] if math.isinf(object_mm) else [object_mm, 1.0])
-    to_stop, to_image = _matrix(design, design.stop), _matrix(design, design.image)
+    to_stop, to_image = map(design.lens.ray_matrix, (design.stop, design.image))
     with np.errstate(all="ignore"):
         at_pupil = (to_stop @ ray)[0] / to_stop[0, 0] if ray[1] else 1.0  # its height at the entrance pupil
-        if "ENPD" in header.lines:
-            size = design.unit_mm * header.number("ENPD")
+        if "ENPD" in header:
+            size = header.mm("ENPD")
             scale, origin = size / 2 / at_pupil, f"the design's entrance pupil of {size:.6g} mm"
-        elif "FNUM" in header.lines:
+        elif "FNUM" in header:
             size, is_working = header.number("FNUM"), header.number("FNUM", 1)
             slope = (to_image @ ray)[1] if is_working else to_image[1, 0] * at_pupil
             scale, origin = 1 / (2 * size * slope), f"the design's F-number of {size:.6g}"
-        elif "OBNA" in header.lines:
+        elif "OBNA" in header:
             size, is_angle = header.number("OBNA"), header.number("OBNA", 1)
             angle = np.radians(size) if is_angle else np.arcsin(size)
             scale, origin = np.tan(angle) / ray[1], f"the design's object-space NA of {np.sin(angle):.6g}"
-        elif "FLOA" in header.lines:
-            size = 2 * design.unit_mm * design.blocks[design.stop].number("DIAM")
+        elif "FLOA" in header:
+            size = 2 * design.blocks[design.stop].mm("DIAM")
             scale, origin = size / 2 / (to_stop @ ray)[0], f"the design's stop of {size:.6g} mm"
         else:
-            guess_mm = min(_GUESS_MM, (design.path_mm(0, design.parts[0].first) - lead_mm) / _GUESS_F_NUMBER)
+            guess_mm = min(_GUESS_MM, (design.object_mm - lead_mm) / _GUESS_F_NUMBER)
             return guess_mm, "a guess, because the design gives no aperture"
         diameter = abs(2 * scale * (ray[0] + ray[1] * (design.path_mm(1, design.parts[0].first) - lead_mm)))
     if not 0 < diameter < math.inf:
         header.refuse(f"{origin} gives no beam of a finite width; give the design an entrance pupil diameter")
     return float(diameter), f"from {origin}"
-
-
-def _matrix(design: Design, end: int) -> Array:
-    """Takes a paraxial ray's height in mm and its reduced slope, n u, from surface 1 to surface `end`."""
-    matrix, index, heading, last = np.eye(2), 1.0, 1, 1
-    for number, surface in zip(design.lens.numbers, design.lens.surfaces, strict=True):
-        if number >= end:
-            break
-        curvature = heading * (surface.curvature + 2 * sum(surface.aspheric[:1]))
-        power = curvature * (-2 * index if surface.mirror else surface.index_after - index)
-        if surface.parabola:  # a section's focal length is longer than its parent's
-            power *= math.cos(math.radians(surface.fold_deg / 2)) ** 2
-        travel = np.array([[1, design.path_mm(last, number) / index], [0, 1]])
-        matrix = np.array([[1, 0], [-power, 1]]) @ travel @ matrix
-        index, heading, last = surface.index_after, -heading if surface.reverses else heading, number
-    return np.asarray(np.array([[1, design.path_mm(last, end) / index], [0, 1]]) @ matrix)

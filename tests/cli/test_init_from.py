@@ -190,7 +190,7 @@ def test_each_departure_is_told(convert, tmp_path, capsys, surfaces, header, not
         (LENS, {"header": "ENPD 0"}, "gives no beam"),
         (["DISZ 5;SQAP 0.5 9", *LENS], {}, "surface 1: a slit"),
         (LENS * 21, {}, "it has 21 parts"),
-        ([f"{FRONT};SPID 1 3", "DISZ 98"], {}, "element L1: file: the design has a spider"),
+        ([f"{FRONT};SPID 1 3", "DISZ 98"], {}, "element L1: file.*design.zmx has a spider"),
         (LENS, {"options": ["--glass", "N15"]}, "as in N15=1.5"),
     ],
 )

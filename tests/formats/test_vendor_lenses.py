@@ -47,7 +47,7 @@ def test_every_shipped_formula_gives_its_makers_index():
     rows = [row for row in csv.DictReader(line for line in lines if line[0] != "#") if row["index_d"]]
     assert len(rows) > 400
     for row in rows:
-        index = glass._table()[row["catalogue"]][row["name"]].index(D_LINE / 1000)
+        index = glass._table(row["catalogue"])[row["name"]].index(D_LINE / 1000)
         assert index == pytest.approx(float(row["index_d"]), abs=3e-5), row["name"]
 
 
@@ -167,7 +167,7 @@ def departure(save, kind, numbers, conic, unit="MM", mm=1.0):
     front = surface(0.05 * mm, 4, "GLAS BK7", f"TYPE {kind}", f"CONI {conic}", *lines)
     face = read_lens(save(lens_text(front, surface(0, 9), header=f"UNIT {unit}\nWAVM 1 0.6"))).surfaces[0]
     r2 = np.linspace(0, 100, 9)
-    return r2 / 100, sag(face, r2) - 0.05 * r2 / (1 + np.sqrt(1 - (1 + conic) * 0.0025 * r2))
+    return r2 / 100, sag(face, r2)[0] - 0.05 * r2 / (1 + np.sqrt(1 - (1 + conic) * 0.0025 * r2))
 
 
 def test_extended_and_q_type_aspheres_match_their_closed_forms(save):
