@@ -1,148 +1,138 @@
 """Readers of NumPy, MATLAB, HDF5 and netCDF files that hold one image. Nothing is unpickled."""
 
 import re
-import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from alignlib.arrays import Array
-from alignlib.errors import AlignError
-from alignlib.formats.frame_images import check_shape
-from alignlib.sensing.frame import MIN_SIDE
+from alignlib.formats.frame_checks import FrameFileError, check_shape, masked
+from alignlib.sensing.frame import MAX_PIXELS, MIN_SIDE
 
-_MATLAB_NUMBERS = ("double", "single", "int", "uint")
-_ACROSS = {"x", "nx", "col", "cols", "column", "columns", "width"}  # words in a dimension's name
-_DOWN = {"y", "ny", "row", "rows", "height"}
+# Words in a dimension's name.
+_ACROSS = re.compile("(?i)(?<![a-z])(n?x|cols?|columns?|width)(?![a-z])")
+_DOWN = re.compile("(?i)(?<![a-z])(n?y|rows?|height)(?![a-z])")
 _NETCDF_FILL = 15 * 2.0**119  # what netCDF leaves in a float that was never written
+_MAX_UNPACKED_BYTES = 16 * MAX_PIXELS  # the largest frame and its mask, both as doubles
 
 
 def read_npy(path: Path) -> Array:
     counts = np.load(path, mmap_mode="r", allow_pickle=False)
-    check_shape(path, counts.shape)
+    check_shape(counts.shape)
     return np.asarray(counts)
 
 
 def read_npz(path: Path) -> Array:
     """An array named `mask` is true, or not zero, on the pixels to ignore."""
-    headers = {}
-    with zipfile.ZipFile(path) as archive:
-        for name in archive.namelist():
-            if name.endswith(".npy"):
-                with archive.open(name) as file:
-                    is_first_version = np.lib.format.read_magic(file) == (1, 0)
-                    read = (
-                        np.lib.format.read_array_header_1_0
-                        if is_first_version
-                        else np.lib.format.read_array_header_2_0
-                    )
-                    headers[name.removesuffix(".npy")] = read(file)
-    shapes = {
-        name: shape for name, (shape, _, kind) in headers.items() if kind.kind in "uif" and name != "mask"
-    }
-    name = _the_image(path, shapes)
-    with np.load(path, allow_pickle=False) as arrays:
-        has_mask = "mask" in headers and headers["mask"][0] == headers[name][0]
-        return np.ma.array(arrays[name], mask=arrays["mask"] != 0) if has_mask else arrays[name]
+    arrays = {}
+    with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+        if sum(member.file_size for member in archive.zip.infolist()) > _MAX_UNPACKED_BYTES:
+            raise FrameFileError("is too large when unpacked; save one frame alone, and crop or bin it")
+        for name in archive:
+            with suppress(ValueError):  # pickled objects are passed over
+                arrays[name] = np.asarray(archive[name])
+    mask = arrays.pop("mask", None)
+    counts = _the_image(arrays)
+    check_shape(counts.shape)
+    return masked(counts, mask != 0) if np.shape(mask) == counts.shape else counts
 
 
 def read_matlab(path: Path) -> Array:
+    """Structs are searched only if no plain array is an image."""
     from scipy import io
 
+    images, structs = [], []
     with open(path, "rb") as file:
-        listed = io.whosmat(file)
-        shapes = {name: shape for name, shape, kind in listed if kind.startswith(_MATLAB_NUMBERS)}
-        if _images_among(shapes):
-            name = _the_image(path, shapes)
-            return np.asarray(io.loadmat(file, variable_names=[name])[name])
-        structs = [name for name, _, kind in listed if kind == "struct"]
-        arrays = (
-            dict(_fields(io.loadmat(file, variable_names=structs, simplify_cells=True))) if structs else {}
-        )
-        return arrays[_the_image(path, {name: array.shape for name, array in arrays.items()})]
+        for name, shape, kind in io.whosmat(file):
+            if kind == "struct":
+                structs.append(name)
+            elif re.match("double|single|u?int", kind) and _is_image(shape):
+                check_shape(shape)
+                images.append(name)
+        variables = io.loadmat(file, variable_names=images or structs, simplify_cells=True)
+    counts = _the_image(dict(_fields(variables)))
+    check_shape(counts.shape)
+    return counts
 
 
 def _fields(struct: Mapping[str, Any], within: str = "") -> Iterator[tuple[str, Array]]:
-    """The arrays of numbers in a MATLAB struct, at any depth, by their dotted names."""
+    """The arrays in a MATLAB struct, at any depth, by their dotted names."""
     for name, value in struct.items():
         if isinstance(value, Mapping):
             yield from _fields(value, f"{within}{name}.")
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "uif":
-            yield f"{within}{name}", value
+        elif isinstance(value, np.ndarray):
+            yield within + name, value
 
 
 def read_hdf5(path: Path) -> Array:
     """Also MATLAB's version 7.3, which stores its arrays transposed, and netCDF 4."""
     import h5py
 
-    shapes: dict[str, tuple[int, ...]] = {}
+    datasets = {}
 
     def note(name: str, item: Any) -> None:
         # A dataset may stand for other files, which the user did not name.
-        is_own = isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual)
-        if is_own and item.shape and item.dtype.kind in "uif":
-            shapes[name] = item.shape[::-1] if "MATLAB_class" in item.attrs else item.shape
+        if isinstance(item, h5py.Dataset) and item.shape and not (item.external or item.is_virtual):
+            datasets[name] = item
 
     with h5py.File(path, "r", locking=False) as file:
         if "BG_DATA" in file:
-            raise AlignError(f"{path} is a BeamGage file; export the frame from BeamGage as ASCII or TIFF")
+            raise FrameFileError("is a BeamGage file; export the frame from BeamGage as ASCII or TIFF")
         file.visititems(note)
-        image = file[_the_image(path, shapes)]
+        image = _the_image(datasets)
         if "MATLAB_class" in image.attrs:
+            check_shape(image.shape[::-1])
             return np.asarray(image).T
-        names = [Path(each[0].name).name if len(each) else each.label for each in image.dims]
-        return _as_declared(np.asarray(image), names, image.attrs)
+        return _as_declared(image, [Path(each[0].name).name if each else each.label for each in image.dims])
 
 
 def read_netcdf(path: Path) -> Array:
     """The classic formats, which are not HDF5."""
+    import xarray as xr
+
     with open(path, "rb") as file, xr.open_dataset(file, engine="scipy", decode_cf=False) as arrays:
-        shapes = {str(name): each.shape for name, each in arrays.items() if each.dtype.kind in "uif"}
-        image = arrays[_the_image(path, shapes)]
-        return _as_declared(image.values, list(map(str, image.dims)), image.attrs)
+        image = _the_image(arrays)
+        return _as_declared(image, image.dims)
 
 
-def _as_declared(stored: Array, dimensions: Sequence[str], attributes: Mapping[str, Any]) -> Array:
-    """With y first, and unpacked and masked by netCDF's conventions.
+def _as_declared(image: Any, dimensions: list[str]) -> Array:
+    """The counts of a dataset, with y first, and unpacked and masked by netCDF's conventions.
 
     xarray's decoding would ignore the valid range, and make floats of whole counts, which hides saturation.
     """
 
     def numbers(name: str, *default: float) -> Array:
-        return np.ravel(attributes.get(name, default)).astype(float)
+        return np.ravel(image.attrs.get(name, default)).astype(float)
 
-    is_undefined = np.isin(stored, [*numbers("_FillValue", _NETCDF_FILL), *numbers("missing_value")])
+    check_shape(image.shape)
+    counts = np.asarray(image).squeeze()
+    is_undefined = np.isin(counts, [*numbers("_FillValue", _NETCDF_FILL), *numbers("missing_value")])
     lowest, highest = numbers("valid_range", *numbers("valid_min", -np.inf), *numbers("valid_max", np.inf))
-    counts = stored
-    if attributes.get("_Unsigned") in ("true", b"true") and stored.dtype.kind == "i":
-        counts = stored.astype(f"u{stored.itemsize}")
-        highest += 256**stored.itemsize if highest < 0 else 0  # it too is stored as signed
+    if image.attrs.get("_Unsigned") in ("true", b"true") and counts.dtype.kind == "i":
+        counts = counts.astype(f"u{counts.itemsize}")
+        if highest < 0:  # it too is stored as signed
+            highest += 256**counts.itemsize
     is_undefined |= (counts < lowest) | (counts > highest)
     (scale,), (offset,) = numbers("scale_factor", 1), numbers("add_offset", 0)
     if (scale, offset) != (1, 0):
         counts = counts * scale + offset
-    if is_undefined.any():
-        counts = np.ma.array(np.where(is_undefined, 0, counts), mask=is_undefined)
-    first, second, *_ = (
-        set(re.findall("[a-z]+", name.lower()))
-        for name, side in zip(dimensions, stored.shape, strict=True)
-        if side > 1
-    )
-    return counts.squeeze().swapaxes(0, 1) if first & _ACROSS or second & _DOWN else counts
+    counts = masked(np.where(is_undefined, 0, counts), is_undefined)
+    names = [name for name, side in zip(dimensions, image.shape, strict=True) if side > 1]
+    return counts.swapaxes(0, 1) if _ACROSS.search(names[0]) or _DOWN.search(names[1]) else counts
 
 
-def _images_among(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
-    return [name for name, shape in shapes.items() if sum(side >= MIN_SIDE for side in shape) >= 2]
+def _is_image(shape: tuple[int, ...]) -> bool:
+    """Settings and axes beside a frame are too thin."""
+    return sum(side >= MIN_SIDE for side in shape) >= 2
 
 
-def _the_image(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> str:
-    """The name of the one array that could be a frame. Settings and axes beside it are too thin."""
-    images = _images_among(shapes)
-    if len(images) != 1:
-        found = f"several images ({', '.join(images)[:100]})" if images else "no image as a plain array"
-        raise AlignError(f"{path} holds {found}; save the frame's array alone")
-    check_shape(path, shapes[images[0]])
-    return images[0]
+def _the_image(arrays: Mapping[Any, Any]) -> Any:
+    """The one array of numbers that could be a frame."""
+    names = [name for name, array in arrays.items() if array.dtype.kind in "uif" and _is_image(array.shape)]
+    if len(names) != 1:
+        found = f"several images ({', '.join(names)[:100]})" if names else "no image as a plain array"
+        raise FrameFileError(f"holds {found}; save the frame's array alone")
+    return arrays[names[0]]

@@ -1,6 +1,6 @@
 """Reading text as people save it, and writing files so that a failure loses nothing."""
 
-import codecs
+import math
 import os
 import time
 import uuid
@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import charset_normalizer
 from filelock import FileLock, Timeout
 
 from alignlib.errors import AlignError
@@ -15,14 +16,11 @@ from alignlib.errors import AlignError
 PathLike = str | os.PathLike[str]
 
 _PAUSES_S = (0.02, 0.1, 0.3, 0.6, 1.0)  # a virus scanner holds a new file for up to a second or two
-# UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+# Latin-1 takes the bytes that Windows-1252 lacks, so a remark in any other code page does no harm.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+# By the place of the zero in the first two bytes. Offered for any file, these would win on short ones.
+_WIDE_ENCODINGS = {0: ["utf_32", "utf_16_be"], 1: ["utf_16_le"]}
+_MISREAD_MARKS = ("ÿþ", "þÿ", "ï»¿")  # byte-order marks as Windows-1252, which takes a damaged file
 
 
 def as_path(path: PathLike) -> Path:
@@ -36,7 +34,8 @@ def read_bytes(path: PathLike, max_bytes: int, first: int = -1) -> bytes:
     try:
         if as_path(path).exists() and not Path(path).is_file():
             raise AlignError(f"{path} is not a file")
-        if (size := os.path.getsize(path)) > max_bytes:
+        size = os.path.getsize(path)
+        if size > max_bytes:
             raise AlignError(f"{path} is too large: it has {size:,} bytes; the limit is {max_bytes:,}")
         with open(path, "rb") as file:
             return file.read(first)
@@ -47,56 +46,50 @@ def read_bytes(path: PathLike, max_bytes: int, first: int = -1) -> bytes:
 def read_text(path: PathLike, max_bytes: int) -> str:
     """Text in UTF-8, UTF-16, UTF-32 or Windows-1252, with every kind of line end made "\\n"."""
     raw = read_bytes(path, max_bytes)
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise AlignError(f"{path} is cut short or is not {encoding} text; save it as UTF-8") from None
-        text = raw.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    encodings = _WIDE_ENCODINGS.get(raw[:2].find(0), _ENCODINGS)
+    # Tables of numbers and units look like noise to its statistics, so it is given one character to judge.
+    match = charset_normalizer.from_bytes(
+        raw, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=encodings, preemptive_behaviour=False
+    ).best()
+    if match is None or str(match).startswith(_MISREAD_MARKS):
+        raise AlignError(f"{path} is cut short or is not text; save it as UTF-8")
+    return str(match).replace("\r\n", "\n").replace("\r", "\n")
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A temporary path beside `path`, which takes its place only if the block succeeds."""
-    target = as_path(path)
+def _draft_of(target: Path) -> Iterator[Path]:
+    """A temporary path beside the target, which is gone after the block."""
     draft = target.parent / f".{uuid.uuid4().hex[:8]}.{target.name}"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield draft
-            with open(draft, "rb+") as written:
-                os.fsync(written.fileno())
-            _replace(draft, target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise AlignError(f"cannot write {target}: {error.strerror or error}") from error
 
 
-def _replace(draft: Path, target: Path) -> None:
-    """Windows refuses while any program has either file open."""
-    for pause in _PAUSES_S:
-        with suppress(PermissionError):
-            return os.replace(draft, target)
-        time.sleep(pause)
-    return os.replace(draft, target)
-
-
-class _Rehearsed(Exception):
-    """Ends a trial write before it replaces the file."""
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A temporary path beside `path`, which takes its place only if the block succeeds."""
+    with _draft_of(as_path(path)) as draft:
+        yield draft
+        with open(draft, "rb+") as written:
+            os.fsync(written)
+        for pause in _PAUSES_S:
+            with suppress(PermissionError):  # Windows refuses while any program has either file open
+                return os.replace(draft, path)
+            time.sleep(pause)
+        os.replace(draft, path)
 
 
 def require_writable(path: PathLike) -> None:
     """Refuse, before the work, an output that could not be written after it."""
     if os.path.isdir(path):
         raise AlignError(f"{path} is a folder; give the output another name")
-    with suppress(_Rehearsed), replacing(path) as draft:
+    with _draft_of(as_path(path)) as draft:
         draft.touch()
-        raise _Rehearsed
 
 
 @contextmanager

@@ -65,12 +65,19 @@ def test_a_table_as_people_save_it(read, text, encoding):
         ("1.25", "1,25", "line 2, has more cells than the header"),
         ("1.25", '"1,250"', "use one decimal mark throughout"),
         ("1.3", "nan", "line 3: secondary.shift_x is 'nan'"),
+        ("tilt_y", "tilt_y (min)", "unknown unit for secondary.tilt_y"),
+        ("shift_y", "shift_y (ms)", "unknown unit for secondary.shift_y"),
         (CLEAN, HEADER, "no rows"),
     ],
 )
 def test_a_mistake_is_named(read, old, new, message):
     with pytest.raises(AlignError, match=message):
         read(CLEAN.replace(old, new))
+
+
+def test_ditto_marks_swallow_no_row(read):
+    text = CLEAN.replace("shift_z", "shift_z,notes").replace("0.8\n", '0.8,"\n')
+    np.testing.assert_allclose(read(text)[1], READINGS)
 
 
 def test_each_camera_has_a_column(read):
@@ -138,7 +145,7 @@ def test_powers_are_converted_to_the_first_rows_unit(read_meter, header, cells, 
 
 @pytest.mark.parametrize("cells", [["1 mW", "1 V"], ["1 mW", "900"], ["900", "1 mW"]])
 def test_powers_that_cannot_be_compared_are_refused(read_meter, cells):
-    with pytest.raises(AlignError, match="line 3: the meter's unit cannot be converted"):
+    with pytest.raises(AlignError, match="line 3: the meter.*cannot be converted"):
         read_meter("power", cells)
 
 

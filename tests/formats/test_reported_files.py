@@ -118,7 +118,8 @@ def chunk(name, data):
 
 
 def grey_profile(tag, name=b"kTRC"):
-    return {"icc_profile": bytes(128) + struct.pack(">I4sII", 1, name, 144, len(tag)) + tag}
+    header = struct.pack(">I4xB3x12s12x4s", 144 + len(tag), 2, b"mntrGRAYXYZ ", b"acsp").ljust(128, b"\0")
+    return {"icc_profile": header + struct.pack(">I4sII", 1, name, 144, len(tag)) + tag}
 
 
 def curve(*entries):
