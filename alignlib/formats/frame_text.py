@@ -140,18 +140,21 @@ def _refuse_thousands(lines: list[str], separator: str, skipped: int, values: Ar
 def _is_axis(values: Array) -> bool:
     """Whether they rise or fall in even steps, to within rounding. A few must be a plain numbering."""
     if len(values) < MIN_SIDE - 1:
-        return bool(len(values) > 2 and values.min() in (0, 1, 2) and set(np.diff(values)) in ({1}, {-1}))
+        return len(values) > 2 and values.min() in (0, 1, 2) and set(np.diff(values)) in ({1}, {-1})
     even, step = np.linspace(values[0], values[-1], len(values), retstep=True)
-    is_steady = len(values) > 30 and (np.diff(values) * step >= 0).all()  # so it may be rounded coarsely
-    return bool(abs(values - even).max() < 0.4 * abs(step) + is_steady * 0.05 * np.ptp(values))
+    tolerance = 0.4 * abs(step)
+    if len(values) > 30 and (np.diff(values) * step >= 0).all():  # a long, steady run may be rounded coarsely
+        tolerance += 0.05 * np.ptp(values)
+    return abs(values - even).max() < tolerance
 
 
 def _without_axes(table: Array) -> Array:
     """Drop outer rows and columns of numbering or positions. A ramp of light runs on in the next one."""
     for _ in range(8):  # each side twice, since an index may come before an axis
-        if min(table.shape) >= 4 and _is_axis(axis := table[0, 1:-1]):
-            inner = table[1 + (len(table) > 4 and _is_axis(table[1, 1:-1])), 1:-1]
-            if not np.ptp(axis - inner) < np.ptp(axis) / 2:
+        rows = table[:, 1:-1]  # without the corners
+        if min(table.shape) >= 4 and _is_axis(rows[0]):
+            inner = rows[2] if len(rows) > 4 and _is_axis(rows[1]) else rows[1]
+            if not np.ptp(rows[0] - inner) < np.ptp(rows[0]) / 2:
                 table = table[1:]
         table = np.rot90(table, -1)
     return table

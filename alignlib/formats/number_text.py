@@ -24,7 +24,7 @@ def parse_numbers(texts: Iterable[str]) -> Array:
 def thousands_suspects(texts: Iterable[str]) -> list[str]:
     """The texts that have a point or a comma, if each could be a thousands separator, as in 1,234.
 
-    None are returned if any mark is clearly decimal, as in 0,123 or 1.5, since the others then are too.
+    The list is empty if any mark is clearly decimal, as in 0,123 or 1.5, since the others then are too.
     """
     suspects = []
     for text in texts:

@@ -31,9 +31,8 @@ def read_readings(
     `first_row` is the one below the header. If it is not among the table's rows, it may give units.
     """
     cells = _read_cells(table, columns, unit_columns)
-    if first_row in table.rows.values() or not any(
-        find_unit(first_row[at], name) for name, at in columns.items()
-    ):
+    is_reading = first_row in table.rows.values()
+    if is_reading or not any(find_unit(first_row[index], name) for name, index in columns.items()):
         first_row = [""] * len(first_row)
     may_be_thousands = thousands_suspects(cell.text for axis in system.axes for cell in cells[axis])
     readings = []
@@ -59,7 +58,8 @@ def _read_cells(table: Table, columns: dict[str, int], unit_columns: list[int]) 
         is_worded = "meter" in columns and worded_reading(row[columns["meter"]]) is not None
         units = {}
         for index in unit_columns:
-            # A lone column of units serves every reading of its kind. Of several, each serves its left.
+            # A lone column of units serves every reading of its kind. Of several, each serves the column
+            # on its left.
             served = {
                 name: row[index]
                 for name, column in columns.items()

@@ -17,7 +17,7 @@ class Table:
     path: Path
     delimiter: str
     header: list[str]
-    rows: dict[int, list[str]]  # by the line's number. None is blank, or shorter than the header
+    rows: dict[int, list[str]]  # by the line's number. No row is blank, or shorter than the header
 
 
 def find_table(path: Path, text: str, count_known: Callable[[list[str]], int]) -> Table | None:
