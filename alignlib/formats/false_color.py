@@ -21,7 +21,7 @@ def _is_painted(picture: Array) -> bool:
     More light raises all of a camera's colors together, at every scale.
     """
     stride = 1 + min(picture.shape[:2]) // 1024
-    level = np.moveaxis(picture[::stride, ::stride, :3], -1, 0).astype(np.float32, order="C")
+    level: Array = np.moveaxis(picture[::stride, ::stride, :3], -1, 0).astype(np.float32, order="C")
     # Nine in ten second differences of white noise are below four times its standard deviation.
     noise_limit = np.quantile(abs(np.diff(level[:, ::8], 2)), 0.9, axis=(1, 2)).min()
     level = _halved(level, np.minimum)  # which erases crosshairs and text

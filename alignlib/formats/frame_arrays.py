@@ -34,10 +34,10 @@ def read_npz(path: Path) -> Array:
         for name in archive:
             with suppress(ValueError):  # pickled objects are passed over
                 arrays[name] = np.asarray(archive[name])
-    mask = arrays.pop("mask", None)
+    mask = arrays.pop("mask", np.empty(0))
     counts = _the_image(arrays)
     check_shape(counts.shape)
-    return masked(counts, mask != 0) if np.shape(mask) == counts.shape else counts
+    return masked(counts, mask != 0) if mask.shape == counts.shape else counts
 
 
 def read_matlab(path: Path) -> Array:

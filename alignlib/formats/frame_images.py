@@ -8,6 +8,7 @@ import imagecodecs
 import numpy as np
 import tifffile
 from PIL import ExifTags, Image
+from PIL.PngImagePlugin import PngImageFile
 
 from alignlib.arrays import Array
 from alignlib.formats.frame_checks import FrameFileError, check_shape, masked
@@ -43,7 +44,7 @@ def read_tiff(path: Path) -> Array:
 def read_picture(path: Path) -> Array:
     """PNG, BMP or JPEG. imagecodecs keeps 16 bits of color, but only Pillow gives tags and palettes."""
     with Image.open(path, formats=["PNG", "BMP", "JPEG"]) as image:
-        count = image.n_frames if image.format == "PNG" else 1  # a JPEG's others are previews
+        count = image.n_frames if isinstance(image, PngImageFile) else 1  # a JPEG's others are previews
         check_shape((count, image.height, image.width))
         if image.mode == "CMYK":
             return np.asarray(image.convert("RGB"))

@@ -56,7 +56,7 @@ def _read_cells(table: Table, columns: dict[str, int], unit_columns: list[int]) 
     for line, row in table.rows.items():
         place = f"{table.path}, line {line}"
         is_worded = "meter" in columns and worded_reading(row[columns["meter"]]) is not None
-        units = {}
+        units: dict[str, str] = {}
         for index in unit_columns:
             # A lone column of units serves every reading of its kind. Of several, each serves the column
             # on its left.
