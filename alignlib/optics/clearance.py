@@ -12,7 +12,7 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.optics.errors import OpticsError
 from alignlib.optics.paraxial import is_collimated, spot_radius_mm
-from alignlib.optics.surfaces import sag
+from alignlib.optics.surfaces import are_apertures, sag
 from alignlib.optics.system import Element, Surface, System
 from alignlib.optics.trace import Rays, aligned, central_ray, trace, transmitted
 from alignlib.optics.wavefront import ring_points
@@ -129,15 +129,8 @@ def _moves_field(axis: str) -> str:
 
 def _surfaces(system: System) -> Iterator[tuple[Element, Surface, bool]]:
     """Each surface, with its element and whether it is a bare aperture."""
-    index = 1.0
-    for element in system.elements:
-        for surface in element.surfaces:
-            yield (
-                element,
-                surface,
-                index == surface.index_after == 1 and not (surface.mirror or surface.focal_mm),
-            )
-            index = surface.index_after
+    owners = [element for element in system.elements for _ in element.surfaces]
+    return zip(owners, system.surfaces, are_apertures(system.surfaces), strict=True)
 
 
 def _trace_beam(system: System) -> tuple[Rays, Array]:

@@ -1,10 +1,21 @@
 """The shape of one surface, and rays meeting it. Vectors are (states, 3, rays) in the surface's own frame."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
 from alignlib.arrays import Array
 from alignlib.optics.system import Surface
+
+
+def are_apertures(surfaces: Sequence[Surface]) -> list[bool]:
+    """Whether each of a row of surfaces, which starts in air, does nothing but stop light."""
+    indices = 1, *(surface.index_after for surface in surfaces)
+    return [
+        before == surface.index_after == 1 and not (surface.mirror or surface.focal_mm)
+        for before, surface in zip(indices, surfaces, strict=False)
+    ]
 
 
 def sag(surface: Surface, r2: Array) -> tuple[Array, Array]:

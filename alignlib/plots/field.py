@@ -31,10 +31,8 @@ def draw_field_maps(
     worst = np.nan_to_num(abs(moved)).max(axis=1)
     typical = moved[np.argsort(worst)[len(worst) // 2]]
     # Each arrow is the field angle by which its point seems to have moved.
-    to_leans = np.linalg.lstsq(np.column_stack([design.real, design.imag, np.ones(len(design))]), leans)[0][
-        :2
-    ]
-    arrows = np.column_stack([typical.real, typical.imag]) @ to_leans
+    to_leans = np.linalg.lstsq(np.column_stack([design.real, design.imag, np.ones(len(design))]), leans)[0]
+    arrows = np.column_stack([typical.real, typical.imag]) @ to_leans[:2]
     longest = max(np.nanmax(np.hypot(*arrows.T)), 1e-15)
     scale = longest / (0.8 * abs(leans[1, 0] - leans[0, 0]))
     warp.quiver(*leans.T, *arrows.T, color=VERMILION, angles="xy", scale_units="xy", scale=scale)

@@ -28,9 +28,8 @@ def plot_hold(run: xr.Dataset) -> Figure:
             left.axvline(due, color="black", linestyle="--", label="alignment due")
         left.set_ylabel(f"{name}\n({unit})")
         right.plot(times, factor * axis["position"].values, color=GREEN, drawstyle="steps-pre")
-    for axes, title in zip(rows[0], ("Offset from the set point", "Position of the drive"), strict=True):
-        axes.set_title(title)
-    for axes in rows[-1]:
-        axes.set_xlabel(f"time ({time_unit})")
+    for column, title in zip(rows.T, ("Offset from the set point", "Position of the drive"), strict=True):
+        column[0].set_title(title)
+        column[-1].set_xlabel(f"time ({time_unit})")
     figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 import pandas as pd
 from matplotlib.axis import Axis
 from matplotlib.rcsetup import cycler
@@ -27,25 +27,14 @@ def use_style() -> None:
     """Apply the style to all later figures and tables."""
     style_figures()
     # Tables print whole, so that validation sees every number, and to figures that every processor shares.
-    pd.set_option("display.float_format", "{:.3g}".format)
-    pd.set_option("display.max_rows", 200)
-    pd.set_option("display.max_columns", 50)
-    pd.set_option("display.max_colwidth", 200)
-    pd.set_option("display.width", 160)
+    display = pd.options.display
+    display.float_format, display.width = "{:.3g}".format, 160
+    display.max_rows, display.max_columns, display.max_colwidth = 200, 50, 200
 
 
 def style_figures() -> None:
-    colors = [BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY, "black"]
-    matplotlib.rc("axes", prop_cycle=cycler(color=colors), titlesize=10)
-    matplotlib.rc("axes.spines", top=False, right=False)
-    matplotlib.rc("figure", figsize=(6.4, 3.8), dpi=90)
-    matplotlib.rc("figure.constrained_layout", use=True)
-    matplotlib.rc("savefig", dpi=130, facecolor="white")
-    matplotlib.rc("font", size=10)
-    matplotlib.rc("image", cmap="viridis", origin="lower")
-    matplotlib.rc("legend", frameon=False)
-    matplotlib.rc("lines", linewidth=1.4, markersize=3.5)
-    matplotlib.rc("grid", alpha=0.3)
+    colors = cycler(color=[BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY, "black"])
+    matplotlib.style.use(["alignlib.plots.figures", {"axes.prop_cycle": colors}])
 
 
 def label_log_plainly(axis: Axis, steps: tuple[int, ...] = (1, 3)) -> None:
