@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.spatial.transform import Rotation
 
 from alignlib.arrays import Array
@@ -78,7 +79,7 @@ def _follow_ray(
             paths.append(path + distance)
             continue
         surface = surfaces[number]
-        if np.linalg.norm(local + distance * arriving) > _MM:
+        if norm(local + distance * arriving) > _MM:
             distance, normal, parabola = _on_parabola(number, surface, local, arriving)
         point, path, z = point + distance * ray, path + distance, z + heading * distance if met else 0.0
         leaving = beam.T @ frame @ (arriving - 2 * (normal @ arriving) * normal)
@@ -113,9 +114,9 @@ def _on_parabola(number: int, surface: Surface, point: Array, direction: Array) 
     to_focus = np.array([0, 0, 1 / (2 * c)]) - point
     if np.hypot(*direction[:2]) < _RADIANS and c * direction[2] < 0:
         distance, kind = (c * (point[:2] @ point[:2]) / 2 - point[2]) / direction[2], "focusing"
-    elif np.linalg.norm(np.cross(to_focus, direction)) < _MM:
+    elif norm(np.cross(to_focus, direction)) < _MM:
         distance, kind = to_focus @ direction + 1 / (abs(c) - c * direction[2]), "collimating"
     else:
         raise _OffAxis(number)
     normal = np.append(-c * (point + distance * direction)[:2], 1)
-    return float(distance), normal / np.linalg.norm(normal), kind
+    return float(distance), normal / norm(normal), kind

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
+from numpy.linalg import norm
 
 from alignlib.arrays import Array
 from alignlib.optics.flaws import beam_phase, beam_stretch, flaw_rows, flaws_of, plane_slope
@@ -117,7 +118,7 @@ def _traced(
     deflection: Array | float,
 ) -> Rays:
     point = np.pad(crossing, ((0, 0), (0, 1), (0, 0)))
-    path = np.linalg.norm(point - starts, axis=1)
+    path = norm(point - starts, axis=1)
     direction = (point - starts) / path[:, None]
     direction[:, :2] += deflection
     direction[:, 2] = np.sqrt((1 - (direction[:, :2] ** 2).sum(axis=1)).clip(0))
@@ -136,7 +137,7 @@ def _stop(system: System) -> tuple[int | None, float, Array, Array]:
     rays = _traced(system, aligned(system), None, starts, steps[:, :2], 0.0)
     slopes = np.array(rays.footprints)[:, 0] / step
     radii = aperture_radii(system)[1]
-    room = radii / np.linalg.norm(slopes[..., :2], 2, axis=(1, 2)).clip(1e-12)
+    room = radii / norm(slopes[..., :2], 2, axis=(1, 2)).clip(1e-12)
     stop = int(room.argmin())
     if room[stop] >= source.diameter_mm / 2:
         return None, source.diameter_mm / 2, np.eye(2), np.zeros((2, 2))
@@ -166,8 +167,8 @@ def _passed(system: System, rays: Rays, rings: int) -> Array:
     A ray stands for a piece of the pupil, so it fades over the distance between two rings.
     """
     stop, radius, by_crossing, _ = _stop(system)
-    spacing = radius / np.linalg.norm(by_crossing, 2) / rings
+    spacing = radius / norm(by_crossing, 2) / rings
     rims = np.append(aperture_radii(system)[1], system.source.diameter_mm / 2)
-    room = rims[:, None, None] - np.linalg.norm([*rays.footprints, rays.start[:, :2]], axis=2)
+    room = rims[:, None, None] - norm([*rays.footprints, rays.start[:, :2]], axis=2)
     room = np.delete(room, -1 if stop is None else stop, axis=0)
     return np.nan_to_num((0.5 + room / spacing).clip(0, 1).min(axis=0)) * np.isfinite(rays.position[:, 0])

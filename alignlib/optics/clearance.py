@@ -91,10 +91,12 @@ def _check_view(system: System, place: str) -> None:
             f"from the reference pixel of a {sensor}",
             f"{remedy}, or check camera.shape, camera.reference_pixel and source.field_deg",
         )
-    for axis in leaving_axes(system, 0.5):  # a bench starts within half of the range
+    leaving = leaving_axes(system, 0.5)  # a bench starts within half of the range
+    if leaving:
         raise OpticsError(
             place,
-            f"{_moves_field(axis)} is too large: at half of it the beam misses {camera.label}'s {sensor}",
+            f"{_moves_field(leaving[0])} is too large: at half of it the beam misses {camera.label}'s "
+            f"{sensor}",
             "reduce it, or use a larger camera.shape",
         )
 

@@ -88,7 +88,8 @@ def render_windows(
     frames = np.empty((len(states), sampling.window, sampling.window), np.float32)
     cells = _cells_in_a_pixel(system, sampling, on_pixels)
     fine = replace(camera, pixel_um=camera.pixel_um / cells)
-    fine_sampling = replace(sampling, window=cells * sampling.window)
+    side = cells * sampling.window
+    fine_sampling = replace(sampling, window=side)
     centers = np.empty((len(states), 2))
     size = len(states) if traced else _BATCH if sampling.is_debye and cells == 1 else 4
     for start in counted(range(0, len(states), size), "batch"):
@@ -96,11 +97,9 @@ def render_windows(
         wave = traced or checked_wavefront(system, states[batch], sampling, flaws[batch])
         centers[batch] = wave.rays.position[..., 0]
         corner = window_origin(system, sampling.window, centers[batch])
-        nudges = on_pixels * (np.round(corner) - corner) * camera.pixel_mm
+        nudges = (corner.round() - corner) * camera.pixel_mm if on_pixels else np.zeros_like(corner)
         centers[batch] += nudges
-        light = (
-            frames[batch] if cells == 1 else np.empty((len(nudges), *2 * [fine_sampling.window]), np.float32)
-        )
+        light = frames[batch] if cells == 1 else np.empty((len(nudges), side, side), np.float32)
         if sampling.is_debye:
             if on_pixels:
                 wave = replace(wave, phase=wave.phase + k * (nudges[..., None] * wave.angle).sum(axis=1))

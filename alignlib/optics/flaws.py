@@ -73,7 +73,7 @@ def view_flaws(system: System) -> Array:
 
 def first_camera_flaw(system: System) -> int:
     """The index of the camera's roll."""
-    return len(system.elements) + len(_STRETCH) + len(_PHASE)
+    return int(_columns(system, "camera", "roll")[0])
 
 
 def flaw_kind(name: str) -> str:
@@ -104,7 +104,7 @@ def _possible(system: System) -> Array:
     names, absent = flaw_names(system), []
     if system.can_focus:
         absent = [name for name in names if flaw_kind(name) in ("despace", "power")]
-        absent += [names[_columns(system)["camera.offset_z"]], "chart.place_z"]
+        absent += [names[_columns(system, "camera", "offset_z")[0]], "chart.place_z"]
     for element in system.elements:
         moves = dict(element.moves)
         is_felt = {
@@ -135,13 +135,13 @@ def flaws_of(system: System, flaws: Array | None, owner: str, *kinds: str) -> Ar
     """
     if flaws is None:
         return np.zeros((len(kinds), 1))
-    columns = _columns(system)
-    return np.atleast_2d(flaws).T[[columns[f"{owner}.{kind}"] for kind in kinds]]
+    return np.atleast_2d(flaws).T[_columns(system, owner, *kinds)]
 
 
 @cache
-def _columns(system: System) -> dict[str, int]:
-    return dict(zip(flaw_names(system.views[0]), view_flaws(system)[0].tolist(), strict=True))
+def _columns(system: System, owner: str, *kinds: str) -> Array:
+    names = flaw_names(system.views[0])
+    return view_flaws(system)[0, [names.index(name) for name in _names([owner], kinds)]]
 
 
 def plane_slope(system: System, flaws: Array | None, owner: str) -> Array:

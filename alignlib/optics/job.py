@@ -35,7 +35,9 @@ def job_errors(
         "collimation (µrad)": lambda: 1e6 * _added_divergence(system, states, flaws),
         "wavefront (waves)": lambda: worst_wavefront_error(system, states, flaws, refocus),
         "out of round (%)": lambda: 100 * (1 - circularity(system, states, flaws)),
-    } | ({"distortion (%)": lambda: 100 * distortion(system, states, flaws)} if sees_field(system) else {})
+    }
+    if sees_field(system):
+        errors["distortion (%)"] = lambda: 100 * distortion(system, states, flaws)
     return {term: errors[term]() for term in (errors if terms is None else terms)}
 
 
@@ -53,19 +55,10 @@ def job_terms(system: System) -> list[str]:
     return [term for term, is_wanted in wanted.items() if is_wanted]
 
 
-def worded(term: str, value: float, mark: str = "") -> str:
-    """Such as "pointing 41 µm"."""
-    name, unit = term.rstrip(")").split(" (")
-    return f"{name} {significant(round(value, 4)):g}{mark} {unit}"
-
-
 def aims_beam(system: System) -> bool:
     """Whether the beam's place and direction are part of the job."""
-    return (
-        bool(system.tolerance_pointing_mm or system.tolerance_angle_urad)
-        or is_collimated(system)
-        or only_steers(system)
-    )
+    is_asked = bool(system.tolerance_pointing_mm or system.tolerance_angle_urad)
+    return is_asked or is_collimated(system) or only_steers(system)
 
 
 def pointing_mm(system: System, states: Array, flaws: Array | None = None) -> Array:
@@ -161,9 +154,8 @@ def tolerance_shares(system: System, states: Array, flaws: Array | None = None) 
     shares = [(np.abs(states) / with_default_tolerance(system).axis_tolerances).max(axis=1)]
     for key, limit in job_limits(system).items():
         tolerance = JOB_TOLERANCES[key]
-        shares.append(
-            (tolerance.measure(system, states, flaws) - tolerance.perfect) / (limit - tolerance.perfect)
-        )
+        error = tolerance.measure(system, states, flaws) - tolerance.perfect
+        shares.append(error / (limit - tolerance.perfect))
     return np.max(shares, axis=0)
 
 

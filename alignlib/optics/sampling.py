@@ -154,10 +154,11 @@ def _spot_width_mm(system: System, sampling: Sampling, wave: Wavefront, blur_mm:
 def checked_wavefront(system: System, states: Array, sampling: Sampling, flaws: Array | None) -> Wavefront:
     """The wavefront at the sampling's rays, all of which must arrive."""
     wave = sample_wavefront(system, states, sampling.beam_xy, flaws)
-    for state in states[~np.isfinite(wave.phase).all(axis=1)]:
+    lost = states[~np.isfinite(wave.phase).all(axis=1)]
+    if len(lost):
         raise OpticsError(
             system.name,
-            f"rays miss a surface or are totally reflected at the state {state.round(3).tolist()}",
+            f"rays miss a surface or are totally reflected at the state {lost[0].round(3).tolist()}",
             "reduce the misalignment, or use a narrower beam",
         )
     return wave

@@ -121,7 +121,8 @@ def _stops(
     system: System, wave: Wavefront, sampling: Sampling
 ) -> Iterator[tuple[Array, tuple[float, float]]]:
     """Each aperture that cuts the beam: where rays cross it (states, 2, rays), and its two radii."""
-    if (radii := source_stop(system.source)) != (0, np.inf):
+    radii = source_stop(system.source)
+    if radii != (0, np.inf):
         yield np.broadcast_to(sampling.beam_xy.T, wave.angle.shape), radii
     for surface, xy in zip(system.surfaces, wave.rays.footprints, strict=True):
         # The margin keeps an aperture that only grazes a uniform beam from softening its edge twice.

@@ -81,6 +81,7 @@ def trace_rays(
     for element, motion in zip(system.elements, motions, strict=True):
         errors = flaws_of(system, flaws, element.name, "despace", "power", *PIVOT)
         z_mm, strength = element.z_mm + errors[0], 1 + errors[1, :, None]
+        errs_in_power = errors[1].any()
         pose = beam.then(mounted(element, heading, z_mm, motion, errors[2:].T))
         point, direction = pose.rays_from_bench(point, direction)
         for surface in element.surfaces:
@@ -90,7 +91,7 @@ def trace_rays(
                 turn = turned(own, surface.z_mm)
                 pose, (point, direction) = pose.then(turn), turn.rays_from_bench(point, direction)
             shape = surface
-            if surface.curvature and errors[1].any():
+            if surface.curvature and errs_in_power:
                 shape = replace(surface, curvature=surface.curvature * strength)
             distance = distance_to(shape, point, direction)
             point, path = point + distance[:, None] * direction, path + index * distance

@@ -49,7 +49,8 @@ def draw_axes(axes: Axes, system: System, across: str = "y") -> None:
             foreshortening = abs(way @ np.cross(*view)) - abs(way @ view[1])
             if owner == index and (foreshortening if is_tilt else -foreshortening) > -1e-9:
                 level += side * _PITCH
-                line = _RADIUS * (_arc(way, view) if is_tilt else _shaft(way, view)) + [0, level]
+                shape = _arc(way, view) if is_tilt else np.outer([-1, 0.7], view @ way) / norm(view @ way)
+                line = _RADIUS * shape + [0, level]
                 axes.plot(
                     *line.T, color=GREEN, transform=in_points, clip_on=False, scalex=False, scaley=False
                 )
@@ -61,10 +62,6 @@ def draw_axes(axes: Axes, system: System, across: str = "y") -> None:
                 label = f"$x_{{{number}}}$ {system.axes[number - 1]}"
                 axes.text(2 * _RADIUS, level, label, transform=in_points, va="center", color=GREEN, size=9)
     axes.margins(0.08, 0.6)
-
-
-def _shaft(way: Array, view: Array) -> Array:
-    return np.outer([-1, 0.7], view @ way) / norm(view @ way)
 
 
 def _arc(axis: Array, view: Array) -> Array:

@@ -55,7 +55,8 @@ def draw_spots(row: Sequence[Axes], system: System) -> None:
 def plot_residuals(residuals: Array, width_mm: float, one_scale: Literal[True] = True) -> Figure:
     """What the first m = 1 to 8 modes leave of a subframe: `residuals` (m, side, side), over its peak.
 
-    The panels share one scale, which is logarithmic beyond ±1% of the peak.
+    The panels share one scale, which is logarithmic beyond ±1% of the peak. Notebooks may say so with
+    `one_scale`, which has no other value.
     """
     percent = 100 * residuals[:8]
     most = max(abs(percent).max(), 1)

@@ -19,15 +19,15 @@ def plot_hold(run: xr.Dataset) -> Figure:
     rows = figure.subplots(len(held), 2, sharex=True, squeeze=False)
     for (left, right), name in zip(rows, held, strict=True):
         axis = run.sel(axis=name)
-        factor, unit = 1000, "µm" if axis["unit"] == "mm" else "millidegree"
-        offset, deadband = factor * axis["estimate"].values, factor * float(axis["deadband"])
+        unit = "µm" if axis["unit"] == "mm" else "millidegree"
+        offset, deadband = 1000 * axis["estimate"].values, 1000 * float(axis["deadband"])
         left.axhspan(-deadband, deadband, color=GREY, alpha=0.2, linewidth=0, label="deadband")
         left.plot(times, np.where(is_unused, np.nan, offset), color=BLUE, linewidth=0.8, label="estimate")
         left.plot(times[is_unused], 0 * times[is_unused], "x", color=VERMILION, label="frame not used")
         for due in times[run["due"].values][:1]:
             left.axvline(due, color="black", linestyle="--", label="alignment due")
         left.set_ylabel(f"{name}\n({unit})")
-        right.plot(times, factor * axis["position"].values, color=GREEN, drawstyle="steps-pre")
+        right.plot(times, 1000 * axis["position"].values, color=GREEN, drawstyle="steps-pre")
     for column, title in zip(rows.T, ("Offset from the set point", "Position of the drive"), strict=True):
         column[0].set_title(title)
         column[-1].set_xlabel(f"time ({time_unit})")

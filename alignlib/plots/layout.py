@@ -27,7 +27,7 @@ def with_furthest_camera(system: System) -> System:
 
 def central_path(system: System) -> Array:
     """The aligned central ray (3, places) at the source, on every surface and on the furthest camera."""
-    return np.hstack([point for (point,) in central_ray(with_furthest_camera(system)).points])
+    return np.dstack(central_ray(with_furthest_camera(system)).points)[0]
 
 
 def draw_layout(axes: Axes, system: System, rays: int = 7, across: str = "y") -> None:
