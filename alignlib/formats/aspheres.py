@@ -57,7 +57,7 @@ def _q_series(block: Block, weights: list[float], radius_mm: float) -> list[floa
             with np.errstate(invalid="ignore", divide="ignore"):
                 series = Chebyshev.interpolate(over_u2, degree, [0, end]).convert(kind=Polynomial)
                 if abs(series(x) - over_u2(x)).max() < _MAX_ERROR_MM:
-                    return series.coef.tolist()
+                    return series.coef.astype(float).tolist()
     block.refuse("this QED_TYPE surface is too steep at its edge to be written as a power series")
 
 

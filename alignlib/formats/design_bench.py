@@ -85,16 +85,14 @@ def _narrow_beam(design: Design, system: System) -> None:
         beam_mm = significant(share * design.beam_mm, 3)
         fault = _fault(check_optics, replace(system, source=replace(system.source, diameter_mm=beam_mm)), "")
         if not fault:
-            break
-    else:
-        design.header.refuse(
-            f"it cannot be built as designed: {fault.problem}; change that in a copy of the design"
-        )
-    design.notes.append(
-        f"The beam is narrowed from {design.beam_mm:.4g} mm ({design.beam_origin}) to {beam_mm:g} mm. "
-        f"At its full width it does not pass {at_full_width.problem}."
-    )
-    design.beam_mm, design.beam_origin = beam_mm, "narrowed to pass the optics"
+            design.notes.append(
+                f"The beam is narrowed from {design.beam_mm:.4g} mm ({design.beam_origin}) to {beam_mm:g} "
+                f"mm. At its full width it does not pass {at_full_width.problem}."
+            )
+            design.beam_mm, design.beam_origin = beam_mm, "narrowed to pass the optics"
+            return
+        problem = fault.problem
+    design.header.refuse(f"it cannot be built as designed: {problem}; change that in a copy of the design")
 
 
 def _place_camera(design: Design, system: System) -> None:

@@ -61,7 +61,7 @@ def _focus_shifts_mm(system: System, states: Array, flaws: Array | None = None) 
     _, mixed, angles = ray_moments(with_camera_gap(system, focus_gap_mm(system)), states, flaws)
     # Where a ray lands is this matrix times its angle; the eigenvalues are the two line foci.
     distances = np.linalg.solve(angles + 1e-30 * np.eye(2), mixed)
-    return np.linalg.matrix_norm(np.nan_to_num(distances - distances[0]), ord=2)
+    return np.linalg.svdvals(np.nan_to_num(distances - distances[0]))[:, 0]
 
 
 def suggest_gap_mm(system: System) -> float | None:

@@ -105,7 +105,7 @@ def on_sensor(system: System, position: Array) -> Array:
     """Whether each point, (..., 2, rays) in mm from the reference pixel, lies on the sensor."""
     camera = system.camera
     pixel = position / camera.pixel_mm + camera.axis_xy[:, None] + 0.5
-    return ((pixel >= 0) & (pixel <= np.flip(camera.shape)[:, None])).all(axis=-2)
+    return np.asarray(((pixel >= 0) & (pixel <= np.flip(camera.shape)[:, None])).all(axis=-2))
 
 
 def leaving_axes(system: System, share: float = 1.0) -> list[str]:

@@ -81,9 +81,9 @@ def worst_wavefront_error(
     return np.max([wavefront_error(view, states, flaws, refocus) for view in judged_views(system)], axis=0)
 
 
-def wavefront_map(system: System, states: Array, leans: Array, flaws: Array | None = None) -> Array:
+def wavefront_map(system: System, states: Array, leans: Array) -> Array:
     """The `wavefront_error` (n, points) at `leans` (points, 2) in degrees."""
-    return np.array([wavefront_error(at_field(system, *lean), states, flaws) for lean in leans]).T
+    return np.array([wavefront_error(at_field(system, *lean), states) for lean in leans]).T
 
 
 def distortion_map(
@@ -116,10 +116,10 @@ def widest_field_deg(system: System) -> float:
     return float(min(10, _STEP_DEG * (room / travel.clip(1e-12)).min()))
 
 
-def off_axis_error(system: System, states: Array, field_deg: float, flaws: Array | None = None) -> Array:
+def off_axis_error(system: System, states: Array, field_deg: float) -> Array:
     """The worst `wavefront_error` (n,) of four field points, `field_deg` toward ±x and ±y.
 
     Each is compared with the nominal design at that point, so a tilted focal plane counts as defocus.
     """
     leans = field_deg * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
-    return wavefront_map(system, states, leans, flaws).max(axis=1)
+    return wavefront_map(system, states, leans).max(axis=1)

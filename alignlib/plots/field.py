@@ -12,22 +12,17 @@ _SIDE = 7  # field points each way
 
 
 def draw_field_maps(
-    blur: Axes,
-    warp: Axes,
-    system: System,
-    states: Array,
-    flaws: Array | None = None,
-    reach_deg: Array | None = None,
+    blur: Axes, warp: Axes, system: System, states: Array, reach_deg: Array | None = None
 ) -> None:
     """The RMS of the wavefront error over `states` (n, axes), and the distortion of the most typical one."""
     leans = field_grid(field_reach_deg(system) if reach_deg is None else reach_deg, _SIDE)
     x, y = leans.T.reshape(2, _SIDE, _SIDE)
-    waves = np.sqrt(np.mean(wavefront_map(system, states, leans, flaws) ** 2, axis=0))
+    waves = np.sqrt(np.mean(wavefront_map(system, states, leans) ** 2, axis=0))
     mesh = blur.pcolormesh(x, y, waves.reshape(x.shape), vmin=0, shading="gouraud")
     blur.figure.colorbar(mesh, label="waves RMS")
     blur.set_title(f"Wavefront error: {np.nanmax(waves):.2g} waves at worst")
 
-    design, moved = distortion_map(system, states, leans, flaws)
+    design, moved = distortion_map(system, states, leans)
     worst = np.nan_to_num(abs(moved)).max(axis=1)
     typical = moved[np.argsort(worst)[len(worst) // 2]]
     # Each arrow is the field angle by which its point seems to have moved.
