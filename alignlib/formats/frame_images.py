@@ -1,5 +1,6 @@
 """Readers of image files. Each gives [row, column] or [row, column, channel], with no channel for alpha."""
 
+import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,9 @@ from alignlib.formats.frame_checks import FrameFileError, check_shape, masked
 from alignlib.formats.frame_header import of_fits
 from alignlib.formats.tone_curve import linear_counts
 from alignlib.sensing.frame import MIN_SIDE
+
+# Or else libpng's remarks on sound files, such as interlaced ones, would be printed.
+logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
 
 # The kind, then the width, height and largest value, each after white space and any comments.
 _PGM_HEADER = rb"P(\d)" + rb"(?:\s|#[^\r\n]*)++(0*[1-9]\d*)" * 3 + rb"(?:#[^\r\n]*)?\s"
