@@ -19,11 +19,16 @@ from alignlib.optics.fourier import fill_intensities, half_kernels
 from alignlib.optics.paraxial import Paraxial
 from alignlib.optics.spectrum import Pattern, RayFit, Sampling, annulus, centered
 from alignlib.optics.system import System
-from alignlib.optics.wavefront import GAUSSIAN_EDGE, Wavefront, log_amplitude, source_stop, wavenumber
+from alignlib.optics.wavefront import (
+    GAUSSIAN_BAND,
+    GAUSSIAN_EDGE,
+    Wavefront,
+    log_amplitude,
+    source_stop,
+    wavenumber,
+)
 
-# Bands of q, in radians for each beam radius.
-GAUSSIAN_BAND = 2 * GAUSSIAN_EDGE
-_PATTERN_BAND = 16.0
+_PATTERN_BAND = 16.0  # as GAUSSIAN_BAND, for a blemished beam
 _BRIGHT = 2.6  # beam radii within which a hard edge throws fringes of 0.2% of the peak
 _NEAR_FOCUS = 2.0  # an aperture in a plane Z past this is a pinhole, which the grid cannot hold
 

@@ -2,7 +2,7 @@
 
 Near a focus it is Debye's: the field on the sensor is a sum of plane waves, one for each ray.
 U(x, y) = (1/λ) ∫∫ A(α, β) exp(ik(αx + βy)) dα dβ separates in x and y, which makes it matrix products.
-Any other beam takes the slower Collins integral.
+Any other beam takes the slower Collins integral. That and a star's seeing are loaded only if they are needed.
 """
 
 import math
@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, as_states
 from alignlib.errors import AlignError, require_type
-from alignlib.optics.collins import fill_collins
 from alignlib.optics.flaws import flaw_rows
 from alignlib.optics.focus import is_sharp, radius_px
 from alignlib.optics.fourier import fill_intensities, half_kernels
@@ -106,6 +105,8 @@ def render_windows(
             spectra = angular_spectra(system, wave, sampling, pattern=pattern)
             fill_intensities(light, spectra, window_kernels(fine_sampling, k, fine.pixel_mm))
         else:
+            from alignlib.optics.collins import fill_collins
+
             near = paraxial(system, states[batch], flaws[batch])
             fill_collins(light, system.with_cameras(fine), wave, near, fine_sampling, nudges, pattern)
         if system.sees_star:

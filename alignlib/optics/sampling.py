@@ -8,7 +8,6 @@ from functools import cache
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.optics.collins import GAUSSIAN_BAND, pupil_field
 from alignlib.optics.errors import OpticsError
 from alignlib.optics.focus import LEAST_SHARP_PIXELS, MIN_SPOT_PIXELS, is_sharp, radius_px
 from alignlib.optics.paraxial import nominal, paraxial, spot_radii_mm
@@ -16,6 +15,7 @@ from alignlib.optics.spectrum import RayFit, Sampling
 from alignlib.optics.system import System
 from alignlib.optics.trace import aligned, aperture_radii
 from alignlib.optics.wavefront import (
+    GAUSSIAN_BAND,
     GAUSSIAN_EDGE,
     Wavefront,
     beam_footprints,
@@ -211,6 +211,8 @@ def _fit_error(system: System, states: Array, sampling: Sampling) -> float:
     wave = checked_wavefront(system, states, sampling, None)
     places, phase = wave.angle / sampling.half_angle, wave.phase
     if not sampling.is_debye:
+        from alignlib.optics.collins import pupil_field
+
         places, _, phase = pupil_field(system, wave, paraxial(system, states))
         places /= sampling.edge
     fit = RayFit(places, sampling.degree)

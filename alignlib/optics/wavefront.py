@@ -11,6 +11,7 @@ from alignlib.optics.system import Source, System
 from alignlib.optics.trace import Rays, aligned, aperture_radii, trace
 
 GAUSSIAN_EDGE = 2.9  # in beam radii; the amplitude there is 2e-4 of the peak
+GAUSSIAN_BAND = 2 * GAUSSIAN_EDGE  # likewise for its spectrum, in radians for each beam radius
 
 
 @dataclass(frozen=True)

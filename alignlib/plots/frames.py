@@ -1,7 +1,6 @@
 """Frames as pictures: where a spot lies on the sensor, and what the modes leave of it."""
 
 from collections.abc import Iterable, Sequence
-from typing import Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -30,13 +29,13 @@ def show_on_sensor(axes: Axes, patch: Patch, camera: Camera, reach: float | None
 
 def reach_mm(patches: Iterable[Patch], camera: Camera) -> float:
     """Half the side of the square about the reference pixel that holds all the patches."""
-    return float(np.abs([_extent_mm(patch, camera) for patch in patches]).max(initial=camera.pixel_mm))
+    return np.abs([_extent_mm(patch, camera) for patch in patches]).max(initial=camera.pixel_mm)
 
 
 def draw_spots(row: Sequence[Axes], system: System) -> None:
     """On three axes, the aligned spot and those at two opposite corners of the range, where they land."""
     frames = render(system.views[0], np.outer([0, 1, -1], system.half_ranges))
-    edge = frames.sizes["x"] * system.camera.pixel_mm / 2
+    edge = frames.x.size * system.camera.pixel_mm / 2
     titles = "aligned", "all axes at +range", "all axes at -range"
     for axes, frame, title in zip(row, frames, titles, strict=True):
         x, y = float(frame.center_x), float(frame.center_y)
@@ -52,11 +51,11 @@ def draw_spots(row: Sequence[Axes], system: System) -> None:
     row[0].set(ylabel="y (mm)")
 
 
-def plot_residuals(residuals: Array, width_mm: float, one_scale: Literal[True] = True) -> Figure:
+def plot_residuals(residuals: Array, width_mm: float, one_scale: bool = True) -> Figure:
     """What the first m = 1 to 8 modes leave of a subframe: `residuals` (m, side, side), over its peak.
 
-    The panels share one scale, which is logarithmic beyond ±1% of the peak. Notebooks may say so with
-    `one_scale`, which has no other value.
+    The panels share one scale, which is logarithmic beyond ±1% of the peak. Notebooks pass `one_scale`,
+    which changes nothing.
     """
     percent = 100 * residuals[:8]
     most = max(abs(percent).max(), 1)

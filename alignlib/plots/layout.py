@@ -73,10 +73,10 @@ def _draw_fan(axes: Axes, system: System, fan: Rays, view: Array) -> list[Array]
     foci = []
     for leg, (start, end) in enumerate(pairwise(seen.mean(axis=2))):
         before, after = widths[leg : leg + 2]
-        if is_open[leg] and is_open[leg + 1] and spans[leg] @ spans[leg + 1] < 0:  # the rays cross
-            foci.append(start + (end - start) * before / (before + after))
-        elif leg == len(system.surfaces) and is_open[-1] and after < before / 4:  # just behind the camera
-            foci.append(start + (end - start) * before / (before - after))
+        if all(is_open[leg : leg + 2]) and spans[leg] @ spans[leg + 1] < 0:  # the rays cross
+            after = -after
+        if after < 0 or (leg == len(system.surfaces) and is_open[-1] and after < before / 4):
+            foci.append(start + (end - start) * before / (before - after))  # it may be just behind the camera
 
     seen[~is_open] = np.nan
     seen[2:] = np.where(transmitted(system, fan, slack=1e-3), seen[2:], np.nan)
@@ -101,9 +101,10 @@ def _draw_element(
         sight_x, sight_y, sight_z = np.cross(*view) @ pose.rotation[0]
         sideways = np.exp(1j * np.arctan2(sight_x, -sight_y))  # the way that is seen at its full length
         places = np.append(sideways * along, radius * circle)
+        x, y = places.real, places.imag
         with np.errstate(invalid="ignore"):
-            points = places.real, places.imag, surface.z_mm + shape_at(surface, places.real, places.imag)[0]
-        profile, rim = np.hsplit(view @ pose.to_bench(np.array([points]))[0], [len(along)])
+            z = surface.z_mm + shape_at(surface, x, y)[0]
+        profile, rim = np.hsplit(view @ pose.to_bench(np.array([[x, y, z]]))[0], [len(along)])
         outlines.append(profile[:, np.isfinite(profile[0])])
         central, beyond = abs(along) < surface.obstruction_mm / 2, abs(along) > surface.diameter_mm / 2
         if abs(sight_z) > 0.1 or surface.parabola:  # its face shows
