@@ -1,21 +1,23 @@
 """A camera on the bench: fresh frames, turned to the system's axes and cleared of the dark frame."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.lab.devices import DeviceError, Sensor, within
-from alignlib.lab.drivers.manual import request
-from alignlib.lab.exposure import AutoExposure, measure_brightness
+from alignlib.formats.frame_file import read_frame
+from alignlib.formats.toml_table import Flag, RelativePath, TableError, described, inside, number, whole
+from alignlib.lab.devices import ANSWER_S, Context, Device, DeviceError
+from alignlib.lab.exposure import AutoExposure, default_range
 from alignlib.sensing.frame import as_frame
 
-_RETAKES = 2
+Exposure = Annotated[float, number(1e-4, 600_000)]  # in ms
 
 
-class _WrongShape(DeviceError):
-    pass
+class WrongShape(DeviceError):
+    """A frame's shape is not the system's."""
 
 
 @dataclass(frozen=True)
@@ -31,91 +33,87 @@ class Orientation:
         return np.ascontiguousarray(turned[:: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1])
 
 
-@dataclass
-class BenchCamera:
-    sensor: Sensor
-    shape: tuple[int, int]  # that the system expects: rows, columns
-    timeout_s: float  # for one frame, beyond its exposure
-    orientation: Orientation = Orientation()
-    dark: Array | None = None  # as the camera gives it
-    discard: int = 0  # frames thrown away before each one that is kept
-    exposure_s: float = 0.0  # the present one; 0 if the driver does not set it
-    exposure_range_s: tuple[float, float] | None = None  # of automatic exposure; None turns that off
-    label: str = "camera"
+class BenchCamera(Device):
+    """A [camera] or [[camera]] table. A driver gives `expose` and `set_exposure`."""
 
-    def __post_init__(self) -> None:
-        self._is_warm = not self.sensor.needs_warm_up
-        limits = self.exposure_range_s
-        self._auto = AutoExposure(self._set_exposure, self.exposure_s, limits) if limits else None
+    name: str = ""  # none for a lone [camera], which serves at every place
+    transpose: Flag = False
+    flip_x: Flag = False
+    flip_y: Flag = False
+    dark_frame: RelativePath = described("a path in quotes", None)
+    discard_frames: int = whole(0, 10, 0)  # before each one that is kept
+    timeout_s: float = number(0.1, 86_400, 30.0)  # for one frame, beyond its exposure
+    exposure_ms: Exposure = 0.0
+    auto_exposure: Flag = False
+    exposure_range_ms: tuple[Exposure, Exposure] = described("[shortest, longest], from 0.0001 to 600000", ())
+
+    in_place_of_sharing = "for one camera that is carried between the places, give one [camera] table"
+    is_warm = False  # until then a frame is thrown away
+
+    def check(self, context: Context) -> None:
+        self.context, self.label = context, f"camera {self.name}".strip()
+        self.shape = next(each.shape for each in context.system.cameras if self.name in ("", each.name))
+        self.orientation = Orientation(self.transpose, self.flip_x, self.flip_y)
+        self.exposure_s = self.exposure_ms / 1000  # the present one; 0 if the driver does not set it
+        if self.dark_frame:
+            with inside("dark_frame"):
+                self._dark = read_frame(self.dark_frame)
+            shape = self.orientation.apply(self._dark).shape
+            if shape != self.shape:
+                raise TableError("dark_frame", f"has shape {shape}, but the system's is {self.shape}")
+        if not self.given("auto_exposure"):
+            self.auto_exposure = bool(self.exposure_range_ms or (self.exposure_ms and not self.dark_frame))
+        if self.auto_exposure:
+            self.forbid(
+                "dark_frame", reason="holds for one exposure only; remove it, or set auto_exposure = false"
+            )
+            self.need("exposure_ms")
+            low, high = [end / 1000 for end in self.exposure_range_ms] or default_range(self.exposure_s)
+            if not low <= self.exposure_s <= high:
+                self.expect(
+                    "exposure_range_ms", "the shortest and then the longest, with exposure_ms between"
+                )
+            self._automatic = AutoExposure(self._change_exposure, self.exposure_s, (low, high))
+
+    def expose(self) -> Array:
+        """A frame, [row, column] or [row, column, color], whose exposure begins after this call does."""
+        raise NotImplementedError
+
+    def set_exposure(self, seconds: float) -> None:
+        """Take up the nearest exposure that the camera allows, and keep it in `exposure_s`."""
+        raise NotImplementedError
 
     def capture(self) -> Array:
         """A new frame, [row, column] in counts."""
-        frame = self._auto.capture(self._take) if self._auto else self._take_good()
-        return self.orientation.apply(frame if self.dark is None else subtract_dark(frame, self.dark))
+        frame = self._automatic.capture(self.take) if self.auto_exposure else self.take()
+        return self.orientation.apply(subtract_dark(frame, self._dark) if self.dark_frame else frame)
 
-    def _set_exposure(self, seconds: float) -> float:
-        taken = within(self.timeout_s, self.label, lambda: self.sensor.set_exposure(seconds))
-        if taken != self.exposure_s:
-            self._is_warm = False  # many cameras take up a new exposure one frame late
-        self.exposure_s = taken
-        return taken
-
-    def _take_good(self) -> Array:
-        """A person is asked again for a bad frame. The last try is kept: the spot may truly be gone."""
-        for _ in range(_RETAKES * self.sensor.is_by_hand):
-            try:
-                light = measure_brightness(frame := self._take())
-            except _WrongShape as error:
-                print(f"{error}.", flush=True)
-                continue
-            if light.clipped:
-                print("That frame is saturated: shorten the exposure, or dim the light.", flush=True)
-            elif not light.height:
-                print(
-                    "That frame shows no spot: check the laser, and that nothing blocks the beam.", flush=True
-                )
-            else:
-                return frame
-        return self._take()
-
-    def _take(self) -> Array:
-        deadline_s = self.exposure_s + self.timeout_s
-        if within(deadline_s, self.label, self.sensor.restore_exposure):
-            self._is_warm = False
-        for _ in range(self.discard + (not self._is_warm)):
-            within(deadline_s, self.label, self.sensor.expose)
-        self._is_warm = True
-        frame = within(deadline_s, self.label, lambda: as_frame(self.sensor.expose()))
-        shape = frame.shape[::-1] if self.orientation.transpose else frame.shape
+    def take(self) -> Array:
+        """One frame at the present exposure, as the camera gives it."""
+        for _ in range(self.discard_frames + (not self.is_warm)):
+            self.in_time(self.expose)
+        self.is_warm = True
+        frame = self.in_time(lambda: as_frame(self.expose()))
+        shape = frame.shape[::-1] if self.transpose else frame.shape
         if shape != self.shape:
             remedy = "check the camera's binning and region, and camera.shape in the system file"
             if shape[::-1] == self.shape:
-                remedy = f"set camera.transpose = {str(not self.orientation.transpose).lower()}"
-            raise _WrongShape(
+                remedy = f"set camera.transpose = {str(not self.transpose).lower()}"
+            raise WrongShape(
                 f"{self.label}: frames have shape {shape} but the system's is {self.shape}; {remedy}"
             )
         return frame
 
+    def in_time(self, call: Callable, *arguments: float) -> Array:
+        """With a deadline past the driver's own, which gives the better message."""
+        return self.within(self.exposure_s + self.timeout_s + min(self.timeout_s, ANSWER_S), call, *arguments)
 
-class CameraSet:
-    """The cameras by name. One that stands under several names is carried from place to place by hand."""
-
-    def __init__(self, cameras: Mapping[str, BenchCamera]) -> None:
-        self.cameras, self._route = dict(cameras), list(cameras)
-        self._is_carried = len(set(map(id, cameras.values()))) < len(cameras)
-        self._place: str | None = None
-
-    def capture(self) -> dict[str, Array]:
-        """A new frame from each camera, by name."""
-        frames = {}
-        for name in self._route:
-            if self._is_carried and name != self._place:
-                self._place = None
-                request(f"  Put the camera at {name}")
-                self._place = name
-            frames[name] = self.cameras[name].capture()
-        self._route.reverse()  # the next round begins where this one ends
-        return {name: frames[name] for name in self.cameras}
+    def _change_exposure(self, seconds: float) -> float:
+        before = self.exposure_s
+        self.in_time(self.set_exposure, seconds)
+        if self.exposure_s != before:
+            self.is_warm = False  # many cameras take up a new exposure one frame late
+        return self.exposure_s
 
 
 def subtract_dark(frame: Array, dark: Array) -> Array:

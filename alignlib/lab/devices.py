@@ -1,21 +1,21 @@
-"""What an adapter must do, and the deadline that every call into a driver gets."""
+"""What all devices share: their table of the bench file, and a deadline on every call into a driver."""
 
 import importlib
-import math
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, wait
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from types import ModuleType
-from typing import TypeVar
+from pathlib import Path
+from typing import Any
 
-from alignlib.arrays import Array
 from alignlib.errors import AlignError
-
-T = TypeVar("T")
+from alignlib.formats.toml_table import T, TableError, TomlTable
+from alignlib.optics.system import System
 
 POLL_S = 0.01
+ANSWER_S = 5.0
 CONNECT_S = 120.0  # loading a Micro-Manager configuration, or waking a cooled camera, is slow
 GRACE_S = 2.0  # how long Ctrl-C waits for a driver call that is under way
 
@@ -28,94 +28,81 @@ class LimitError(DeviceError):
     """A move would pass, or has met, a limit."""
 
 
-@dataclass(frozen=True)
-class Reading:
-    """A stage's own report."""
+@dataclass
+class Context:
+    """What the devices of one bench file have in common."""
 
-    position: float  # in the device's units
-    moving: bool = False
-    fault: str = ""  # why the last move cannot be trusted
-    at_limit: bool = False
-    remark: str = ""  # anything else that may explain a failed move
-
-
-class Stage:
-    """One actuator, in its own units. Creating one must not move it."""
-
-    overshoot = 0.0  # how far the controller goes past a target to take up backlash
-    can_stop = True  # in mid-move
-    may_block = False  # `start` may return only when the move has ended
-    limits = (-math.inf, math.inf)  # the device's own, as they were on connecting
-
-    @property
-    def controller(self) -> object:
-        """Stages with the same controller take turns to move."""
-        return self
-
-    def read(self) -> Reading:
-        raise NotImplementedError
-
-    def refusal(self, target: float, earlier: Mapping["Stage", float]) -> str:
-        """Why the device would refuse a target, or nothing. `earlier` has the targets that are sent first."""
-        return ""
-
-    def start(self, target: float) -> None:
-        """Set off toward an absolute position, without waiting."""
-        raise NotImplementedError
-
-    def stop(self) -> None:
-        raise NotImplementedError
-
-    def close(self) -> None:
-        """Release the connection."""
+    system: System
+    folder: Path  # where paths start
+    handed_in: Mapping[str, Any]  # the user's Bluesky devices and Micro-Manager core, by name
+    connections: ExitStack
+    shared: dict  # links, libraries and claims, under keys of the drivers' choosing
 
 
-class Sensor:
-    """A camera."""
+# With these two settings, a device keeps the state of its connection in plain attributes beside its keys.
+class Device(TomlTable, ignored_types=(object,)):
+    """A table of a bench file, and the device that it describes. A driver is a subclass that adds keys.
 
-    needs_warm_up = True  # its first frame after connecting is thrown away
-    is_by_hand = False  # a person saves each frame, and can be asked for a better one
+    `check` and then `check_driver` are called on all devices before `connect` is called on any.
+    """
 
-    def expose(self) -> Array:
-        """A frame, [row, column] or [row, column, color], whose exposure begins after this call does."""
-        raise NotImplementedError
+    __setattr__ = object.__setattr__
 
-    def set_exposure(self, seconds: float) -> float:
-        """Take up the nearest exposure that the camera allows, and return it in seconds.
+    driver: str
 
-        Only a driver that has the key `exposure_ms` needs this.
-        """
-        raise NotImplementedError
+    label = ""  # for messages
+    in_place_of_sharing = "give each axis its own stage"
 
-    def restore_exposure(self) -> bool:
-        """Take up its exposure again if another camera on its detector has changed it, and tell whether."""
-        return False
+    def check(self, context: Context) -> None:
+        """Refuse keys that are wrong for any device of this kind."""
+        self.context = context
 
-    def close(self) -> None:
-        """Release the connection."""
+    def check_driver(self) -> None:
+        """Refuse keys that are wrong for this driver, without importing its library."""
+
+    def connect(self) -> None:
+        """Open the device, moving nothing. What is opened goes to `on_close` at once."""
+
+    def claim(self, key: str, *identity: object) -> None:
+        """Refuse hardware that another axis or camera already has."""
+        owner = self.context.shared.setdefault((type(self), identity), self)
+        if owner is not self:
+            raise TableError(key, f"is also that of {owner.name}; {self.in_place_of_sharing}")
+
+    def on_close(self, release: Callable, *arguments: Any) -> None:
+        """Call this when the bench closes, or fails to open."""
+
+        @self.context.connections.callback
+        def release_in_time() -> None:
+            with suppress(DeviceError):  # a device that has died must not keep the others open
+                self.within(ANSWER_S, release, *arguments)
+
+    def within(self, seconds: float, call: Callable[..., T], *arguments: Any) -> T:
+        """The result of a call into the driver, or a DeviceError if it fails or hangs."""
+        outcome = begin(call, *arguments)
+        try:
+            for _ in polling(seconds, 0):
+                if wait([outcome], 0.1).done:  # in slices, because Windows does not break a wait for Ctrl-C
+                    break
+            else:
+                raise DeviceError(f"{self.label}: no answer in {seconds:g} s; check its power and cable")
+        except KeyboardInterrupt:
+            wait([outcome], min(seconds, GRACE_S))  # a move being sent must not arrive after the stop
+            raise
+        try:
+            return outcome.result()
+        except Exception as error:
+            kind = "" if isinstance(error, AlignError) else f"{type(error).__name__}: "
+            raise DeviceError(f"{self.label}: {kind}{error}") from error
 
 
-class Meter:
-    """A power meter."""
-
-    is_by_hand = False  # a person types each reading, so there is no deadline
-    unit = ""  # of its readings, if known. Decibels are converted, and any other is taken to be linear
-
-    def read(self) -> float:
-        """A reading in its `unit`, begun after this call; inf over range, NaN for none."""
-        raise NotImplementedError
-
-    def close(self) -> None:
-        """Release the connection."""
-
-
-def begin(call: Callable[[], T]) -> Future[T]:
+def begin(call: Callable, *arguments: Any) -> Future:
     """Start a driver call in a thread, where it can be left if it blocks in native code."""
-    outcome: Future[T] = Future()
+    outcome: Future = Future()
 
     def work() -> None:
         try:
-            outcome.set_result(call())
+            outcome.set_result(call(*arguments))
         except BaseException as error:
             outcome.set_exception(error)
 
@@ -123,36 +110,21 @@ def begin(call: Callable[[], T]) -> Future[T]:
     return outcome
 
 
-def within(seconds: float, what: str, call: Callable[[], T]) -> T:
-    """The result of `call`, or a DeviceError about `what` if it fails or hangs."""
+def polling(seconds: float, pause_s: float = POLL_S) -> Iterator[None]:
+    """A loop that runs at once, and then after each pause until the time is up."""
     deadline = time.monotonic() + seconds
-    outcome = begin(call)
-    try:
-        while not outcome.done() and time.monotonic() < deadline:
-            wait([outcome], 0.1)  # in slices, because Windows does not break a wait for Ctrl-C
-    except KeyboardInterrupt:
-        wait([outcome], min(seconds, GRACE_S))  # a move being sent must not arrive after the stop
-        raise
-    if not outcome.done():
-        raise DeviceError(f"{what}: no answer in {seconds:g} s; check its power and cable")
-    try:
-        return outcome.result()
-    except AlignError as error:
-        raise DeviceError(f"{what}: {error}") from error
-    except Exception as error:
-        raise DeviceError(f"{what}: {type(error).__name__}: {error}") from error
+    yield
+    while time.monotonic() < deadline:
+        time.sleep(pause_s)
+        yield
 
 
-def wait_until(ready: Callable[[], object], seconds: float, complaint: str) -> None:
-    """Poll `ready`, and raise a DeviceError with the complaint if it stays false."""
-    deadline = time.monotonic() + seconds
-    while not ready():
-        if time.monotonic() > deadline:
-            raise DeviceError(f"{complaint} after {seconds:g} s")
-        time.sleep(POLL_S)
+def wait_until(ready: Callable, seconds: float, complaint: str) -> None:
+    if not any(ready() for _ in polling(seconds)):
+        raise DeviceError(f"{complaint} after {seconds:g} s")
 
 
-def require(module: str, extra: str, packages: str = "") -> ModuleType:
+def require(module: str, extra: str, packages: str = "") -> Any:
     """A module of an optional extra. `packages` are the extra's own, by their names on PyPI."""
     try:
         return importlib.import_module(module)

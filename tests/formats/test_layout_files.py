@@ -117,7 +117,7 @@ def test_words_in_any_case_and_the_stored_form(build):
         ({}, LENS | {"fold_deg": 90}, "fold_deg is for an element that is one mirror"),
         ({}, LENS | {"cross_radii_mm": [70, INF]}, "cross_radii_mm needs cylinder"),
         ({}, FOLD | {"diameter_mm": 2.4}, "the beam needs 2.83 mm"),
-        ({"mode_field_um": 5}, FOLD, "mode_field_um stands in place of diameter_mm"),
+        ({"mode_field_um": 5}, FOLD, "diameter_mm does not go with mode_field_um"),
         ({"m2": 0.9}, FOLD, "m2 must be a number from 1"),
         ({"m2": 2, "profile": "uniform"}, FOLD, "m2 is for a Gaussian beam"),
         ({"diameter_mm": [1, 2, 3]}, FOLD, "has 3 values but needs 2"),
@@ -129,7 +129,7 @@ def test_a_mistake_is_named(build, source, element, message):
 
 
 def test_cameras_are_limited_and_each_must_catch_the_beam(build):
-    with pytest.raises(AlignError, match="give from 1 to 4 cameras"):
+    with pytest.raises(AlignError, match="camera must be .* from 1 to 4"):
         build(SOURCE, [FOLD], dict.fromkeys("abcde", 100))
     with pytest.raises(AlignError, match="misses camera far"):
         build(SOURCE, [FOLD], {"near": 100, "far": 9000})

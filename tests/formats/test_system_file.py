@@ -102,7 +102,7 @@ def test_an_aperture_may_clip_a_beam_too_wide_for_the_lenses(load):
         ("gap_mm = 212", "gap_mm = 2120", "misses the camera.*camera.gap_mm"),
         ("4.67", "4.67\nfield_deg = [1.5, 0]", "misses"),
         ("[2200, 2750]", "[120, 120]", "moves.shift_x.*misses the camera"),
-        ("[camera]", STOP * 19 + "[camera]", "21 times; give from 1 to 20"),
+        ("[camera]", STOP * 19 + "[camera]", "element must be from 1 to 20 tables"),
         ("[camera]", "#" * 100_000, "limit"),
     ],
     ids=lambda value: value[:20],

@@ -4,9 +4,13 @@ import json
 import math
 import signal
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import numpy as np
+
+from alignlib import load_system
+from alignlib.lab.devices import Context
 
 LEVER_MM = 37.7
 COUNTS_PER_MM = 34_554.96
@@ -119,6 +123,15 @@ class Lab:
         path = folder / "bench.toml"
         path.write_text("".join(f"{title}\n{as_toml(values)}\n" for title, values in tables))
         return path
+
+
+def connected(driver, handed_in=None, shared=None, **keys):
+    """A lone device of the paper's bench, with no bench file."""
+    device = driver.model_validate({"driver": ""} | keys, context=Path())
+    device.check(Context(load_system("two_lens"), Path(), handed_in or {}, ExitStack(), shared or {}))
+    device.check_driver()
+    device.connect()
+    return device
 
 
 def as_toml(values):

@@ -38,7 +38,7 @@ def test_a_failed_exposure_and_an_unknown_camera_are_named(connect, lab):
     lab.frame = lambda: 1 / 0
     with connect() as bench, pytest.raises(AlignError, match="camera: the camera is in its error state"):
         bench.capture()
-    with pytest.raises(AlignError, match="camera: cannot connect"):
+    with pytest.raises(AlignError, match="cannot connect to camera"):
         connect(number=7)
 
 
@@ -80,7 +80,7 @@ def test_a_camera_may_take_longer_to_connect_than_alpyca_waits(connect, monkeypa
 
     monkeypatch.setattr(requests.Session, "send", slow)
     with connect() as bench:
-        assert bench.cameras[""].sensor._camera.Connected
+        assert bench.cameras[""]._camera.Connected
 
 
 def test_color_planes_keep_their_places():

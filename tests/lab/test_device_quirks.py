@@ -3,17 +3,18 @@
 import time
 from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from simulated_lab import PLAIN_CAMERA, Status, plain_devices
+from simulated_lab import PLAIN_CAMERA, Status, connected, plain_devices
 
 from alignlib import AlignError, open_bench
 from alignlib.lab.devices import LimitError
-from alignlib.lab.drivers.alpaca import AlpacaSensor
-from alignlib.lab.drivers.genicam import GenicamSensor
-from alignlib.lab.drivers.micromanager import MicroManagerStage
+from alignlib.lab.drivers.alpaca import AlpacaCamera
+from alignlib.lab.drivers.genicam import GenicamCamera
+from alignlib.lab.drivers.micromanager import MicroManagerAxis
 from alignlib.optics.system import Camera
 
 FRAME = np.arange(320, dtype=np.uint16).reshape(16, 20)
@@ -73,7 +74,7 @@ def genicam(monkeypatch):
         harvester = SimpleNamespace(
             device_info_list=[SimpleNamespace(serial_number="7")], create=lambda _: camera
         )
-        return GenicamSensor(harvester, None, 0, None, 0.3)
+        return connected(GenicamCamera, shared={Path.cwd(): harvester}, cti=".", timeout_s=0.3)
 
     return connect
 
@@ -139,9 +140,9 @@ def test_every_alpaca_request_gets_the_cameras_timeout(monkeypatch):
         return reply
 
     monkeypatch.setattr(requests.Session, "send", send)
-    sensor = AlpacaSensor("127.0.0.1:11111", 0, 0.001, 40)
+    sensor = connected(AlpacaCamera, address="127.0.0.1:11111", exposure_ms=1, timeout_s=40)
     sensor.expose()
-    sensor.close()
+    sensor.context.connections.close()
     assert len(timeouts) > 5 and min(timeouts) >= 40
 
 
@@ -163,7 +164,7 @@ def connect(lab, tmp_path):
 def test_a_motors_own_limits_bound_the_plan_and_refuse_the_whole_move(ophyd, connect, lab):
     motor = ophyd.SoftPositioner(name="m", init_pos=5, limits=(4.8, 5.5))  # mounted backward
     with connect(m1=motor) as bench:
-        with pytest.raises(LimitError, match="A.shift_y: the device refuses.*nothing was moved"):
+        with pytest.raises(LimitError, match="A.shift_y .*the device refuses.*nothing was moved"):
             bench.move([0.3, 0.3, 0, 0, 0, 0, 0, 0])
         assert not lab.motors[0].targets
         assert bench.limits[:, 1] == pytest.approx([-0.5, 0.2], abs=0.02)
@@ -263,10 +264,15 @@ def test_a_meter_on_a_cameras_detector_fixes_the_exposure(lab, tmp_path, detecto
     path = lab.write_bench(tmp_path, stages, camera)
     path.write_text(path.read_text() + '[meter]\ndriver = "bluesky"\ndevice = "camera"\nfield = "total"\n')
     with open_bench(path, system, devices | {"camera": detector}) as bench:
-        assert bench.cameras["camera"].exposure_range_s is None
+        assert not bench.cameras["camera"].auto_exposure
     path.write_text(path.read_text().replace("exposure_ms", "auto_exposure = true\nexposure_ms"))
     with pytest.raises(AlignError, match="auto_exposure"):
         open_bench(path, system, devices | {"camera": detector})
+
+
+def stage_of(core, label, **keys):
+    keys |= {"name": "A.shift_x", "scale_per_mm": 1000, "sign": 1, "limits": [-1, 1]}
+    return connected(MicroManagerAxis, {"core": core}, device=label, **keys)
 
 
 @pytest.mark.parametrize(
@@ -283,7 +289,7 @@ def test_an_adapter_that_ignores_a_stop_is_known_beforehand(library, name, can_s
     core = SimpleNamespace(
         stop=lambda _: None, getDeviceLibrary=lambda _: library, getDeviceName=lambda _: name
     )
-    assert MicroManagerStage(core, "Stage").can_stop == can_stop
+    assert stage_of(core, "Stage").can_stop == can_stop
 
 
 def test_a_logical_stage_stops_only_if_its_physical_one_does():
@@ -298,5 +304,5 @@ def test_a_logical_stage_stops_only_if_its_physical_one_does():
     core.initializeAllDevices()
     for label, can_stop in [("Analog", False), ("Demo", True)]:
         core.setProperty("One", "PhysicalStage", label)
-        assert MicroManagerStage(core, label, "x").can_stop == can_stop
-        assert MicroManagerStage(core, "One").can_stop == can_stop
+        assert stage_of(core, label, coordinate="x").can_stop == can_stop
+        assert stage_of(core, "One").can_stop == can_stop

@@ -8,7 +8,7 @@ import pytest
 from simulated_lab import Lab
 
 from alignlib import AlignError, VirtualBench, align_logged, open_bench
-from alignlib.lab.drivers.manual import FolderSensor
+from alignlib.lab.drivers.manual import FolderCamera
 
 MOVE = np.array([0.25, 0, 0, 0, 0, 0, 0, -1.0])
 
@@ -61,7 +61,7 @@ def by_hand(system, tmp_path, monkeypatch, capsys):
             return saved[-1]
 
         monkeypatch.setattr("builtins.input", turn)
-        monkeypatch.setattr(FolderSensor, "expose", save)
+        monkeypatch.setattr(FolderCamera, "expose", save)
         stages = [{"driver": "manual", "unit": "turns", "scale_per_mm": 4, "sign": 1}] * 2
         path = Lab(two_axes).write_bench(tmp_path, stages, {"driver": "folder", "folder": "."})
         with open_bench(path, two_axes) as bench:
@@ -105,7 +105,7 @@ def test_only_a_new_and_whole_file_is_a_frame(connect, tmp_path):
         file.write_bytes((tmp_path / "new.npy").read_bytes())
 
     threading.Thread(target=save_slowly).start()
-    assert (bench.cameras[""].sensor.expose() == 2).all()
+    assert (bench.cameras[""].expose() == 2).all()
 
 
 def test_a_frame_that_never_comes_is_given_up(connect):

@@ -226,10 +226,10 @@ def test_beside_cameras_the_reading_is_an_entry(lab, connect, typed, tmp_path, n
 def test_the_bench_file_must_have_what_the_system_has(lab, connect):
     camera = replace(lab.system.camera, name="camera")
     for tables, message in [
-        ((None, (), [METER]), r"\[meter\] is missing, but the system has one"),
-        ((KEYBOARD, PLAIN_CAMERA, [METER]), r"\[camera\] is here, but the system has only a meter"),
-        ((KEYBOARD, PLAIN_CAMERA, [camera]), r"\[meter\] is here, but the system has none"),
-        ((KEYBOARD, (), [camera, METER]), "camera is missing, but the system has one"),
+        ((None, (), [METER]), "meter is missing"),
+        ((KEYBOARD, PLAIN_CAMERA, [METER]), "camera is here, but the system has none"),
+        ((KEYBOARD, PLAIN_CAMERA, [camera]), "meter is here, but the system has none"),
+        ((KEYBOARD, (), [camera, METER]), "camera is missing"),
     ]:
         with pytest.raises(AlignError, match=message):
             connect(*tables)

@@ -63,7 +63,9 @@ def test_packed_color_is_unpacked(lab, path, pixels, kind):
 
 def test_an_exposure_is_kept_within_the_adapters_limits(lab, path):
     with open_bench(path, lab.system, plain_devices(lab)[0]) as bench:
-        assert [bench.cameras[""].sensor.set_exposure(seconds) for seconds in (0.02, 500)] == [0.02, 10]
+        for asked, taken in [(0.02, 0.02), (500, 10)]:
+            bench.cameras[""].set_exposure(asked)
+            assert bench.cameras[""].exposure_s == taken
 
 
 def test_the_users_own_core_is_driven_in_microns_and_left_loaded(lab, path):

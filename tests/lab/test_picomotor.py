@@ -69,7 +69,7 @@ def test_a_lost_connection_is_made_again_to_stop_the_motor(chain, motors, connec
         bench.axes[0].set_off(0.1)
         assert bench.axes[0].read().moving
         chain.hang_up()
-        bench.axes[0].stage.stop()
+        bench.axes[0].stop()
         assert not motors[0].moving
 
 
@@ -90,14 +90,14 @@ def test_on_a_half_open_link_a_stop_reaches_both_controllers(chain, motors, conn
 def test_a_reset_is_seen_in_a_move_that_passes_zero(motors, connect, is_stopped):
     motors[0].speed = 20
     with connect() as bench:
-        stage = bench.axes[0].stage
-        stage.start(-1000)
-        assert stage.read().moving
+        stage = bench.axes[0]
+        stage.send(-1000)
+        assert stage.report().moving
         if is_stopped:
             stage.stop()
         motors[0].__init__(0)
         with pytest.raises(AlignError):
-            stage.read()
+            stage.report()
 
 
 def test_a_stopped_move_is_not_taken_up_after_a_reset(motors, connect):
@@ -122,7 +122,7 @@ def test_a_move_that_a_stop_overtook_is_not_sent(chain, motors, connect):
         starting = threading.Thread(target=bench.axes[0].set_off, args=[0.1])
         starting.start()
         assert asked.wait(5)
-        bench.axes[0].stage.stop()
+        bench.axes[0].stop()
         starting.join()
         bench.axes[0].read()
     assert not motors[0].targets

@@ -9,13 +9,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from simulated_lab import PLAIN_CAMERA, Lab, Status, plain_devices
+from simulated_lab import PLAIN_CAMERA, Lab, Status, connected, plain_devices
 
 import alignlib
 from alignlib import AlignError, open_bench
 from alignlib.cli.main import main
 from alignlib.lab import axis
-from alignlib.lab.drivers.genicam import GenicamSensor
+from alignlib.lab.drivers.genicam import GenicamCamera
 
 MOVE = np.array([0.9, 0, 0, 0, 0, 0, 0, 0])
 IMAGE = (np.arange(320).reshape(16, 20) * 200).astype(np.uint16)
@@ -248,11 +248,13 @@ def test_a_genicam_cameras_exposure_is_its_own_and_within_limits(monkeypatch):
         ExposureTimeAbs=SimpleNamespace(value=0, min=20, max=1e6),
         PixelFormat=SimpleNamespace(value="BayerRG12", symbolics=["BayerRG12"]),
     )
-    camera = SimpleNamespace(remote_device=SimpleNamespace(node_map=features))
+    camera = SimpleNamespace(remote_device=SimpleNamespace(node_map=features), destroy=None)
     harvester = SimpleNamespace(
         device_info_list=[SimpleNamespace(serial_number="7")], create=lambda _: camera
     )
-    sensor = GenicamSensor(harvester, None, 0.005, None, 1)
+    sensor = connected(GenicamCamera, shared={Path.cwd(): harvester}, cti=".", exposure_ms=5)
     assert (features.ExposureAuto.value, features.TriggerMode.value) == ("Off", "Off")
     assert features.ExposureTimeAbs.value == 5000
-    assert [sensor.set_exposure(seconds) for seconds in (1e-6, 9)] == [2e-5, 1]
+    for asked, taken in [(1e-6, 2e-5), (9, 1)]:
+        sensor.set_exposure(asked)
+        assert sensor.exposure_s == taken

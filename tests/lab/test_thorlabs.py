@@ -31,7 +31,7 @@ def connect(lab, cubes, tmp_path):
 
 
 def test_connecting_only_asks_and_closing_frees_the_ports(connect, cubes):
-    with connect() as bench, pytest.raises(AlignError, match="A.shift_x: cannot connect.*lock"):
+    with connect() as bench, pytest.raises(AlignError, match="cannot connect to A.shift_x.*lock"):
         connect()
     with pytest.raises(AlignError, match="closed"):
         bench.move(MOVE)

@@ -9,22 +9,37 @@ from typing import Any
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.lab.devices import CONNECT_S, DeviceError, Sensor, require, wait_until
+from alignlib.formats.toml_table import described
+from alignlib.lab.camera import BenchCamera
+from alignlib.lab.devices import CONNECT_S, DeviceError, require, wait_until
 
 IDLE, FAILED = 0, 5  # values of CameraState
+IMAGE_BYTES = "application/imagebytes"
 HEADER = struct.Struct("<11i")  # of an ImageBytes reply
 ELEMENT_TYPES = {1: "<i2", 2: "<i4", 3: "<f8", 4: "<f4", 5: "<u8", 6: "u1", 7: "<i8", 8: "<u2", 9: "<u4"}
 
 
-class AlpacaSensor(Sensor):
-    """`address` is host:port. Binning and the subframe stay as the camera has them."""
+class AlpacaCamera(BenchCamera):
+    """Binning and the subframe stay as the camera has them."""
 
-    def __init__(self, address: str, number: int, exposure_s: float, timeout_s: float) -> None:
+    address: str = described(
+        'the server\'s host and port, such as "127.0.0.1:11111"',
+        pattern=r"^\s*(http://)?([\w.-]+|\[[\w:%.]+\]):\d{1,5}/*\s*$",
+    )
+    number: int = described("the camera's number on its server", 0)
+
+    def check_driver(self) -> None:
+        self.need("exposure_ms")
+        self.address = self.address.strip().removeprefix("http://").rstrip("/")
+        self.claim("address", self.address, self.number)
+
+    def connect(self) -> None:
         self._requests = require("requests", "alpaca")
-        self._camera = require("alpaca.camera", "alpaca").Camera(address, number)
-        self._exposure_s, self._timeout_s = exposure_s, timeout_s
+        self._camera = require("alpaca.camera", "alpaca").Camera(self.address, self.number)
+        self.on_close(self._camera.rqs.close)
         self._lengthen_timeouts(self._camera.rqs)
-        self._was_connected = self._camera.Connected
+        if not self._camera.Connected:  # or else another program may be sharing it
+            self.on_close(setattr, self._camera, "Connected", False)
         # Not through alpyca, since this one request may take much longer than timeout_s.
         reply = self._requests.put(
             f"{self._camera.base_url}/connected", {"Connected": True}, timeout=CONNECT_S
@@ -33,58 +48,47 @@ class AlpacaSensor(Sensor):
         _fields(reply.content)
         if self._state() != IDLE:  # a killed run may have left it exposing
             self._abort()
-            wait_until(lambda: self._state() == IDLE, timeout_s, "the camera is still busy")
+            wait_until(lambda: self._state() == IDLE, self.timeout_s, "the camera is still busy")
 
     def expose(self) -> Array:
-        self._camera.StartExposure(self._exposure_s, True)
+        self._camera.StartExposure(self.exposure_s, True)
         try:
-            wait_until(self._is_ready, self._exposure_s + self._timeout_s, "no image is ready")
+            wait_until(self._is_ready, self.exposure_s + self.timeout_s, "no image is ready")
         except DeviceError:
             self._abort()
             raise
         # alpyca's own download has no time-out, and fails on a binary error reply.
         reply = self._requests.get(
-            f"{self._camera.base_url}/imagearray",
-            headers={"Accept": "application/imagebytes"},
-            timeout=self._timeout_s,
+            f"{self._camera.base_url}/imagearray", headers={"Accept": IMAGE_BYTES}, timeout=self.timeout_s
         )
         reply.raise_for_status()
-        is_binary = "application/imagebytes" in reply.headers.get("content-type", "")
-        return decode_image(reply.content, is_binary)
+        return decode_image(reply.content, IMAGE_BYTES in reply.headers.get("content-type", ""))
 
-    def set_exposure(self, seconds: float) -> float:
+    def set_exposure(self, seconds: float) -> None:
         with suppress(Exception):  # not every driver gives its limits
-            if (low := self._camera.ExposureMin) < (high := self._camera.ExposureMax):
+            low, high = self._camera.ExposureMin, self._camera.ExposureMax
+            if low < high:
                 seconds = min(max(seconds, low), high)
-        self._exposure_s = seconds
-        return seconds
-
-    def close(self) -> None:
-        try:
-            if not self._was_connected:  # another program may be sharing it
-                self._camera.Connected = False
-        finally:
-            self._camera.rqs.close()
+        self.exposure_s = seconds
 
     def _lengthen_timeouts(self, session: Any) -> None:
         """alpyca gives each request 5 s and has no setting for it. A camera that reads out may be slower."""
         send = session.request
 
-        def request(*arguments: Any, timeout: float | None = None, **options: Any) -> Any:
-            seconds = max(timeout or 0, self._exposure_s + self._timeout_s)
-            return send(*arguments, timeout=seconds, **options)
+        def request(*arguments: Any, timeout: float = 0, **options: Any) -> Any:
+            return send(*arguments, timeout=max(timeout or 0, self.exposure_s + self.timeout_s), **options)
 
         session.request = request
 
     def _state(self) -> int:
-        return int(self._camera.CameraState.value)
+        return self._camera.CameraState.value
 
     def _is_ready(self) -> bool:
         # The state comes first: ImageReady may still speak of the last frame during an exposure.
         state = self._state()
         if state == FAILED:
             raise DeviceError("the camera is in its error state; see its driver's log")
-        return state == IDLE and bool(self._camera.ImageReady)
+        return state == IDLE and self._camera.ImageReady
 
     def _abort(self) -> None:
         with suppress(Exception):  # not every camera can

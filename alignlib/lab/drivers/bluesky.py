@@ -2,9 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import cached_property
 from operator import attrgetter
 from typing import Any
@@ -12,95 +11,104 @@ from typing import Any
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.lab.devices import DeviceError, Meter, Reading, Sensor, Stage, wait_until
+from alignlib.formats.toml_table import TableError, described
+from alignlib.lab.axis import UNLIMITED, Axis, Status
+from alignlib.lab.camera import BenchCamera
+from alignlib.lab.devices import Device, DeviceError, wait_until
+from alignlib.lab.meter import BenchMeter
 
 
-@dataclass
-class Detectors:
-    """What the cameras and the meter of one bench have done to their detectors, which they may share."""
+class _HandedIn(Device):
+    device: str = described("the device's name in quotes")
+    field: str = described("a name from read()", "")
 
-    staged: list[Any] = field(default_factory=list)
-    exposures_s: dict[int, float] = field(default_factory=dict)  # the last sent, by the id of the signal
+    def _find(self) -> None:
+        self._device: Any = self.context.handed_in.get(self.device)
+        if self._device is None:
+            remedy = "pass it in devices= or define it in --devices"
+            raise TableError("device", f"{self.device!r} was not handed in; {remedy}")
 
-    def stage(self, device: Any) -> None:
-        """ophyd refuses to stage a device twice, and stages its components along with it."""
-        if not hasattr(device, "stage") or any(is_part_of(device, other) for other in self.staged):
-            return
-        for part in [other for other in self.staged if is_part_of(other, device)]:
-            self.unstage(part)
-        device.stage()
-        self.staged.append(device)
+    def _expect(self, *required: str, optional: str = "") -> None:
+        """The methods that the device must have, and one that it may."""
+        for name in (*required, optional) if hasattr(self._device, optional) else required:
+            if not _has_method(self._device, name):
+                raise DeviceError(f"a {type(self._device).__name__} has no synchronous {name}() method")
 
-    def unstage(self, device: Any) -> None:
-        is_due = any(other is device for other in self.staged) or not hasattr(device, "stage")
-        self.staged = [other for other in self.staged if other is not device]
-        if is_due and hasattr(device, "unstage"):
-            device.unstage()
+    def _value(self) -> Any:
+        """That which `field` picks from `read()`."""
+        values = self._device.read()
+        if not values:
+            raise DeviceError("its read() gives nothing; give an areaDetector an ImagePlugin as a component")
+        self._entry = self.field or (min(values) if len(values) == 1 else getattr(self._device, "name", ""))
+        if self._entry not in values:
+            raise DeviceError(f"set field to one of the names that read() gives: {', '.join(values)}")
+        return values[self._entry]["value"]
+
+    def _stage(self) -> None:
+        """Stage the outermost detector in use that the device is part of.
+
+        ophyd stages its components along with it, and refuses to stage anything twice.
+        """
+        shared = self.context.shared
+        parts = [
+            part
+            for part in _lineage(self._device)
+            if ("detector", id(part)) in shared and hasattr(part, "stage")
+        ]
+        if parts and shared.setdefault(("staged by", id(parts[-1])), self) is self:
+            parts[-1].stage()
+            if hasattr(parts[-1], "unstage"):
+                self.on_close(parts[-1].unstage)
 
 
-def is_part_of(part: Any, device: Any) -> bool:
-    """Whether `part` is the device, or one of its components at any depth."""
-    while part is not None and part is not device:
-        part = getattr(part, "parent", None)
-    return part is not None
-
-
-class BlueskyStage(Stage):
+class BlueskyAxis(_HandedIn, Axis):
     """A positioner, in its own units. `field` picks the read-back from `read()`."""
 
-    def __init__(self, device: Any, field: str | None = None) -> None:
-        _expect(device, "set", *["stop"] * hasattr(device, "stop"))
-        parent = getattr(device, "parent", None)
-        self._group = parent if hasattr(parent, "pseudo_positioners") else None
-        # A PVPositioner's stop sends nothing unless it has a stop_signal.
-        self.can_stop = all(
-            hasattr(motor, "stop") and getattr(motor, "stop_signal", True) is not None
-            for motor in (device, *getattr(self._group, "real_positioners", ()))
-        )
-        self._device, self._field = device, field
+    def check_driver(self) -> None:
+        self._find()
+        self.claim("device", id(self._device))
+
+    def connect(self) -> None:
+        self._expect("set", optional="stop")
         self._status: Any = None
-        self.limits = _limits(device)
+        self._group: Any = getattr(self._device, "parent", None)
+        self._siblings = getattr(self._group, "pseudo_positioners", ())
+        if self._siblings:  # a new move of any axis of a PseudoPositioner fails the pending one
+            self.controller = id(self._group)
+        for motor in (self._device, *getattr(self._group, "real_positioners", ())):
+            # A PVPositioner's stop sends nothing unless it has a stop_signal.
+            self.can_stop &= hasattr(motor, "stop") and getattr(motor, "stop_signal", True) is not None
+        self.counter_limits = _limits(self._device)
         self._forget_target()
 
-    @property
-    def controller(self) -> object:
-        """A new move of any axis of a PseudoPositioner fails the pending one."""
-        return self if self._group is None else id(self._group)
-
-    def read(self) -> Reading:
+    def report(self) -> Status:
         status = self._status
         pending = status is not None and not status.done
         fault = _failure(status) if status is not None and not pending else ""
         moving = pending or getattr(self._device, "moving", False) in (True,)  # a signal is no answer
-        if self._field is None and hasattr(self._device, "position"):
-            return Reading(self._device.position, moving, fault)
-        return Reading(_value(self._device, self._field), moving, fault)
+        has_position = not self.field and hasattr(self._device, "position")
+        return Status(self._device.position if has_position else self._value(), moving, fault)
 
-    def refusal(self, target: float, earlier: Mapping[Stage, float]) -> str:
+    def refusal(self, target: float, planned: dict) -> str:
         """The device's `check_value` decides. It also knows the motors behind a pseudo axis."""
-        check = getattr(self._device, "check_value", None)
-        if not callable(check) or inspect.iscoroutinefunction(check):
+        planned[id(self._device)] = target
+        if not _has_method(self._device, "check_value"):
             low, high = _limits(self._device)
             return (
                 "" if low <= target <= high else f"{target:g} is outside its own limits, {low:g} to {high:g}"
             )
         try:
-            if not any(axis is self._device for axis in getattr(self._group, "pseudo_positioners", ())):
-                check(target)
+            if id(self._device) in map(id, self._siblings):
+                # Where the whole PseudoPositioner will be once the planned axes have moved.
+                position = map(planned.get, map(id, self._siblings), self._group.target)
+                self._group.check_value(self._group.PseudoPosition(*position))
             else:
-                self._check_jointly({**earlier, self: target})
+                self._device.check_value(target)
         except ValueError as error:  # ophyd's LimitError is one
             return str(error) or type(error).__name__
         return ""
 
-    def _check_jointly(self, targets: Mapping[Stage, float]) -> None:
-        """Check where the whole PseudoPositioner will be once these stages have moved."""
-        group: Any = self._group
-        sent = {id(stage._device): to for stage, to in targets.items() if isinstance(stage, BlueskyStage)}
-        axes = zip(group.pseudo_positioners, group.target, strict=True)
-        group.check_value(group.PseudoPosition(*(sent.get(id(axis), present) for axis, present in axes)))
-
-    def start(self, target: float) -> None:
+    def send(self, target: float) -> None:
         self._status = self._device.set(target)
 
     def stop(self) -> None:
@@ -110,102 +118,113 @@ class BlueskyStage(Stage):
 
     def _forget_target(self) -> None:
         """A pseudo axis would go on to an old target as soon as its sibling moves."""
-        if self._group is not None and hasattr(self._device, "sync"):
+        if self._siblings and hasattr(self._device, "sync"):
             self._device.sync()
 
 
-class BlueskySensor(Sensor):
+class BlueskyCamera(_HandedIn, BenchCamera):
     """A detector that is triggered for each frame. `field` picks the image from `read()`.
 
     An areaDetector's image comes from its image plugin, which `read()` leaves out.
-    `exposure` is the dotted name of the detector's exposure signal, and its value in seconds.
     """
 
-    def __init__(
-        self,
-        device: Any,
-        field: str | None,
-        exposure: tuple[str, float] | None,
-        timeout_s: float,
-        detectors: Detectors | None = None,
-    ) -> None:
-        _expect(device, "trigger", "read")
-        self._device, self._field = device, field
-        self._timeout_s, self._exposure_s = timeout_s, 0.0
-        self._detectors = detectors or Detectors()
-        if exposure is not None:
-            self._signal = attrgetter(exposure[0])(device)
-            self._send_exposure(exposure[1])
-        self._detectors.stage(device)
+    exposure_signal: str = described('a dotted name, such as "cam.acquire_time"', "")  # set in seconds
+
+    def check_driver(self) -> None:
+        self._find()
+        self.claim("device", id(self._device), self.field)
+        self.context.shared["detector", id(self._device)] = True
+        if self.given("exposure_ms", "exposure_signal"):
+            self.need("exposure_signal")
+            self.need("exposure_ms")
+        if self.auto_exposure and id(self._device) in map(id, _lineage(self.context.shared.get("meter"))):
+            reason = "would change the readings of the meter on this detector; set auto_exposure = false"
+            self.forbid("auto_exposure", "exposure_range_ms", reason=reason)
+            self.auto_exposure = False
+
+    def connect(self) -> None:
+        self._expect("trigger", "read")
+        if self.exposure_signal:
+            self._signal = attrgetter(self.exposure_signal)(self._device)
+            self._send_exposure(self.exposure_s)
+        self._stage()
+
+    def take(self) -> Array:
+        # Another camera on this detector may have changed the exposure.
+        if self.exposure_signal and self.context.shared["exposure", id(self._signal)] != self._sent_s:
+            self.in_time(self._send_exposure, self._sent_s)
+            self.is_warm = False
+        return super().take()
 
     def expose(self) -> Array:
-        self._finish(self._device.trigger(), "the exposure")
+        _await(self._device.trigger(), self.timeout_s + self.exposure_s, "the exposure")
         try:
-            image = np.squeeze(np.array(_value(self._device, self._field)))
+            image = np.array(self._value()).squeeze()
         except DeviceError:
-            if self._field is not None or self._plugin is None:
+            if self.field or self._plugin is None:
                 raise
             image = np.zeros(0)
         if image.ndim > 1 or self._plugin is None:
             return image
-        return _unflattened(image if self._field else np.array(self._plugin.array_data.get()), self._plugin)
+        return _unflattened(image if self.field else np.array(self._plugin.array_data.get()), self._plugin)
 
     @cached_property
     def _plugin(self) -> Any:
         """Sought only when needed, since touching a lazy component connects to it."""
-        names = ("image", *getattr(self._device, "component_names", ()))
-        parts = (getattr(self._device, name, None) for name in names)
-        return next((part for part in parts if hasattr(part, "array_data")), None)
+        for name in ("image", *getattr(self._device, "component_names", ())):
+            part = getattr(self._device, name, None)
+            if hasattr(part, "array_data"):
+                return part
+        return None
 
-    def set_exposure(self, seconds: float) -> float:
-        low, high = _limits(self._signal)
-        self._send_exposure(min(max(seconds, low), high))
-        taken = self._signal.get() if hasattr(self._signal, "get") else None  # a detector may round it
-        return float(taken or self._exposure_s)
-
-    def restore_exposure(self) -> bool:
-        if not self._exposure_s or self._detectors.exposures_s[id(self._signal)] == self._exposure_s:
-            return False
-        self._send_exposure(self._exposure_s)
-        return True
-
-    def close(self) -> None:
-        self._detectors.unstage(self._device)
+    def set_exposure(self, seconds: float) -> None:
+        self._send_exposure(float(np.clip(seconds, *_limits(self._signal))))
+        taken = hasattr(self._signal, "get") and self._signal.get()  # a detector may round it
+        self.exposure_s = float(taken or self._sent_s)
 
     def _send_exposure(self, seconds: float) -> None:
-        self._finish(self._signal.set(seconds), "setting the exposure")
-        self._exposure_s = self._detectors.exposures_s[id(self._signal)] = seconds
-
-    def _finish(self, status: Any, action: str) -> None:
-        _await(status, self._timeout_s + self._exposure_s, action)
+        _await(self._signal.set(seconds), self.timeout_s + self.exposure_s, "setting the exposure")
+        self._sent_s = self.context.shared["exposure", id(self._signal)] = seconds
 
 
-class BlueskyMeter(Meter):
+class BlueskyMeter(_HandedIn, BenchMeter):
     """A signal, or a detector that is triggered for each reading. `field` picks the value from `read()`."""
 
-    def __init__(
-        self,
-        device: Any,
-        field: str | None,
-        timeout_s: float,
-        detectors: Detectors | None = None,
-        unit: str = "",
-    ) -> None:
-        _expect(device, "read", *["trigger"] * hasattr(device, "trigger"))
-        self._device, self._field, self._timeout_s = device, field, timeout_s
-        self._given_unit = unit
-        self._detectors = detectors or Detectors()
-        self._detectors.stage(device)
+    def check_driver(self) -> None:
+        self._find()
+        self.context.shared["meter"] = self.context.shared["detector", id(self._device)] = self._device
+
+    def connect(self) -> None:
+        self._expect("read", optional="trigger")
+        self._given_unit = self.unit.strip()
+        self._stage()
 
     def read(self) -> float:
         if hasattr(self._device, "trigger"):
-            _await(self._device.trigger(), self._timeout_s, "the reading")
-        name, value = _entry(self._device, self._field)
-        self.unit = self._given_unit or _unit(self._device, name)
+            _await(self._device.trigger(), self.timeout_s, "the reading")
+        value = self._value()
+        self.unit = self._given_unit or self._own_unit()
         return value
 
-    def close(self) -> None:
-        self._detectors.unstage(self._device)
+    def _own_unit(self) -> str:
+        unit = getattr(self._device, "egu", None)
+        with suppress(
+            AttributeError, KeyError, TypeError, ValueError, NotImplementedError
+        ):  # it need not tell
+            unit = self._device.describe()[self._entry]["units"] or unit
+        return unit if isinstance(unit, str) else ""
+
+
+def _lineage(part: Any) -> Iterator:
+    """A device, and then each that it is a component of."""
+    while part is not None:
+        yield part
+        part = getattr(part, "parent", None)
+
+
+def _has_method(device: Any, name: str) -> bool:
+    method = getattr(device, name, None)
+    return callable(method) and not inspect.iscoroutinefunction(method)
 
 
 def _limits(device: Any) -> tuple[float, float]:
@@ -214,13 +233,13 @@ def _limits(device: Any) -> tuple[float, float]:
         low, high = map(float, getattr(device, "limits", ()))
         if low < high:
             return low, high
-    return -math.inf, math.inf
+    return UNLIMITED
 
 
 def _await(status: Any, timeout_s: float, action: str) -> None:
     wait_until(lambda: status.done, timeout_s, f"{action} is not done")
-    if failure := _failure(status):
-        raise DeviceError(f"{action} ended in {failure}")
+    if not status.success:
+        raise DeviceError(f"{action} ended in {_failure(status)}")
 
 
 def _unflattened(values: Array, plugin: Any) -> Array:
@@ -238,39 +257,9 @@ def _unflattened(values: Array, plugin: Any) -> Array:
     return np.moveaxis(image, shape.index(3), -1) if len(shape) == 3 and 3 in shape else image
 
 
-def _expect(device: Any, *methods: str) -> None:
-    for name in methods:
-        method = getattr(device, name, None)
-        if not callable(method) or inspect.iscoroutinefunction(method):
-            raise DeviceError(f"a {type(device).__name__} has no synchronous {name}() method")
-
-
 def _failure(status: Any) -> str:
     """Why a finished status failed, or nothing."""
     if status.success:
         return ""
     reason = status.exception() if hasattr(status, "exception") else None
     return f"a failure ({reason})" if reason else "a failure"
-
-
-def _unit(device: Any, name: str) -> str:
-    """That which the device gives for an entry of its `read()`, or nothing."""
-    unit = getattr(device, "egu", None)
-    with suppress(AttributeError, KeyError, TypeError, ValueError, NotImplementedError):  # it need not tell
-        unit = device.describe()[name]["units"] or unit
-    return unit if isinstance(unit, str) else ""
-
-
-def _value(device: Any, field: str | None) -> Any:
-    return _entry(device, field)[1]
-
-
-def _entry(device: Any, field: str | None) -> tuple[Any, Any]:
-    """The name and the value that `field` picks from `read()`."""
-    values = device.read()
-    name = field or (next(iter(values)) if len(values) == 1 else getattr(device, "name", None))
-    if not values:
-        raise DeviceError("its read() gives nothing; give an areaDetector an ImagePlugin as a component")
-    if name not in values:
-        raise DeviceError(f"set field to one of the names that read() gives: {', '.join(values)}")
-    return name, values[name]["value"]

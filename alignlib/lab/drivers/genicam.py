@@ -3,13 +3,14 @@
 import time
 import warnings
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.lab.devices import DeviceError, Sensor, require
+from alignlib.formats.toml_table import RelativePath, described, existing
+from alignlib.lab.camera import BenchCamera
+from alignlib.lab.devices import DeviceError, require
 
 # Each would change the counts between frames, or hold a frame back.
 _SWITCHED_OFF = ("ExposureAuto", "GainAuto", "BalanceWhiteAuto", "TriggerMode")
@@ -17,17 +18,8 @@ _SWITCHED_OFF = ("ExposureAuto", "GainAuto", "BalanceWhiteAuto", "TriggerMode")
 _SELECTORS = {"TriggerMode": "TriggerSelector", "GainAuto": "GainSelector"}
 _GAMMA_SWITCHES = ("GammaEnable", "GammaEnabled")  # the second in older FLIR cameras
 _CLOCK_TICK_S = 0.02  # Windows' clocks tick every 16 ms, so a timeout may seem to come that much early
-_EXPOSURE_US = ("ExposureTime", "ExposureTimeAbs")  # the second in older GigE cameras
 _LINEAR_FORMATS = ("Mono", "Bayer", "RGB", "BGR")  # the others hold chroma, depth or compressed data
 _MISREAD_FORMATS = ("Mono14p",)  # harvesters 1.4.3 drops the high bits of two pixels in every four
-
-
-def load_producer(cti: Path) -> Any:
-    """A harvester that knows the cameras of a .cti file, which a process can open only once."""
-    harvester = require("harvesters.core", "genicam").Harvester()
-    harvester.add_file(str(cti), check_existence=True, check_validity=True)
-    harvester.update()
-    return harvester
 
 
 def _is_usable(name: str, formats: Any) -> bool:
@@ -42,52 +34,61 @@ def _is_usable(name: str, formats: Any) -> bool:
     )
 
 
-class GenicamSensor(Sensor):
+class GenicamCamera(BenchCamera):
     """`serial` chooses among several cameras. Without an exposure or a pixel format, the camera's stays."""
 
-    def __init__(
-        self,
-        harvester: Any,
-        serial: str | None,
-        exposure_s: float,
-        pixel_format: str | None,
-        timeout_s: float,
-    ) -> None:
+    cti: RelativePath = described("the path of the vendor's GenTL producer")
+    serial: str | int = described("the camera's serial number", "")
+    pixel_format: str = described('a name such as "Mono12"', "")
+
+    def check_driver(self) -> None:
+        self.cti, self.serial = existing("cti", self.cti), str(self.serial)
+        self.claim("serial", self.cti, self.serial)
+
+    def connect(self) -> None:
+        harvester = self.context.shared.get(self.cti)  # a process can open a producer only once
+        if harvester is None:
+            harvester = self.context.shared[self.cti] = require("harvesters.core", "genicam").Harvester()
+            self.context.connections.callback(harvester.reset)
+            harvester.add_file(str(self.cti), check_existence=True, check_validity=True)
+            harvester.update()
         serials = [info.serial_number for info in harvester.device_info_list]
         if not serials:
             raise DeviceError("the producer finds no camera; check the cable, and close the vendor's viewer")
-        if len(found := [index for index, each in enumerate(serials) if serial in (None, each)]) != 1:
+        found = [index for index, serial in enumerate(serials) if self.serial in ("", serial)]
+        if len(found) != 1:
             raise DeviceError(f"set serial to one of {', '.join(map(repr, serials))}")
-        self._camera, self._timeout_s = harvester.create(found[0]), timeout_s
+        self._camera = harvester.create(found[0])
+        self.on_close(self._camera.destroy)
         self._features = self._camera.remote_device.node_map
-        try:
-            self._prepare(exposure_s, pixel_format)
-        except BaseException:
-            self.close()
-            raise
+        self._prepare()
 
-    def _prepare(self, exposure_s: float, pixel_format: str | None) -> None:
+    def _prepare(self) -> None:
         for name in _SWITCHED_OFF:
-            if feature := self._writable(name):
+            feature = self._writable(name)
+            if feature:
                 feature.value = "Off"
         for name, selector in _SELECTORS.items():
             self._switch_off_each(name, selector)
         self._ask_for("AcquisitionMode", "Continuous")  # so that another frame follows an incomplete one
         formats = self._features.PixelFormat
         usable = [name for name in formats.symbolics if _is_usable(name, formats)]
-        if (wanted := pixel_format or formats.value) not in usable:
+        wanted = self.pixel_format or formats.value
+        if wanted not in usable:
             remedy = f"set pixel_format to one of {', '.join(usable)}"
             raise DeviceError(
                 f"the pixel format {wanted} cannot be used; "
                 + (remedy if usable else 'nor can any other of this camera, so use driver = "folder"')
             )
-        if pixel_format:
-            formats.value = pixel_format
+        if self.pixel_format:
+            formats.value = wanted
         self._switch_off_gamma()  # after the format, which decides whether some cameras offer gamma
-        self._exposure_s = self.set_exposure(exposure_s) if exposure_s else 0.0
+        if self.exposure_s:
+            self.set_exposure(self.exposure_s)
 
     def _switch_off_each(self, name: str, selector_name: str) -> None:
-        if (selector := self._writable(selector_name)) is None or self._value(name) is None:
+        selector = self._writable(selector_name)
+        if selector is None or self._value(name) is None:
             return
         original = selector.value
         for entry in selector.symbolics:
@@ -118,31 +119,27 @@ class GenicamSensor(Sensor):
 
     def _fetch(self) -> Any:
         """The first whole frame. harvesters gives None for an incomplete one, as it does for a timeout."""
-        seconds, incomplete = self._exposure_s + self._timeout_s, 0
+        seconds, incomplete = self.exposure_s + self.timeout_s, 0
         deadline = time.monotonic() + seconds
         while (left_s := deadline - time.monotonic()) > 0:  # a timeout of 0 would wait for ever
-            if (buffer := self._camera.try_fetch(timeout=left_s)) is not None:
+            buffer = self._camera.try_fetch(timeout=left_s)
+            if buffer is not None:
                 return buffer
             incomplete += deadline - time.monotonic() > _CLOCK_TICK_S
+        remedy = "; check the cable, and a GigE camera's packet size"
         if incomplete:
-            raise DeviceError(
-                f"no whole frame came in {seconds:g} s, only {incomplete} incomplete; "
+            remedy = (
+                f", only {incomplete} incomplete; "
                 "lower the camera's frame rate or packet size, or give it a network port of its own"
             )
-        raise DeviceError(
-            f"no whole frame came in {seconds:g} s; check the cable, and a GigE camera's packet size"
-        )
+        raise DeviceError(f"no whole frame came in {seconds:g} s{remedy}")
 
-    def set_exposure(self, seconds: float) -> float:
-        feature = next(filter(None, map(self._writable, _EXPOSURE_US)), None)
+    def set_exposure(self, seconds: float) -> None:
+        feature = self._writable("ExposureTime") or self._writable("ExposureTimeAbs")  # in older GigE cameras
         if feature is None:
             raise DeviceError("this camera's exposure cannot be set; remove exposure_ms")
         feature.value = min(max(1e6 * seconds, feature.min), feature.max)
-        self._exposure_s = float(feature.value) / 1e6
-        return self._exposure_s
-
-    def close(self) -> None:
-        self._camera.destroy()
+        self.exposure_s = feature.value / 1e6
 
     def _value(self, name: str) -> Any:
         """A feature's value, or None if the camera lacks it or has it hidden."""
@@ -152,7 +149,8 @@ class GenicamSensor(Sensor):
 
     def _ask_for(self, name: str, value: object, where: str = "") -> bool:
         """Set a feature if the camera has it, and tell whether it has that value. A refusal only warns."""
-        if (present := self._value(name)) is None or present == value:
+        present = self._value(name)
+        if present in (None, value):
             return present is not None
         try:
             getattr(self._features, name).value = value

@@ -2,17 +2,26 @@
 
 import math
 import re
-import time
-from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from threading import Event
+from typing import Any, Literal
+
+import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
+from alignlib.estimation.observability import visibility
 from alignlib.formats.frame_file import read_frame
-from alignlib.formats.meter_reading import worded_reading
-from alignlib.lab.axis import Axis
-from alignlib.lab.devices import DeviceError, Meter, Reading, Sensor, Stage
+from alignlib.formats.meter_reading import as_power, worded_reading
+from alignlib.formats.toml_table import AnyCase, RelativePath, described, number
+from alignlib.lab.axis import Axis, Status
+from alignlib.lab.camera import BenchCamera, WrongShape
+from alignlib.lab.devices import DeviceError, polling
+from alignlib.lab.exposure import measure_brightness
+from alignlib.lab.meter import BenchMeter
 
+RETAKES = 2
 QUIET_S = 0.2  # a file counts as written once it has not changed for this long
 
 
@@ -20,21 +29,40 @@ class Declined(AlignError):
     """The person at the bench chose to stop."""
 
 
-class HandStage(Stage):
+class HandAxis(Axis):
     """A mount with no read-back: its position is the sum of the moves confirmed so far."""
 
-    def __init__(self, unit: str, resolution: float, clockwise: int) -> None:
-        """`resolution` is the least move in `unit`, and `clockwise` the sign of a clockwise one."""
-        self.unit, self.resolution, self.clockwise, self._position = unit, resolution, clockwise, 0.0
+    knob_unit: str = described('what the mount\'s scale counts, such as "turns" or "um"', alias="unit")
+    resolution: float = number(1e-9, 1e9, None)  # the least move, in that unit
+    clockwise: AnyCase[Literal["positive", "negative"]] = described('"positive" or "negative"', "")
 
-    def read(self) -> Reading:
-        return Reading(self._position)
+    _count = 0.0
 
-    def start(self, target: float) -> None:
-        self._position = target
+    def check_driver(self) -> None:
+        # Rounding to the default errs about as much as the hand does.
+        resolution = self.resolution or round_step(3.5 * abs(self.scale) * self.move_noise)
+        self.least_move = resolution / abs(self.scale)
+        # Turns are counted clockwise, but a micrometer's reading falls that way.
+        is_turns = re.match(r"(?i)\s*(turn|rev|click)", self.knob_unit)
+        self.clockwise = self.clockwise or ("positive" if is_turns else "negative")
+
+    def report(self) -> Status:
+        return Status(self._count)
+
+    def send(self, target: float) -> None:
+        self._count = target
 
     def stop(self) -> None:
         pass
+
+    def resume(self, start: float, origin: float, target: float) -> None:
+        is_made = not np.isclose(origin, target) and agrees(f"Did you turn {self.describe(target - origin)}?")
+        self.set_off(target if is_made else origin)
+
+    def describe(self, delta: float) -> str:
+        amount = delta * self.scale
+        way = "clockwise" if (amount > 0) == (self.clockwise == "positive") else "counterclockwise"
+        return f"{self.name} by {amount:+.6g} {self.knob_unit}, {way} ({delta:+.4f} {self.unit})"
 
 
 def ask(question: str) -> str:
@@ -51,15 +79,11 @@ def agrees(question: str) -> bool:
     return answer.startswith("y")
 
 
-def describe_turn(axis: Axis, delta: float) -> str:
-    assert isinstance(axis.stage, HandStage)
-    amount = delta * axis.scale
-    way = "clockwise" if amount * axis.stage.clockwise > 0 else "counterclockwise"
-    return f"{axis.name} by {amount:+.6g} {axis.stage.unit}, {way} ({delta:+.4f} {axis.unit})"
-
-
-def request_turns(turns: Sequence[tuple[Axis, float]], heading: str) -> None:
-    request("\n".join([heading, *(f"  Turn {describe_turn(axis, delta)}" for axis, delta in turns)]))
+def request_turns(turns: list[tuple[Any, float]], count: int) -> None:
+    """Ask for the move with this number in the run. `turns` has each HandAxis with its step."""
+    usual = int(visibility(turns[0][0].context.system, "lab").frames) - 1
+    lines = "".join(f"\n  Turn {axis.describe(delta)}" for axis, delta in turns)
+    request(f"Move {count} of about {max(usual, count)}:{lines}")
 
 
 def round_step(size: float) -> float:
@@ -76,74 +100,90 @@ def request(task: str) -> None:
             raise Declined("stopped at a move by hand")
 
 
-class KeyboardMeter(Meter):
+class KeyboardMeter(BenchMeter):
     """A meter whose display a person reads, always in the one `unit`."""
 
-    is_by_hand = True
+    def check_driver(self) -> None:
+        self.forbid("timeout_s", reason="does not hold for a person at the keyboard; remove it")
 
-    def __init__(self, unit: str = "") -> None:
-        self.unit = unit
-
-    def read(self) -> float:
+    def capture(self) -> float:
         unit = f"in {self.unit}" if self.unit else "always in the same unit"
         while (answer := ask(f"Type the meter's reading, {unit}, or q to stop: ")) not in ("q", "quit"):
-            if (number := _typed_reading(answer)) is not None:
-                return number
+            reading = _typed_reading(answer)
+            if reading is not None:
+                return as_power(reading, self.unit)
             print("Type a plain number with a decimal point and no unit, or OL for over range.", flush=True)
         raise Declined("stopped at a reading of the meter")
 
 
 def _typed_reading(text: str) -> float | None:
     """A comma is a decimal mark, unless it might as well part thousands."""
-    if (worded := worded_reading(text)) is not None:
-        return worded
-    if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
-        return None
-    try:
-        return float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
-        return None
+    if not re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
+        with suppress(ValueError):
+            return float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+    return worded_reading(text)
 
 
-class FolderSensor(Sensor):
+class FolderCamera(BenchCamera):
     """The first file matching `pattern` that is saved, or saved again, after a frame is asked for."""
 
-    needs_warm_up, is_by_hand = False, True
+    folder: RelativePath = described("a path in quotes")
+    pattern: str = described('a pattern such as "*.tif"', "")
+    timeout_s: float = number(0.1, 86_400, 900.0)
 
-    def __init__(self, folder: Path, pattern: str, timeout_s: float, name: str = "") -> None:
-        if not folder.is_dir():
-            raise DeviceError(f"{folder} is not a folder; create it")
-        self._folder, self._pattern, self._timeout_s = folder, pattern, timeout_s
-        self._frame, self._closed = f"a frame of camera {name}" if name else "a frame", False
+    is_warm = True
+
+    def check_driver(self) -> None:
+        reason = "is set in the camera's own program; remove it"
+        self.forbid("exposure_ms", "auto_exposure", "exposure_range_ms", reason=reason)
+
+    def connect(self) -> None:
+        if not self.folder.is_dir():
+            raise DeviceError(f"{self.folder} is not a folder; create it")
+        self._closed = Event()
+        self.on_close(self._closed.set)
+
+    def take(self) -> Array:
+        """The person is asked again for a bad frame. The last try is kept: the spot may truly be gone."""
+        for _ in range(RETAKES):
+            try:
+                frame = super().take()
+            except WrongShape as error:
+                print(f"{error}.", flush=True)
+                continue
+            light = measure_brightness(frame)
+            if light.clipped:
+                print("That frame is saturated: shorten the exposure, or dim the light.", flush=True)
+            elif not light.height:
+                print("That frame shows no spot: check the laser, and that nothing blocks it.", flush=True)
+            else:
+                return frame
+        return super().take()
 
     def expose(self) -> Array:
         old = last = self._listing()
-        print(f"Now save {self._frame} in {self._folder}", flush=True)
-        deadline, unreadable = time.monotonic() + self._timeout_s, ""
-        while time.monotonic() < deadline and not self._closed:
-            time.sleep(QUIET_S)
+        which = self.name and f" of {self.label}"
+        print(f"Now save a frame{which} in {self.folder}", flush=True)
+        unreadable = ""
+        for _ in polling(self.timeout_s, QUIET_S):
+            if self._closed.is_set():
+                break
             present = self._listing()
-            for _, _, path in sorted((present & last) - old):
+            for *_, path in sorted((present & last) - old):
                 try:
                     return read_frame(path)
                 except AlignError as error:  # half written, or a side file; look again
-                    if unreadable != (unreadable := f" ({error})"):
+                    if unreadable != f" ({error})":
+                        unreadable = f" ({error})"
                         print(f"Still waiting{unreadable}", flush=True)
             last = present
-        raise DeviceError(f"no new frame came to {self._folder} in {self._timeout_s:g} s{unreadable}")
-
-    def close(self) -> None:
-        self._closed = True
+        raise DeviceError(f"no new frame came to {self.folder} in {self.timeout_s:g} s{unreadable}")
 
     def _listing(self) -> set[tuple[int, int, Path]]:
-        files = set()
-        for path in self._folder.iterdir():
-            if path.name.startswith((".", "~")) or not Path(path.name.lower()).match(self._pattern.lower()):
-                continue
-            try:
-                status = path.stat()
-            except OSError:  # renamed since the listing
-                continue
-            if path.is_file():
-                files.add((status.st_mtime_ns, status.st_size, path))
+        files, pattern = set(), self.pattern.lower() or "*"
+        for path in self.folder.glob("[!.~]*"):
+            with suppress(OSError):  # renamed since the listing
+                if Path(path.name.lower()).match(pattern) and path.is_file():
+                    status = path.stat()
+                    files.add((status.st_mtime_ns, status.st_size, path))
         return files

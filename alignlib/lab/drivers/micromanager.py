@@ -2,13 +2,15 @@
 
 import os
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.lab.devices import DeviceError, Reading, Sensor, Stage, require
+from alignlib.formats.toml_table import AnyCase, RelativePath, TomlTable, described, existing, inside
+from alignlib.lab.axis import Axis, Status
+from alignlib.lab.camera import BenchCamera
+from alignlib.lab.devices import Device, DeviceError, require
 
 # In the source of these adapters (mmCoreAndDevices), a stage's Stop returns DEVICE_OK and does nothing.
 # The names are in lower case, since Windows loads a library whatever its case.
@@ -25,15 +27,36 @@ _LIBRARIES_THAT_IGNORE_STOP = (
 _DEVICES_THAT_IGNORE_STOP = (("leicadmi", "FocusDrive"), ("utilities", "DA XY Stage"))
 
 
-def load_core(config: Path, adapters: Path) -> Any:
-    """A core with the devices of a configuration file, found in Micro-Manager's folder."""
-    # Windows looks on PATH for the vendors' libraries that lie beside the adapters.
-    if (folder := str(adapters.resolve())) not in (path := os.environ.get("PATH", "")).split(os.pathsep):
-        os.environ["PATH"] = os.pathsep.join(filter(None, [folder, path]))
-    core = require("pymmcore", "micromanager").CMMCore()
-    core.setDeviceAdapterSearchPaths([str(adapters)])
-    core.loadSystemConfiguration(str(config))
-    return core
+class CoreTable(TomlTable):
+    """[micromanager], for a bench that is handed no core."""
+
+    config: RelativePath = described("the path of a .cfg file under [micromanager], or hand in a core")
+    adapters: RelativePath = described("the path of Micro-Manager's folder")
+
+
+class _OnCore(Device):
+    device: str = described("its label in Micro-Manager")
+
+    def _check_core(self) -> None:
+        self._core: Any = self.context.handed_in.get("core")
+        if self._core is None:
+            with inside("micromanager."):
+                table = CoreTable.model_validate(
+                    self.context.shared["micromanager"], context=self.context.folder
+                )
+                self._config, self._adapters = (str(existing(key, path)) for key, path in table)
+
+    def _load_core(self) -> None:
+        """Unless the user or another device has."""
+        self._core = self._core or self.context.shared.get("core")
+        if self._core is None:
+            # Windows looks on PATH for the vendors' libraries that lie beside the adapters.
+            if self._adapters not in os.get_exec_path():
+                os.environ["PATH"] = os.pathsep.join([self._adapters, *os.get_exec_path()])
+            self._core = self.context.shared["core"] = require("pymmcore", "micromanager").CMMCore()
+            self.context.connections.callback(self._core.unloadAllDevices)
+            self._core.setDeviceAdapterSearchPaths([self._adapters])
+            self._core.loadSystemConfiguration(self._config)
 
 
 def _ignores_stop(core: Any, label: str) -> bool:
@@ -48,50 +71,56 @@ def _ignores_stop(core: Any, label: str) -> bool:
     return False
 
 
-class MicroManagerStage(Stage):
+class MicroManagerAxis(_OnCore, Axis):
     """A single-axis stage, or coordinate "x" or "y" of an XY stage, in µm.
 
     It is polled, because the core's own wait gives up after 5 s.
     """
 
+    coordinate: AnyCase[Literal["x", "y"]] = described('"x" or "y"', "")
+
     may_block = True
 
-    def __init__(self, core: Any, label: str, coordinate: str | None = None) -> None:
-        self._core, self._label = core, label
-        self._index = None if coordinate is None else "xy".index(coordinate)
-        self.can_stop = not _ignores_stop(core, label)
+    def check_driver(self) -> None:
+        self._check_core()
+        self.claim("device", self.device, self.coordinate)
+        self.controller = "micromanager", self.device
+
+    def connect(self) -> None:
+        self._load_core()
+        self.can_stop &= not _ignores_stop(self._core, self.device)
         try:
             self.stop()  # many adapters lack it, and only trying tells
         except Exception:
             self.can_stop = False
 
-    @property
-    def controller(self) -> object:
-        return id(self._core), self._label
+    def report(self) -> Status:
+        moving = self._core.deviceBusy(self.device)  # first, so that a position at rest is final
+        if self.coordinate:
+            return Status(self._core.getXYPosition(self.device)["xy".index(self.coordinate)], moving)
+        return Status(self._core.getPosition(self.device), moving)
 
-    def read(self) -> Reading:
-        moving = bool(self._core.deviceBusy(self._label))  # first, so that a position at rest is final
-        if self._index is None:
-            return Reading(self._core.getPosition(self._label), moving)
-        return Reading(self._core.getXYPosition(self._label)[self._index], moving)
-
-    def start(self, target: float) -> None:
-        if self._index is None:
-            self._core.setPosition(self._label, target)
+    def send(self, target: float) -> None:
+        if self.coordinate:
+            x, y = self._core.getXYPosition(self.device)
+            self._core.setXYPosition(self.device, *((target, y) if self.coordinate == "x" else (x, target)))
         else:
-            both = list(self._core.getXYPosition(self._label))
-            both[self._index] = target
-            self._core.setXYPosition(self._label, *both)
+            self._core.setPosition(self.device, target)
 
     def stop(self) -> None:
-        self._core.stop(self._label)
+        self._core.stop(self.device)
 
 
-class MicroManagerSensor(Sensor):
+class MicroManagerCamera(_OnCore, BenchCamera):
     """A camera that is snapped for each frame."""
 
-    def __init__(self, core: Any, label: str, exposure_s: float) -> None:
-        self._core, self._label, self._exposure_ms = core, label, 1000 * exposure_s
+    def check_driver(self) -> None:
+        self.need("exposure_ms")
+        self._check_core()
+        self.claim("device", self.device)
+
+    def connect(self) -> None:
+        self._load_core()
         self._select()
 
     def expose(self) -> Array:
@@ -102,19 +131,19 @@ class MicroManagerSensor(Sensor):
             return image[..., None].view(f"u{image.itemsize // 4}")  # blue, green, red and a spare
         return image
 
-    def set_exposure(self, seconds: float) -> float:
-        core, key = self._core, (self._label, "Exposure")
-        self._exposure_ms = 1000 * seconds
+    def set_exposure(self, seconds: float) -> None:
+        core, key = self._core, (self.device, "Exposure")
+        self.exposure_ms = 1000 * seconds
         if core.hasProperty(*key) and core.hasPropertyLimits(*key):
             low, high = core.getPropertyLowerLimit(*key), core.getPropertyUpperLimit(*key)
-            self._exposure_ms = min(max(self._exposure_ms, low), high)
+            self.exposure_ms = min(max(self.exposure_ms, low), high)
         self._select()
-        return float(core.getExposure() or self._exposure_ms) / 1000  # an adapter may round it
+        self.exposure_s = (core.getExposure() or self.exposure_ms) / 1000  # an adapter may round it
 
     def _select(self) -> None:
         """The core may be shared with a viewer, which can change these between frames."""
-        if self._core.getCameraDevice() != self._label:
-            self._core.setCameraDevice(self._label)
+        if self._core.getCameraDevice() != self.device:
+            self._core.setCameraDevice(self.device)
         if self._core.isSequenceRunning():
             raise DeviceError("live mode is on, and its frames may be older than the last move; stop it")
-        self._core.setExposure(self._exposure_ms)
+        self._core.setExposure(self.exposure_ms)

@@ -5,15 +5,16 @@ import socket
 import threading
 from contextlib import suppress
 
-from alignlib.lab.devices import DeviceError, Reading, Stage
+from alignlib.formats.toml_table import described, whole
+from alignlib.lab.axis import Axis, Status
+from alignlib.lab.devices import DeviceError
 
 TELNET_PORT = 23
-CHANNELS = 4
-CHAIN_ADDRESSES = 31  # on one RS-485 chain
+_ADDRESS = 'the controller\'s host, with any port, such as "192.168.1.20" or "192.168.1.20:23"'
 ERROR_BUFFER = 10  # the controller keeps this many errors, and gives one for each query
 ANSWER_S = 2.0  # under the axis's own deadline, so that the message comes from here
 MAX_ANSWER_BYTES = 1000  # far more than the longest answer, which is an error's text
-_TELNET_OPTION = re.compile(rb"\xff[\xfb-\xfe].", re.DOTALL)  # offered on connecting; needs no reply
+_TELNET_OPTION = rb"(?s)\xff[\xfb-\xfe]."  # offered on connecting; needs no reply
 
 
 class PicomotorLink:
@@ -44,17 +45,17 @@ class PicomotorLink:
     def ask(self, query: str, after: str = "") -> str:
         """The command `after` goes just before it on the same connection, so an answer shows that it came."""
         with self._asking:
-            connection, answer = self.send(f"{after}\r{query}" if after else query), b""
+            connection = self.send(f"{after}\r{query}" if after else query)
             try:
-                while not answer.endswith(b"\n") and len(answer) < MAX_ANSWER_BYTES:
-                    if not (part := connection.recv(MAX_ANSWER_BYTES)):
-                        raise ConnectionError("it closed the connection")
-                    answer += part
+                with connection.makefile("rb") as lines:
+                    answer = lines.readline(MAX_ANSWER_BYTES)
+                if not answer.endswith(b"\n"):
+                    raise ConnectionError("it closed the connection, or does not end its answer")
             except OSError as error:
                 with self._sending:
                     self._hang_up()  # or a late answer would pass for the next query's
                 raise self._silence(query, error) from error
-        return _TELNET_OPTION.sub(b"", answer).decode("ascii", "replace").strip()
+        return re.sub(_TELNET_OPTION, b"", answer).decode("ascii", "replace").strip()
 
     def close(self) -> None:
         with self._sending:
@@ -73,31 +74,39 @@ class PicomotorLink:
         )
 
 
-class PicomotorStage(Stage):
-    """One motor, in steps. The controller counts the steps that it sends, and measures no position.
+class PicomotorAxis(Axis):
+    """One motor, in steps. The controller counts the steps that it sends, and measures no position."""
 
-    `chain_address` is that of a controller behind the connected one, on its RS-485 chain.
-    """
+    address: str = described(_ADDRESS, pattern=r"^\s*[\w.-]+(:\d{1,5})?\s*$")
+    channel: int = whole(1, 4)
+    chain_address: int = whole(1, 31, None)  # of a controller behind the connected one, on its RS-485 chain
 
-    def __init__(self, link: PicomotorLink, channel: int, chain_address: int | None = None) -> None:
-        self._link, self._channel = link, channel
-        self._prefix = "" if chain_address is None else f"{chain_address}>"
-        self._identity = self._ask("*IDN?")  # with the serial number
-        if "8742" not in self._identity:
-            raise DeviceError(f"{link.name} is {self._identity[:60]!r}, not a Picomotor controller 8742")
+    _fault, _is_under_way, _stops = "", False, 0
+
+    def check_driver(self) -> None:
+        host, _, port = self.address.strip().lower().partition(":")
+        address = host, int(port or TELNET_PORT)
+        if not 0 < address[1] < 2**16:
+            self.expect("address", _ADDRESS)
+        if self.tolerance * abs(self.scale) <= 0.5:  # a target is rounded to a whole step
+            self.expect("tolerance", f"over half a step, which by the scale is {0.5 / abs(self.scale):.3g}")
+        self.claim("channel", address, self.chain_address, self.channel)
+        self._link = self.context.shared.setdefault(address, PicomotorLink(*address))
+        self._prefix = f"{self.chain_address}>" if self.chain_address else ""
+
+    def connect(self) -> None:
+        self.on_close(self._link.close)
+        identity = self._ask("*IDN?")  # with the serial number
+        if "8742" not in identity:
+            raise DeviceError(f"{self._link.name} is {identity[:60]!r}, not a Picomotor controller 8742")
+        self.controller = self._link, identity  # it has one amplifier, which it switches between its motors
         self._path: tuple[int, int] | None = None  # the last count that was read, and the target
-        self._fault, self._is_under_way = "", False
-        self._stops, self._setting_off = 0, threading.Lock()
+        self._setting_off = threading.Lock()
 
-    @property
-    def controller(self) -> object:
-        """A controller has one amplifier, which it switches between its motors."""
-        return self._link, self._identity
-
-    def read(self) -> Reading:
+    def report(self) -> Status:
         # In this order, the count of a motor that is at rest is final.
-        moving = not self._number(f"{self._channel}MD?")
-        count = self._number(f"{self._channel}TP?")
+        moving = not self._number(f"{self.channel}MD?")
+        count = self._number(f"{self.channel}TP?")
         if self._is_under_way:  # errors belong to the controller, so only its moving motor takes them
             self._fault = self._fault or self._next_error()
         last, target = self._path or (count, count)
@@ -110,17 +119,17 @@ class PicomotorStage(Stage):
         if not moving and (count == target or not self._is_under_way):  # it has arrived, or was stopped
             target, self._is_under_way = count, False
         self._path = count, target
-        return Reading(count, moving, self._fault)
+        return Status(count, moving, self._fault)
 
-    def start(self, target: float) -> None:
-        stops, origin = self._stops, int(self.read().position)
+    def send(self, target: float) -> None:
+        stops, origin = self._stops, int(self.report().position)
         for _ in range(ERROR_BUFFER):  # old errors are not this move's
             if not self._next_error():
                 break
         with self._setting_off:
             if self._stops == stops:  # a slow controller must not get a move after the stop
                 self._path, self._fault, self._is_under_way = (origin, round(target)), "", True
-                self._link.send(f"{self._prefix}{self._channel}PA{round(target)}")
+                self._link.send(f"{self._prefix}{self.channel}PA{round(target)}")
 
     def stop(self) -> None:
         with self._setting_off:
@@ -134,13 +143,14 @@ class PicomotorStage(Stage):
         abort = f"{self._prefix}AB"  # at once, whereas ST would brake as slowly as it is set to
         self._link.send(abort)
         # That may have gone to a dead connection, which another motor's query has replaced by now.
-        self._link.ask(f"{self._prefix}{self._channel}MD?", after=abort)
+        self._link.ask(f"{self._prefix}{self.channel}MD?", after=abort)
 
     def _ask(self, query: str) -> str:
         return self._link.ask(self._prefix + query).removeprefix(self._prefix).strip()
 
     def _number(self, query: str) -> int:
-        if not re.fullmatch(r"[+-]?\d+", answer := self._ask(query)):
+        answer = self._ask(query)
+        if not re.fullmatch(r"[+-]?\d+", answer):
             raise DeviceError(f"it answers {query} with {answer[:60]!r}, which is not a whole number")
         return int(answer)
 
