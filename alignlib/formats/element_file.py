@@ -7,7 +7,7 @@ from functools import partial
 from itertools import pairwise
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from alignlib.errors import AlignError
 from alignlib.formats.toml_table import (
@@ -48,6 +48,9 @@ Shift = Annotated[float | None, number(1e-6, 1000)]
 Tilt = Annotated[float | None, number(1e-6, 30)]
 SurfaceNumber = Annotated[float, number(1, MAX_SURFACES)]
 AsphericTerms = dict[Annotated[str, Field(pattern=r"^A([2468]|1[02468]|20)\Z")], Signed]
+Paths = Annotated[
+    tuple[RelativePath, ...], BeforeValidator(lambda paths: (paths,) if isinstance(paths, str) else paths)
+]
 Surfaces = list[Surface]
 
 
@@ -91,7 +94,7 @@ class ElementTable(TomlTable):
         "or with `file` a table such as { N15 = 1.5 }",
         (),
     )
-    catalogues: RelativePath | tuple[RelativePath, ...] = described("a list of .agf files", ())
+    catalogues: Paths = described("a list of .agf files", ())
     conics: tuple[Signed, ...] = described(f"a list with a number within ±{MAX_MM:g} for each surface", 0.0)
     aspheres: tuple[AsphericTerms, ...] = described(
         "a list with a table for each surface, such as { A4 = 1e-5, A6 = -2e-8 } or {}, "
@@ -112,8 +115,8 @@ class ElementTable(TomlTable):
 
     def build(self, wavelength_nm: float) -> Element:
         """The element, with its gap as `z_mm`."""
-        paths = self.catalogues if isinstance(self.catalogues, tuple) else [self.catalogues]
-        self.catalogues = tuple(existing("catalogues", path) for path in paths)
+        for path in self.catalogues:
+            existing("catalogues", path)
         surfaces = self._with_apertures(self._folded(self._cylindrical(self._shapes(wavelength_nm))))
         if self.reversed:
             surfaces = _reversed(surfaces)
@@ -126,8 +129,6 @@ class ElementTable(TomlTable):
 
             reason = "cannot be given with `file`, which holds the prescription; remove one of them"
             self.forbid(*_SHAPE_KEYS, "mirror", "focal_mm", reason=reason)
-            if isinstance(self.glasses, tuple):
-                self.forbid("glasses", reason="must be a table such as { N15 = 1.5 } when there is a `file`")
             return surfaces_in_file(self, wavelength_nm)
         self.forbid("surfaces", reason="chooses among the surfaces of a lens file; give `file`, or remove it")
         if isinstance(self.glasses, dict):

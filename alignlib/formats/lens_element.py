@@ -12,8 +12,11 @@ from alignlib.formats.zemax import OTHER_CONFIGURATIONS, Lens, read_span
 
 def surfaces_in_file(table: ElementTable, wavelength_nm: float) -> Surfaces:
     """From air to air, with the first vertex at z = 0."""
+    glasses = table.glasses if table.given("glasses") else {}
+    if not isinstance(glasses, dict):
+        table.expect("glasses", "a table such as { N15 = 1.5 } when there is a `file`")
     with inside("file"):
-        lens = read_span(table.file, wavelength_nm, dict(table.glasses), table.catalogues, table.surfaces)
+        lens = read_span(table.file, wavelength_nm, glasses, table.catalogues, table.surfaces)
     for omitted in lens.omitted:
         if omitted != OTHER_CONFIGURATIONS:
             raise TableError(

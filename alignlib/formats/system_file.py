@@ -82,7 +82,7 @@ class SourceTable(TomlTable):
             diameter_mm=width,
             diameter_y_mm=None if height == width else height,
             waist_mm=self.each("waist_mm", 2),
-            dots=self.dots and self.dots.build(),
+            dots=self.dots.build() if self.dots else None,
         )
         if self.stars and not self.blur_arcsec:
             raise TableError("stars", "is for starlight; give blur_arcsec too, or remove it")
@@ -217,15 +217,12 @@ def _require_new_name(part: Element | CameraTable, others: list) -> None:
 
 def _with_tolerances(system: System, values: dict) -> System:
     """A key is one axis, as in A.shift_x, or else holds for all shifts, all tilts or the beam."""
-    from alignlib.optics.job import JOB_TOLERANCES  # with the optics of every kind of system
+    from alignlib.optics.job import JOB_TOLERANCES  # it loads the optics of every kind of system
 
-    flat = {}  # TOML reads A.shift_x as a table A, unless it is in quotes
-    for key, value in values.items():
-        flat |= (
-            {f"{key}.{kind}": value[kind] for kind in value}
-            if value and isinstance(value, dict)
-            else {key: value}
-        )
+    flat = dict(values)
+    for name, table in values.items():
+        if table and isinstance(table, dict):  # TOML reads A.shift_x so, unless it is in quotes
+            flat |= {f"{name}.{kind}": limit for kind, limit in flat.pop(name).items()}
     ranges = dict.fromkeys(["shift_mm", "tilt_deg", *system.axes], (1e-7, 1000.0))
     ranges |= {key: each.allowed for key, each in JOB_TOLERANCES.items()}
     # By an alias, since not every name of an axis can be that of a field.

@@ -185,7 +185,7 @@ def _as_path(text: Any, info: Any) -> Any:
 def existing(key: str, path: Path) -> Path:
     if not path.exists():
         raise TableError(key, f"names {path}, which is not a file or a folder; check the path")
-    return path.resolve()
+    return path
 
 
 AnyCase = Annotated[T, BeforeValidator(as_word)]

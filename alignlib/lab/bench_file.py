@@ -53,9 +53,7 @@ def open_bench(path: PathLike, system: System, devices: Mapping[str, Any] | None
             if is_wanted:
                 file.need(key)
             else:
-                file.forbid(
-                    key, reason="is here, but the system has none; remove it, or add one to the system"
-                )
+                file.forbid(key, reason="is here, but the system has none; remove it, or add one there")
         meter = _device("meter", "meter.", file.meter, context) if file.meter else None
         cameras = _cameras(file.camera, context)
         for device in filter(None, [*axes.values(), *cameras.values(), meter]):
@@ -81,13 +79,11 @@ def read_orientation(path: PathLike, system: System, camera: Camera) -> Orientat
         tables = BenchFile.model_validate(values | {"axis": []}).need("camera")
         if isinstance(tables, tuple):
             tables = _by_name("camera", tables, _camera_names(system))[camera.name]
+        known = sorted({key for driver in DRIVERS["camera"].values() for key in driver.descriptions()})
+        turns = {key: tables.get(key, False) for key in vars(Orientation())}
         with inside("camera."):
-            # A misspelt flip must not pass.
-            require_known(
-                tables, {key: 0 for driver in DRIVERS["camera"].values() for key in driver.descriptions()}
-            )
-            turns = {key: tables.get(key, False) for key in vars(Orientation())}
-            BenchCamera(driver="", **turns)
+            require_known(tables, known)  # a misspelt flip must not pass
+            BenchCamera(driver="", **turns)  # each must be true or false
     return Orientation(**turns)
 
 
@@ -117,7 +113,7 @@ def _by_name(key: str, tables: tuple[dict, ...], names: Sequence[str]) -> dict[s
         raise TableError("[[camera]]", "is for cameras that the system file names; write [camera]")
     by_name = {}
     for place, values in with_places(key, tables):
-        name = values.get("name")
+        name = values.get("name", "")
         if name not in names:
             raise TableError(f"{place}name", f"must be one of the system's ({', '.join(names)})")
         if name in by_name:

@@ -13,8 +13,8 @@ from alignlib.arrays import Array, as_state, rounded_to
 from alignlib.errors import AlignError
 from alignlib.lab.axis import Axis
 from alignlib.lab.camera import BenchCamera
-from alignlib.lab.devices import DeviceError
-from alignlib.lab.drivers.manual import request, request_turns
+from alignlib.lab.devices import DeviceError, LimitError
+from alignlib.lab.drivers.manual import Declined, request, request_turns
 from alignlib.lab.meter import BenchMeter
 from alignlib.lab.motion import Journey, stop_all, travel
 
@@ -201,9 +201,10 @@ class HardwareBench(AbstractContextManager):
             if lost.size:
                 notes.append(f"Could not confirm that {', '.join(lost)} stopped: check the bench now")
             if notes and isinstance(error, AlignError):
+                # After a LimitError the bench may drive home, which it must not with a stage lost.
                 kind = (
-                    DeviceError if lost.size else type(error)
-                )  # after a LimitError the bench may drive home
+                    type(error) if isinstance(error, LimitError | Declined) and not lost.size else DeviceError
+                )
                 raise kind(". ".join([str(error), *notes])) from error
             for note in notes:
                 error.add_note(note)

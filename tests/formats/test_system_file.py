@@ -1,11 +1,14 @@
 import random
 import re
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
 
 from alignlib import AlignError, load_system
 from alignlib.formats.system_file import shipped_systems
+from alignlib.formats.toml_table import TableError
 from alignlib.optics.system import System
 
 SHIPPED = re.sub(r" *#.*", "", shipped_systems()["two_lens"].read_text())
@@ -112,6 +115,25 @@ def test_a_fault_gets_one_line_with_the_file_and_field(load, old, new, message):
     with pytest.raises(AlignError, match=f"mine.toml.*{message}") as refusal:
         load(TEXT.replace(old, new, 1))
     assert "\n" not in str(refusal.value)
+
+
+def test_a_refusal_carries_its_file_and_key(load):
+    with pytest.raises(TableError) as refusal:
+        load(TEXT.replace("gap_mm = 400", "gap_mm = -1"))
+    error = refusal.value
+    assert (error.file.name, error.key) == ("mine.toml", "element B: gap_mm")
+    assert str(error) == f"{error.file}: {error.key} {error.reason}"
+
+
+def test_a_default_may_be_written_out_though_it_is_out_of_range(load):
+    written = TEXT.replace("4.67", "4.67\ndistance_mm = inf\nblur_arcsec = 0\nstars = 0")
+    assert load(written.replace("2200", "2200.0")).to_json() == load(TEXT).to_json()
+
+
+def test_importing_the_reader_loads_no_lens_reader_and_no_job():
+    program = "import sys, alignlib.formats.system_file; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert not re.findall(r"alignlib\.\w+\.(zemax|glass|job|chart|coupling|field)", loaded)
 
 
 def test_concave_faces_overlap_at_their_edges(load):

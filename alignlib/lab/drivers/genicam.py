@@ -42,7 +42,7 @@ class GenicamCamera(BenchCamera):
     pixel_format: str = described('a name such as "Mono12"', "")
 
     def check_driver(self) -> None:
-        self.cti, self.serial = existing("cti", self.cti), str(self.serial)
+        self.cti, self.serial = existing("cti", self.cti).resolve(), str(self.serial)
         self.claim("serial", self.cti, self.serial)
 
     def connect(self) -> None:

@@ -44,7 +44,7 @@ class _OnCore(Device):
                 table = CoreTable.model_validate(
                     self.context.shared["micromanager"], context=self.context.folder
                 )
-                self._config, self._adapters = (str(existing(key, path)) for key, path in table)
+                self._config, self._adapters = (str(existing(key, path).resolve()) for key, path in table)
 
     def _load_core(self) -> None:
         """Unless the user or another device has."""
