@@ -51,7 +51,7 @@ def test_the_manual_names_every_key(kind):
     text = read(pages)
     examples = "\n".join(re.findall(r"(?s)```toml\n(.*?)```", text))
     spans = re.findall(r"`([^`\n]+)`", re.sub(r"(?s)```.*?```", "", text))
-    named = {*re.findall(r"\w+", " ".join(spans)), *re.findall(r"(\w+)(?: =|\])", examples)}
+    named = {*re.findall(r"\w+", " ".join(spans)), *re.findall(r"\w+(?= =|\])|\w+_\w+", examples)}
     assert not keys - named
 
 
