@@ -67,7 +67,7 @@ def assess_frames(
         np.linalg.norm(errors, axis=0),
         readings[-1] + next_move,
     )
-    return verdict, found.assign(advice, undetermined=(("untold", "axis"), undetermined(system, posterior)))
+    return verdict, found.assign(**advice, undetermined=(("untold", "axis"), undetermined(system, posterior)))
 
 
 def _unused_frames(system: System, steps: Sequence[Step], tracker: Tracker) -> Iterator[Finding]:

@@ -14,7 +14,7 @@ from alignlib.terms.scales import Scale, Scales
 
 _GRID = np.linspace(-4, 3.5, 61)  # in spreads; a bench past its end does not fit the model
 # The quantile that is taken, by our choice. Too small a scale gives false confidence, while too large a one
-# only costs frames. docs/performance.md has its effect.
+# only costs frames. benchmarks/sensitivity.py shows its effect.
 CAUTION = 0.8
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 CONFIDENCE = 0.95  # that a run must have in its result, to be called aligned
-COST_OF_A_MISS = 70.0  # stops. This is our choice, and docs/performance.md has its effect
+COST_OF_A_MISS = 70.0  # stops. This is our choice, and benchmarks/sensitivity.py shows its effect
 
 
 def is_worth_a_stop(variance_left: float, stops: int, misses_saved: float = 0.0) -> bool:

@@ -101,9 +101,10 @@ def test_a_lens_on_a_stage_is_coupled(lens):
 
 
 @pytest.mark.parametrize("gains", [[0, 1, 1, 1], [1, 1, -1, 1]], ids=["stuck", "reversed"])
-def test_a_faulty_mirror_is_never_called_aligned_wrongly(coupler, gains):
-    bench = TextbookCoupler([0.04, 0.003, -0.035, -0.002], 0.001, 1e-4, np.array(gains))
-    assert alignlib.align(bench, coupler, max_frames=30).attrs["status"] != "aligned" or bench.share() > 0.85
+def test_a_faulty_mirror_neither_loses_the_light_nor_is_called_aligned_wrongly(coupler, gains):
+    bench = TextbookCoupler([0.006, 0.003, 0.002, -0.002], 0.001, 1e-4, np.array(gains))
+    before, run = bench.share(), alignlib.align(bench, coupler, max_frames=30)
+    assert bench.share() > (0.85 if run.attrs["status"] == "aligned" else 0.9 * before) > 0.2
 
 
 @pytest.mark.parametrize(
