@@ -43,6 +43,8 @@ def fit_bench(design: Design, build: Callable[[], System]) -> None:
     _narrow_beam(design, build())
     _place_camera(design, build())
     system = build()
+    check_optics(system, design.header.place)
+    check_camera(system, design.header.place)
     fault = _fault(choose_sampling, system)
     if fault:
         design.notes.append(

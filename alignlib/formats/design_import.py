@@ -1,9 +1,9 @@
 """Turn a whole Zemax design into a system file that is known to load, and the files that it needs."""
 
+import tomllib
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import jinja2
@@ -15,7 +15,8 @@ from alignlib.formats import agf, zemax_text
 from alignlib.formats.design import Design
 from alignlib.formats.design_bench import fit_bench
 from alignlib.formats.design_pupil import beam_diameter_mm
-from alignlib.formats.system_file import MAX_ELEMENTS, load_system, read_system
+from alignlib.formats.system_file import MAX_ELEMENTS, SystemFile
+from alignlib.formats.toml_table import TableError
 from alignlib.formats.zemax import Glasses, glass_sources
 from alignlib.optics.system import System
 from alignlib.runtime.files import read_bytes
@@ -51,19 +52,18 @@ def convert_design(path: Path, glasses: Glasses, catalogues: Sequence[Path]) -> 
     texts: Any = environment.get_template("design.jinja").make_module(
         dict(design=design, glasses=glasses, infinity=np.inf)
     )
-    with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        trial = Path(folder, "system.toml")
 
-        def build() -> System:
-            text = texts.system_file(str(path.absolute()), [str(each.absolute()) for each in catalogues])
-            trial.write_text(text, "utf-8")
-            return read_system(trial)
+    def build() -> System:
+        """From the user's own files, so that an error names those."""
+        text = texts.system_file(path.name, [str(each.absolute()) for each in catalogues])
+        return SystemFile.model_validate(tomllib.loads(text)).build(path)
 
-        try:
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # the notes say it all
             fit_bench(design, build)
-            load_system(trial)
-        except AlignError as error:  # name the user's file, and not the temporary one
-            raise AlignError(str(error).replace(str(trial), str(path))) from None
+    except TableError as error:
+        error.file = path
+        raise
     return copies, texts.system_file(_DESIGN_FILE, [each.name for each in catalogues]), texts.summary()
 
 
