@@ -68,9 +68,8 @@ class Lens:
                 curvature = heading * (surface.curvature + 2 * sum(surface.aspheric[:1]))
                 if surface.parabola and not of_parents:  # a section's focal length is the longer
                     curvature *= math.cos(math.radians(surface.fold_deg / 2)) ** 2
-                matrix[1] -= (
-                    curvature * (-2 * index if surface.mirror else surface.index_after - index) * matrix[0]
-                )
+                power = curvature * (-2 * index if surface.mirror else surface.index_after - index)
+                matrix[1] -= power * matrix[0]
                 index, heading = surface.index_after, -heading if surface.reverses else heading
             matrix[0] += distance / index * matrix[1]
         return matrix

@@ -75,8 +75,9 @@ def _draw_fan(axes: Axes, system: System, fan: Rays, view: Array) -> list[Array]
         before, after = widths[leg : leg + 2]
         if all(is_open[leg : leg + 2]) and spans[leg] @ spans[leg + 1] < 0:  # the rays cross
             after = -after
+        # A focus may also lie just behind the camera.
         if after < 0 or (leg == len(system.surfaces) and is_open[-1] and after < before / 4):
-            foci.append(start + (end - start) * before / (before - after))  # it may be just behind the camera
+            foci.append(start + (end - start) * before / (before - after))
 
     seen[~is_open] = np.nan
     seen[2:] = np.where(transmitted(system, fan, slack=1e-3), seen[2:], np.nan)
@@ -144,9 +145,8 @@ def _draw_element(
 def _draw_camera(axes: Axes, camera: Camera, pose: Pose, view: Array) -> None:
     rows, columns = np.subtract(camera.shape, 1)
     corners = [(0, 0), (columns, 0), (columns, rows), (0, rows), (0, 0)] - camera.axis_xy
-    along, across = (
-        view @ pose.to_bench(np.insert(camera.pixel_mm * corners.T, 2, camera.z_mm, axis=0)[None])[0]
-    )
+    points = np.insert(camera.pixel_mm * corners.T, 2, camera.z_mm, axis=0)
+    along, across = view @ pose.to_bench(points[None])[0]
     axes.plot(along, across, color="black", linewidth=3)
     is_level = np.ptp(across) < 0.1 * np.ptp(along)  # a label above could hide the next camera
     _label(
