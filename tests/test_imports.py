@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -7,11 +8,29 @@ from pathlib import Path
 import alignlib
 
 PACKAGE = Path(alignlib.__file__).parent
-# Each may import only those before it, and not its peers. Every other module is a shared helper.
-ORDER = "runtime optics sensing,terms formats,method sensors paper,estimation control simulation,plots"
-ORDER += " lab study cli __init__"
-LEVELS = {name: level for level, peers in enumerate(ORDER.split(), 1) for name in peers.split(",")}
-LEVELS["__main__"] = LEVELS["__init__"]
+# A module may import only from its own group and from earlier rows. It belongs to the last pattern that fits.
+LAYERS = [
+    ["errors"],
+    ["arrays", "verdict"],
+    ["runtime.*"],
+    ["optics.*"],
+    ["axis_faults", "migrations", "report.messages"],
+    ["sensing.*", "terms.*"],
+    ["formats.*", "method"],
+    ["result"],
+    ["sensors.*"],
+    ["paper.*", "estimation.*"],
+    ["control.*|sensors.meter.(?!sensor$).*"],  # a meter brings its own policies
+    ["simulation.*", "plots.*"],
+    ["report.(?!messages$).*|sensors.*.advice"],
+    ["lab.*"],
+    ["study.*"],
+    ["cli.*"],
+    ["__init__"],
+    ["__main__"],
+]
+FLAGS = r"is_meter|has_meter|sees_star|source\.dots|source\.stars|is_sharp|has_sharp_focus"
+KNOW_THE_KINDS = r"(sensors\.\w+|formats|optics|simulation)\..*|lab\.bench_(file|schema)"
 MODULES = {".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
 
 
@@ -28,23 +47,46 @@ def imports(path):
                 yield next((prefix for prefix in prefixes if prefix in MODULES), "__init__")
 
 
+def layer_of(module):
+    """Its row, and its group there."""
+    fitting = [
+        (row, each) for row, groups in enumerate(LAYERS) for each in groups if re.fullmatch(each, module)
+    ]
+    return fitting[-1]
+
+
 def test_imports_run_one_way():
-    graph = {module: set(imports(path)) for module, path in MODULES.items()}
+    graph = {module: set(imports(path)) - {"__init__"} for module, path in MODULES.items()}
     assert "optics.system" in graph["study.workspace"]
     for module, imported in graph.items():
         for other in imported:
-            upper, lower = module.split(".")[0], other.split(".")[0]
-            is_shared = upper not in LEVELS and lower not in LEVELS
-            assert upper == lower or is_shared or LEVELS.get(upper, 0) > LEVELS.get(lower, 0), (module, other)
+            own, theirs = layer_of(module), layer_of(other)
+            assert own == theirs or own[0] > theirs[0], (module, other)
     TopologicalSorter(graph).prepare()  # raises on a cycle
 
 
-def test_only_the_sensors_and_the_physics_ask_what_the_source_is():
+def test_a_kinds_flags_appear_only_in_its_folder_the_schemas_the_physics_and_the_simulator():
+    """Users' messages may name the keys, so only code counts."""
+    found = {}
     for module, path in MODULES.items():
-        if module.startswith(("estimation.", "control.", "terms.", "sensing.")):
-            assert "sees_star" not in path.read_text("utf-8"), module
-        if module.startswith(("estimation.", "control.")):
-            assert not {"sensing.moments", "sensors.laser", "sensors.star"} & set(imports(path)), module
+        if re.fullmatch(KNOW_THE_KINDS, module) or not re.search(FLAGS, path.read_text("utf-8")):
+            continue
+        names = (
+            node
+            for node in ast.walk(ast.parse(path.read_bytes()))
+            if isinstance(node, ast.Name | ast.Attribute)
+        )
+        flags = {name for name in map(ast.unparse, names) if re.search(rf"\b({FLAGS})$", name)}
+        if flags:
+            found[module] = flags
+    assert not found
+
+
+def test_the_estimator_imports_no_kind_of_sensor():
+    for module, path in MODULES.items():
+        if module.startswith(("estimation.", "control.")) and module != "control.controller":
+            kinds = [each for each in imports(path) if re.match(r"sensors\.\w+\.|sensing\.moments", each)]
+            assert not kinds, module
 
 
 def test_importing_alignlib_loads_no_extra_and_nothing_of_the_notebooks():

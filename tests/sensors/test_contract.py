@@ -83,7 +83,8 @@ def test_every_kind_has_a_case(request):
 def test_errors_over_their_sigma_have_an_rms_near_1(trial):
     """A σ may also cover errors that repeat from frame to frame, so the lower bound is loose."""
     values, noise = trial.values[:-1], trial.noise[:-1]
-    rms = np.sqrt(np.mean(values.var(axis=0, ddof=1) / np.mean(noise**2, axis=0)))
+    errors = values - np.average(values, axis=0, weights=noise**-2)
+    rms = np.sqrt(np.mean((errors / noise) ** 2) * len(values) / (len(values) - 1))
     assert 0.3 < rms < 1.3
 
 
