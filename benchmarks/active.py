@@ -14,6 +14,7 @@ from _lab import FIRST_SEED, SYSTEM
 from _real_beams import RealBeam, frames_in
 from _usage import machine
 from bench_trials.faults import FAULTS, BrokenBench
+from bench_trials.setups import after_a_knock, from_afar, with_fault
 from bench_trials.summaries import summarize
 from threadpoolctl import threadpool_limits
 
@@ -25,13 +26,13 @@ from alignlib.simulation.trials import run_trials
 CASES = {
     "lab": {"flaws": "lab"},
     "16 exposures": {"flaws": "lab", "exposures": 16},
-    "knocked": {"flaws": "lab", "knocked": True},
+    "knocked": {"flaws": "lab", "method": after_a_knock},
     "coma": {"flaws": {"roughness": 1, "coma_rad": 0.2}},
     "all orders": {"flaws": {"roughness": 1, "phase_rad": 0.3}},
     "rough": {},
     "harsh": {"flaws": "harsh"},
-    "±1 mm, ±3°": {"start_range": 4 * [1] + 4 * [3]},
-    "±2 mm, ±3°": {"start_range": 4 * [2] + 4 * [3]},
+    "±1 mm, ±3°": {"method": from_afar, "start_range": 4 * [1] + 4 * [3]},
+    "±2 mm, ±3°": {"method": from_afar, "start_range": 4 * [2] + 4 * [3]},
 }
 BROKEN = {"broken": ("rough", 0), "broken in mid-run": ("lab", 4)}  # the flaws, and the sound frames
 
@@ -50,7 +51,7 @@ def diagnoses(fault, seeds, flaws, after):
     for axis, name in enumerate(SYSTEM.axes):
         share = seeds[axis : max(len(seeds) // len(FAULTS), 8) : 8]
         broken = partial(BrokenBench, fault=fault, axis=axis, after=after)
-        batches.append(run_trials(SYSTEM, share, flaws=flaws, fault=broken))
+        batches.append(run_trials(SYSTEM, share, with_fault, flaws, fault=broken))
         expected = f"{fault} {name}" if fault.endswith("axis") else fault.replace("dead laser", "no spot")
         named += int((batches[-1]["status"] == expected).sum())
     trials = xr.concat([batch.isel(frame=[0]) for batch in batches], "run")

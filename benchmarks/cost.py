@@ -1,8 +1,7 @@
 """The computing that an alignment and an estimate take, on one thread, beside another copy of alignlib.
 
 Usage: python benchmarks/cost.py [OTHER_CHECKOUT]
-The targets, beside release 023a66a: 0.7 of its time for a lab bench, and a third for 60 saved frames. Sixty
-frames should cost at most 12 times what six do. Rendering the frames is not counted.
+The target: sixty saved frames cost at most 12 times what six do. Rendering the frames is not counted.
 """
 
 import itertools

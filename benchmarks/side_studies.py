@@ -2,10 +2,12 @@
 
 import argparse
 
+import _paths  # noqa: F401
 import numpy as np
 import pandas as pd
 from _lab import FIRST_SEED, SYSTEM, score
 from _usage import machine
+from bench_trials.setups import from_afar
 
 from alignlib.simulation import preset
 from alignlib.study import rates
@@ -32,7 +34,8 @@ STUDIES = {
     "frames": {f"at most {frames} frames": {"max_frames": frames} for frames in (4, 6, 9, 30)},
     "starts": {
         f"shifts within ±{size:g} half ranges": {
-            "start_range": np.where(SYSTEM.is_tilt, 0.75, size) * SYSTEM.half_ranges
+            "method": from_afar,
+            "start_range": np.where(SYSTEM.is_tilt, 0.75, size) * SYSTEM.half_ranges,
         }
         for size in (2.5, 8, 12)
     },

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import alignlib
 from alignlib.paper.dataset import random_states
-from alignlib.paper.measurement import measurements
+from alignlib.paper.modes import measurements
 from alignlib.sensing.gaussian import fit_gaussians, gaussian_image
 from alignlib.sensing.locate import cut_patch
 from alignlib.sensing.subframe import center_frames

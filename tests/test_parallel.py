@@ -1,19 +1,24 @@
 import importlib
 import itertools
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from functools import partial
 
+import bench_trials
+import cloudpickle
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
 from alignlib import AlignError
-from alignlib.runtime.chunk_store import ChunkStore
+from alignlib.runtime.chunk_store import load_or_compute
 from alignlib.runtime.parallel import map_chunks
+
+DOUBLE = "def factor(): return 2\ndef work(chunk): return factor() * chunk"
 
 
 @pytest.fixture(autouse=True)
@@ -39,21 +44,43 @@ def products(victim=None):
     return work
 
 
+@pytest.fixture
+def import_package(monkeypatch, tmp_path):
+    """Imports a module with this code from a package like `bench_trials`, which no worker can find."""
+    folder = tmp_path / "beside" / "unreachable"
+    folder.mkdir(parents=True)
+    shutil.copy(bench_trials.__file__, folder)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def import_package(code):
+        (folder / "work.py").write_text(code)
+        with monkeypatch.context() as patch:
+            patch.syspath_prepend(folder.parent)
+            return importlib.reload(importlib.import_module("unreachable.work"))
+
+    yield import_package
+    cloudpickle.unregister_pickle_by_value(sys.modules.pop("unreachable"))
+    del sys.modules["unreachable.work"]
+
+
 def assert_same_elsewhere(results, expected):
     assert [value for value, _ in results] == [value for value, _ in expected]
     assert os.getpid() not in {process for _, process in results}
 
 
-def test_two_workers_equal_one_though_a_worker_is_killed(monkeypatch, tmp_path):
+def test_two_workers_equal_one_though_a_worker_is_killed(monkeypatch, tmp_path, import_package):
     expected = list(map_chunks(products(), range(8)))
     monkeypatch.setenv("ALIGNLIB_WORKERS", "2")
     assert_same_elsewhere(list(map_chunks(products(tmp_path / "killed"), range(8))), expected)
     assert (tmp_path / "killed").exists()
+    assert list(map_chunks(import_package(DOUBLE).work, [1, 2])) == [2, 4]
     with pytest.raises(ZeroDivisionError):
         list(map_chunks(lambda chunk: 1 / chunk, [1, 0, 2]))
+    with pytest.raises(AlignError, match="ALIGNLIB_WORKERS"):
+        list(map_chunks(os._exit, [1, 1]))
 
 
-def test_dask_equals_one_worker_though_a_worker_is_killed(monkeypatch, tmp_path):
+def test_dask_equals_one_worker_though_a_worker_is_killed(monkeypatch, tmp_path, import_package):
     distributed = pytest.importorskip("distributed")
     expected = list(map_chunks(products(), range(8)))
     with distributed.LocalCluster(
@@ -66,6 +93,7 @@ def test_dask_equals_one_worker_though_a_worker_is_killed(monkeypatch, tmp_path)
     ) as cluster:
         monkeypatch.setenv("ALIGNLIB_SCHEDULER", cluster.scheduler_address)
         results = list(map_chunks(products(tmp_path / "killed"), range(8)))
+        assert list(map_chunks(import_package(DOUBLE).work, [1, 2])) == [2, 4]
         while len(cluster.scheduler.workers) < 2 and time.time() - cluster.scheduler.time_started < 120:
             time.sleep(0.05)  # a cluster closes badly while it is replacing a worker
     assert_same_elsewhere(results, expected)
@@ -146,15 +174,21 @@ def test_an_edited_module_reuses_nothing(monkeypatch, tmp_path):
     assert interrupted(importlib.reload(module).work, [1, 2, 3]) == [10, 20]
 
 
+def test_an_edit_to_the_notebooks_package_reuses_nothing(import_package):
+    assert interrupted(import_package(DOUBLE).work, [1, 2, 3]) == [2, 4]
+    assert interrupted(import_package(DOUBLE.replace("2", "3")).work, [1, 2, 3]) == [3, 6]
+
+
 def test_a_damaged_chunk_is_made_again(tmp_path):
     interrupted(np.ones, [2, 3, 4])
-    for path in (tmp_path / "cache").rglob("*.npz"):
+    paths = list((tmp_path / "cache").glob("*/*"))
+    assert paths
+    for path in paths:
         path.write_bytes(path.read_bytes()[:-30])
     assert [len(result) for result in map_chunks(np.ones, [2, 3, 4], cache="test")] == [2, 3, 4]
 
 
-@pytest.mark.parametrize("result", [np.ones(2, "f4"), tuple(np.eye(12)), {"b": np.ones(2), "a": np.int8(3)}])
-def test_a_stored_result_comes_back_as_it_was(result):
-    store = ChunkStore.open("test", abs)
-    store.write("key.npz", result)
-    assert repr(store.read("key.npz")) == repr(result)
+@pytest.mark.parametrize("result", [np.ones(2, "f4"), tuple(np.eye(12)), (np.ones(2), np.int8(3))])
+def test_a_stored_result_comes_back_as_it_was(result, tmp_path):
+    load_or_compute(tmp_path / "result", lambda: result)
+    assert repr(load_or_compute(tmp_path / "result", pytest.fail)) == repr(result)

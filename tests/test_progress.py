@@ -24,6 +24,6 @@ def test_a_command_keeps_what_it_has_prepared(tmp_path, monkeypatch):
     assert kept(lambda: 1.0, "a") == 1 and not any(tmp_path.iterdir())
     with keeping():
         assert (kept(lambda: 2.0, "a"), kept(pytest.fail, "a"), kept(lambda: 3.0, "b")) == (2, 2, 3)
-        for file in tmp_path.rglob("*.npz"):
+        for file in tmp_path.iterdir():
             file.write_bytes(b"damaged")
         assert kept(lambda: 4.0, "a") == 4

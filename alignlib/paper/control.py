@@ -1,5 +1,6 @@
 """The control law (sections 2.D and 3.B): random probes, then full state feedback from a Kalman filter."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,6 @@ from alignlib.errors import AlignError, NoSpotError, require_type
 from alignlib.method import Belief, Method, Patches
 from alignlib.optics.system import System
 from alignlib.paper.kalman import Estimate, iekf_update, predict, ukf_update
-from alignlib.paper.measurement import MeasurementModel
 from alignlib.paper.model import Model, require_one_camera, system_of
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.reader import LaserReader
@@ -32,12 +32,10 @@ def first_guess(system: System) -> Estimate:
 
 def random_probe(system: System, rng: np.random.Generator) -> Array:
     """A displacement from the start, within half the range: the state then stays where h was trained."""
-    return np.asarray(rng.uniform(-0.5, 0.5, len(system.axes)) * system.half_ranges)
+    return rng.uniform(-0.5, 0.5, len(system.axes)) * system.half_ranges
 
 
-def filter_update(
-    name: str, model: MeasurementModel, prior: Estimate, measured: Array, noise: Array
-) -> Estimate:
+def filter_update(name: str, model: Model, prior: Estimate, measured: Array, noise: Array) -> Estimate:
     """One measurement update of the filter `name`, "iekf" or "ukf", with the model's h and `r_scale`."""
     noise = model.r_scale * noise
     if name == "iekf":
@@ -51,10 +49,10 @@ def diverged_axes(system: System, estimate: Estimate, position: Array) -> Array:
     The start that the estimate implies counts too: it runs away when feedback pushes to no effect.
     """
     reach = np.maximum(abs(estimate.mean), abs(estimate.mean - position)) / system.half_ranges
-    return np.asarray(~((reach <= MAX_REACH) & np.isfinite(estimate.sigma)))
+    return ~((reach <= MAX_REACH) & np.isfinite(estimate.sigma))
 
 
-def camera_covariance(model: MeasurementModel, patch: Patch, rng: np.random.Generator) -> Array:
+def camera_covariance(model: Model, patch: Patch, rng: np.random.Generator) -> Array:
     """A diagonal R_meas from one patch: the scatter of y when the camera's noise is added to it again."""
     counts = patch.counts.astype(np.float32)
     sigma = np.sqrt(model.system.camera.variance((counts - edge_level(counts)).clip(0)))
@@ -137,7 +135,7 @@ class PaperMethod(Method):
             return np.zeros_like(mean)
         if self._is_feeding_back:
             return -mean
-        return np.asarray(random_probe(self._system, self._probe_rng).clip(*self._limits) - self._position)
+        return random_probe(self._system, self._probe_rng).clip(*self._limits) - self._position
 
     def findings(self) -> xr.Dataset:
         meaning = "normalized innovation squared per measurement; 1 on average if the model is right"
@@ -153,15 +151,14 @@ class PaperMethod(Method):
         return len(self._misfits) >= self._probes
 
     def _measure(self, patch: Patch | None) -> Array:
-        try:
+        """NaN if there is no spot. The first spot also gives R, unless that was given."""
+        with suppress(NoSpotError):
             if patch is not None:
                 measured = self._model.measure_patch(patch)
                 if self._noise is None and np.isfinite(measured).all():
                     own_noise = camera_covariance(self._model, patch, self._noise_rng)
                     self._noise = self._model.model_covariance + own_noise
                 return measured
-        except NoSpotError:
-            pass
         return np.full(len(self.measurement_names), np.nan)
 
     def _verdict(self) -> Verdict:
@@ -193,16 +190,14 @@ class UkfMethod(PaperMethod):
     filter_name = "ukf"
 
 
-def _total_noise(model: MeasurementModel, measurement_covariance: ArrayLike) -> Array:
+def _total_noise(model: Model, measurement_covariance: ArrayLike) -> Array:
     """R = R_model + R_meas."""
     shape = model.model_covariance.shape
-    try:
+    with suppress(TypeError, ValueError):
         given = np.asarray(measurement_covariance, float)
         is_symmetric = given.shape == shape and np.isfinite(given).all() and np.allclose(given, given.T)
         if is_symmetric and np.linalg.eigvalsh(given)[0] >= -1e-12 * abs(given).max():
-            return np.asarray(model.model_covariance + given)
-    except (TypeError, ValueError):
-        pass
+            return model.model_covariance + given
     raise AlignError(
         f"measurement_covariance must be a symmetric, positive semidefinite matrix of shape {shape}; "
         "give np.cov(y.T) for the measurements y of stationary frames"

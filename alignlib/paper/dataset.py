@@ -23,17 +23,9 @@ _CHEAP_FRAME = 2.5e7  # multiplications; half as many again as the paper's frame
 _CHUNK = 256  # cheap frames
 _LEAST_SIDE = 16  # pixels after binning: about as few as can show the lobes of twelve modes
 
-# Each mirror image of a state: axis -> (the axis that it takes its value from, the sign).
-_MIRRORS: tuple[dict[str, tuple[str, int]], ...] = (
-    {"shift_x": ("shift_x", -1), "tilt_y": ("tilt_y", -1)},
-    {"shift_y": ("shift_y", -1), "tilt_x": ("tilt_x", -1)},
-    {
-        "shift_x": ("shift_y", 1),
-        "shift_y": ("shift_x", 1),
-        "tilt_x": ("tilt_y", -1),
-        "tilt_y": ("tilt_x", -1),
-    },
-)
+# Each mirror image of a state: the axis that an axis takes its value from, if another, and those that flip.
+_DIAGONAL = {"shift_x": "shift_y", "shift_y": "shift_x", "tilt_x": "tilt_y", "tilt_y": "tilt_x"}
+_MIRRORS = ({}, {"shift_x", "tilt_y"}), ({}, {"shift_y", "tilt_x"}), (_DIAGONAL, {"tilt_x", "tilt_y"})
 
 
 def scan_states(system: System, most: int = FULL_SCAN, seed: int = 0) -> Array:
@@ -47,13 +39,14 @@ def scan_states(system: System, most: int = FULL_SCAN, seed: int = 0) -> Array:
         return np.array(list(itertools.product((-1, 0, 1), repeat=count))) * system.half_ranges
     levels = np.random.default_rng(seed).integers(-1, 2, (max(1, most // 8), count))
     slots = {slot: place for place, slot in enumerate(system.axis_slots)}
-    for mirror in _MIRRORS:
-        image = levels.copy()
-        for (element, kind), place in slots.items():
-            source, sign = mirror.get(kind, (kind, 1))
-            image[:, place] = sign * levels[:, slots.get((element, source), place)]
+    for sources, flipped in _MIRRORS:
+        image = levels[
+            :,
+            [slots.get((element, sources.get(kind, kind)), slots[element, kind]) for element, kind in slots],
+        ]
+        image[:, [kind in flipped for _, kind in slots]] *= -1
         levels = np.stack([levels, image], axis=1).reshape(-1, count)
-    return np.asarray(levels * system.half_ranges)
+    return levels * system.half_ranges
 
 
 def random_states(system: System, count: int, rng: np.random.Generator) -> Array:
@@ -84,8 +77,17 @@ def framing_of(system: System, subframe: int = 0) -> Framing:
 
 def fit_states(system: System, states: Array) -> Array:
     """The Gaussian's seven parameters (n, 7) for each state; lengths in mm from the reference pixel."""
-    work = partial(_fit_chunk, system, choose_sampling(system))
-    return np.concatenate(list(map_chunks(work, _chunks(system, states), cache="gaussian-fits")))
+    sampling, pixel_mm = choose_sampling(system), system.camera.pixel_mm
+
+    def fit(chunk: Array) -> Array:
+        fits = np.empty((len(chunk), 7))
+        for batch, windows, middles in _windows(system, sampling, chunk):
+            fits[batch] = fit_gaussians(windows)
+            fits[batch, 2:4] += middles / pixel_mm - (sampling.window - 1) / 2
+        fits[:, 2:6] *= pixel_mm
+        return fits
+
+    return np.concatenate(list(map_chunks(fit, _chunks(system, states), "gaussian-fits")))
 
 
 def render_subframes(system: System, states: Array, framing: Framing | None = None) -> tuple[Array, Array]:
@@ -97,24 +99,18 @@ def map_subframes(
     function: Callable[[Array, Array], Any],
     system: System,
     states: Array,
-    cache: str | None = None,
+    cache: str = "",
     chunk: int = _CHUNK,
     framing: Framing | None = None,
 ) -> Iterator[Any]:
     """`function(subframes, centers)` for one `chunk` of `states` after another, on every core."""
     render = partial(_subframes, system, choose_sampling(system), framing or framing_of(system))
-    return map_chunks(partial(_apply, function, render), _chunks(system, states, chunk), cache=cache)
+    return map_chunks(lambda some: function(*render(some)), _chunks(system, states, chunk), cache)
 
 
 def _chunks(system: System, states: Array, chunk: int = _CHUNK) -> list[Array]:
     size = affordable(system, chunk, least=32)
     return [states[start : start + size] for start in range(0, len(states), size)]
-
-
-def _apply(
-    function: Callable[..., Any], render: Callable[[Array], tuple[Array, Array]], states: Array
-) -> Any:
-    return function(*render(states))
 
 
 def _windows(system: System, sampling: Sampling, states: Array) -> Iterator[tuple[slice, Array, Array]]:
@@ -132,12 +128,3 @@ def _subframes(system: System, sampling: Sampling, framing: Framing, states: Arr
         subframes[batch], offsets = center_frames(windows, framing)
         centers[batch] = middles + offsets * system.camera.pixel_mm
     return subframes, centers
-
-
-def _fit_chunk(system: System, sampling: Sampling, states: Array) -> Array:
-    fits = np.empty((len(states), 7))
-    for batch, windows, middles in _windows(system, sampling, states):
-        fits[batch] = fit_gaussians(windows)
-        fits[batch, 2:4] += middles / system.camera.pixel_mm - (sampling.window - 1) / 2
-    fits[:, 2:6] *= system.camera.pixel_mm
-    return fits

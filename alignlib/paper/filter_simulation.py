@@ -1,7 +1,5 @@
 """The filters on a plant that is the measurement function itself, with no frames, and their consistency."""
 
-from functools import partial
-
 import numpy as np
 import xarray as xr
 from scipy.special import chdtri
@@ -9,15 +7,16 @@ from scipy.special import chdtri
 from alignlib.arrays import Array, seeded
 from alignlib.paper.control import diverged_axes, filter_update, first_guess, random_probe
 from alignlib.paper.kalman import Estimate, predict
-from alignlib.paper.measurement import MeasurementModel
+from alignlib.paper.model import Model
 from alignlib.runtime.parallel import map_chunks
 
 FILTERS = ("iekf", "ukf")
 _CHUNK = 10  # runs
+_Loop = tuple[Array, Array, Estimate]  # the true state, the stages' position from the start, and the belief
 
 
 def simulate_runs(
-    model: MeasurementModel,
+    model: Model,
     seeds: range,
     noise: Array,
     plant_noise: Array,
@@ -34,7 +33,34 @@ def simulate_runs(
     After step `probes` a run forks: the open loop goes on probing, and feedback commands u = -x̂. The result,
     over (filter, run, loop, step), has each axis's `state`, `estimate` and `sigma`, and `nis` and `nees`.
     """
-    one_run = partial(_run, model, noise, plant_noise, probes, steps, slip_cap)
+    system = model.system
+
+    def one_run(name: str, seed: int) -> list[list[Array]]:
+        probe_rng, slip_rng, noise_rng = seeded(seed, "simulation").spawn(3)
+        start, *targets = (random_probe(system, probe_rng) for _ in range(steps))
+        targets.insert(0, 0 * start)
+        slips = slip_rng.normal(size=(steps, len(start)))
+        errors = noise_rng.normal(size=(steps, len(noise))) @ np.linalg.cholesky(plant_noise).T
+
+        def advance(loop: _Loop, span: range, feedback: bool) -> tuple[list[Array], _Loop]:
+            (state, position, estimate), rows = loop, []
+            for step in span:
+                move = -estimate.mean if feedback else targets[step] - position
+                if feedback and diverged_axes(system, estimate, position).any():
+                    move = 0 * move
+                state = state + move + system.slip_sigma(move, slip_cap) * slips[step]
+                position = position + move
+                prior = predict(estimate, move, model.move_sigma(move))
+                estimate = filter_update(name, model, prior, model.predict(state)[0] + errors[step], noise)
+                scores = np.linalg.solve(estimate.root, estimate.mean - state)
+                rows.append(
+                    np.concatenate([[estimate.misfit, scores @ scores], state, estimate.mean, estimate.sigma])
+                )
+            return rows, (state, position, estimate)
+
+        shared, fork = advance((start, targets[0], first_guess(system)), range(probes), False)
+        return [shared + advance(fork, range(probes, steps), feedback)[0] for feedback in (False, True)]
+
     parts = map_chunks(
         lambda chunk: np.array([[one_run(name, seed) for seed in chunk] for name in FILTERS]),
         [seeds[first : first + _CHUNK] for first in range(0, len(seeds), _CHUNK)],
@@ -49,12 +75,12 @@ def simulate_runs(
             "run": list(seeds),
             "loop": ["open", "feedback"],
             "step": np.arange(1, steps + 1),
-            "axis": list(model.system.axes),
+            "axis": list(system.axes),
         },
     )
 
 
-def refilter(model: MeasurementModel, name: str, moves: Array, measurements: Array, noise: Array) -> Estimate:
+def refilter(model: Model, name: str, moves: Array, measurements: Array, noise: Array) -> Estimate:
     """The last belief of the filter `name`, on a run's recorded probes and what they measured.
 
     `moves` (frames, axes) came before `measurements` (frames, m), which are NaN for a rejected frame.
@@ -68,49 +94,9 @@ def refilter(model: MeasurementModel, name: str, moves: Array, measurements: Arr
     return estimate
 
 
-def consistency(values: Array, freedom: int, level: float = 0.95) -> dict[str, float | str]:
-    """A two-sided test that independent `values` are χ² with `freedom`. Means are per degree of freedom."""
-    low, high = chdtri(freedom * values.size, [(1 + level) / 2, (1 - level) / 2]) / (freedom * values.size)
+def consistency(values: Array, freedom: int) -> dict[str, float | str]:
+    """A two-sided 95% test that independent `values` are χ² with `freedom`. Means are per degree."""
+    low, high = chdtri(freedom * values.size, [0.975, 0.025]) / (freedom * values.size)
     mean = float(values.mean() / freedom)
     verdict = "too cautious" if mean < low else "consistent" if mean <= high else "overconfident"
     return {"mean": mean, "low": low, "high": high, "verdict": verdict}
-
-
-def _run(
-    model: MeasurementModel,
-    noise: Array,
-    plant_noise: Array,
-    probes: int,
-    steps: int,
-    slip_cap: float,
-    name: str,
-    seed: int,
-) -> Array:
-    system = model.system
-    probe_rng, slip_rng, noise_rng = seeded(seed, "simulation").spawn(3)
-    start, *targets = (random_probe(system, probe_rng) for _ in range(steps))
-    targets.insert(0, 0 * start)
-    slips = slip_rng.normal(size=(steps, len(start)))
-    errors = noise_rng.normal(size=(steps, len(noise))) @ np.linalg.cholesky(plant_noise).T
-
-    def advance(
-        state: Array, position: Array, estimate: Estimate, span: range, feedback: bool
-    ) -> tuple[list[Array], tuple[Array, Array, Estimate]]:
-        rows = []
-        for step in span:
-            move = targets[step] - position
-            if feedback:
-                move = -estimate.mean * (not diverged_axes(system, estimate, position).any())
-            state, position = state + move + system.slip_sigma(move, slip_cap) * slips[step], position + move
-            measured = model.predict(state)[0] + errors[step]
-            prior = predict(estimate, move, model.move_sigma(move))
-            estimate = filter_update(name, model, prior, measured, noise)
-            scores = np.linalg.solve(estimate.root, estimate.mean - state)
-            statistics = [estimate.misfit, scores @ scores]
-            rows.append(np.concatenate([statistics, state, estimate.mean, estimate.sigma]))
-        return rows, (state, position, estimate)
-
-    shared, fork = advance(start, targets[0], first_guess(system), range(probes), False)
-    return np.array(
-        [shared + advance(*fork, range(probes, steps), feedback)[0] for feedback in (False, True)]
-    )

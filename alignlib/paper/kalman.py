@@ -28,11 +28,11 @@ class Estimate:
 
     @property
     def covariance(self) -> Array:
-        return np.asarray(self.root @ self.root.T)
+        return self.root @ self.root.T
 
     @property
     def sigma(self) -> Array:
-        return np.asarray(np.linalg.norm(self.root, axis=1))
+        return np.linalg.norm(self.root, axis=1)
 
 
 def predict(estimate: Estimate, move: Array, move_sigma: Array) -> Estimate:
@@ -110,4 +110,4 @@ def _triangle(matrix: Array) -> Array:
 
 
 def _inverse(triangle: Array, lower: bool = False) -> Array:
-    return np.asarray(lapack.dtrtri(triangle, lower=lower)[0])
+    return lapack.dtrtri(triangle, lower=lower)[0]

@@ -1,29 +1,109 @@
-"""A trained model, which serves every method, and its file."""
+"""The measurement model (section 2.C): a frame's measurements y, their prediction h(x), and its file."""
 
 import hashlib
 import io
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from alignlib.errors import AlignError, require_type
+from alignlib.arrays import Array, as_state, as_states
+from alignlib.errors import AlignError, NoSpotError, require_type
 from alignlib.migrations import MODEL_ATTRIBUTES
-from alignlib.optics.focus import has_sharp_focus
 from alignlib.optics.sampling import require_measurable_spot, require_resolved_spot
+from alignlib.optics.single_spot import unlike_single_spot
 from alignlib.optics.system import System
-from alignlib.paper.measurement import MeasurementModel
-from alignlib.paper.polynomial import term_names
+from alignlib.paper.modes import measurements, mode_weights
+from alignlib.paper.polynomial import degree_of, evaluate_polynomial, polynomial_jacobian, term_names
 from alignlib.runtime.files import PathLike, read_bytes, replacing
-from alignlib.sensing.subframe import Framing
+from alignlib.sensing.locate import Patch, locate_spot
+from alignlib.sensing.moments import patch_of, patch_size
+from alignlib.sensing.subframe import Framing, center_frames, padded_crop, spot_centers
 
 FORMAT, FORMAT_VERSION = "alignlib model", 5
 MAX_FILE_BYTES = 2**26
+SCALE_RANGE = 1e-4, 1e4  # of Q or R, which is a factor of 100 either way in a standard deviation
+_OFF_CENTER = 0.02  # of the window. The strip that is then lost at its edge has next to no light
 
 
 @dataclass(frozen=True, eq=False)
-class Model(MeasurementModel):
-    """The paper's model, as it is kept in a file. Get one from `train` or `load_model`."""
+class Model:
+    """All that the paper's filters know of a system. Get one from `train` or `load_model`."""
+
+    system: System = field(repr=False)
+    framing: Framing
+    modes: Array = field(repr=False)  # Z, (modes, side, side)
+    coefficients: Array = field(repr=False)  # of h, (terms, measurements)
+    model_covariance: Array = field(repr=False)  # R_model, (measurements, measurements)
+    q_scale: float = field(default=1.0, kw_only=True)  # multiplies the Q that the filters assume
+    r_scale: float = field(default=1.0, kw_only=True)  # and the whole of their R
+
+    def __post_init__(self) -> None:
+        require_scales(q_scale=self.q_scale, r_scale=self.r_scale)
+
+    @property
+    def degree(self) -> int:
+        """Of the polynomial h."""
+        return degree_of(self.coefficients, len(self.system.axes))
+
+    @property
+    def patch_size(self) -> int:
+        """The side in pixels of the patch that is kept of each frame: the window, with room for flaws."""
+        return patch_size(self.system)
+
+    @property
+    def measurement_names(self) -> list[str]:
+        return [f"y{number + 1}" for number in range(len(self.modes) + 1)]
+
+    def patch(self, frame: ArrayLike) -> Patch:
+        """The patch about the spot on a whole frame, [row, column]. Raises NoSpotError if it is blank."""
+        return patch_of(self.system, frame)
+
+    def measure(self, frame: ArrayLike) -> Array:
+        """The measurements y of a whole camera frame."""
+        return self.measure_patch(self.patch(frame))
+
+    def measure_patch(self, patch: Patch) -> Array:
+        """The measurements y of the spot in a patch."""
+        subframe, center = self.subframe(patch)
+        if mode_weights(self.modes[:1], subframe[None]).item() == 0:
+            raise NoSpotError("no spot: the patch is blank; check the laser and the exposure")
+        return measurements(self.modes, subframe[None], center[None])[0]
+
+    def subframe(self, patch: Patch) -> tuple[Array, Array]:
+        """A patch's centered, mean-subtracted subframe in counts, and the spot's (Cx, Cy) in mm."""
+        light = patch.light
+        if light.shape == (self.patch_size, self.patch_size):
+            rough = np.full(2, (self.patch_size - 1) / 2)
+        else:
+            rough = locate_spot(light)[0]
+        subframe, center = self._cut_about(light, rough)
+        if abs(center - rough).max() > _OFF_CENTER * self.framing.window:
+            subframe, center = self._cut_about(light, spot_centers(light[None], self.framing, rough)[0])
+        camera = self.system.camera
+        return subframe, (center + patch.origin - camera.axis_xy) * camera.pixel_mm
+
+    def _cut_about(self, light: Array, rough: Array) -> tuple[Array, Array]:
+        """The subframe from the window about `rough`, and its center. Both places are (x, y) in pixels."""
+        half = (self.framing.window - 1) / 2
+        first = np.rint(rough - half).astype(int)
+        subframes, offsets = center_frames(padded_crop(light, first, self.framing.window)[None], self.framing)
+        return subframes[0], offsets[0] + half + first
+
+    def move_sigma(self, move: Array) -> Array:
+        """The 1σ error (axes,) that the filters assume for `move`: the root of the diagonal of Q."""
+        return self.q_scale**0.5 * self.system.slip_sigma(move)
+
+    def predict(self, states: ArrayLike) -> Array:
+        """h(x), (n, measurements), for `states` (n, axes) in mm and degrees."""
+        return evaluate_polynomial(self.coefficients, as_states(states, self.system.axes))
+
+    def jacobian(self, state: ArrayLike) -> Array:
+        """∂h/∂x, (measurements, axes), at one state."""
+        return polynomial_jacobian(self.coefficients, as_state(state, self.system.axes, "state"))
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file. The same model always gives the same bytes."""
@@ -34,14 +114,16 @@ class Model(MeasurementModel):
                 f"you have added to this {type(self).__name__}; save the Model that you started from, and "
                 "build yours from it again after load_model"
             )
-        names = self.measurement_names
         main = xr.Dataset(
             {
                 "modes": (("mode", "row", "column"), self.modes),
                 "coefficients": (("term", "measurement"), self.coefficients),
                 "model_covariance": (("measurement", "other_measurement"), self.model_covariance),
             },
-            coords={"term": term_names(len(self.system.axes), self.degree), "measurement": names},
+            coords={
+                "term": term_names(len(self.system.axes), self.degree),
+                "measurement": self.measurement_names,
+            },
             attrs={
                 "format": FORMAT,
                 "format_version": FORMAT_VERSION,
@@ -58,6 +140,14 @@ class Model(MeasurementModel):
             main.to_netcdf(draft, engine="h5netcdf", encoding={"modes": {"zlib": True, "shuffle": True}})
 
 
+def require_scales(**scales: object) -> None:
+    """Refuse a `q_scale` or an `r_scale` that is out of range."""
+    lowest, highest = SCALE_RANGE
+    for name, value in scales.items():
+        if isinstance(value, bool) or not isinstance(value, Real) or not lowest <= float(value) <= highest:
+            raise AlignError(f"{name} is {value!r}; give a number from {lowest:g} to {highest:g}")
+
+
 def system_of(model: Model | System) -> System:
     """The system of a model; a system stands for itself."""
     if isinstance(model, System):
@@ -70,9 +160,7 @@ def system_of(model: Model | System) -> System:
 
 def centered(model: Model | System) -> Model | System:
     """The model or the system as it is simulated. See `System.centered`."""
-    if isinstance(model, Model):
-        return with_system(model, model.system.centered())
-    return model.centered() if isinstance(model, System) else model
+    return with_system(model, system_of(model).centered())
 
 
 def with_system(model: Model | System, system: System) -> Model | System:
@@ -94,61 +182,47 @@ def _require_axes(system: System) -> None:
 
 def require_one_camera(system: System) -> None:
     """Refuse all but what the paper's method takes: one camera, with one spot that shows its shape."""
-    if system.has_meter:
+    difference = unlike_single_spot(system)
+    if difference:
         raise AlignError(
-            f"{system.name} has a power meter, and the paper's filters and their model take one camera "
-            "alone; the default method reads a meter and needs no model, as in alignlib.align(bench, system)"
+            f"{system.name} {difference}, and the paper's filters and their model take one spot on one "
+            "camera; the default method needs no model, as in alignlib.align(bench, system)"
         )
-    if system.source.dots:
-        raise AlignError(
-            f"{system.name} looks at a chart of dots, and the paper's filters and their model take one spot; "
-            "the default method needs no model, as in alignlib.align(bench, system)"
-        )
-    if system.other_cameras:
-        raise AlignError(
-            f"{system.name} has {len(system.cameras)} cameras, and the paper's filters and their model "
-            "take one; the default method takes several and needs no model, as in "
-            "alignlib.align(bench, system)"
-        )
-    if has_sharp_focus(system):
-        require_resolved_spot(system)
+    require_resolved_spot(system)
 
 
 def load_model(path: PathLike) -> Model:
     """Read a model that `Model.save` wrote."""
     raw = read_bytes(path, MAX_FILE_BYTES)
     remedy = "make one with alignlib.train(system).save(path), or with notebook 03_fit_measurement_model"
+    not_a_model = AlignError(f"{path} is not an alignlib model; {remedy}")
     if not raw.startswith(b"\x89HDF"):
-        raise AlignError(f"{path} is not an alignlib model; {remedy}")
+        raise not_a_model
     try:
         with xr.open_datatree(io.BytesIO(raw), engine="h5netcdf", phony_dims="sort") as tree:
-            main = tree.to_dataset()
-            if main.attrs.get("format") != FORMAT:
-                raise AlignError(f"{path} is not an alignlib model; {remedy}")
-            if (version := int(main.attrs["format_version"])) > FORMAT_VERSION:
+            attrs: dict[Any, Any] = MODEL_ATTRIBUTES | tree.attrs
+            if attrs.get("format") != FORMAT:
+                raise not_a_model
+            if int(attrs["format_version"]) > FORMAT_VERSION:
                 raise AlignError(
-                    f"{path} has model format version {version}, and this alignlib reads up to "
-                    f"{FORMAT_VERSION}; upgrade alignlib"
+                    f"{path} has model format version {attrs['format_version']}, and this alignlib reads up "
+                    f"to {FORMAT_VERSION}; upgrade alignlib"
                 )
-            groups = [main, *(child.to_dataset(inherit=False) for child in tree.children.values())]
-            if sum(group.nbytes for group in groups) > 4 * MAX_FILE_BYTES:
+            if tree.nbytes > 4 * MAX_FILE_BYTES:
                 raise ValueError("its arrays are too large")
-            if _checksum(*(group.load() for group in groups)) != main.attrs["checksum"]:
+            if _checksum(*tree.load().subtree) != attrs["checksum"]:
                 raise ValueError("its checksum does not match")
-        attrs: dict[str, Any] = MODEL_ATTRIBUTES | main.attrs
         framing = Framing(int(attrs["window"]), attrs["center"] == "gaussian", int(attrs["subframe"]))
+        arrays = {name: tree[name].values for name in ("modes", "coefficients", "model_covariance")}
         scales = {name: float(attrs[name]) for name in ("q_scale", "r_scale")}
-        modes, coefficients, covariance = (
-            main[name].values for name in ("modes", "coefficients", "model_covariance")
-        )
-        return Model(System.from_json(attrs["system"]), framing, modes, coefficients, covariance, **scales)
+        return Model(System.from_json(attrs["system"]), framing, **arrays, **scales)
     except AlignError:
         raise
     except Exception as error:  # HDF5 reports damage through many kinds of exception
         raise AlignError(f"{path} is damaged or cut short ({error}); copy it again, or {remedy}") from None
 
 
-def _checksum(*groups: xr.Dataset) -> str:
+def _checksum(*groups: xr.Dataset | xr.DataTree) -> str:
     """Of every number that alignment relies on: a damaged model would move stages to the wrong place."""
     keys = "system", "window", "center", "subframe", "q_scale", "r_scale"
     digest = hashlib.sha256("".join(str(groups[0].attrs.get(key, "")) for key in keys).encode())

@@ -1,4 +1,7 @@
-"""Karhunen-Loève modes: the columns of Z = VΦ, where V holds the subframes and Φ diagonalizes VᵀV."""
+"""Karhunen-Loève modes: the columns of Z = VΦ, where V holds the subframes and Φ diagonalizes VᵀV.
+
+The ratios of a subframe's weights on them, and the spot's center, are its measurements y.
+"""
 
 from functools import partial
 
@@ -27,15 +30,20 @@ def kl_modes(system: System, states: Array, framing: Framing | None = None) -> A
     VVᵀ ≈ Y (QᵀY)⁻¹ Yᵀ is exact for whatever Q comes close to. V itself is never held.
     """
     pilot = np.random.default_rng(0).permutation(states)[:_PILOT_FRAMES]
-    subframes = np.concatenate(list(map_subframes(_keep, system, pilot, framing=framing)))
+    subframes = np.concatenate(list(map_subframes(lambda frames, _: frames, system, pilot, framing=framing)))
     with threadpool_limits(1):
         basis = _principal(subframes.reshape(len(pilot), -1).astype(float))[:_BASIS]
     basis = (basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(np.float32)
     shape = subframes.shape[1:]
     del subframes
 
+    def sketched(subframes: Array, centers: Array) -> tuple[Array, Array]:
+        flat = subframes.reshape(len(subframes), -1)
+        weights = flat @ basis.T
+        return weights.T @ flat, weights.T.astype(float) @ weights
+
     sketch, gram = np.zeros(basis.shape), np.zeros((len(basis), len(basis)))
-    for part, weights in map_subframes(partial(_sketch, basis), system, states, "kl-modes", framing=framing):
+    for part, weights in map_subframes(sketched, system, states, "kl-modes", framing=framing):
         sketch += part
         gram += weights
     with threadpool_limits(1):
@@ -45,13 +53,15 @@ def kl_modes(system: System, states: Array, framing: Framing | None = None) -> A
 
 def eigenvalues(modes: Array) -> Array:
     """The eigenvalues of the paper's S = VᵀV / (p - 1)."""
-    return np.asarray(np.square(modes, dtype=float).sum(axis=(1, 2)) / (modes[0].size - 1))
+    return np.square(modes, dtype=float).sum(axis=(1, 2)) / (modes[0].size - 1)
 
 
 def require_mode_count(wanted: int, found: int = _FOUND) -> None:
     """Refuse a choice of `modes` that cannot be met. One mode alone gives no ratio of weights."""
+    remark = ", or 0 for as many as suit the system"
+    if found < _FOUND:
+        remark += " (a larger scan gives more)"
     if wanted != 0:
-        remark = ", or 0 for as many as suit the system" + " (a larger scan gives more)" * (found < _FOUND)
         require_whole("modes", wanted, 2, found, remark)
 
 
@@ -76,7 +86,20 @@ def count_modes(modes: Array, wanted: int = 0) -> int:
 def mode_weights(modes: Array, subframes: Array) -> Array:
     """w = Z⁺v, (n, modes). The modes are orthogonal, so each weight is one projection."""
     flat = modes.reshape(len(modes), -1)
-    return np.asarray(subframes.reshape(len(subframes), -1) @ flat.T / np.vecdot(flat, flat).astype(float))
+    return subframes.reshape(len(subframes), -1) @ flat.T / np.vecdot(flat, flat).astype(float)
+
+
+def measurements(modes: Array, subframes: Array, centers: Array) -> Array:
+    """The paper's y, (n, modes + 1): w2 / w1, w3 / w1, ..., then Cx and Cy in mm."""
+    weights = mode_weights(modes, subframes)
+    return np.hstack([weights[:, 1:] / weights[:, :1], centers])
+
+
+def measure_states(system: System, modes: Array, states: Array, framing: Framing | None = None) -> Array:
+    """The measurements (n, modes + 1) of each state's noise-free frame. No frame is kept."""
+    # Chunks this small reuse their memory, where larger ones would ask the system for new pages each time.
+    parts = map_subframes(partial(measurements, modes), system, states, "measurements", 96, framing)
+    return np.concatenate(list(parts))
 
 
 def reconstruction_errors(modes: Array, subframes: Array) -> Array:
@@ -92,17 +115,7 @@ def reconstruction_errors(modes: Array, subframes: Array) -> Array:
     return np.transpose(errors).astype(float)
 
 
-def _keep(subframes: Array, centers: Array) -> Array:
-    return subframes
-
-
-def _sketch(basis: Array, subframes: Array, centers: Array) -> tuple[Array, Array]:
-    flat = subframes.reshape(len(subframes), -1)
-    weights = flat @ basis.T
-    return weights.T @ flat, weights.T.astype(float) @ weights
-
-
 def _principal(rows: Array) -> Array:
     """The paper's Z for a few `rows` (n, p), strongest first."""
     values, vectors = np.linalg.eigh(rows @ rows.T)
-    return np.asarray(vectors[:, values > _ROUNDING * values[-1]].T[::-1][:_BASIS] @ rows)
+    return vectors[:, values > _ROUNDING * values[-1]].T[::-1][:_BASIS] @ rows

@@ -12,30 +12,30 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.errors import AlignError, require_whole
 
-DEGREES = (1, 2, 3)
+MAX_DEGREE = 3
 _BLOCK = 8192  # states whose terms are held at once
 
 
 def term_names(axis_count: int, degree: int = 2) -> list[str]:
     """x1 ..., then x1^2 ..., then x1*x2 ..., then any cubic terms, then the constant."""
-    require_whole("degree", degree, DEGREES[0], DEGREES[-1])
+    require_whole("degree", degree, 1, MAX_DEGREE)
 
     def name(factors: Array) -> str:
         powers = Counter(factors[factors < axis_count].tolist())
-        return "*".join(f"x{axis + 1}" + f"^{power}" * (power > 1) for axis, power in powers.items())
+        return "*".join(f"x{axis + 1}^{power}".removesuffix("^1") for axis, power in powers.items())
 
     return [name(factors) or "constant" for factors in _factors(axis_count, degree)]
 
 
 def degree_of(coefficients: Array, axis_count: int) -> int:
     """The degree of the polynomial that has these `coefficients` (terms, measurements)."""
-    for degree in DEGREES:
+    for degree in range(1, MAX_DEGREE + 1):
         if len(_factors(axis_count, degree)) == len(coefficients):
             return degree
     raise AlignError(f"no polynomial in {axis_count} axes has {len(coefficients)} coefficients")
 
 
-def polynomial_terms(states: Array, degree: int = 2) -> Array:
+def polynomial_terms(states: Array, degree: int) -> Array:
     """The design matrix (n, terms) of `states` (n, axes)."""
     with_one = np.hstack([states, np.ones((len(states), 1))])
     first, *others = _factors(states.shape[1], degree).T
@@ -59,7 +59,7 @@ def polynomial_jacobian(coefficients: Array, state: Array) -> Array:
     values, slopes = np.append(state, 1)[factors], np.zeros((len(factors), len(state) + 1))
     for place, axes in enumerate(factors.T):  # the product rule
         slopes[np.arange(len(factors)), axes] += np.delete(values, place, axis=1).prod(axis=1)
-    return np.asarray(coefficients.T @ slopes[:, :-1])
+    return coefficients.T @ slopes[:, :-1]
 
 
 def fit_polynomial(states: Array, measurements: Array, degree: int = 2) -> Array:
@@ -73,17 +73,8 @@ def fit_polynomial(states: Array, measurements: Array, degree: int = 2) -> Array
     triangle: Array = np.empty((0, count + measurements.shape[1]))
     for block in _blocks(len(states)):
         rows = np.hstack([polynomial_terms(states[block], degree), measurements[block]])
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
+        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
     return np.linalg.solve(triangle[:count, :count], triangle[:count, count:])
-
-
-# Released notebooks import these names.
-evaluate_quadratic, fit_quadratic = evaluate_polynomial, fit_polynomial
-
-
-def nrmse(errors: Array, measurements: Array) -> Array:
-    """Each measurement's RMS error, as a fraction of its range."""
-    return np.asarray(np.sqrt(np.mean(errors**2, axis=0)) / np.ptp(measurements, axis=0))
 
 
 def _blocks(count: int) -> list[slice]:

@@ -5,16 +5,9 @@ from threadpoolctl import threadpool_limits
 from alignlib.arrays import seeded
 from alignlib.errors import require_type, require_whole
 from alignlib.optics.system import System
-from alignlib.paper.dataset import (
-    FULL_SCAN,
-    affordable,
-    framing_of,
-    random_states,
-    scan_states,
-)
-from alignlib.paper.measurement import measure_states, require_scales
-from alignlib.paper.model import Model, require_one_camera, require_trainable
-from alignlib.paper.modes import count_modes, kl_modes, require_mode_count
+from alignlib.paper.dataset import FULL_SCAN, affordable, framing_of, random_states, scan_states
+from alignlib.paper.model import Model, require_one_camera, require_scales, require_trainable
+from alignlib.paper.modes import count_modes, kl_modes, measure_states, require_mode_count
 from alignlib.paper.polynomial import evaluate_polynomial, fit_polynomial, term_names
 
 LEAST_SCAN, MAX_FRAMES = 16, 10_000_000
@@ -47,8 +40,12 @@ def train(
     require_scales(q_scale=q_scale, r_scale=r_scale)
     framing = framing_of(system, subframe)
     terms, rng = len(term_names(len(system.axes), degree)), seeded(seed, "training")
-    scan = _count("scan", scan, LEAST_SCAN) or affordable(system, FULL_SCAN, least=128)
-    samples = _count("samples", samples, 2 * terms) or affordable(system, 6000, least=4 * terms)
+    if scan is None:
+        scan = affordable(system, FULL_SCAN, least=128)
+    if samples is None:
+        samples = affordable(system, max(6000, 2 * terms), least=4 * terms)
+    require_whole("scan", scan, LEAST_SCAN, MAX_FRAMES, " frames")
+    require_whole("samples", samples, 2 * terms, MAX_FRAMES, " frames")
     with threadpool_limits(1):  # a threaded BLAS would make the last bits depend on the number of cores
         found = kl_modes(system, scan_states(system, scan, seed), framing)
         basis = found[: count_modes(found, modes)]
@@ -58,9 +55,3 @@ def train(
         errors = evaluate_polynomial(coefficients, states) - measured
         covariance = errors.T @ errors / samples
     return Model(system, framing, basis, coefficients, covariance, q_scale=q_scale, r_scale=r_scale)
-
-
-def _count(name: str, value: int | None, least: int) -> int | None:
-    if value is not None:
-        require_whole(name, value, least, MAX_FRAMES, " frames")
-    return value

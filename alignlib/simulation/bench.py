@@ -1,8 +1,11 @@
-"""A simulated bench: flawed optics, imperfect stages and a noisy camera."""
+"""A simulated bench: flawed optics, imperfect stages and a noisy camera.
+
+What a star, a chart or a meter needs is imported only for a system that has one.
+"""
 
 import itertools
-from collections.abc import Mapping
-from dataclasses import asdict, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,15 +14,13 @@ from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, as_state, seeded
 from alignlib.errors import AlignError, require_type
-from alignlib.optics.chart import ordinary_flaws
 from alignlib.optics.diffraction import render_windows, window_origin
-from alignlib.optics.field import sees_field
 from alignlib.optics.flaws import (
     ROUGH,
     ROUGH_GAIN,
     SENSOR_FLAWS,
     field_flaws,
-    first_camera_flaw,
+    flaw_kind,
     flaw_names,
     flaw_unit,
     flaw_vector,
@@ -30,10 +31,7 @@ from alignlib.optics.spectrum import Pattern
 from alignlib.optics.system import Camera, System
 from alignlib.simulation.beam import BeamPattern
 from alignlib.simulation.camera import FULL_SCALE, VirtualCamera
-from alignlib.simulation.fields import DotField, Field, StarField, on_one_frame
-from alignlib.simulation.flaw_sizes import FlawSizes, flaw_sizes
-from alignlib.simulation.meter import VirtualMeter
-from alignlib.simulation.sky import Sky
+from alignlib.simulation.flaw_sizes import Flaws, FlawSizes, flaw_sizes
 
 ACTUATOR_MM_PER_DEGREE = 0.658  # of the paper's tilt mounts
 
@@ -49,11 +47,7 @@ class VirtualBench:
     """
 
     def __init__(
-        self,
-        system: System,
-        flaws: str | Mapping[str, float] = "rough",
-        seed: int = 0,
-        start: ArrayLike | None = None,
+        self, system: System, flaws: Flaws = "rough", seed: int = 0, start: ArrayLike | None = None
     ) -> None:
         require_type("system", system, System, "alignlib.load_system, or model.system")
         sizes, count = flaw_sizes(flaws), len(system.axes)
@@ -65,12 +59,14 @@ class VirtualBench:
         )
         usual_start = rng.uniform(-0.5, 0.5, count) * system.half_ranges
         self.state = usual_start if start is None else as_state(start, system.axes, "start")
-        # The flaws past the camera's roll draw on another stream, so that a seed keeps its bench.
-        names = flaw_names(system)
-        first = rng.normal(size=first_camera_flaw(system) + 1)
-        last = (field_rng := seeded(seed, "field")).normal(size=len(field_flaws(system)))
-        drawn = first, lab_rng.normal(size=len(names) - len(first) - len(last)), last
-        self.flaws = _optical_sizes(system, sizes) * np.concatenate(drawn)
+        names, field_rng = flaw_names(system), seeded(seed, "field")
+        # Groups of flaws draw on streams of their own, so that a seed keeps its bench when one group grows.
+        drawn, stream = [], rng
+        for name in names:
+            drawn.append((field_rng if name in field_flaws(system) else stream).normal())
+            if flaw_kind(name) == "roll":
+                stream = lab_rng
+        self.flaws = _optical_sizes(system, sizes) * drawn
         self.flaws += sizes.pivot_mm * np.array([name.endswith((".pivot_x", ".pivot_y")) for name in names])
         self.gains = 1 + np.hypot(sizes.roughness * ROUGH_GAIN, sizes.scale) * rng.normal(size=count)
         self._unrest = flaw_vector(system, {"defocus": sizes.air_rad, "astigmatism": sizes.air_rad})
@@ -81,8 +77,6 @@ class VirtualBench:
         self._blemishes = (
             BeamPattern(system.source, sizes.phase_rad, sizes.ripple, lab_rng) if is_blemished else None
         )
-
-        self._sky = Sky(system, sizes, seeded(seed, "sky")) if system.sees_star else None
 
         travel = np.where(system.is_tilt, ACTUATOR_MM_PER_DEGREE, 1.0)
         leaks = sizes.cross_talk * rng.normal(size=(count, count)) * (1 - np.eye(count))
@@ -98,13 +92,25 @@ class VirtualBench:
         self._cameras = [
             VirtualCamera(each, sizes, camera_rng) for each in system.cameras if not each.is_meter
         ]
-        self.meter = VirtualMeter(system, sizes, seeded(seed, "meter")) if system.has_meter else None
-        self._field: Field | None = None
+        self.meter = self._sky = None
+        self._field: Callable[[Array, Array], Array] | None = None
+        if system.has_meter:
+            from alignlib.simulation.meter import VirtualMeter
+
+            self.meter = VirtualMeter(system, sizes, seeded(seed, "meter"))
         if system.source.dots:
+            from alignlib.simulation.fields import DotField
+
             self._field = DotField(self._built, sizes.roughness, field_rng)
+        if system.sees_star:
+            from alignlib.simulation.sky import Sky
+
+            self._sky = Sky(system, sizes, seeded(seed, "sky"))
         self._counts = [self._exposure(index) for index in range(len(self._cameras))]
-        if self._sky and sees_field(system):  # one star was enough to set the exposure
-            self._field = StarField(self._built, self._sky, partial(self._spot, 0), field_rng)
+        if self._sky and _sees_many_stars(system):  # one star was enough to set the exposure
+            from alignlib.simulation.fields import star_field
+
+            self._field = partial(star_field, self._built, self._sky, partial(self._spot, 0), field_rng)
 
     def move(self, delta: ArrayLike) -> None:
         """Move by `delta` (axes,) in mm and degrees. An axis told to move by zero stays put."""
@@ -143,7 +149,7 @@ class VirtualBench:
     def _light(self, camera: int, state: Array, flaws: Array) -> tuple[Array, Array]:
         """The fraction of the power on each pixel of a window, and that window's first column and row."""
         if self._field:
-            return on_one_frame(self._field.windows(state, flaws), self.system.camera.shape)
+            return self._field(state, flaws), np.zeros(2, int)
         return self._spot(camera, self._built.views[camera], state, flaws[view_flaws(self.system)[camera]])
 
     def _spot(self, camera: int, optics: System, state: Array, flaws: Array) -> tuple[Array, Array]:
@@ -174,7 +180,7 @@ class VirtualBench:
         return float(FULL_SCALE * min(0.5 / peaks[0], 0.7 / max(peaks)))
 
 
-def flaw_spreads(system: System, flaws: str | Mapping[str, float]) -> dict[str, float]:
+def flaw_spreads(system: System, flaws: Flaws) -> dict[str, float]:
     """The size of each flaw that a bench with `flaws` has, by its name and unit; 1σ but as in `FlawSizes`."""
     sizes = flaw_sizes(flaws)
     named = {
@@ -182,32 +188,34 @@ def flaw_spreads(system: System, flaws: str | Mapping[str, float]) -> dict[str, 
         for name, size in zip(flaw_names(system), _optical_sizes(system, sizes), strict=True)
     }
     named["stage gain (fraction)"] = float(np.hypot(sizes.roughness * ROUGH_GAIN, sizes.scale))
-    listed: tuple[str, ...] = (
-        "roughness",
-        "coma_rad",
-        "trefoil_rad",
-        "spherical_rad",
-        "power",
-        "camera_mm",
-        "scale",
-    )
-    listed += () if system.sees_star else ("figure_rad", "turbulence")
-    listed += () if system.has_meter else ("power_noise",)
-    named |= {name: size for name, size in asdict(sizes).items() if name not in listed}
+    listed = {"roughness", "coma_rad", "trefoil_rad", "spherical_rad", "power", "camera_mm", "scale"}
+    if not system.sees_star:
+        listed |= {"figure_rad", "turbulence"}
+    if not system.has_meter:
+        listed.add("power_noise")
+    named |= {name: size for name, size in sizes._asdict().items() if name not in listed}
     return {name: size for name, size in named.items() if size}
 
 
 def _optical_sizes(system: System, sizes: FlawSizes) -> Array:
     beam = {"coma": sizes.coma_rad, "trefoil": sizes.trefoil_rad, "spherical": sizes.spherical_rad}
     if system.source.dots:  # a lens's spacings are far better than a table's, or it would form no image
+        from alignlib.optics.chart import ordinary_flaws
+
         return np.hypot(
             sizes.roughness * flaw_vector(system, ordinary_flaws(system)), flaw_vector(system, beam)
         )
-    rough = {
-        kind: sizes.roughness * size
-        for kind, size in (ROUGH | (SENSOR_FLAWS if sees_field(system) else {})).items()
-    }
+    usual = ROUGH | SENSOR_FLAWS if _sees_many_stars(system) else ROUGH
+    rough = {kind: sizes.roughness * size for kind, size in usual.items()}
     return flaw_vector(system, rough | beam | {"power": sizes.power, "offset_z": sizes.camera_mm})
+
+
+def _sees_many_stars(system: System) -> bool:
+    if not system.sees_star:
+        return False
+    from alignlib.optics.field import sees_field
+
+    return sees_field(system)
 
 
 def _as_built(camera: Camera, sizes: FlawSizes, rng: np.random.Generator) -> Camera:

@@ -1,8 +1,7 @@
-"""What a virtual bench's camera sees when it sees many sources. Each is a window of light and its corner."""
+"""What a virtual bench's camera sees when it sees many sources: the share of light on each pixel."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
@@ -20,33 +19,24 @@ _FAINTEST = 0.3  # star, as a share of the brightest
 _PRINTING = 0.02  # 1σ of a dot's place and size on a rough bench, as a share of its diameter
 
 
-class Field(Protocol):
-    def windows(self, state: Array, flaws: Array) -> list[Window]: ...
-
-
-class StarField:
+def star_field(
+    system: System,
+    sky: Sky,
+    render: Callable[[System, Array, Array], Window],
+    rng: np.random.Generator,
+    state: Array,
+    flaws: Array,
+) -> Array:
     """The telescope is pointed anew for each frame, and each star has air of its own."""
-
-    def __init__(
-        self,
-        system: System,
-        sky: Sky,
-        render: Callable[[System, Array, Array], Window],
-        rng: np.random.Generator,
-    ) -> None:
-        self._system, self._sky, self._render, self._rng = system, sky, render, rng
-
-    def windows(self, state: Array, flaws: Array) -> list[Window]:
-        system, count = self._system, stars_in_view(self._system)
-        middle = -np.linalg.solve(plate_scale(system), beam_centers(system, state[None])[0])
-        step = sensor_reach_deg(system) / 50  # leans are rounded to it, so that few systems are ever cached
-        leans = step * np.rint(middle / step + self._rng.uniform(-45, 45, (count, 2)))
-        windows = []
-        for lean, brightness in zip(leans, np.geomspace(1, _FAINTEST, count), strict=True):
-            self._sky.next_frame()
-            light, origin = self._render(at_field(system, *lean), state, flaws)
-            windows.append((brightness * light, origin))
-        return windows
+    frame, count = np.zeros(system.camera.shape, np.float32), stars_in_view(system)
+    middle = -np.linalg.solve(plate_scale(system), beam_centers(system, state[None])[0])
+    step = sensor_reach_deg(system) / 50  # leans are rounded to it, so that few systems are ever cached
+    leans = step * np.rint(middle / step + rng.uniform(-45, 45, (count, 2)))
+    for lean, brightness in zip(leans, np.geomspace(1, _FAINTEST, count), strict=True):
+        sky.next_frame()
+        light, origin = render(at_field(system, *lean), state, flaws)
+        _add(frame, brightness * light, *origin)
+    return frame
 
 
 class DotField:
@@ -57,9 +47,10 @@ class DotField:
         self._errors = _PRINTING * roughness * rng.normal(size=(len(places), 3))
         self._falloff = (1 + (places**2).sum(axis=1) / system.source.distance_mm**2) ** -2
 
-    def windows(self, state: Array, flaws: Array) -> list[Window]:
+    def __call__(self, state: Array, flaws: Array) -> Array:
         system, camera = self._system, self._system.camera
-        images, windows = dot_images(system, state[None], flaws[None], rings=10), []
+        images = dot_images(system, state[None], flaws[None], rings=10)
+        frame = np.zeros(camera.shape, np.float32)
         for number, (*misplaced, missized) in enumerate(self._errors):
             dot = images[0, number]
             if not (dot.shares.sum() > 0 and np.isfinite(dot.radii).all()):
@@ -70,14 +61,11 @@ class DotField:
             center = (center + 2 * dot.radii @ misplaced) / camera.pixel_mm + camera.axis_xy
             origin = np.rint(center - side / 2).astype(int)
             light = draw_dot(system, replace(dot, radii=dot.radii * (1 + missized)), center - origin, side)
-            windows.append((self._falloff[number] * light.clip(0), origin))
-        return windows
+            _add(frame, self._falloff[number] * light.clip(0), *origin)
+        return frame
 
 
-def on_one_frame(windows: list[Window], shape: tuple[int, int]) -> Window:
-    """The sum of all the windows, on a sensor of this `shape`."""
-    frame = np.zeros(shape, np.float32)
-    for light, (left, top) in windows:
-        part = frame[max(top, 0) : max(top + len(light), 0), max(left, 0) : max(left + light.shape[1], 0)]
-        part += light[max(-top, 0) :, max(-left, 0) :][: len(part), : part.shape[1]]
-    return frame, np.zeros(2, int)
+def _add(frame: Array, light: Array, left: int, top: int) -> None:
+    """Add as much of a window of `light` as lies on the frame."""
+    part = frame[max(top, 0) : max(top + len(light), 0), max(left, 0) : max(left + light.shape[1], 0)]
+    part += light[max(-top, 0) :, max(-left, 0) :][: len(part), : part.shape[1]]

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
 from numbers import Real
+from typing import NamedTuple
 
 from alignlib.errors import AlignError
 from alignlib.optics.seeing import FIGURE_RAD, UNAVERAGED
 
+Flaws = str | Mapping[str, float]  # the name of a preset, or sizes by name
 
-@dataclass(frozen=True)
-class FlawSizes:
+
+class FlawSizes(NamedTuple):
     """The sizes from which one bench's flaws are drawn; 1σ unless stated."""
 
     roughness: float = 0.0  # times the rough despace, beam, camera roll and stage gain errors
@@ -34,16 +35,10 @@ class FlawSizes:
     camera_mm: float = 0.0  # error of the camera's place along z
     scale: float = 0.0  # a further error of each stage's gain
     lost_bits: float = 0.0  # of the camera's 16
-    figure_rad: float = (
-        0.0  # for a star: typical RMS of each astigmatism of the mirrors, and less of higher orders
-    )
-    turbulence: float = (
-        0.0  # for a star: typical share of the air's phase that an exposure does not average out
-    )
+    figure_rad: float = 0.0  # for a star: typical RMS of each mirror astigmatism, and less of higher orders
+    turbulence: float = 0.0  # for a star: typical share of the air's phase that an exposure leaves in
     slip_cap: float = 0.0  # if set, a move's 1σ error is at most this many times the move
-    step_asymmetry: float = (
-        0.0  # the most, as a share, by which a stepper's forward and backward steps differ
-    )
+    step_asymmetry: float = 0.0  # the greatest share by which a stepper's forward and back steps differ
     dead_zone: float = 0.0  # the most, in half ranges, that a stepper loses on turning back
     power_noise: float = 0.0  # of a meter's reading, as a share. A tenth of that, of the peak, is dark noise
 
@@ -55,8 +50,7 @@ PRESETS = {
         roughness=0.1, power_noise=0.0005, figure_rad=FIGURE_RAD / 10, turbulence=UNAVERAGED / 10
     ),
     "rough": _ROUGH,
-    "harsh": replace(
-        _ROUGH,
+    "harsh": _ROUGH._replace(
         coma_rad=0.01,
         trefoil_rad=0.01,
         spherical_rad=0.01,
@@ -64,8 +58,7 @@ PRESETS = {
         hot_pixels=1e-4,
         cross_talk=0.002,
     ),
-    "lab": replace(
-        _ROUGH,
+    "lab": _ROUGH._replace(
         phase_rad=0.1,
         ripple=0.02,
         wide_fringes=0.02,
@@ -82,16 +75,15 @@ PRESETS = {
 }
 
 
-def flaw_sizes(flaws: str | Mapping[str, float]) -> FlawSizes:
+def flaw_sizes(flaws: Flaws) -> FlawSizes:
     """A preset by name, or the sizes in a mapping with all others zero."""
     if isinstance(flaws, str) and flaws in PRESETS:
         return PRESETS[flaws]
-    known = asdict(FlawSizes())
     if not isinstance(flaws, Mapping):
         raise AlignError(f"flaws is {flaws!r}; give one of {', '.join(PRESETS)}, or a dict of sizes")
     for name, size in flaws.items():
-        if name not in known:
-            raise AlignError(f"flaws has no size {name!r}; the sizes are {', '.join(known)}")
+        if name not in FlawSizes._fields:
+            raise AlignError(f"flaws has no size {name!r}; the sizes are {', '.join(FlawSizes._fields)}")
         if not isinstance(size, Real) or not 0 <= float(size) < math.inf:
             raise AlignError(f"flaws[{name!r}] is {size!r}; give a finite number, zero or more")
     if flaws.get("hot_pixels", 0) > 1 or flaws.get("dust", 0) > 1000:
@@ -103,4 +95,4 @@ def flaw_sizes(flaws: str | Mapping[str, float]) -> FlawSizes:
 
 def preset(name: str, **changes: float) -> dict[str, float]:
     """A preset's sizes as a dict, with some of them changed."""
-    return asdict(flaw_sizes(name)) | changes
+    return flaw_sizes(name)._asdict() | changes

@@ -25,9 +25,8 @@ def is_truly_aligned(system: System, state: Array, flaws: Array) -> bool:
     # No axis can mend the beam's own flaws. Only a wrong pivot counts, as a focus axis can undo it.
     is_pivot = np.array([flaw_kind(name) == "pivot" for name in flaw_names(system)])
     counted, goal = flaws * is_pivot * system.can_focus, with_default_tolerance(system)
-    states = (state if np.any(counted) else visible)[
-        None
-    ]  # about such a pivot, even an unseen tilt defocuses
+    # About such a pivot, even an unseen tilt defocuses.
+    states = (state if np.any(counted) else visible)[None]
     checks = [(abs(visible) <= goal.axis_tolerances).all()]
     if goal.tolerance_waves:
         checks.append(worst_wavefront_error(goal, states, counted)[0] <= goal.tolerance_waves)

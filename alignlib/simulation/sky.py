@@ -29,7 +29,7 @@ class Sky:
         )
         self._night = float(np.exp(_NIGHT * bool(sizes.turbulence) * rng.normal()))
         self._air = air * sizes.turbulence * turbulence_rad(system, modes.orders) * (modes.orders > 1)
-        self._is_free, self._rng = system.reference == "unknown", rng
+        self._rng = rng
         self._phase, self.seeing, self.pointing = self._phase_of(self._figure), self._night, np.zeros(2)
 
     def next_frame(self) -> None:
@@ -37,7 +37,7 @@ class Sky:
         self.seeing = self._night * float(np.exp(_FRAME * self._air.any() * self._rng.normal()))
         air = self._air * self.seeing ** (5 / 6) * self._rng.normal(size=len(self._air))
         self._phase = self._phase_of(self._figure + air)
-        self.pointing = _WANDER * self._is_free * self._rng.normal(size=2)
+        self.pointing = _WANDER * self._rng.normal(size=2)
 
     def over(self, beam: Pattern | None) -> Pattern:
         """The `beam`'s own pattern, with the mirrors' and the air's phase added."""

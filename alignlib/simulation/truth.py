@@ -13,15 +13,15 @@ class TruthRecorder:
     """Passes a virtual bench's two methods on, and notes its true state at every frame."""
 
     def __init__(self, bench: VirtualBench) -> None:
-        self._bench, self.is_centered = bench, getattr(bench, "is_centered", False)
+        self.bench, self.is_centered = bench, bench.is_centered
         self.states: list[Array] = []
 
     def move(self, delta: Array) -> None:
-        self._bench.move(delta)
+        self.bench.move(delta)
 
     def capture(self) -> Any:
-        frame = self._bench.capture()
-        self.states.append(self._bench.state)
+        frame = self.bench.capture()
+        self.states.append(self.bench.state)
         return frame
 
 

@@ -10,11 +10,12 @@ from alignlib.optics.spectrum import Sampling, angular_spectra
 from alignlib.optics.system import System
 from alignlib.optics.trace import Rays
 from alignlib.optics.wavefront import sample_wavefront, wavenumber
-from alignlib.paper.measurement import MeasurementModel, measurements
+from alignlib.paper.model import Model
+from alignlib.paper.modes import measurements
 from alignlib.sensing.subframe import center_frames
 
 
-def linear_terms(model: MeasurementModel, system: System, states: Array, distortion: bool = True) -> Array:
+def linear_terms(model: Model, system: System, states: Array, distortion: bool = True) -> Array:
     """The linear terms of h, then its constant (axes + 1, measurements), if the optics were `system`.
 
     They come from the model's own modes, and frames at plus and minus each of `states` (n, axes).
@@ -33,7 +34,7 @@ def linear_terms(model: MeasurementModel, system: System, states: Array, distort
         )
         subframes, offsets = center_frames(frames, model.framing)
         centers = wave.rays.position[..., 0] + offsets * system.camera.pixel_mm
-        return np.asarray(measurements(model.modes, subframes, centers)[0])
+        return measurements(model.modes, subframes, centers)[0]
 
     odd_parts = np.array([(measure(state) - measure(-state)) / 2 for state in states])
     return np.vstack([np.linalg.lstsq(states, odd_parts)[0], measure(0 * states[0])])
@@ -49,10 +50,10 @@ def _unwarped(rays: Rays, sampling: Sampling) -> Array:
         """Of rays through `hits`, on the plane that is normal to the central ray where it hits."""
         central, offsets = directions[:, 0], hits - hits[:, :1]
         across = (offsets - directions * (central @ offsets) / (central @ directions))[:2].T
-        return np.asarray(across @ np.linalg.inv(np.linalg.lstsq(beam_xy[inner], across[inner])[0]))
+        return across @ np.linalg.inv(np.linalg.lstsq(beam_xy[inner], across[inner])[0])
 
     warps = [
         in_beam_radii(hits, after - hits) - in_beam_radii(hits, hits - before)
         for before, hits, after in zip(points, points[1:], points[2:], strict=False)
     ]
-    return np.asarray(beam_xy + sum(warps))
+    return beam_xy + sum(warps)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from alignlib.runtime.files import replacing
-from alignlib.study.notebook import parameter_cell, read_content
+from alignlib.study.cells import parameter_cell, read_content
 from alignlib.study.provenance import as_stored, changed_parameters, read_provenance, write_record
 
 TRIALS = "runs/papermill"  # for every run in the checkout but that of `reproduce`
@@ -23,21 +23,22 @@ REPRODUCING = "ALIGNLIB_REPRODUCING"  # the variable that `reproduce` sets in it
 class RunningNotebook:
     """The notebook that has opened the study. Its `variables` are live, so that a later edit shows."""
 
-    path: Path | None  # None if the notebook does not give its name
+    name: str  # "" if it gives none
+    path: Path | None  # of its file, if that is found
     variables: dict[str, Any]
 
     def record(self) -> dict[str, Any]:
         """Its name and its parameters' values just now, for the provenance of a result."""
-        if self.path is None:
+        if not self.name:
             return {}
-        cell = parameter_cell(read_content(self.path)) if self.path.is_file() else None
+        cell = parameter_cell(read_content(self.path)) if self.path else None
         names = set(re.findall(r"(?m)^(\w+) *[=:]", cell.source if cell else "")) - {"out"}
         values = {name: as_stored(self.variables[name]) for name in names & self.variables.keys()}
-        return {"notebook": self.path.stem, "parameters": values}
+        return {"notebook": self.name, "parameters": values}
 
     def has_other_parameters(self, root: Path) -> bool:
         """Whether its parameters were given by papermill, or differ from those behind `root`'s results."""
-        if self.path and changed_parameters(root, self.path.stem, self.variables):
+        if changed_parameters(root, self.name, self.variables):
             return True
         cells = self.variables.get("In", ())  # IPython's list of the cells run so far
         return isinstance(cells, list) and any(cell.startswith("# Parameters\n") for cell in cells)
@@ -86,12 +87,13 @@ class Destination:
         if not earlier.is_file() or name.startswith("data/cache/") or filecmp.cmp(earlier, draft, False):
             return
         if self._kept_in is None or (self._kept_in / name).exists():
-            stem = self.notebook.path.stem if self.notebook.path else "run"
+            stem = self.notebook.name or "run"
             self._kept_in = next(each for each in numbered(folder / REPLACED / stem) if not each.exists())
             self.notebook.say(f"The earlier results that this run replaces are kept in {self._kept_in}")
         with replacing(self._kept_in / name) as copy:
             shutil.copyfile(earlier, copy)
-        if record := read_provenance(folder).get(name):
+        record = read_provenance(folder).get(name)
+        if record:
             write_record(self._kept_in, name, record)
 
 

@@ -14,8 +14,8 @@ from nbformat import NotebookNode
 
 from alignlib.errors import AlignError
 from alignlib.runtime.files import read_text, replacing
+from alignlib.study.cells import MAX_BYTES, parameter_cell, read_content
 
-INJECTED = "injected-parameters"
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
 
@@ -64,31 +64,13 @@ def find_notebooks(folder: Path) -> list[Path]:
 
 
 def helper_files(source: Path, target: Path) -> dict[Path, bytes]:
-    """The Python files beside the notebooks in `source`, by the paths that they get in `target`."""
-    paths = [*source.glob("*.py"), *source.glob("[!.]*/*.py")]
-    return {target / path.relative_to(source): path.read_bytes() for path in paths}
+    """The package beside the notebooks in `source`, by the paths that its files get in `target`."""
+    return {target / path.relative_to(source): path.read_bytes() for path in source.glob("bench_trials/*.py")}
 
 
 def read_notebook(path: Path) -> Notebook:
     content = read_content(path)
-    return Notebook(path, content, _read_defaults(path, content), dict(content.metadata.get("alignlib", {})))
-
-
-def read_content(path: Path) -> NotebookNode:
-    """The cells, with no outputs and without the one that papermill injects."""
-    try:
-        content = nbformat.reads(read_text(path, 200_000_000), as_version=4)
-        content.cells = [cell for cell in content.cells if INJECTED not in cell.metadata.get("tags", [])]
-    except (ValueError, AttributeError, TypeError, nbformat.ValidationError):
-        raise AlignError(f"{path} is not a whole Jupyter notebook; restore it from a copy") from None
-    for cell in content.cells:
-        if cell.cell_type == "code":
-            cell.outputs, cell.execution_count = [], None
-    return content
-
-
-def parameter_cell(content: NotebookNode) -> NotebookNode | None:
-    return next((cell for cell in content.cells if "parameters" in cell.metadata.get("tags", [])), None)
+    return Notebook(path, content, _read_defaults(path, content), content.metadata.get("alignlib", {}))
 
 
 def refuse_unknown(names: Iterable[str], notebooks: list[Notebook]) -> None:
@@ -121,7 +103,7 @@ def write_notebook(content: NotebookNode, path: Path) -> None:
 
 def is_study(root: Path) -> bool:
     """Whether `root` holds alignlib's notebooks, and not just anyone's."""
-    return any('"alignlib":' in read_text(path, 200_000_000) for path in find_notebooks(root / "notebooks"))
+    return any('"alignlib":' in read_text(path, MAX_BYTES) for path in find_notebooks(root / "notebooks"))
 
 
 def _read_defaults(path: Path, content: NotebookNode) -> dict[str, Any]:
@@ -148,10 +130,10 @@ def _convert(text: str, kind: type) -> Any:
         return _FLAGS[text.strip().lower()]
     if kind not in (int, float):
         return text
-    number = float(text)
-    if not math.isfinite(number) or (kind is int and not number.is_integer()):
+    number = float(text)  # a whole number may be written 1e3
+    if not math.isfinite(number) or kind(number) != number:
         raise ValueError(text)
-    return int(text) if kind is int and text.isdecimal() else kind(number)
+    return kind(text if text.isdecimal() else number)
 
 
 def _joined_streams(outputs: list[NotebookNode]) -> list[NotebookNode]:

@@ -6,6 +6,7 @@ same way gives the same edition, although another processor or thread count chan
 
 import hashlib
 import json
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,12 +28,10 @@ def read_provenance(root: Path) -> dict[str, Record]:
     path = root / PROVENANCE
     if not path.exists():
         return {}
-    try:
+    with suppress(ValueError, KeyError, TypeError, AttributeError):
         records = json.loads(read_text(path, 10_000_000))
-        if all(_is_whole(record) for record in records.values()):
-            return dict(records)
-    except (ValueError, KeyError, TypeError, AttributeError):
-        pass
+        if all(map(_is_whole, records.values())):
+            return records
     raise AlignError(f"{path} is damaged: delete it and run the notebooks from the first")
 
 
@@ -61,7 +60,7 @@ def new_edition(draft: Path, record: Record, name: str, earlier_roots: list[Path
                     return edition_of(root, name)
             except (OSError, ValueError):  # the file was lost or damaged, and is being made again
                 if "edition" in earlier:
-                    return str(earlier["edition"])
+                    return earlier["edition"]
     return _file_digest(draft)
 
 
@@ -97,5 +96,4 @@ def _is_whole(record: Record) -> bool:
 
 
 def _file_digest(path: Path) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]

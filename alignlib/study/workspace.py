@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -30,23 +30,18 @@ from alignlib.study.tolerance import DEFAULT, Tolerances, as_record
 PAPER_SYSTEM = "two_lens"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Study:
     """Every `name` is a path from the study's folder, such as "data/scan.nc"."""
 
     system: System
-    _destination: Destination = field(repr=False)
-    _inputs: dict[str, str] = field(default_factory=dict, repr=False)  # the edition of each file read so far
+    _destination: Destination
+    _inputs: dict[str, str]  # the edition of each file read so far
 
     @property
     def root(self) -> Path:
         """The folder that results go to."""
         return self._destination.folder
-
-    @property
-    def home(self) -> Path | None:
-        """The notebooks' own study, if `root` is elsewhere. It is only read."""
-        return None if self.root == self._destination.home else self._destination.home
 
     @property
     def is_paper(self) -> bool:
@@ -59,18 +54,21 @@ class Study:
         record = read_provenance(folder).get(name, {})
         if not (folder / name).is_file():
             raise AlignError(f"{name} is missing: run notebook {made_by} first")
-        again = f"again with out = {self.root.as_posix()!r}, or empty that folder" if self.home else "again"
+        again = "again"
+        if self.root != self._destination.home:
+            again += f" with out = {self.root.as_posix()!r}, or empty that folder"
         if record and record["system"] != system_digest(self.system):
             raise AlignError(
                 f"{name} is stale, made for another system: run the notebooks up to {made_by} {again}"
             )
-        for source, edition in record.get("inputs", {}).items():
+        sources = record.get("inputs", {})
+        for source, edition in sources.items():
             holder = self._destination.holder(source)
             if (holder / source).is_file() and edition_of(holder, source) != edition:
                 raise AlignError(f"{name} is stale, as {source} has changed: run notebook {made_by} {again}")
-        if self.home and folder != self.home:
+        if folder != self._destination.home:
             self._destination.notebook.say(f"{name} is read from {folder}, where an earlier run left it.")
-        self._inputs.update(record.get("inputs", {}) | {name: edition_of(folder, name)})
+        self._inputs.update(sources | {name: edition_of(folder, name)})
         return folder / name
 
     def path(self, given: str) -> str:
@@ -146,14 +144,14 @@ def open_study(
     optics = load_system(system if system in shipped_systems() else _located(system, root))
     if not several_cameras:
         require_one_camera(optics)
+    folders = root / "notebooks", shipped("notebooks")  # a run into a new folder has no notebooks there yet
     # Some notebooks import a package that lies beside them, and papermill may run in another folder.
-    sys.path += [
-        str(each) for each in (root / "notebooks", shipped("notebooks")) if str(each) not in sys.path
-    ]
-    caller = RunningNotebook(_notebook_file(notebook, root), sys._getframe(1).f_globals)
+    sys.path += [folder for folder in map(str, folders) if folder not in sys.path]
+    files = [folder / f"{notebook}.ipynb" for folder in folders]
+    caller = RunningNotebook(notebook, next(filter(Path.is_file, files), None), sys._getframe(1).f_globals)
     # papermill makes a number of a name such as 2026.
     asked = root if out == "" else Path(str(out)).expanduser().resolve()
-    return Study(optics, Destination(root, asked, caller))
+    return Study(optics, Destination(root, asked, caller), {})
 
 
 def shipped(name: str) -> Path:
@@ -171,11 +169,3 @@ def _located(given: str, home: Path) -> Path:
     """From the study's folder, or else from the working one, as a caller of papermill would mean it."""
     path = Path(given).expanduser()
     return path.resolve() if path.exists() and not (home / path).exists() else home / path
-
-
-def _notebook_file(name: str, root: Path) -> Path | None:
-    """A run into a new folder has no notebooks there yet, and takes the parameters' names from ours."""
-    if not name:
-        return None
-    own = root / "notebooks" / f"{name}.ipynb"
-    return own if own.is_file() else shipped("notebooks") / own.name

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import alignlib
-from alignlib.lab import experiment
+from alignlib.lab import bench_file
 from alignlib.lab.logged_bench import PlainBench
-from alignlib.paper.experiment import stack_runs
 from alignlib.paper.filter_simulation import consistency, simulate_runs
-from alignlib.study.frame_source import open_experiment
-from alignlib.study.scorecard import among_runs, at_least, at_most, scorecard, within_factor, within_percent
+from alignlib.paper.runs import stack_runs
+from alignlib.study.experiment import open_experiment
+from alignlib.study.scorecard import at_least, at_most, scorecard, within_factor, within_percent
 
 
 @pytest.fixture(autouse=True)
@@ -85,7 +85,7 @@ def test_a_real_bench_is_logged_and_returned_and_its_run_replays(model, tmp_path
             self.drive_to(np.zeros(8))
 
     stages = Stages(alignlib.VirtualBench(model.system, "none"), model.system.axes)
-    monkeypatch.setattr(experiment, "open_bench", lambda path, system: nullcontext(stages))
+    monkeypatch.setattr(bench_file, "open_bench", lambda path, system: nullcontext(stages))
     lab = open_experiment(model, 0, "careful", tmp_path, bench_file="bench.toml")
     assert len(set(lab.survey(lambda patch: patch.origin, 3))) == 3
     noise = lab.measurement_covariance(1, 2)
@@ -109,7 +109,6 @@ def test_refuses_two_sources_of_frames(model, tmp_path):
     [
         (lambda ours: within_percent("", "", 4, ours, 25), [3, 5], [2.9, 5.1]),
         (lambda ours: within_factor("", "", 4, ours), [2, 8], [1.9, 8.1]),
-        (lambda ours: among_runs("", "", 4, ours - 1, ours, ours + 1), [3, 5], [2.9, 5.1]),
         (lambda ours: at_most("", "", "", ours, 4), [4], [4.1]),
         (lambda ours: at_least("", "", "", ours, 4), [4], [3.9]),
     ],

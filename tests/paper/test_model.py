@@ -13,10 +13,9 @@ from alignlib.optics.sampling import choose_sampling
 from alignlib.paper.control import camera_covariance
 from alignlib.paper.dataset import framing_of, random_states, render_subframes, scan_states
 from alignlib.paper.harmonics import describe_modes, orient_modes
-from alignlib.paper.measurement import measurements
 from alignlib.paper.model import Model
-from alignlib.paper.modes import count_modes, eigenvalues, kl_modes, reconstruction_errors
-from alignlib.paper.polynomial import evaluate_polynomial, fit_polynomial, nrmse, term_names
+from alignlib.paper.modes import count_modes, eigenvalues, kl_modes, measurements, reconstruction_errors
+from alignlib.paper.polynomial import evaluate_polynomial, fit_polynomial, term_names
 from alignlib.sensing.gaussian import gaussian_image
 from alignlib.sensing.locate import Patch, cut_patch
 from alignlib.sensing.subframe import Framing, center_frames
@@ -57,9 +56,8 @@ def test_the_error_on_fresh_frames_agrees_with_table_1_and_r_model(system, model
     states = random_states(system, 20000, np.random.default_rng(1))
     errors = model.predict(states[:400]) - measurements(model.modes, *render_subframes(system, states[:400]))
     # A range grows with the sample, so take it over as many states as the paper's test set has.
-    np.testing.assert_allclose(
-        1000 * nrmse(errors, model.predict(states)), published_table("table1")["test"], rtol=0.25
-    )
+    nrmse = np.sqrt(np.mean(errors**2, axis=0)) / np.ptp(model.predict(states), axis=0)
+    np.testing.assert_allclose(1000 * nrmse, published_table("table1")["test"], rtol=0.25)
     np.testing.assert_allclose(errors.std(axis=0), np.sqrt(np.diag(model.model_covariance)), rtol=0.2)
 
 
@@ -163,7 +161,7 @@ def test_the_jacobian_matches_differences(system, model):
 
 def test_training_twice_gives_the_same_file(coarse, tmp_path):
     for name in "ab":
-        trained = alignlib.train(coarse, scan=32, samples=90, response_samples=200)
+        trained = alignlib.train(coarse, scan=32, samples=90)
         trained.save(tmp_path / name)
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
     loaded, state = alignlib.load_model(tmp_path / "a"), coarse.half_ranges / 3
@@ -197,8 +195,8 @@ def test_bad_model_files_are_refused(model, tmp_path):
         file["coefficients"][0, 5] *= -1
     refused("damaged")
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 5
-    refused("version 5.*upgrade")
+        file.attrs["format_version"] = 6
+    refused("version 6.*upgrade")
     path.write_bytes(path.read_bytes()[:500_000])
     refused("cut short")
 

@@ -11,9 +11,14 @@ from alignlib.study.workspace import shipped
 
 ROOT = shipped("notebooks").parent
 NOTEBOOKS = dict(enumerate(map(read_notebook, find_notebooks(ROOT / "notebooks")), 1))
-SMALL = {"scan_limit": 64, "train_states": 100, "test_states": 50, "error_states": 8, "response_samples": 300}
+SMALL = {"scan_limit": 64, "train_states": 100, "test_states": 50, "error_states": 8}
 SMALL |= {"filter_runs": 2, "steps": 6, "stationary_places": 1, "stationary_frames": 2, "survey_frames": 2}
 SMALL |= {"bench_runs": 2}
+NOT_THE_PAPERS = (
+    *(f"alignlib.{part}" for part in ("sensors", "estimation", "terms", "lab", "cli")),
+    *(f"alignlib.simulation.{kind}" for kind in ("sky", "fields", "meter")),
+    "bench_trials",
+)
 
 
 def code_of(number, out, **changes):
@@ -33,12 +38,12 @@ def run(folder, *parts):
     return done.stdout.decode()
 
 
-def test_they_write_only_to_out_and_load_no_lab_tool_or_command(tmp_path):
+def test_they_write_only_to_out_and_load_nothing_of_the_other_method_or_the_lab(tmp_path):
     before = {name: (ROOT / name).stat().st_mtime_ns for name in read_provenance(ROOT)}
     printed = run(tmp_path, *(code_of(n, tmp_path) for n in range(1, 6)), "import sys; print(*sys.modules)")
     loaded = printed.splitlines()[-1].split()
     assert "alignlib.paper.kalman" in loaded and (tmp_path / "figures/scorecard.csv").exists()
-    assert not [name for name in loaded if name.startswith(("alignlib.lab", "alignlib.cli"))]
+    assert not [name for name in loaded if name.startswith(NOT_THE_PAPERS)]
     assert before == {name: (ROOT / name).stat().st_mtime_ns for name in read_provenance(ROOT)}
     assert f"Results go to {tmp_path}" in printed
 

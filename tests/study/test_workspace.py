@@ -139,16 +139,15 @@ def test_the_papers_system_is_known_by_its_optics(tmp_path):
 @pytest.mark.parametrize(
     ("new", "tolerance", "agrees"),
     [
-        ((1.0001, 0.0, math.nan), 1e-3, True),
-        ((1.0, 1e-9, math.nan), 1e-3, False),
+        ((1.0001, 0.0, math.nan), Tolerance(1e-3), True),
+        ((1.0, 1e-9, math.nan), Tolerance(1e-3), False),
         ((1.0, 1e-9, math.nan), Tolerance(absolute=1e-8), True),
-        ((1.01, 0.0, math.nan), {"x": 0.1}, True),
-        ((1.01, 0.0, math.nan), {"another": 0.1}, False),
-        ((1.01, 0.0, math.nan), 1e-3, False),
-        ((1.01, 0.0, math.nan), 0.1, True),
-        ((1.0, 0.0, 0.0), 1e-3, False),
-        ((1.0, 0.0), math.inf, False),
-        ((5.0, 5.0, 5.0), math.inf, True),
+        ((1.01, 0.0, math.nan), {"x": Tolerance(0.1)}, True),
+        ((1.01, 0.0, math.nan), {"another": Tolerance(0.1)}, False),
+        ((1.01, 0.0, math.nan), Tolerance(1e-3), False),
+        ((1.01, 0.0, math.nan), Tolerance(0.1), True),
+        ((1.0, 0.0, 0.0), Tolerance(1e-3), False),
+        ((1.0, 0.0), Tolerance(1e9), False),
     ],
 )
 def test_data_are_validated_by_tolerance(tmp_path, name, new, tolerance, agrees):

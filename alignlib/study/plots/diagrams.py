@@ -1,5 +1,8 @@
 """The paper's two block diagrams: the control loop (Figure 2) and the bench (Figure 11)."""
 
+import tomllib
+from pathlib import Path
+
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
@@ -11,26 +14,14 @@ Point = tuple[float, float]
 
 def draw_control_loop(axes: Axes) -> None:
     """The plant above, and the Kalman filter that closes the loop below."""
-    for bottom, name, color in ((2.25, "Plant", VERMILION), (-0.95, "Kalman filter", BLUE)):
-        height = 1.9 if name == "Plant" else 2.75
+    for bottom, height, name, color in (2.25, 1.9, "Plant", VERMILION), (-0.95, 2.75, "Kalman filter", BLUE):
         axes.add_patch(Rectangle((1.9, bottom), 9.6, height, fill=False, linestyle="--", edgecolor=color))
         axes.text(2.0, bottom + height - 0.1, name, color=color, weight="bold", va="top")
-    _box(axes, (3.4, 3), "Stages\n$x_k = x_{k-1} + u_k + q_k$")
-    _box(axes, (6.7, 3), "Optics\nand camera")
-    _box(axes, (10, 3), "Spot center and\nKL weights")
-    _box(axes, (3.4, 0.7), "Predict\n$\\hat x_k^- = \\hat x_{k-1} + u_k$")
-    _box(axes, (6.7, 0.7), "Measurement\nfunction $h$")
-    _box(axes, (10, 0.7), "Update\nIEKF or UKF")
-    _box(axes, (0.3, 1.9), "Random probe,\nthen $u_k = -\\hat x_{k-1}$")
-    _arrow(axes, [(0.6, 2.3), (0.6, 3), (2.2, 3)], "$u_k$", (1.3, 3.2))
-    _arrow(axes, [(0.6, 1.5), (0.6, 0.7), (2.2, 0.7)], "$u_k$", (1.3, 0.9))
-    _arrow(axes, [(4.6, 3), (5.5, 3)], "$x_k$", (5.05, 3.2))
-    _arrow(axes, [(7.9, 3), (8.8, 3)], "frame", (8.35, 3.2))
-    _arrow(axes, [(10, 2.6), (10, 1.1)], "$y_k$", (10.3, 2.0))
-    _arrow(axes, [(4.6, 0.7), (5.5, 0.7)], "$\\hat x_k^-, P_k^-$", (5.05, 0.95))
-    _arrow(axes, [(7.9, 0.7), (8.8, 0.7)], "$\\hat y_k$", (8.35, 0.95))
-    _arrow(axes, [(10, 0.3), (10, -0.5), (0, -0.5), (0, 1.5)], "$\\hat x_k, P_k$", (6.7, -0.28))
-    _arrow(axes, [(3.4, -0.5), (3.4, 0.3)])
+    layout = tomllib.loads(Path(__file__).with_name("control_loop.toml").read_text("utf-8"))
+    for box in layout["boxes"]:
+        _box(axes, **box)
+    for arrow in layout["arrows"]:
+        _arrow(axes, **arrow)
     axes.set(xlim=(-1, 11.6), ylim=(-1.05, 4.25))
     axes.set_axis_off()
 

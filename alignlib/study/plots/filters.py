@@ -30,7 +30,7 @@ def step_panels(system: System, quantity: str, probes: int) -> tuple[Figure, Pan
 
 
 def filter_panels(system: System, quantity: str, probes: int) -> tuple[Figure, dict[str, Panels]]:
-    """A row of `step_panels` for each filter, on shared scales. Released notebooks draw them so."""
+    """A row of `step_panels` for each filter, on shared scales."""
     figure, rows = _rows(system, quantity, probes, len(FILTERS))
     for name, panels in zip(FILTERS, rows, strict=True):
         for axes in panels.values():
@@ -42,16 +42,14 @@ def plot_filters(
     panels: Panels | dict[str, Panels], curves: xr.Dataset, suffix: str = "", **style: Any
 ) -> None:
     """Each filter's curve from `rms_error`, with one legend above the panels. `suffix` ends its label."""
-    legend: dict[str, Any] = {}
     for name in curves["filter"].values:
         row: Any = panels.get(name, panels)
+        look = SERIES[name] | {"label": SERIES[name]["label"] + suffix, "linewidth": _WIDTHS[name]} | style
         for kind, axes in row.items():
-            curve, series = curves[kind].sel(filter=name), SERIES[name]
-            look: dict[str, Any] = (
-                series | {"label": series["label"] + suffix, "linewidth": _WIDTHS[name]} | style
-            )
+            curve = curves[kind].sel(filter=name)
             axes.plot(curve[curve.dims[0]], curve, **look)
-        legend |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    lines = [line for each in axes.figure.axes for line in each.get_legend_handles_labels()[0]]
+    legend = {line.get_label(): line for line in lines}
     axes.figure.legends.clear()
     axes.figure.legend(legend.values(), legend, loc="outside upper center", ncols=4)
 
@@ -86,6 +84,7 @@ def _rows(system: System, quantity: str, probes: int, count: int) -> tuple[Figur
     for row in grid:
         for kind, axes in zip(kinds, row, strict=True):
             axes.axvline(probes + 0.5, color=GREY, linewidth=0.8, linestyle=":")
-            axes.set(xlabel="Step" * (axes in grid[-1]), ylabel=f"{quantity}, {UNITS[kind]}", yscale="log")
+            axes.set(ylabel=f"{quantity}, {UNITS[kind]}", yscale="log")
             label_log_plainly(axes.yaxis, (1, 2, 5))
+    plt.setp(grid[-1], xlabel="Step")
     return figure, [dict(zip(kinds, row, strict=True)) for row in grid]

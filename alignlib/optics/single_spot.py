@@ -1,0 +1,14 @@
+"""Whether a system's one detector is a camera that sees a spot."""
+
+from alignlib.optics.system import System
+
+
+def unlike_single_spot(system: System) -> str:
+    """What the system has that is not one spot on one camera, in words that follow its name; or else ""."""
+    if system.has_meter:
+        return "has a power meter"
+    if system.source.dots:
+        return "looks at a chart of dots"
+    if system.other_cameras:
+        return f"has {len(system.cameras)} cameras"
+    return ""

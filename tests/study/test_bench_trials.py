@@ -1,0 +1,44 @@
+"""The package beside the notebooks goes wherever they go."""
+
+import subprocess
+import sys
+
+import nbformat
+import numpy as np
+from bench_trials.setups import after_a_knock, from_afar
+from nbformat.v4 import new_code_cell, new_notebook
+
+import alignlib
+from alignlib.simulation import TruthRecorder
+from alignlib.study.execute import execute
+from alignlib.study.notebook import read_notebook
+
+
+def own_package(study):
+    folder = study / "notebooks" / "bench_trials"
+    folder.mkdir(parents=True)
+    (folder / "__init__.py").write_text("print('my own')")
+
+
+def test_a_run_into_another_folder_takes_the_studys_own_copy_along(tmp_path):
+    own_package(tmp_path)
+    nbformat.write(
+        new_notebook(cells=[new_code_cell("import bench_trials")]), tmp_path / "notebooks/01_a.ipynb"
+    )
+    execute(read_notebook(tmp_path / "notebooks/01_a.ipynb"), {}, tmp_path / "out", {})
+    assert nbformat.read(tmp_path / "out/notebooks/01_a.ipynb", 4).cells[0].outputs[0].text == "my own\n"
+
+
+def test_it_is_found_from_the_studys_folder_too(tmp_path):
+    own_package(tmp_path)
+    code = "from alignlib.study import open_study; open_study(); import bench_trials"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "my own\n"
+
+
+def test_a_setup_records_only_the_run_from_its_own_start(model):
+    knocked, distant = (TruthRecorder(alignlib.VirtualBench(model.system, "none")) for _ in range(2))
+    start = knocked.bench.state
+    run = after_a_knock(knocked, model, 0, max_frames=2)
+    assert len(knocked.states) == run.sizes["frame"] and (knocked.states[0] != start).all()
+    from_afar(distant, model, 0, np.eye(8)[0], max_frames=1)
+    assert np.flatnonzero(distant.states[0]).tolist() == [0]
