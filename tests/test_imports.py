@@ -35,8 +35,14 @@ MODULES = {".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PA
 
 
 def imports(path):
-    """The modules of alignlib that a file imports anywhere, in a function too."""
-    for node in ast.walk(ast.parse(path.read_bytes())):
+    """The modules of alignlib that a file imports, in a function too, but not just for annotations."""
+    statements = ast.parse(path.read_bytes()).body
+    run = [
+        each
+        for each in statements
+        if not (isinstance(each, ast.If) and ast.unparse(each.test) == "TYPE_CHECKING")
+    ]
+    for node in ast.walk(ast.Module(run, [])):
         names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
         if isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} has a relative import"

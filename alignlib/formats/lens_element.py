@@ -1,13 +1,18 @@
 """The surfaces that an [[element]] takes from a Zemax file."""
 
+from __future__ import annotations
+
 import warnings
 from bisect import bisect_left, bisect_right
 from dataclasses import replace
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
-from alignlib.formats.element_file import ElementTable, Surfaces
 from alignlib.formats.toml_table import TableError, inside
 from alignlib.formats.zemax import OTHER_CONFIGURATIONS, Lens, read_span
+
+if TYPE_CHECKING:
+    from alignlib.formats.element_file import ElementTable, Surfaces
 
 
 def surfaces_in_file(table: ElementTable, wavelength_nm: float) -> Surfaces:

@@ -122,7 +122,8 @@ def read_span(
             else:
                 after = _index(block, wavelength_nm, sources, chosen)
             # A surface with air on both sides matters only as an aperture inside the lens.
-            if is_mirror or index != 1 or after != 1 or (found and block.has_round_aperture):
+            is_aperture = block.has_round_aperture or block.is_out_of_round
+            if is_mirror or index != 1 or after != 1 or (found and is_aperture):
                 found[number] = read_surface(block, z, after)
             index = after
         if found:

@@ -6,7 +6,6 @@ Each detector has unknowns and noise of its own. But all see the same optics, an
 
 from collections import defaultdict
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -18,6 +17,7 @@ from alignlib.optics.system import System
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.moments import Reading
 from alignlib.sensors.sensor import Misreading, Quantities, Sensor
+from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.term import Noise, Term
 from alignlib.verdict import Remark
 
@@ -127,14 +127,11 @@ class Combined(Sensor):
 
     def _merged(self, terms: dict[int, Term]) -> Term:
         """One term for those of one name, which are given by the index of their sensor."""
-        merged = copy(next(iter(terms.values())))
-        if merged.flaws is None:
+        first = next(iter(terms.values()))
+        if not isinstance(first, OpticalFlaws):
             return _Terms(terms, self.owners)
-        sigma = np.zeros(view_flaws(self.system).max() + 1)
-        for index, term in terms.items():
-            sigma[view_flaws(self.system)[index, term.flaws]] = term.sigma
-        merged.flaws, merged.sigma = np.flatnonzero(sigma), sigma[sigma > 0]
-        return merged
+        # The whole can have flaws that no view has: a focus axis takes up only one camera's place.
+        return OpticalFlaws(self.system, first.scale, first.sizes, first.label)
 
 
 class _Terms(Term):

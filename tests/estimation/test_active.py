@@ -6,6 +6,7 @@ from bench_trials.faults import BrokenBench
 
 import alignlib
 from alignlib.estimation.observability import visibility
+from alignlib.migrations import run_settings
 from alignlib.optics.flaws import flaw_names
 from alignlib.optics.system import Element, Surface
 from alignlib.simulation import TruthRecorder, rms_error
@@ -107,7 +108,7 @@ def test_an_invisible_axis_is_reported_and_left_alone(system):
     first, second = system.elements
     system = replace(system, elements=(plate, replace(first, moves=()), second))
     assert visibility(system).invisible == pytest.approx(0.4 * np.eye(5)[:1], abs=1e-3)
-    model = alignlib.train(system, scan=16, samples=50, response_samples=200)
+    model = alignlib.train(system, scan=16, samples=50)
     bench = alignlib.VirtualBench(system, seed=1)
     run = alignlib.align(bench, model)
     assert run.attrs["status"] == "aligned" and "W.shift_x" in run.attrs["message"]
@@ -152,12 +153,12 @@ def test_a_replay_stops_as_its_run_did_but_a_resumed_run_looks_again(model, meth
     assert resumed["rejected"].values.tolist() == ["saturated"] * len(steps) + [""]
 
 
-def test_an_ingredient_answers_to_its_former_name(model):
-    former, current, whole = (
-        alignlib.align(alignlib.VirtualBench(model.system, "harsh"), model, max_frames=3, without=names)
-        for names in (["allowances"], ["nuisance terms"], [])
+def test_an_ingredient_can_be_switched_off_and_an_old_log_may_use_its_former_name(model):
+    without, whole = (
+        alignlib.align(alignlib.VirtualBench(model.system, "harsh"), model, max_frames=3, **settings)
+        for settings in (run_settings({"without": ["allowances"]}), {})
     )
-    assert former.equals(current) and not former.equals(whole)
+    assert without["scale"].sel(kind="fringes") == 0 < whole["scale"].sel(kind="fringes")
 
 
 def test_an_eight_bit_camera_serves_though_the_model_expects_sixteen(model):

@@ -79,7 +79,7 @@ def test_a_dark_camera_and_a_flipped_one_are_named(walk):
 
 
 def test_what_takes_one_camera_says_so(walk):
-    with pytest.raises(AlignError, match="needs a dict with a frame for each of near, far"):
+    with pytest.raises(AlignError, match="needs a dict with a frame or reading for each of near, far"):
         align(Spoilt(VirtualBench(walk), lambda frames: frames["near"]), walk)
     for call in (lambda: train(walk), lambda: align(VirtualBench(walk), walk, "ukf")):
         with pytest.raises(AlignError, match="the paper's filters and their model take one"):

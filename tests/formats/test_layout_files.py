@@ -93,6 +93,12 @@ def test_a_vendors_cylinder(build, zemax, surface, keys, way):
     assert_same_rays(read, build(SOURCE, [LENS | {"cylinder": way}], 80))
 
 
+def test_a_rectangular_stop_between_two_lenses_is_kept_as_the_circle_that_fits(build, zemax):
+    lens = "CURV 0.01;GLAS N-BK7;DISZ 3"
+    zemax(lens, "DISZ 5", "SQAP 4 6;DISZ 5", lens, "DISZ 90")
+    assert build(SOURCE, [from_file(gap_mm=30)], 80).surfaces[2].diameter_mm == 8
+
+
 def test_a_fold_of_zero_is_a_mirror_that_sends_the_light_back(build):
     mirror = {"name": "M", "gap_mm": 50, "radii_mm": [-200], "mirror": True}
     assert build(SOURCE, [mirror | {"fold_deg": 0}], 110) == build(SOURCE, [mirror], 110)
