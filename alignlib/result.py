@@ -67,6 +67,10 @@ def as_dataset(
 
 def verdict_of(run: xr.Dataset) -> Verdict:
     """That of a dataset from `align`, `estimate` or `hold`."""
-    if "verdict" in run.attrs:
-        return Verdict.from_dict(json.loads(run.attrs["verdict"]))
-    return stored_verdict(str(run.attrs.get("status")), run.attrs.get("message", ""))
+    status = str(run.attrs.get("status"))
+    verdict = Verdict.from_dict(json.loads(run.attrs["verdict"])) if "verdict" in run.attrs else None
+    return (
+        verdict
+        if verdict and verdict.status == status
+        else stored_verdict(status, run.attrs.get("message", ""))
+    )

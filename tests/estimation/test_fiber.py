@@ -158,7 +158,7 @@ def test_cameras_find_the_light_and_the_meter_has_the_last_word(build):
     assert bench.capture().keys() == {"camera", "meter"} and bench.meter.share(bench.state) < 1e-6
     run = alignlib.align(bench, system)
     assert run.attrs["status"] == "aligned" and bench.meter.share(bench.state) > 0.9
-    with pytest.raises(AlignError, match='under "meter"'):
+    with pytest.raises(AlignError, match="each of camera, meter"):
         alignlib.align(SimpleNamespace(move=bench.move, capture=lambda: 1.0), system)
 
 
