@@ -51,12 +51,13 @@ def test_a_broken_bench_is_left_no_worse(coupler, mistake):
     assert bench.share() > (0.9 if run.attrs["status"] == "aligned" else 0.95 * before)
 
 
-def test_a_dark_level_that_passes_for_light_does_not_lead_the_bench_away(coupler):
-    rng, bench = np.random.default_rng(0), Milliwatt()
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_dark_level_that_passes_for_light_does_not_lead_the_bench_away(coupler, seed):
+    rng, bench = np.random.default_rng(seed), Milliwatt()
     chance = iter([1.0, 1.01, 1.02, 1.4, 1.41])  # it repeats, changes with a probe, and repeats again
     bench.capture = lambda: next(chance, 0) or rng.normal(1.1, 0.15)
-    run = alignlib.align(bench, coupler, max_frames=20)
-    assert run.attrs["status"] != "aligned" and bench.state == pytest.approx(START)
+    run = alignlib.align(bench, coupler, max_frames=30)
+    assert run.attrs["status"] == "model mismatch" and bench.state == pytest.approx(START)
 
 
 def test_readings_below_zero_are_refused_before_any_move(coupler):

@@ -90,8 +90,7 @@ class PowerRun(Run):
         record, place = self.record, self.stay
         if verdict.cause == Status.ALIGNED:
             return None
-        is_doubtful = verdict.is_fault or self.power is None or self.power.is_unusual
-        if record.has_light and not (is_doubtful and record.is_flat):
+        if record.has_light and not (verdict.is_fault and record.is_flat):
             # Stages that creep do not find a place again, so the light in hand is worth more than a memory.
             wanted = 0 if self.creeps else record.brightest
             if not self.rejected and record.is_lit() and record.last_share(wanted) > AS_BRIGHT:
