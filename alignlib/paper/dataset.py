@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,9 +22,9 @@ _CHEAP_FRAME = 2.5e7  # multiplications; half as many again as the paper's frame
 _CHUNK = 256  # cheap frames
 _LEAST_SIDE = 16  # pixels after binning: about as few as can show the lobes of twelve modes
 
-# Each mirror image of a state: the axis that an axis takes its value from, if another, and those that flip.
-_DIAGONAL = {"shift_x": "shift_y", "shift_y": "shift_x", "tilt_x": "tilt_y", "tilt_y": "tilt_x"}
-_MIRRORS = ({}, {"shift_x", "tilt_y"}), ({}, {"shift_y", "tilt_x"}), (_DIAGONAL, {"tilt_x", "tilt_y"})
+# The mirror images of a state, in x, in y and in the diagonal: which kinds of axis swap, and which flip.
+_SWAPS = {"shift_x": "shift_y", "shift_y": "shift_x", "tilt_x": "tilt_y", "tilt_y": "tilt_x"}
+_MIRRORS = (False, {"shift_x", "tilt_y"}), (False, {"shift_y", "tilt_x"}), (True, {"tilt_x", "tilt_y"})
 
 
 def scan_states(system: System, most: int = FULL_SCAN, seed: int = 0) -> Array:
@@ -39,12 +38,12 @@ def scan_states(system: System, most: int = FULL_SCAN, seed: int = 0) -> Array:
         return np.array(list(itertools.product((-1, 0, 1), repeat=count))) * system.half_ranges
     levels = np.random.default_rng(seed).integers(-1, 2, (max(1, most // 8), count))
     slots = {slot: place for place, slot in enumerate(system.axis_slots)}
-    for sources, flipped in _MIRRORS:
-        image = levels[
-            :,
-            [slots.get((element, sources.get(kind, kind)), slots[element, kind]) for element, kind in slots],
-        ]
-        image[:, [kind in flipped for _, kind in slots]] *= -1
+    swapped = [
+        slots.get((element, _SWAPS.get(kind, kind)), place) for (element, kind), place in slots.items()
+    ]
+    for is_diagonal, flipped in _MIRRORS:
+        signs = [-1 if kind in flipped else 1 for _, kind in slots]
+        image = (levels[:, swapped] if is_diagonal else levels) * signs
         levels = np.stack([levels, image], axis=1).reshape(-1, count)
     return levels * system.half_ranges
 
@@ -92,7 +91,7 @@ def fit_states(system: System, states: Array) -> Array:
 
 def render_subframes(system: System, states: Array, framing: Framing | None = None) -> tuple[Array, Array]:
     """Centered, mean-subtracted subframes (n, side, side), and the spots' centers (n, 2) in mm."""
-    return _subframes(system, choose_sampling(system), framing or framing_of(system), states)
+    return _renderer(system, framing)(states)
 
 
 def map_subframes(
@@ -104,8 +103,23 @@ def map_subframes(
     framing: Framing | None = None,
 ) -> Iterator[Any]:
     """`function(subframes, centers)` for one `chunk` of `states` after another, on every core."""
-    render = partial(_subframes, system, choose_sampling(system), framing or framing_of(system))
+    render = _renderer(system, framing)
     return map_chunks(lambda some: function(*render(some)), _chunks(system, states, chunk), cache)
+
+
+def _renderer(system: System, framing: Framing | None) -> Callable[[Array], tuple[Array, Array]]:
+    framing = framing or framing_of(system)
+    sampling = choose_sampling(system)  # here, so that no worker has to choose it again
+
+    def render(states: Array) -> tuple[Array, Array]:
+        subframes = np.empty((len(states), framing.side, framing.side), np.float32)
+        centers = np.empty((len(states), 2))
+        for batch, windows, middles in _windows(system, sampling, states):
+            subframes[batch], offsets = center_frames(windows, framing)
+            centers[batch] = middles + offsets * system.camera.pixel_mm
+        return subframes, centers
+
+    return render
 
 
 def _chunks(system: System, states: Array, chunk: int = _CHUNK) -> list[Array]:
@@ -119,12 +133,3 @@ def _windows(system: System, sampling: Sampling, states: Array) -> Iterator[tupl
     for start in range(0, len(states), size):
         batch = slice(start, start + size)
         yield batch, *render_windows(system, states[batch], sampling)
-
-
-def _subframes(system: System, sampling: Sampling, framing: Framing, states: Array) -> tuple[Array, Array]:
-    subframes = np.empty((len(states), framing.side, framing.side), np.float32)
-    centers = np.empty((len(states), 2))
-    for batch, windows, middles in _windows(system, sampling, states):
-        subframes[batch], offsets = center_frames(windows, framing)
-        centers[batch] = middles + offsets * system.camera.pixel_mm
-    return subframes, centers

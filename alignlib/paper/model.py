@@ -2,7 +2,7 @@
 
 import hashlib
 import io
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -38,8 +38,9 @@ class Model:
     modes: Array = field(repr=False)  # Z, (modes, side, side)
     coefficients: Array = field(repr=False)  # of h, (terms, measurements)
     model_covariance: Array = field(repr=False)  # R_model, (measurements, measurements)
-    q_scale: float = field(default=1.0, kw_only=True)  # multiplies the Q that the filters assume
-    r_scale: float = field(default=1.0, kw_only=True)  # and the whole of their R
+    _: KW_ONLY
+    q_scale: float = 1.0  # multiplies the Q that the filters assume
+    r_scale: float = 1.0  # and the whole of their R
 
     def __post_init__(self) -> None:
         require_scales(q_scale=self.q_scale, r_scale=self.r_scale)
@@ -210,20 +211,25 @@ def load_model(path: PathLike) -> Model:
                 )
             if tree.nbytes > 4 * MAX_FILE_BYTES:
                 raise ValueError("its arrays are too large")
-            if _checksum(*tree.load().subtree) != attrs["checksum"]:
+            if _checksum(*(group.dataset for group in tree.load().subtree)) != attrs["checksum"]:
                 raise ValueError("its checksum does not match")
         framing = Framing(int(attrs["window"]), attrs["center"] == "gaussian", int(attrs["subframe"]))
-        arrays = {name: tree[name].values for name in ("modes", "coefficients", "model_covariance")}
+        modes, coefficients, covariance = (
+            tree.dataset[name].values for name in ("modes", "coefficients", "model_covariance")
+        )
         scales = {name: float(attrs[name]) for name in ("q_scale", "r_scale")}
-        return Model(System.from_json(attrs["system"]), framing, **arrays, **scales)
+        return Model(System.from_json(attrs["system"]), framing, modes, coefficients, covariance, **scales)
     except AlignError:
         raise
     except Exception as error:  # HDF5 reports damage through many kinds of exception
         raise AlignError(f"{path} is damaged or cut short ({error}); copy it again, or {remedy}") from None
 
 
-def _checksum(*groups: xr.Dataset | xr.DataTree) -> str:
-    """Of every number that alignment relies on: a damaged model would move stages to the wrong place."""
+def _checksum(*groups: xr.Dataset) -> str:
+    """Of every number that alignment relies on: a damaged model would move stages to the wrong place.
+
+    Up to format 4 a file had a second group, which counts too.
+    """
     keys = "system", "window", "center", "subframe", "q_scale", "r_scale"
     digest = hashlib.sha256("".join(str(groups[0].attrs.get(key, "")) for key in keys).encode())
     for group in groups:

@@ -73,7 +73,7 @@ def fit_polynomial(states: Array, measurements: Array, degree: int = 2) -> Array
     triangle: Array = np.empty((0, count + measurements.shape[1]))
     for block in _blocks(len(states)):
         rows = np.hstack([polynomial_terms(states[block], degree), measurements[block]])
-        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
     return np.linalg.solve(triangle[:count, :count], triangle[:count, count:])
 
 

@@ -1,18 +1,15 @@
 """Where a running notebook's results go. Only `reproduce` replaces the committed ones, and none is lost."""
 
-import filecmp
 import os
 import re
-import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from alignlib.runtime.files import replacing
 from alignlib.study.cells import parameter_cell, read_content
-from alignlib.study.provenance import as_stored, changed_parameters, read_provenance, write_record
+from alignlib.study.provenance import as_stored, changed_parameters
 
 TRIALS = "runs/papermill"  # for every run in the checkout but that of `reproduce`
 REPLACED = "runs/replaced"
@@ -48,53 +45,6 @@ class RunningNotebook:
         is_under_nbval = self.variables.get("In") == [""]  # it alone runs cells with no history
         if REPRODUCING not in os.environ and not is_under_nbval:
             print(text)
-
-
-@dataclass
-class Destination:
-    """`home` is the notebooks' own study, and `asked` is the folder in which the run wants its results."""
-
-    home: Path
-    asked: Path
-    notebook: RunningNotebook
-    _saved: set[str] = field(default_factory=set)  # the names of this run's results
-    _kept_in: Path | None = None  # the folder for those that it has replaced
-
-    @property
-    def folder(self) -> Path:
-        """For results. An edit to a notebook cannot always be seen, so any run may be a changed one."""
-        is_protected = is_checkout(self.asked) and REPRODUCING not in os.environ
-        return self.asked / TRIALS if is_protected else self.asked
-
-    def holder(self, name: str) -> Path:
-        """The folder from which to read an earlier result."""
-        if not (self.folder / name).exists():
-            return self.home
-        if self.folder == self.asked or name in self._saved or not (self.home / name).exists():
-            return self.folder
-        # With its defaults, a notebook builds on the committed study, and not on some forgotten trial.
-        return self.folder if self.notebook.has_other_parameters(self.asked) else self.home
-
-    def make_room(self, name: str, draft: Path) -> None:
-        """Before `draft` becomes the result `name`, keep a copy of any other that has that name."""
-        folder, earlier = self.folder, self.folder / name
-        if not self._saved and folder != self.home:
-            self.notebook.say(
-                f"Results go to {folder}\n"
-                f"To build on them in a later notebook, set its parameter out = {folder.as_posix()!r}"
-            )
-        self._saved.add(name)
-        if not earlier.is_file() or name.startswith("data/cache/") or filecmp.cmp(earlier, draft, False):
-            return
-        if self._kept_in is None or (self._kept_in / name).exists():
-            stem = self.notebook.name or "run"
-            self._kept_in = next(each for each in numbered(folder / REPLACED / stem) if not each.exists())
-            self.notebook.say(f"The earlier results that this run replaces are kept in {self._kept_in}")
-        with replacing(self._kept_in / name) as copy:
-            shutil.copyfile(earlier, copy)
-        record = read_provenance(folder).get(name)
-        if record:
-            write_record(self._kept_in, name, record)
 
 
 def numbered(folder: Path) -> Iterator[Path]:

@@ -29,13 +29,11 @@ def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
     shown = table.copy()
     for name in table.columns:
         if f"{name}, low" in table:
-            ends = [f"{name}, low", f"{name}, high"]
             digits = ".0f" if name.endswith("(%)") else ".2g"
-            figures = table[[name, *ends]].map(
-                lambda value, digits=digits: f"{float(format(value, digits)):g}"
-            )
-            shown[name] = ["{} ({} to {})".format(*row) for row in figures.values]
-            shown = shown.drop(columns=ends)
+            rows = zip(shown[name], shown.pop(f"{name}, low"), shown.pop(f"{name}, high"), strict=True)
+            shown[name] = [
+                "{:g} ({:g} to {:g})".format(*(float(format(each, digits)) for each in row)) for row in rows
+            ]
     return shown
 
 

@@ -1,5 +1,8 @@
 """A study's folder, as its notebooks see it: the system, and results that know what they were made from."""
 
+import filecmp
+import os
+import shutil
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,7 +19,7 @@ from alignlib.formats.system_file import load_system, shipped_systems
 from alignlib.optics.system import System
 from alignlib.paper.model import require_one_camera
 from alignlib.runtime.files import replacing
-from alignlib.study.destination import Destination, RunningNotebook
+from alignlib.study.destination import REPLACED, REPRODUCING, TRIALS, RunningNotebook, is_checkout, numbered
 from alignlib.study.provenance import (
     DATA_SUFFIXES,
     edition_of,
@@ -30,18 +33,22 @@ from alignlib.study.tolerance import DEFAULT, Tolerances, as_record
 PAPER_SYSTEM = "two_lens"
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(repr=False)
 class Study:
     """Every `name` is a path from the study's folder, such as "data/scan.nc"."""
 
     system: System
-    _destination: Destination
-    _inputs: dict[str, str]  # the edition of each file read so far
+    _home: Path  # the notebooks' own study
+    _asked: Path  # the folder in which this run wants its results
+    _notebook: RunningNotebook
 
-    @property
-    def root(self) -> Path:
-        """The folder that results go to."""
-        return self._destination.folder
+    def __post_init__(self) -> None:
+        # An edit to a notebook cannot always be seen, so any run in the checkout may be a changed one.
+        is_protected = is_checkout(self._asked) and REPRODUCING not in os.environ
+        self.root = self._asked / TRIALS if is_protected else self._asked  # the folder that results go to
+        self._inputs: dict[str, str] = {}  # the edition of each file read so far
+        self._saved: set[str] = set()  # the names of this run's results
+        self._kept_in: Path | None = None  # the folder for those that it has replaced
 
     @property
     def is_paper(self) -> bool:
@@ -50,12 +57,12 @@ class Study:
 
     def input(self, name: str, made_by: str) -> Path:
         """The path of an earlier result, refused if it is missing or stale. `made_by` names its notebook."""
-        folder = self._destination.holder(name)
+        folder = self._holder(name)
         record = read_provenance(folder).get(name, {})
         if not (folder / name).is_file():
             raise AlignError(f"{name} is missing: run notebook {made_by} first")
         again = "again"
-        if self.root != self._destination.home:
+        if self.root != self._home:
             again += f" with out = {self.root.as_posix()!r}, or empty that folder"
         if record and record["system"] != system_digest(self.system):
             raise AlignError(
@@ -63,17 +70,17 @@ class Study:
             )
         sources = record.get("inputs", {})
         for source, edition in sources.items():
-            holder = self._destination.holder(source)
+            holder = self._holder(source)
             if (holder / source).is_file() and edition_of(holder, source) != edition:
                 raise AlignError(f"{name} is stale, as {source} has changed: run notebook {made_by} {again}")
-        if folder != self._destination.home:
-            self._destination.notebook.say(f"{name} is read from {folder}, where an earlier run left it.")
+        if folder != self._home:
+            self._notebook.say(f"{name} is read from {folder}, where an earlier run left it.")
         self._inputs.update(sources | {name: edition_of(folder, name)})
         return folder / name
 
     def path(self, given: str) -> str:
         """A parameter that names a file, as an absolute path; "" stays so."""
-        return given and str(_located(given, self._destination.home))
+        return given and str(_located(given, self._home))
 
     def load(self, name: str, made_by: str) -> Any:
         """An earlier result: a DataFrame from .csv (its first column is the index), else a Dataset."""
@@ -109,19 +116,48 @@ class Study:
     @contextmanager
     def writing(self, name: str, tolerance: Tolerances = DEFAULT) -> Iterator[Path]:
         """A path to write any other result to; it becomes `name` if the block succeeds."""
-        root = self.root
         self._inputs.pop(name, None)
-        record = self._destination.notebook.record() | {
+        record = self._notebook.record() | {
             "system": system_digest(self.system),
             "inputs": self._inputs,
             "tolerance": as_record(tolerance),
         }
-        with replacing(root / name) as draft:
+        with replacing(self.root / name) as draft:
             yield draft
             if name.endswith(DATA_SUFFIXES):
-                record["edition"] = new_edition(draft, record, name, [root, self._destination.home])
-            self._destination.make_room(name, draft)
-        write_record(root, name, record)
+                record["edition"] = new_edition(draft, record, name, [self.root, self._home])
+            self._make_room(name, draft)
+        write_record(self.root, name, record)
+
+    def _holder(self, name: str) -> Path:
+        """The folder from which to read an earlier result."""
+        if not (self.root / name).exists():
+            return self._home
+        if self.root == self._asked or name in self._saved or not (self._home / name).exists():
+            return self.root
+        # With its defaults, a notebook builds on the committed study, and not on some forgotten trial.
+        return self.root if self._notebook.has_other_parameters(self._asked) else self._home
+
+    def _make_room(self, name: str, draft: Path) -> None:
+        """Before `draft` becomes the result `name`, keep a copy of any other that has that name."""
+        earlier = self.root / name
+        if not self._saved and self.root != self._home:
+            self._notebook.say(
+                f"Results go to {self.root}\n"
+                f"To build on them in a later notebook, set its parameter out = {self.root.as_posix()!r}"
+            )
+        self._saved.add(name)
+        if not earlier.is_file() or name.startswith("data/cache/") or filecmp.cmp(earlier, draft, False):
+            return
+        if self._kept_in is None or (self._kept_in / name).exists():
+            stem = self._notebook.name or "run"
+            self._kept_in = next(each for each in numbered(self.root / REPLACED / stem) if not each.exists())
+            self._notebook.say(f"The earlier results that this run replaces are kept in {self._kept_in}")
+        with replacing(self._kept_in / name) as copy:
+            shutil.copyfile(earlier, copy)
+        record = read_provenance(self.root).get(name)
+        if record:
+            write_record(self._kept_in, name, record)
 
 
 def open_study(
@@ -151,7 +187,7 @@ def open_study(
     caller = RunningNotebook(notebook, next(filter(Path.is_file, files), None), sys._getframe(1).f_globals)
     # papermill makes a number of a name such as 2026.
     asked = root if out == "" else Path(str(out)).expanduser().resolve()
-    return Study(optics, Destination(root, asked, caller), {})
+    return Study(optics, root, asked, caller)
 
 
 def shipped(name: str) -> Path:

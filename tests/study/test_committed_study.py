@@ -1,11 +1,9 @@
 import base64
-import csv
 import io
 import json
 import re
 import shutil
 import symtable
-from contextlib import suppress
 
 import nbformat
 import pandas as pd
@@ -14,7 +12,7 @@ from PIL import Image
 
 from alignlib.study.notebook import find_notebooks, read_notebook
 from alignlib.study.provenance import read_provenance
-from alignlib.study.tolerance import REST, differences
+from alignlib.study.tolerance import REST, Tolerance, _agree, differences
 from alignlib.study.validate import compare_results
 from alignlib.study.workspace import shipped
 
@@ -63,21 +61,16 @@ def test_every_figure_and_table_is_there_in_under_25_megabytes():
     assert sum(path.stat().st_size for path in [*results, *NOTEBOOKS]) < 25e6
 
 
-def unnoticed_changes(name, scratch):
+def unnoticed_changes(name):
     """The (row, column) of each number in a table that can move by 5% and still pass validation."""
-    header, *rows = csv.reader((ROOT / name).read_text("utf-8").splitlines())
-    tolerance = read_provenance(ROOT)[name]["tolerance"]
-    for row in rows:
-        for column, text in enumerate(row):
-            for factor in (0.95, 1.05):
-                with suppress(ValueError):  # not a number
-                    row[column] = f"{factor * float(text):.6g}"
-                if row[column] != text and float(text) != 0:
-                    with open(scratch, "w", encoding="utf-8", newline="") as file:
-                        csv.writer(file).writerows([header, *rows])
-                    if not any(differences(scratch, ROOT / name, tolerance)):
-                        yield row[0], header[column]
-                row[column] = text
+    table, tolerances = pd.read_csv(ROOT / name), read_provenance(ROOT)[name]["tolerance"]
+    for column, values in table.select_dtypes("number").items():
+        tolerance = Tolerance(**tolerances.get(column, tolerances[REST]))
+        for factor in (0.95, 1.05):
+            is_unnoticed = _agree(factor * values.to_numpy(), values.to_numpy(), tolerance) & (
+                abs(values) > 0
+            )
+            yield from ((row, column) for row in table.iloc[:, 0][is_unnoticed])
 
 
 def is_zero_by_symmetry(term, measurement):
@@ -88,10 +81,10 @@ def is_zero_by_symmetry(term, measurement):
 
 
 @pytest.mark.parametrize("name", [name for name in read_provenance(ROOT) if name.endswith(".csv")])
-def test_changing_any_number_of_a_table_by_five_percent_fails_validation(name, tmp_path):
+def test_changing_any_number_of_a_table_by_five_percent_fails_validation(name):
     tolerance = read_provenance(ROOT)[name]["tolerance"]
     assert not any(differences(ROOT / name, ROOT / name, tolerance))
-    for row, column in unnoticed_changes(name, tmp_path / "changed.csv"):
+    for row, column in unnoticed_changes(name):
         if "table4" in name:
             assert is_zero_by_symmetry(row, column) and "paper" not in column, (row, column)
         else:  # only closed loops that rounding can send another way, in columns with their own tolerance

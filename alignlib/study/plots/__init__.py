@@ -1,9 +1,11 @@
-"""All that the notebooks draw with."""
+"""All that the notebooks draw with: the pictures of `alignlib.plots`, and the study's own, on first use."""
 
 # ruff: noqa: F401
+import lazy_loader
+
 from alignlib.plots.arrows import draw_axes
 from alignlib.plots.frames import draw_spots, plot_residuals, reach_mm, show_on_sensor
 from alignlib.plots.layout import draw_layout
 from alignlib.plots.style import GREY, SERIES, label_log_plainly, use_style
-from alignlib.study.plots.diagrams import draw_bench, draw_control_loop
-from alignlib.study.plots.filters import filter_panels, plot_filters, plot_tuning, step_panels, two_figures
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
