@@ -14,9 +14,11 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import _paths  # noqa: F401
 import numpy as np
 import pandas as pd
 from _usage import machine
+from bench_trials.summaries import median
 
 import alignlib
 from alignlib.runtime import map_chunks
@@ -92,7 +94,7 @@ def scored(trial, seeds):
     runs = pd.DataFrame(map_chunks(trial, seeds))
     row = {"runs": len(runs), "covered (%)": 100 * runs.pop("covered").mean()}
     for name, values in runs.items():
-        row |= (rates.rate if values.dtype == bool else rates.median)(name, values.to_numpy())
+        row |= (rates.rate if values.dtype == bool else median)(name, values.to_numpy())
     return row
 
 

@@ -20,13 +20,13 @@ OTHER_VALUES = {
     "estimation.empirical_bayes.CAUTION": (0.5, 0.95),
     "control.homing._SPOILT": (1, 9),
     "control.homing._MARGIN": (1, 2.5),
-    "control.policy._SWING": (0.2, 0.8),
-    "control.policy._LEAST_PROBE": (0.05, 0.3),
+    "control.camera_run._SWING": (0.2, 0.8),
+    "control.camera_run._LEAST_PROBE": (0.05, 0.3),
     "estimation.probes._CANDIDATES": (4, 32),
     "estimation.model_errors._NEGLIGIBLE": (0.03, 1),
     "estimation.faults._UNUSUAL": (1.7, 3),
     "estimation.faults._RARITY": (10, 24),
-    "sensors.blemishes._WITH_SHAPE": (0.3, 1.2),
+    "sensors.laser.blemishes._WITH_SHAPE": (0.3, 1.2),
     "sensors.fringes._TRUST": (0.03, 0.3),
 }
 

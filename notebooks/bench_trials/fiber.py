@@ -12,6 +12,7 @@ from alignlib.arrays import Array, seeded
 from alignlib.control.loop import Bench
 from alignlib.optics.coupling import coupling, peak_of
 from alignlib.optics.system import System
+from alignlib.simulation import TruthRecorder
 from alignlib.simulation.bench import VirtualBench
 
 # A fine mount's backlash is assumed. On the template it is a third of the peak's least width.
@@ -30,23 +31,15 @@ def coupling_trial(
 
     It gives the `status`, the number of `readings`, the true final `share`, and that `path` at each reading.
     """
-    bench, path = VirtualBench(system, flaws, seed, _start(system, share, seeded(seed, "start"))), []
+    bench = VirtualBench(system, flaws, seed, _start(system, share, seeded(seed, "start")))
     assert bench.meter
-    share_at = bench.meter.share
-
-    class Recorded:
-        move = staticmethod(bench.move)
-
-        def capture(self) -> Any:
-            path.append(share_at(bench.state))
-            return bench.capture()
-
-    status = method(Recorded(), system, seed=seed).attrs["status"]
+    recorder = TruthRecorder(bench)
+    status = method(recorder, system, seed=seed).attrs["status"]
     return {
         "status": status,
-        "readings": len(path),
-        "share": share_at(bench.state),
-        "path": np.array(path),
+        "readings": len(recorder.states),
+        "share": bench.meter.share(bench.state),
+        "path": np.array([bench.meter.share(state) for state in recorder.states]),
     }
 
 

@@ -3,8 +3,10 @@
 import subprocess
 import sys
 
+import cloudpickle
 import nbformat
 import numpy as np
+from bench_trials.fiber import FIBER_FLAWS, coupling_trial, walk_to_fiber
 from bench_trials.setups import after_a_knock, from_afar
 from nbformat.v4 import new_code_cell, new_notebook
 
@@ -33,6 +35,12 @@ def test_it_is_found_from_the_studys_folder_too(tmp_path):
     own_package(tmp_path)
     code = "from alignlib.study import open_study; open_study(); import bench_trials"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "my own\n"
+
+
+def test_a_rival_works_as_a_worker_receives_it():
+    sent = cloudpickle.loads(cloudpickle.dumps([coupling_trial, walk_to_fiber]))
+    assert sent[0] is not coupling_trial
+    assert sent[0](alignlib.load_system("fiber_coupler"), 0.4, FIBER_FLAWS, sent[1], 0)["share"] > 0.95
 
 
 def test_a_setup_records_only_the_run_from_its_own_start(model):
