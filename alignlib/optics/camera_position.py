@@ -75,7 +75,8 @@ def suggest_gap_mm(system: System) -> float | None:
     resolved = SPOT_PIXELS[0] * system.camera.pixel_mm / divergence
     unsteady = max(focus_wander_mm(system), focus_scatter_mm(system))
     wanted = max(resolved, _FOCUS_MARGIN * unsteady, 2 * rayleigh)
-    defocus, focus = min(wanted, largest / divergence), focus_gap_mm(system)
+    defocus = min(wanted, largest / divergence)
+    focus = focus_gap_mm(system)
     side = -1 if camera_gap_mm(system) < focus - defocus / 2 and focus > 2 * defocus else 1
     digits = 1 - int(np.floor(np.log10(defocus)))
     gap = round(max(focus + side * defocus, 1.0), digits)

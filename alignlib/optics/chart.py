@@ -9,9 +9,8 @@ from numpy.linalg import norm
 from alignlib.arrays import Array
 from alignlib.optics.flaws import beam_phase, beam_stretch, flaw_rows, flaws_of, plane_slope
 from alignlib.optics.placement import about_axis
-from alignlib.optics.source import central_lean
 from alignlib.optics.system import Dots, System
-from alignlib.optics.trace import Rays, aligned, aperture_radii, trace_rays
+from alignlib.optics.trace import Rays, aligned, trace_rays
 from alignlib.optics.wavefront import clear_radii, ring_points
 
 QUICK_RINGS = 2  # enough for the skew of third-order aberrations
@@ -45,7 +44,8 @@ def ordinary_flaws(system: System) -> dict[str, float]:
 
 def dot_images(system: System, states: Array, flaws: Array | None = None, rings: int = 5) -> DotImages:
     """For `states` (n, axes). The pupil is sampled on so many `rings`, by Gauss's quadrature."""
-    flaws, dots = flaw_rows(system, flaws, len(states)), dots_of(system)
+    flaws = flaw_rows(system, flaws, len(states))
+    dots = dots_of(system)
     pupil, share = _pupil(system, rings)
     radius = dots.diameter_mm / 2 * (1 + flaws_of(system, flaws, "chart", "dot").T)
     # Two more chief rays start from the dot's rim.
@@ -77,7 +77,8 @@ def aimed_rays(
     `aims` times. Each time leaves about a tenth of the error, at 15° from the axis.
     """
     stop, radius, by_crossing, by_start = _stop(system)
-    pupil, to_crossing = pupil @ beam_stretch(system, flaws), np.linalg.inv(by_crossing)
+    pupil = pupil @ beam_stretch(system, flaws)
+    to_crossing = np.linalg.inv(by_crossing)
     target = radius * pupil.mT
     crossing = to_crossing @ (target - by_start @ starts[:, :2]) + shift
     deflection = by_crossing.T @ _phase_slopes(system, flaws, pupil) / (system.source.wavenumber * radius)
@@ -91,7 +92,8 @@ def aimed_rays(
 
 def _chief_shifts(system: System, states: Array, flaws: Array) -> Array:
     """How far (n, 2, dots) from its paraxial place at z = 0 each dot's chief ray must cross."""
-    (stop, _, by_crossing, by_start), places = _stop(system), dots_of(system).places_mm
+    stop, _, by_crossing, by_start = _stop(system)
+    places = dots_of(system).places_mm
     if stop is None:
         return np.zeros((len(states), 2, len(places)))
     starts = _on_chart(system, flaws, places)
@@ -106,7 +108,7 @@ def _on_chart(system: System, flaws: Array, places: Array) -> Array:
     shift = flaws_of(system, flaws, "chart", "place_x", "place_y", "place_z").T[..., None]
     xy = about_axis(2, np.radians(roll))[:, :2, :2] @ (places * (1 + pitch)).mT
     z = plane_slope(system, flaws, "chart") @ xy
-    return np.hstack([xy, z]) + (shift - system.source.distance_mm * central_lean(system.source))
+    return np.hstack([xy, z]) + (shift - system.source.distance_mm * system.source.lean)
 
 
 def _traced(
@@ -117,7 +119,7 @@ def _traced(
     crossing: Array,
     deflection: Array | float,
 ) -> Rays:
-    point = np.pad(crossing, ((0, 0), (0, 1), (0, 0)))
+    point = np.insert(crossing, 2, 0, axis=1)
     path = norm(point - starts, axis=1)
     direction = (point - starts) / path[:, None]
     direction[:, :2] += deflection
@@ -133,15 +135,14 @@ def _stop(system: System) -> tuple[int | None, float, Array, Array]:
     """
     step, source = 1e-4, system.source
     steps = step * np.eye(4)[None]
-    starts = np.concatenate([steps[:, 2:], np.full((1, 1, 4), -source.distance_mm)], axis=1)
+    starts = np.insert(steps[:, 2:], 2, -source.distance_mm, axis=1)
     rays = _traced(system, aligned(system), None, starts, steps[:, :2], 0.0)
     slopes = np.array(rays.footprints)[:, 0] / step
-    radii = aperture_radii(system)[1]
-    room = radii / norm(slopes[..., :2], 2, axis=(1, 2)).clip(1e-12)
+    room = system.rims_mm / norm(slopes[..., :2], 2, axis=(1, 2)).clip(1e-12)
     stop = int(room.argmin())
     if room[stop] >= source.diameter_mm / 2:
         return None, source.diameter_mm / 2, np.eye(2), np.zeros((2, 2))
-    return stop, float(radii[stop]), slopes[stop, :, :2], slopes[stop, :, 2:]
+    return stop, system.rims_mm[stop], slopes[stop, :, :2], slopes[stop, :, 2:]
 
 
 @cache
@@ -149,7 +150,8 @@ def _pupil(system: System, rings: int) -> tuple[Array, Array]:
     """Points (rays, 2) in radii of the stop, with the center first, and their shares of its area."""
     inner, outer = clear_radii(system)
     nodes, weights = np.polynomial.legendre.leggauss(rings)
-    radii, arms = np.sqrt(np.interp(nodes, (-1, 1), ((inner / outer) ** 2, 1))), 2 * rings + 3
+    radii = np.sqrt(np.interp(nodes, (-1, 1), ((inner / outer) ** 2, 1)))
+    arms = 2 * rings + 3
     return ring_points(radii, arms), np.append(0, weights.repeat(arms)) / (2 * arms)
 
 
@@ -168,7 +170,7 @@ def _passed(system: System, rays: Rays, rings: int) -> Array:
     """
     stop, radius, by_crossing, _ = _stop(system)
     spacing = radius / norm(by_crossing, 2) / rings
-    rims = np.append(aperture_radii(system)[1], system.source.diameter_mm / 2)
+    rims = np.append(system.rims_mm, system.source.diameter_mm / 2)
     room = rims[:, None, None] - norm([*rays.footprints, rays.start[:, :2]], axis=2)
     room = np.delete(room, -1 if stop is None else stop, axis=0)
     return np.nan_to_num((0.5 + room / spacing).clip(0, 1).min(axis=0)) * np.isfinite(rays.position[:, 0])

@@ -46,7 +46,8 @@ def check_camera(system: System, place: str) -> None:
     if system.tolerance_circularity:
         from alignlib.optics.job import circularity
 
-        wanted, (best,) = system.tolerance_circularity, circularity(system, aligned(system))
+        wanted = system.tolerance_circularity
+        (best,) = circularity(system, aligned(system))
         if best <= wanted:
             problem = f"tolerance.circularity is {wanted:g}, but the design itself reaches only {best:.3f}"
             raise OpticsError(place, problem, "ask for less")
@@ -55,7 +56,9 @@ def check_camera(system: System, place: str) -> None:
 def _check_chart(system: System, place: str) -> None:
     from alignlib.optics.chart import dot_images, dots_of
 
-    images, dots, pixel_mm = dot_images(system, aligned(system))[0], dots_of(system), system.camera.pixel_mm
+    images = dot_images(system, aligned(system))[0]
+    dots = dots_of(system)
+    pixel_mm = system.camera.pixel_mm
     seen = sum(on_sensor(system, images.landings[..., 0].T) & images.shares.any(axis=1))
     if seen < 4:
         raise OpticsError(
@@ -64,10 +67,8 @@ def _check_chart(system: System, place: str) -> None:
             "check source.dots.pitch_mm, source.distance_mm and camera.shape",
         )
     diameter = 2 * np.nanmedian(np.linalg.norm(images.radii, axis=1)) / pixel_mm
-    pitch, width = (
-        diameter * dots.pitch_mm / dots.diameter_mm,
-        diameter + 2 * spot_radius_mm(system) / pixel_mm,
-    )
+    pitch = diameter * dots.pitch_mm / dots.diameter_mm
+    width = diameter + 2 * spot_radius_mm(system) / pixel_mm
     if pitch < max(2 * width, _LEAST_PITCH):
         raise OpticsError(
             place,
@@ -78,8 +79,10 @@ def _check_chart(system: System, place: str) -> None:
 
 
 def _check_view(system: System, place: str) -> None:
-    (rays, lit), camera = _trace_beam(system), system.camera
-    landings, center = rays.position[0, :, lit[-1]], rays.position[0, :, 0]
+    rays, lit = _trace_beam(system)
+    camera = system.camera
+    landings = rays.position[0, :, lit[-1]]
+    center = rays.position[0, :, 0]
     height, width = camera.pixel_mm * np.array(camera.shape)
     sensor = f"{width:.3g} x {height:.3g} mm sensor"
     if not on_sensor(system, landings.T).all():
@@ -105,7 +108,7 @@ def on_sensor(system: System, position: Array) -> Array:
     """Whether each point, (..., 2, rays) in mm from the reference pixel, lies on the sensor."""
     camera = system.camera
     pixel = position / camera.pixel_mm + camera.axis_xy[:, None] + 0.5
-    return np.asarray(((pixel >= 0) & (pixel <= np.flip(camera.shape)[:, None])).all(axis=-2))
+    return np.logical_and.reduce((pixel >= 0) & (pixel <= np.flip(camera.shape)[:, None]), axis=-2)
 
 
 def leaving_axes(system: System, share: float = 1.0) -> list[str]:
@@ -138,7 +141,7 @@ def _surfaces(system: System) -> Iterator[tuple[Element, Surface, bool]]:
 def _trace_beam(system: System) -> tuple[Rays, Array]:
     """The aligned rays, and which carry light (surfaces + 1, rays) to each surface and to the camera."""
     rays = trace(system, aligned(system), _BEAM_XY * system.source.radii_mm)
-    is_emitted = np.hypot(*_BEAM_XY.T) * system.source.diameter_mm >= system.source.obstruction_mm
+    is_emitted = np.hypot(*_BEAM_XY.T) >= system.source.edges[0]
     return rays, is_emitted & np.vstack([is_emitted, transmitted(system, rays)[:, 0]])
 
 
@@ -146,7 +149,8 @@ def _check_gaps(system: System, place: str) -> None:
     direction = 1
     for first, second in pairwise(system.elements):
         direction *= (-1) ** sum(surface.reverses for surface in first.surfaces)
-        back, front = first.surfaces[-1], second.surfaces[0]
+        back = first.surfaces[-1]
+        front = second.surfaces[0]
         if back.fold_deg or front.fold_deg:  # they do not face each other along one line
             continue
         diameter = min(back.diameter_mm, front.diameter_mm)

@@ -8,7 +8,7 @@ So each aperture cuts the beam in its own plane, and a camera too near for the i
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import inv, norm, solve
@@ -19,22 +19,14 @@ from alignlib.optics.fourier import fill_intensities, half_kernels
 from alignlib.optics.paraxial import Paraxial
 from alignlib.optics.spectrum import Pattern, RayFit, Sampling, annulus, centered
 from alignlib.optics.system import System
-from alignlib.optics.wavefront import (
-    GAUSSIAN_BAND,
-    GAUSSIAN_EDGE,
-    Wavefront,
-    log_amplitude,
-    source_stop,
-    wavenumber,
-)
+from alignlib.optics.wavefront import GAUSSIAN_BAND, GAUSSIAN_EDGE, Wavefront, log_amplitude, wavenumber
 
 _PATTERN_BAND = 16.0  # as GAUSSIAN_BAND, for a blemished beam
 _BRIGHT = 2.6  # beam radii within which a hard edge throws fringes of 0.2% of the peak
 _NEAR_FOCUS = 2.0  # an aperture in a plane Z past this is a pinhole, which the grid cannot hold
 
 
-@dataclass(frozen=True)
-class _Stop:
+class _Stop(NamedTuple):
     center: Array  # (2,) where the central ray crosses it, in mm
     scale: Array  # (2, 2) its A
     plane: Array  # (2, 2) its Z
@@ -43,9 +35,11 @@ class _Stop:
 
 def pupil_field(system: System, wave: Wavefront, near: Paraxial) -> tuple[Array, Array, Array]:
     """The u and q (states, 2, rays) from which paraxial rays would arrive as these do, and their phase."""
-    k, (a, b), (c, d) = wavenumber(system), np.split(near.landing, 2, -1), np.split(near.angle, 2, -1)
-    u, q = k * (d.mT @ wave.offset_mm - b.mT @ wave.angle), k * (a.mT @ wave.angle - c.mT @ wave.offset_mm)
-    return u, q, wave.phase + (k * wave.offset_mm * wave.angle + u * q).sum(axis=1) / 2
+    place = wavenumber(system) * wave.offset_mm
+    angle = wavenumber(system) * wave.angle
+    u = near.d.mT @ place - near.b.mT @ angle
+    q = near.a.mT @ angle - near.c.mT @ place
+    return u, q, wave.phase + (place * wave.angle + u * q).sum(axis=1) / 2
 
 
 def fill_collins(
@@ -58,25 +52,26 @@ def fill_collins(
     pattern: Pattern | None,
 ) -> None:
     """Put each state's intensity in `frames`, centered `nudges` (states, 2) mm from its central ray."""
-    pixel_mm, beam_xy = system.camera.pixel_mm, sampling.beam_xy
+    pixel_mm = system.camera.pixel_mm
     pixels = centered(sampling.window, pixel_mm)
-    is_lit = norm(beam_xy, axis=1) < 2.3
+    is_lit = norm(sampling.beam_xy, axis=1) < 2.3
     for state, (u, q, phase) in enumerate(zip(*pupil_field(system, wave, near), strict=True)):
-        a, b = np.split(near.landing[state], 2, -1)
+        a, b = near.a[state], near.b[state]
         stops = list(_stops(system, wave, near, state))
         smooth = GAUSSIAN_BAND + abs(q[:, is_lit]).max() + (_PATTERN_BAND if pattern else 0)
         plane, half_sides, periods, count = _grid(system, sampling, a, b, stops, smooth)
         b = b - a @ plane
-        nodes, to_pupil = centered(count, 2 / count), -b.T * half_sides
-        fit = RayFit(solve(to_pupil, u)[None], sampling.degree)
-        field = _source_field(system, sampling, fit, phase, nodes, to_pupil, pattern)
+        nodes = centered(count, 2 / count)
+        to_pupil = -b.T * half_sides
+        field = _source_field(system, sampling, u, phase, nodes, to_pupil, pattern)
 
         at = np.zeros((2, 2))
         for stop in stops:
-            field, at = _advanced(field, to_pupil, stop.plane - at), stop.plane
+            field = _advanced(field, to_pupil, stop.plane - at)
+            at = stop.plane
             to_mm = stop.scale @ to_pupil
             places = _linear(to_mm, nodes) + stop.center[:, None, None]
-            field *= annulus(np.hypot(*places), *stop.radii, _cells(to_mm, places, count))
+            field *= annulus(np.hypot(*places), *stop.radii, _cells(to_mm, places))
         field = _advanced(field, to_pupil, plane - at)
         across, down = half_sides[:, None] * nodes
         chirp = _quadratic(to_pupil.T @ solve(b, a) @ to_pupil, nodes) / 2
@@ -92,9 +87,10 @@ def fill_collins(
 
 def _stops(system: System, wave: Wavefront, near: Paraxial, state: int) -> Iterator[_Stop]:
     """Each aperture that cuts the beam."""
-    reach = min(source_stop(system.source)[1], GAUSSIAN_EDGE)
+    reach = min(system.source.edges[1], GAUSSIAN_EDGE)
     for surface, xy, slopes in zip(system.surfaces, wave.rays.footprints, near.footprints, strict=True):
-        center, (a, b) = xy[state, :, 0], np.split(slopes[state], 2, -1)
+        center = xy[state, :, 0]
+        a, b = np.hsplit(slopes[state], 2)
         width = np.hypot(*center) + reach * norm(np.hstack([a, 2 * b]), 2)
         if surface.obstruction_mm or width > 1.001 * surface.diameter_mm / 2:
             plane = np.linalg.lstsq(a, b)[0]
@@ -109,7 +105,7 @@ def _grid(
 
     `smooth` is the band of the uncut field. An edge widens it, as far as the window and the grid have room.
     """
-    inner, outer = source_stop(system.source)
+    inner, outer = system.source.edges
     is_hard = inner > 0 or outer < _BRIGHT
     is_hard |= any(
         stop.radii[0] or stop.radii[1] - np.hypot(*stop.center) < _BRIGHT * norm(stop.scale, 2)
@@ -141,44 +137,48 @@ def _grid(
 def _source_field(
     system: System,
     sampling: Sampling,
-    fit: RayFit,
+    u: Array,
     phase: Array,
     nodes: Array,
     to_pupil: Array,
     pattern: Pattern | None,
 ) -> Array:
     """The field (y, x) in the pupil plane. Its square integrates over the grid to the power."""
-    source, beam_xy, area = system.source, sampling.beam_xy, abs(np.linalg.det(to_pupil))
-    places, powers = _linear(to_pupil, nodes), np.vander(nodes, sampling.degree + 1, increasing=True)
-    density = np.log(np.abs(fit.area_ratio(beam_xy))[0] / area)
+    source = system.source
+    beam_xy = sampling.beam_xy
+    area = abs(np.linalg.det(to_pupil))
+    places = _linear(to_pupil, nodes)
+    powers = np.vander(nodes, sampling.degree + 1, increasing=True)
+    fit = RayFit(solve(to_pupil, u)[None], sampling.degree)
+    density = np.log(abs(fit.area_ratio(beam_xy))[0] / area)
     x, y, phase, density = powers @ fit.through(np.array([[*beam_xy.T, phase, density]]))[0] @ powers.T
     # Past the outermost rays the polynomials mean nothing, and the beam is taken as paraxial.
-    outer = (to_pupil @ fit.terms[0, [1, sampling.degree + 1]]).T
-    is_fitted = np.hypot(*places) < norm(outer, axis=1).max() + 8 * area**0.5 / len(nodes)
+    is_fitted = np.hypot(*places) < np.hypot(*u).max() + 8 * area**0.5 / len(nodes)
     start = np.where(is_fitted, [x, y], places)
-    strength = log_amplitude(source, start.reshape(2, -1).T).reshape(x.shape) + is_fitted * density / 2
-    phase = is_fitted * phase
+    strength = log_amplitude(source, start.T).T + is_fitted * density / 2
+    phase *= is_fitted
     if pattern is not None:
         added = pattern(*start)
-        phase, strength = phase + added[0], strength + added[1]
+        phase += added[0]
+        strength += added[1]
     amplitude = np.exp(strength) * area**0.5
-    radii = source_stop(source)
-    if radii != (0, np.inf):
-        amplitude *= annulus(np.hypot(*start), *radii, _cells(to_pupil, places, len(nodes)))
+    if source.edges != (0, np.inf):
+        amplitude *= annulus(np.hypot(*start), *source.edges, _cells(to_pupil, places))
     return amplitude.astype(np.float32) * _turn(phase)
 
 
-def _cells(matrix: Array, places: Array, count: int) -> Array:
+def _cells(matrix: Array, places: Array) -> Array:
     """By how much the radius of `places` (2, y, x) changes at one step across a circle."""
     gradient = np.tensordot(matrix.T, places, 1)
-    return np.hypot(*gradient).clip(1e-30) / np.hypot(*places).clip(1e-30) * 2 / count
+    return np.hypot(*gradient).clip(1e-30) / np.hypot(*places).clip(1e-30) * 2 / len(places[0])
 
 
 def _advanced(field: Array, to_pupil: Array, step: Array) -> Array:
     """The field a distance `step` (2, 2) further on."""
     if not step.any():
         return field
-    waves, to_grid = np.pi * len(field) * fftfreq(len(field)), inv(to_pupil)
+    waves = np.pi * len(field) * fftfreq(len(field))
+    to_grid = inv(to_pupil)
     return ifft2(fft2(field) * _turn(_quadratic(to_grid @ step @ to_grid.T, waves) / -2))
 
 

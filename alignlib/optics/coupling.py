@@ -14,7 +14,7 @@ from scipy.special import chndtr, log_ndtr
 from alignlib.arrays import Array
 from alignlib.optics.paraxial import paraxial
 from alignlib.optics.system import System
-from alignlib.optics.trace import aperture_radii, central_ray
+from alignlib.optics.trace import central_ray
 
 _SPREAD = np.array([0.5, 0.5, 1, 1])  # of a Gaussian beam's rays, in u and q
 _DARKEST = -1e4  # the log of the power where the beam is lost
@@ -47,7 +47,7 @@ def peak_state(view: System) -> Array:
         bounds=[(-1, 1)] * len(reach),
     )
     is_better = -found.fun > _log_power(view, 0 * reach[None], None)[0] + 1e-6
-    return found.x * reach * is_better
+    return reach * (found.x if is_better else 0)
 
 
 @dataclass(frozen=True)
@@ -95,20 +95,20 @@ def _falls(view: System, moves: Array) -> Array:
 
 
 def _log_power(view: System, states: Array, flaws: Array | None) -> Array:
-    near, center = paraxial(view, states, flaws), central_ray(view, states, flaws)
+    near = paraxial(view, states, flaws)
+    center = central_ray(view, states, flaws)
     total = np.zeros(len(states))
-    for rim, slopes, offset in zip(
-        aperture_radii(view)[1], near.footprints, center.radii[..., 0], strict=True
-    ):
+    for rim, slopes, offset in zip(view.rims_mm, near.footprints, center.radii[..., 0], strict=True):
         if np.isfinite(rim):
             sigma = np.linalg.matrix_norm(slopes * _SPREAD) / np.sqrt(2)
             total += _log_passed(rim / sigma, offset / sigma)
     radius = view.camera.mode_field_um / 2000
     if radius:
         # Each ray is a place and a wave vector. The overlap of two Gaussians over those is the coupling.
-        k, aligned = view.source.wavenumber * view.source.m2, central_ray(view)
+        k = view.source.wavenumber * view.source.m2
+        aligned = central_ray(view)
         scale = np.repeat([1 / radius, k * radius], 2)[:, None]
-        beam = scale * np.hstack([near.landing, near.angle]) * _SPREAD
+        beam = scale * np.block([[near.a, near.b], [near.c, near.d]]) * _SPREAD
         both = np.nan_to_num(beam @ beam.mT) + np.diag(_SPREAD**2)
         moved = np.hstack([center.position - aligned.position, center.direction - aligned.direction])
         offset = scale * moved[:, :4]
@@ -118,7 +118,8 @@ def _log_power(view: System, states: Array, flaws: Array | None) -> Array:
 
 def _log_passed(radius: Array, offset: Array) -> Array:
     """Of a round Gaussian beam by a hole of this `radius`, this far from its center; both in the beam's σ."""
-    logs, is_near = log_ndtr(radius - offset), abs(radius - offset) < _TAIL
+    logs = log_ndtr(radius - offset)
+    is_near = abs(radius - offset) < _TAIL
     logs += np.log(np.minimum(radius / offset.clip(1e-12), 1)) / 2
     logs[is_near] = np.log(chndtr(radius[is_near] ** 2, 2, offset[is_near] ** 2).clip(1e-300))
     return logs

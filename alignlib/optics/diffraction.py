@@ -51,7 +51,8 @@ def _render_view(system: System, states: Array) -> xr.DataArray:
     if len(outside):
         sampling = covering(system, sampling, outside, room=0)
     frames, centers = render_windows(system, states, sampling)
-    offsets, mm = centered(sampling.window, system.camera.pixel_mm), {"units": "mm"}
+    offsets = centered(sampling.window, system.camera.pixel_mm)
+    mm = {"units": "mm"}
     return xr.DataArray(
         frames,
         dims=("sample", "y", "x"),
@@ -90,7 +91,9 @@ def render_windows(
     side = cells * sampling.window
     fine_sampling = replace(sampling, window=side)
     centers = np.empty((len(states), 2))
-    size = len(states) if traced else _BATCH if sampling.is_debye and cells == 1 else 4
+    size = _BATCH if sampling.is_debye and cells == 1 else 4
+    if traced:
+        size = len(states)
     for start in counted(range(0, len(states), size), "batch"):
         batch = slice(start, start + size)
         wave = traced or checked_wavefront(system, states[batch], sampling, flaws[batch])

@@ -7,9 +7,8 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.optics.chart import aimed_rays
-from alignlib.optics.source import central_lean
 from alignlib.optics.system import System
-from alignlib.optics.trace import aligned, aperture_radii, beam_centers, central_ray
+from alignlib.optics.trace import aligned, beam_centers, central_ray
 from alignlib.optics.wavefront import wavefront_error
 
 GOOD_WAVES = 1 / 20  # RMS; the Strehl ratio falls by a tenth
@@ -22,7 +21,7 @@ def at_field(system: System, toward_x_deg: float, toward_y_deg: float) -> System
     x, y = system.source.field_deg
     source = replace(system.source, field_deg=(x + toward_x_deg, y + toward_y_deg))
     if source.dots:
-        start = -source.distance_mm * central_lean(source)[None]
+        start = -source.distance_mm * source.lean[None]
         chief = aimed_rays(system, aligned(system), None, start, np.zeros((1, 2)))
         source = replace(source, center_mm=tuple(chief.start[0, :2, 0].tolist()))
     return replace(system, source=source)
@@ -37,7 +36,7 @@ def plate_scale(system: System) -> Array:
 
 def sensor_reach_deg(system: System) -> Array:
     """The leans toward x and y that take the image from the sensor's middle to its edges."""
-    half_sides = np.array(system.camera.shape[::-1]) * system.camera.pixel_mm / 2
+    half_sides = np.flip(system.camera.shape) * system.camera.pixel_mm / 2
     return 1 / (abs(plate_scale(system)) / half_sides[:, None]).max(axis=0).clip(1e-12)
 
 
@@ -56,7 +55,8 @@ def sees_field(system: System) -> bool:
 
 def field_reach_deg(system: System) -> Array:
     """The leans toward x and y of the field's edges: the sensor's or, if they are nearer, the chart's."""
-    reach, source = sensor_reach_deg(system), system.source
+    reach = sensor_reach_deg(system)
+    source = system.source
     if not source.dots:
         return reach
     return np.minimum(reach, np.degrees(np.arctan(source.dots.places_mm.max(axis=0) / source.distance_mm)))
@@ -110,9 +110,10 @@ def widest_field_deg(system: System) -> float:
     """The lean that takes the central ray to the sensor's edge, or 80% of the way to an element's."""
     if sees_field(system):
         return float(field_reach_deg(system).min())
-    straight, leant = central_ray(system), central_ray(at_field(system, _STEP_DEG, 0))
+    straight = central_ray(system)
+    leant = central_ray(at_field(system, _STEP_DEG, 0))
     travel = np.linalg.norm(np.subtract(leant.hits, straight.hits)[:, 0, :2, 0], axis=1)
-    room = np.append(0.8 * aperture_radii(system)[1], min(system.camera.shape) * system.camera.pixel_mm / 2)
+    room = np.append(0.8 * system.rims_mm, min(system.camera.shape) * system.camera.pixel_mm / 2)
     return float(min(10, _STEP_DEG * (room / travel.clip(1e-12)).min()))
 
 
@@ -121,5 +122,5 @@ def off_axis_error(system: System, states: Array, field_deg: float) -> Array:
 
     Each is compared with the nominal design at that point, so a tilted focal plane counts as defocus.
     """
-    leans = field_deg * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
+    leans = field_deg * np.vstack([np.eye(2), -np.eye(2)])
     return wavefront_map(system, states, leans).max(axis=1)

@@ -71,11 +71,6 @@ def view_flaws(system: System) -> Array:
     )
 
 
-def first_camera_flaw(system: System) -> int:
-    """The index of the camera's roll."""
-    return int(_columns(system, "camera", "roll")[0])
-
-
 def flaw_kind(name: str) -> str:
     """The flaw without its owner and direction: "coma" for "beam.coma_x"."""
     return name.rpartition(".")[2].partition("_")[0]
@@ -114,18 +109,12 @@ def _possible(system: System) -> Array:
             "pivot_z": "tilt_x" in moves or "tilt_y" in moves,
         }
         absent += [f"{element.name}.{kind}" for kind in is_felt if not is_felt[kind]]
-    return np.array([name not in absent for name in names], float)
+    return np.isin(names, absent, invert=True)
 
 
 def flaw_rows(system: System, flaws: Array | None, count: int) -> Array:
     """One flaw vector for each of `count` states, shape (count, flaws); zeros for None."""
     return np.broadcast_to(0.0 if flaws is None else flaws, (count, len(flaw_names(system))))
-
-
-def flaws_by_view(system: System, flaws: Array | None, count: int) -> list[tuple[System, Array]]:
-    """Each of `system.views`, with its own part of the `flaw_rows`."""
-    rows = flaw_rows(system, flaws, count)
-    return [(view, rows[:, own]) for view, own in zip(system.views, view_flaws(system), strict=True)]
 
 
 def flaws_of(system: System, flaws: Array | None, owner: str, *kinds: str) -> Array:

@@ -30,7 +30,8 @@ def fill_intensities(
     `kernels` serve both ways, unless there are others for `across`.
     """
     _, pixels, waves = kernels.shape
-    down, across = kernels[:, None, None], (kernels if across is None else across).mT[:, None].copy()
+    down = kernels[:, None, None]
+    across = (kernels if across is None else across).mT[:, None].copy()
     # Reusing these two arrays keeps them in the cache.
     sums, field = np.empty((2, 2, 2, 2, pixels, pixels), np.float32)
     for frame, spectrum in zip(frames, spectra, strict=True):

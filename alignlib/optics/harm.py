@@ -19,8 +19,10 @@ def harm_of(system: System, combination: Array) -> str:
     The beam is judged at half of it, which is the 1σ of a start. An edge acts all at once, so the light is
     judged at the whole.
     """
-    goal, half = with_default_tolerance(system), combination[None] / 2
-    errors, waves = job_errors(system, half), max(goal.tolerance_waves or 0, GOOD_WAVES)
+    goal = with_default_tolerance(system)
+    half = combination[None] / 2
+    errors = job_errors(system, half)
+    waves = max(goal.tolerance_waves or 0, GOOD_WAVES)
     lost = light_lost(system, combination)
     if lost > MOST_LOST:
         return f"block {lost:.0%} of the light"

@@ -1,27 +1,28 @@
 """What a misalignment does to the beam, in the terms of a bench's job."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from alignlib.arrays import Array, significant
 from alignlib.optics.coupling import coupling
 from alignlib.optics.field import GOOD_WAVES, distortion, sees_field, worst_wavefront_error
-from alignlib.optics.flaws import flaws_by_view
+from alignlib.optics.flaws import flaw_rows, view_flaws
 from alignlib.optics.focus import has_sharp_focus, with_focus_tolerance
 from alignlib.optics.paraxial import is_collimated, spot_covariance
 from alignlib.optics.seeing import turbulence_rad
 from alignlib.optics.system import System
 from alignlib.optics.trace import aligned, beam_centers, central_ray
-from alignlib.optics.wavefront import sample_wavefront, wavefront_error, weighted_points
+from alignlib.optics.wavefront import aligned_wavefront, sample_wavefront, wavefront_error, weighted_points
 
 GOOD_COUPLING = 0.9  # of the best. Like GOOD_WAVES, it costs a tenth of the light
 
 
 def job_errors(
-    system: System, states: Array, flaws: Array | None = None, terms: Sequence[str] | None = None
+    system: System, states: Array, flaws: Array | None = None, terms: Iterable[str] | None = None
 ) -> dict[str, Array]:
     """Each term (n,) for `states` (n, axes), or only these `terms`. Zero is perfect.
 
@@ -67,7 +68,7 @@ def pointing_mm(system: System, states: Array, flaws: Array | None = None) -> Ar
     A star or a chart has no such place, unless the reference pixel gives it one.
     """
     places = [np.zeros(len(states))]
-    for view, own in flaws_by_view(system, flaws, len(states)):
+    for view, own in _by_view(system, states, flaws):
         if view.camera.reference != "unknown" or not (system.sees_star or system.source.dots):
             places.append(np.hypot(*(beam_centers(view, states, own) - beam_centers(view)).T))
     return np.max(places, axis=0)
@@ -81,8 +82,7 @@ def angle_urad(system: System, states: Array) -> Array:
 
 def circularity(system: System, states: Array, flaws: Array | None = None) -> Array:
     """The spot's lesser width over its greater (n,), on the camera where that is least."""
-    views = flaws_by_view(system, flaws, len(states))
-    covariances = [spot_covariance(view, states, own) for view, own in views]
+    covariances = [spot_covariance(view, states, own) for view, own in _by_view(system, states, flaws)]
     least, greatest = np.linalg.eigvalsh(np.nan_to_num(covariances)).T
     return np.sqrt(least / greatest.clip(1e-30)).min(axis=1)
 
@@ -95,8 +95,6 @@ def with_default_tolerance(system: System) -> System:
     A telescope is judged by its wavefront alone. That may err by λ/20 or, for a star, by as much as the air
     has defocus at an instant.
     """
-    is_straight = not any(surface.fold_deg or surface.cylinder for surface in system.surfaces)
-    is_imager = is_straight and not system.other_cameras and not is_collimated(system)
     if system.has_meter:
         return replace(system, tolerance_coupling=system.tolerance_coupling or GOOD_COUPLING)
     if system.has_job_tolerance or system.tolerances:
@@ -108,6 +106,8 @@ def with_default_tolerance(system: System) -> System:
         return replace(system, tolerance_waves=significant(max(air_waves, GOOD_WAVES)))
     if is_telescope(system):
         return replace(system, tolerance_waves=GOOD_WAVES)
+    is_straight = not (system.is_folded or any(surface.cylinder for surface in system.surfaces))
+    is_imager = is_straight and not system.other_cameras and not is_collimated(system)
     if is_imager or system.source.dots:
         return system
     ends = np.diag(system.half_ranges)
@@ -119,8 +119,7 @@ def with_default_tolerance(system: System) -> System:
     )
 
 
-@dataclass(frozen=True)
-class JobTolerance:
+class JobTolerance(NamedTuple):
     """A limit on the beam itself, in place of one on each axis."""
 
     field: str  # of `System`, which holds the limit
@@ -129,7 +128,7 @@ class JobTolerance:
     perfect: float = 0.0  # the measure of a bench with no error
 
 
-# By their keys under [tolerance].
+# By their keys under [tolerance]. The angle and the coupling are measured without flaws.
 JOB_TOLERANCES = {
     "pointing_mm": JobTolerance("tolerance_pointing_mm", (1e-5, 100), pointing_mm),
     "wavefront_waves": JobTolerance("tolerance_waves", (1e-4, 100), worst_wavefront_error),
@@ -151,7 +150,7 @@ def job_limits(system: System) -> dict[str, float]:
 
 def tolerance_shares(system: System, states: Array, flaws: Array | None = None) -> Array:
     """The greatest share (n,) of any tolerance that each of `states` (n, axes) uses up."""
-    shares = [(np.abs(states) / with_default_tolerance(system).axis_tolerances).max(axis=1)]
+    shares = [(abs(states) / with_default_tolerance(system).axis_tolerances).max(axis=1)]
     for key, limit in job_limits(system).items():
         tolerance = JOB_TOLERANCES[key]
         error = tolerance.measure(system, states, flaws) - tolerance.perfect
@@ -161,10 +160,9 @@ def tolerance_shares(system: System, states: Array, flaws: Array | None = None) 
 
 def is_telescope(system: System) -> bool:
     """Whether a concave mirror gathers the light of a distant point straight back, toward a focus."""
-    source, powered = system.source, [surface for surface in system.surfaces if not surface.is_flat]
-    is_distant = source.profile == "uniform" and np.isinf(source.distance_mm)
-    is_straight = not any(surface.fold_deg for surface in system.surfaces)
-    return is_distant and is_straight and bool(powered) and powered[0].mirror and not is_collimated(system)
+    is_distant = system.source.profile == "uniform" and system.source.distance_mm == np.inf
+    starts_with_mirror = next((surface.mirror for surface in system.surfaces if not surface.is_flat), False)
+    return is_distant and starts_with_mirror and not system.is_folded and not is_collimated(system)
 
 
 def only_steers(system: System) -> bool:
@@ -173,10 +171,16 @@ def only_steers(system: System) -> bool:
     return all(surface.mirror and surface.is_flat for surface in moving)
 
 
+def _by_view(system: System, states: Array, flaws: Array | None) -> Iterable[tuple[System, Array]]:
+    """Each of `system.views`, with its own flaws for each of `states`."""
+    rows = flaw_rows(system, flaws, len(states))
+    return zip(system.views, rows[:, view_flaws(system)].swapaxes(0, 1), strict=True)
+
+
 def _added_divergence(system: System, states: Array, flaws: Array | None) -> Array:
     """The change of the half angle (n,) that defocus makes at the beam's radius, in radians."""
     points, share = weighted_points(system)
-    nominal = sample_wavefront(system, aligned(system), points)
+    nominal = aligned_wavefront(system)
     outward = nominal.offset_mm * share / np.sqrt((nominal.offset_mm**2).sum(axis=1) @ share / 2).clip(1e-30)
     added = sample_wavefront(system, states, points, flaws).angle - nominal.angle
     return abs((added * outward).sum(axis=(1, 2)))

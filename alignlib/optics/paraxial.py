@@ -4,8 +4,8 @@ A ray is named by its place u in the pupil, in beam radii, and by the slope q of
 there, in radians for each beam radius. A Gaussian beam has a standard deviation of 1/2 in u, and of 1 in q.
 """
 
-from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +19,14 @@ _STEPS = np.array([1e-5, 1e-5, 1e-3, 1e-3])
 _FAR_MM, _BARE_LASER = 2000.0, 8e-4  # the second is a half angle in radians
 
 
-@dataclass(frozen=True)
-class Paraxial:
-    """Derivatives (states, 2, 4) by u and then q. A ray lands at A u + B q, with direction C u + D q."""
+class Paraxial(NamedTuple):
+    """Matrices (states, 2, 2). A ray lands at A u + B q in mm, with direction cosines C u + D q."""
 
-    landing: Array  # [A, B] in mm on the sensor
-    angle: Array  # [C, D] in direction cosines
-    footprints: tuple[Array, ...]  # in mm on every surface
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    footprints: list[Array]  # [A, B] on every surface, (states, 2, 4)
 
 
 def paraxial(system: System, states: Array, flaws: Array | None = None) -> Paraxial:
@@ -33,26 +34,25 @@ def paraxial(system: System, states: Array, flaws: Array | None = None) -> Parax
     landing, angle, *footprints = (
         (xy[:, :2, 1:] - xy[:, :2, :1]) / _STEPS for xy in (rays.position, rays.direction, *rays.footprints)
     )
-    return Paraxial(landing, angle, tuple(footprints))
+    return Paraxial(landing[..., :2], landing[..., 2:], angle[..., :2], angle[..., 2:], footprints)
 
 
 def pupil_rays(system: System, flaws: Array | None, rays: Array) -> Array:
     """`rays` (rays, 4), as u and q, in the form (states, rays, 4) that `trace` takes."""
     to_mm = beam_stretch(system, flaws) * system.source.radii_mm
-    return np.concatenate([rays[:, :2] @ to_mm, rays[:, 2:] @ np.linalg.inv(to_mm).mT], axis=2)
+    return np.dstack([rays[:, :2] @ to_mm, rays[:, 2:] @ np.linalg.inv(to_mm).mT])
 
 
 @cache
 def nominal(system: System) -> tuple[Array, ...]:
     """The aligned system's A, B, C and D, each (2, 2)."""
-    near = paraxial(system, aligned(system))
-    return *np.hsplit(near.landing[0], 2), *np.hsplit(near.angle[0], 2)
+    return tuple(matrix[0] for matrix in paraxial(system, aligned(system))[:4])
 
 
 def spot_covariance(system: System, states: Array, flaws: Array | None = None) -> Array:
     """Of the light on the sensor (n, 2, 2) in mm²: the rays' own, and diffraction's as for a Gaussian."""
     points, share = weighted_points(system)
-    blur = paraxial(system, states, flaws).landing[..., 2:]
+    blur = paraxial(system, states, flaws).b
     return ray_moments(system, states, flaws)[0] + blur @ blur.mT / (2 * (points**2).sum(axis=1) @ share)
 
 

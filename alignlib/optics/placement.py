@@ -51,7 +51,8 @@ def fold_rotations(surface: Surface, heading: int) -> Array:
 
     `heading` is 1 for light that runs along +z, and -1 for -z. A fold leaves that as it is.
     """
-    toward, fold = np.radians(surface.toward_deg), np.radians(surface.fold_deg)
+    toward = np.radians(surface.toward_deg)
+    fold = np.radians(surface.fold_deg)
     normal = heading * np.array([-np.sin(toward), np.cos(toward), 0])
     own = {"": -fold / 2, "focusing": 0.0, "collimating": np.pi - fold}[surface.parabola]
     return Rotation.from_rotvec(np.outer([own, np.pi - fold], normal)).as_matrix()
@@ -63,7 +64,8 @@ def mounted(element: Element, heading: int, z_mm: Array, motion: Array, pivot_er
     `motion` (n, MOTIONS) and `pivot_error` (n, 3) are in the own frame of its first surface. A mount that
     rolls turns about its declared axis, so the error is the tilts' alone.
     """
-    angles, pivot = np.radians(motion[:, 3:]), np.add(element.pivot_mm, (0, 0, element.center_mm))[:, None]
+    angles = np.radians(motion[:, 3:])
+    pivot = np.add(element.pivot_mm, (0, 0, element.center_mm))[:, None]
     rotation = about_axis(0, angles[:, 0]) @ about_axis(1, angles[:, 1])
     vertex = (motion[:, :3] + pivot_error)[..., None] + pivot - rotation @ pivot_error[..., None]
     if angles[:, 2].any():
@@ -74,7 +76,8 @@ def mounted(element: Element, heading: int, z_mm: Array, motion: Array, pivot_er
         rotation = np.broadcast_to(np.eye(3), rotation.shape)
     if first.fold_deg:
         own = fold_rotations(first, heading)[0]
-        rotation, vertex = own @ rotation @ own.T, own @ vertex
+        rotation = own @ rotation @ own.T
+        vertex = own @ vertex
     vertex[:, 2, 0] += z_mm
     return Pose(rotation, vertex)
 

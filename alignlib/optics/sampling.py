@@ -13,7 +13,7 @@ from alignlib.optics.focus import LEAST_SHARP_PIXELS, MIN_SPOT_PIXELS, is_sharp,
 from alignlib.optics.paraxial import nominal, paraxial, spot_radii_mm
 from alignlib.optics.spectrum import RayFit, Sampling
 from alignlib.optics.system import System
-from alignlib.optics.trace import aligned, aperture_radii
+from alignlib.optics.trace import aligned
 from alignlib.optics.wavefront import (
     GAUSSIAN_BAND,
     GAUSSIAN_EDGE,
@@ -80,9 +80,8 @@ def _suits_debye(system: System) -> bool:
 def _fitted(system: System, radius_mm: float, edge: float, is_debye: bool) -> Sampling:
     corners = corner_states(system)
     window = _round_up((3.0 if has_hard_edge(system) else 6.0) * radius_mm / system.camera.pixel_mm, 10)
-    sampling = covering(
-        system, Sampling(window, 128 if is_debye else MAX_SIDE, 0.0, edge, 6, is_debye), corners
-    )
+    least = Sampling(window, 128 if is_debye else MAX_SIDE, 0.0, edge, 6, is_debye)
+    sampling = covering(system, least, corners)
     for degree in (6, 8, 10, 12):
         sampling = replace(sampling, degree=degree)
         if _fit_error(system, corners, sampling) < 2e-3:
@@ -108,7 +107,9 @@ def covering(
     `wave` is their `checked_wavefront`, which a caller may share with `render_windows`.
     """
     wave = wave or checked_wavefront(system, states, sampling, flaws)
-    is_hard, pixel_mm, widest = has_hard_edge(system), system.camera.pixel_mm, float(abs(wave.angle).max())
+    is_hard = has_hard_edge(system)
+    pixel_mm = system.camera.pixel_mm
+    widest = float(abs(wave.angle).max())
     if widest > MAX_SINE:
         raise OpticsError(system.name, "the beam is too fast for scalar diffraction", "use a narrower one")
     if sampling.is_debye:
@@ -119,28 +120,33 @@ def covering(
     else:  # the half angle of plane waves which would draw the finest detail that counts in the spot
         finest_mm = spot_radii_mm(system)[0] / (20 if is_hard else GAUSSIAN_BAND)
         half_angle = np.pi / (wavenumber(system) * finest_mm)
-        spread = np.linalg.norm(paraxial(system, states, flaws).landing[..., 2:], axis=-1).max()
+        spread = np.linalg.norm(paraxial(system, states, flaws).b, axis=-1).max()
         blur_mm = spread * (2 * np.pi / sampling.edge if is_hard else 2.0)
 
     width_mm = _spot_width_mm(system, sampling, wave, blur_mm)
-    window, grid = max(sampling.window, _round_up(room * width_mm / pixel_mm, 10)), sampling.grid
-    limit, remedy = MAX_WINDOW, "bin the camera's pixels, and give camera.pixel_um and camera.shape as binned"
+    window = max(sampling.window, _round_up(room * width_mm / pixel_mm, 10))
+    grid = sampling.grid
+    limit = MAX_WINDOW
+    remedy = "bin the camera's pixels, and give camera.pixel_um and camera.shape as binned"
     if sampling.is_debye:
         # A system that needs most of the limit when it is flawless must have room for its flaws too.
-        limit, remedy = max(MAX_SIDE, 2 * grid), "reduce the misalignment"
+        limit = max(MAX_SIDE, 2 * grid)
+        remedy = "reduce the misalignment"
         # The sum repeats with this period. A hard edge throws light far, so it needs more room.
         period_mm = max(window * pixel_mm, width_mm) * (3.5 if is_hard else 1.0)
         grid = max(grid, _round_up(2 * period_mm / blur_mm, 16))
     if max(window, grid) > limit:
-        problem = (
-            f"the spot needs a window of {window} pixels and a grid of {grid}, over the limit of {limit}"
+        raise OpticsError(
+            system.name,
+            f"the spot needs a window of {window} pixels and a grid of {grid}, over the limit of {limit}",
+            remedy,
         )
-        raise OpticsError(system.name, problem, remedy)
     return replace(sampling, window=window, grid=grid, half_angle=half_angle)
 
 
 def _spot_width_mm(system: System, sampling: Sampling, wave: Wavefront, blur_mm: float) -> float:
-    radii, landing = np.hypot(*sampling.beam_xy[1:].T), abs(wave.offset_mm[..., 1:])
+    radii = np.hypot(*sampling.beam_xy[1:].T)
+    landing = abs(wave.offset_mm[..., 1:])
     if not has_hard_edge(system):
         return math.hypot(3.5 * (landing / radii)[..., radii < 2].max(), 4 * blur_mm)
     width_mm = 2.3 * landing.max() + 8 * blur_mm
@@ -199,17 +205,18 @@ def has_hard_edge(system: System) -> bool:
 
 def _edge(system: System) -> float:
     """Rays must reach the beam's edge, or past an aperture that cuts it wherever that aperture moves."""
-    full = GAUSSIAN_EDGE if system.source.profile == "gaussian" else 1.0
     offsets, radii = beam_footprints(system, corner_states(system))
-    narrower = radii[range(len(radii)), :, radii[:, 0].argmin(axis=1)]
-    passing = ((aperture_radii(system)[1, :, None] + offsets) / narrower).min(axis=0)
-    return min(full, 1.1 * max(clear_radii(system)[1], float(np.nan_to_num(passing).max())))
+    narrower = radii[range(len(radii)), :, radii[:, 0].argmin(axis=1)]  # along x or y, as when aligned
+    passing = ((system.rims_mm[:, None] + offsets) / narrower).min(axis=0)
+    needed = max(clear_radii(system)[1], float(np.nan_to_num(passing).max()))
+    return min(1.1 * needed, system.source.edges[1], GAUSSIAN_EDGE)
 
 
 def _fit_error(system: System, states: Array, sampling: Sampling) -> float:
     """The worst error of the phase polynomial at its rays, weighted by amplitude, in radians."""
     wave = checked_wavefront(system, states, sampling, None)
-    places, phase = wave.angle / sampling.half_angle, wave.phase
+    places = wave.angle / sampling.half_angle
+    phase = wave.phase
     if not sampling.is_debye:
         from alignlib.optics.collins import pupil_field
 

@@ -74,7 +74,7 @@ def turbulence_rad(system: System, orders: Iterable[int]) -> Array:
     source = system.source
     fried_mm = 0.98e-6 * source.wavelength_nm / math.radians(source.blur_arcsec / 3600)
     shares = [0.7534 * (n + 1) * math.gamma(n - 5 / 6) / math.gamma(n + 23 / 6) for n in orders]
-    return np.sqrt(np.array(shares) * (source.diameter_mm * clear_radii(system)[1] / fried_mm) ** (5 / 3))
+    return np.sqrt(shares) * (source.diameter_mm * clear_radii(system)[1] / fried_mm) ** (5 / 6)
 
 
 def figure_shares(system: System, modes: PupilModes) -> Array:
@@ -84,5 +84,6 @@ def figure_shares(system: System, modes: PupilModes) -> Array:
     less coma, since their axes are defined by its absence.
     """
     shares = turbulence_rad(system, modes.orders) / turbulence_rad(system, [2])
-    is_plain = (modes.orders == 1) | ((modes.orders == 2) & (modes.turns == 0))
-    return shares * ~is_plain * np.where((modes.orders == 3) & (modes.turns == 1), 0.5, 1)
+    shares[(modes.orders < 3) & (modes.turns < 2)] = 0  # tilt and defocus
+    shares[(modes.orders == 3) & (modes.turns == 1)] /= 2
+    return shares

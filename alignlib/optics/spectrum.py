@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.polynomial import polyvander
 
 from alignlib.arrays import Array
 from alignlib.optics.errors import OpticsError
 from alignlib.optics.system import System
-from alignlib.optics.wavefront import Wavefront, log_amplitude, ring_points, source_stop
+from alignlib.optics.wavefront import Wavefront, log_amplitude, ring_points
 
 _BROKEN = 20.0  # the log of an amplitude. All the power in one cell of the largest grid would give 7
 
@@ -33,10 +34,12 @@ class Sampling:
     degree: int  # of the polynomials through the rays
     is_debye: bool = True  # else the Collins integral, which has a grid of its own for each state
 
-    @property
+    @cached_property
     def beam_xy(self) -> Array:
-        """Where rays start, (rays, 2) in beam radii."""
-        return self.edge * _rings(self.degree)
+        """Where rays start, (rays, 2) in beam radii. The rings crowd toward the edge to steady the fit."""
+        rings = self.degree // 2 + 2
+        radii = np.sin(np.pi / 2 * np.arange(1, rings + 1) / rings)
+        return self.edge * ring_points(radii, 2 * self.degree + 2)
 
     @property
     def nodes(self) -> Array:
@@ -50,9 +53,7 @@ class RayFit:
     def __init__(self, places: Array, degree: int) -> None:
         self.degree = degree
         self.y_power, self.x_power = np.tri(degree + 1)[::-1].nonzero()  # those that sum to at most `degree`
-        ladder = np.ones((len(places), 2, degree + 1, places.shape[-1]))
-        for power in range(degree):
-            ladder[:, :, power + 1] = ladder[:, :, power] * places
+        ladder = polyvander(places, degree).mT
         self.terms = ladder[:, 0, self.x_power] * ladder[:, 1, self.y_power]
         self.inverse_gram = np.linalg.inv(self.terms @ self.terms.mT)
 
@@ -71,7 +72,8 @@ class RayFit:
         """The signed area of beam that goes into a unit area of the grid, (states, rays)."""
         origin = self.through(beam_xy.T[None])
         derivative = np.diag(np.arange(1.0, self.degree + 1), 1)
-        along_x, along_y = self.at_rays(origin @ derivative.T), self.at_rays(derivative @ origin)
+        along_x = self.at_rays(origin @ derivative.T)
+        along_y = self.at_rays(derivative @ origin)
         return along_x[:, 0] * along_y[:, 1] - along_x[:, 1] * along_y[:, 0]
 
 
@@ -88,19 +90,22 @@ def angular_spectra(
     """
     fit = RayFit(wave.angle / sampling.half_angle, sampling.degree)
     beam_xy = sampling.beam_xy if beam_xy is None else beam_xy
-    strength = log_amplitude(system.source, beam_xy) + np.log(np.abs(fit.area_ratio(beam_xy))) / 2
-    powers = np.vander(sampling.nodes, sampling.degree + 1, increasing=True).astype(np.float32)
+    strength = log_amplitude(system.source, beam_xy) + np.log(abs(fit.area_ratio(beam_xy))) / 2
+    powers = polyvander(sampling.nodes, sampling.degree).astype(np.float32)
     field = fit.through(np.stack([wave.phase, strength], axis=1)).astype(np.float32)
-    stops = [(fit.through(xy).astype(np.float32), radii) for xy, radii in _stops(system, wave, sampling)]
+    stops = [
+        (fit.through(xy).astype(np.float32), radii) for xy, radii in _stops(system, wave, sampling.beam_xy)
+    ]
     # Past the outermost rays the polynomials mean nothing.
     reach = (wave.angle**2).sum(axis=1).max(axis=1) ** 0.5 / sampling.half_angle + 4 / sampling.grid
     squares = powers[:, 1] ** 2
-    radius = np.sqrt(np.add.outer(squares, squares))
+    radius = np.sqrt(squares + squares[:, None])
     for state in range(len(field)):
         phase, log_strength = powers @ field[state] @ powers.T
         if pattern is not None:
             added = pattern(*powers @ fit.through(beam_xy.T[None])[state] @ powers.T)
-            phase, log_strength = phase + added[0], log_strength + added[1]
+            phase = phase + added[0]
+            log_strength = log_strength + added[1]
         log_strength = np.where(radius < float(reach[state]), log_strength, -np.inf)
         if not log_strength.max() < _BROKEN:
             raise OpticsError(
@@ -117,13 +122,10 @@ def angular_spectra(
         yield np.multiply(spectrum, amplitude, out=spectrum)
 
 
-def _stops(
-    system: System, wave: Wavefront, sampling: Sampling
-) -> Iterator[tuple[Array, tuple[float, float]]]:
-    """Each aperture that cuts the beam: where rays cross it (states, 2, rays), and its two radii."""
-    radii = source_stop(system.source)
-    if radii != (0, np.inf):
-        yield np.broadcast_to(sampling.beam_xy.T, wave.angle.shape), radii
+def _stops(system: System, wave: Wavefront, beam_xy: Array) -> Iterator[tuple[Array, tuple[float, float]]]:
+    """Each aperture that cuts the beam: where rays cross it (states or 1, 2, rays), and its two radii."""
+    if system.source.edges != (0, np.inf):
+        yield beam_xy.T[None], system.source.edges
     for surface, xy in zip(system.surfaces, wave.rays.footprints, strict=True):
         # The margin keeps an aperture that only grazes a uniform beam from softening its edge twice.
         if surface.obstruction_mm or (xy**2).sum(axis=1).max() > (1.001 * surface.diameter_mm / 2) ** 2:
@@ -138,10 +140,3 @@ def annulus(r: Array, inner: float, outer: float, cell: float | Array) -> Array:
 def _step(cells: Array) -> Array:
     """An edge without staircase. The two ramps cancel each other's blur to second order."""
     return (4 * np.clip(cells + 0.5, 0, 1) - np.clip(cells / 2 + 0.5, 0, 1)) / 3
-
-
-@cache
-def _rings(degree: int) -> Array:
-    """Points in a unit disc that fix a polynomial. The rings crowd toward the edge to steady the fit."""
-    count = degree // 2 + 2
-    return ring_points(np.sin(np.pi / 2 * np.arange(1, count + 1) / count), 2 * degree + 2)

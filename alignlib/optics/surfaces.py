@@ -24,7 +24,8 @@ def sag(surface: Surface, r2: Array) -> tuple[Array, Array]:
     With it comes its derivative along the radius, divided by the radius.
     """
     root = np.sqrt(1 - (1 + surface.conic) * surface.curvature**2 * r2)
-    height, slope = surface.curvature * r2 / (1 + root), surface.curvature / root
+    height = surface.curvature * r2 / (1 + root)
+    slope = surface.curvature / root
     if any(surface.aspheric):
         terms = 0, *surface.aspheric
         return height + polyval(r2, terms), slope + 2 * polyval(r2, polyder(terms))
@@ -38,7 +39,8 @@ def shape_at(surface: Surface, x: Array, y: Array) -> tuple[Array, Array, Array]
         parent = surface.curvature * (1 if surface.parabola == "focusing" else -1)
         lean = -np.sign(parent) * np.tan(np.radians(surface.fold_deg) / 2)
         toward = np.radians(surface.toward_deg)
-        slope_x, slope_y = parent * x + lean * np.cos(toward), parent * y + lean * np.sin(toward)
+        slope_x = parent * x + lean * np.cos(toward)
+        slope_y = parent * y + lean * np.sin(toward)
         return slope_x * x + slope_y * y - parent / 2 * (x * x + y * y), slope_x, slope_y
     if not surface.cylinder:
         height, slope = sag(surface, x * x + y * y)
@@ -54,7 +56,8 @@ def shape_at(surface: Surface, x: Array, y: Array) -> tuple[Array, Array, Array]
 
 def distance_to(surface: Surface, point: Array, direction: Array) -> Array:
     """How far each ray travels to the surface: closed form for a centered conic, and else Newton's method."""
-    (x, y, z), (dx, dy, dz) = point.swapaxes(0, 1), direction.swapaxes(0, 1)
+    x, y, z = point.swapaxes(0, 1)
+    dx, dy, dz = direction.swapaxes(0, 1)
     z = z - surface.z_mm
     if surface.parabola:  # start from the tangent plane at its center
         _, slope_x, slope_y = shape_at(surface, *np.zeros(2))
@@ -66,7 +69,8 @@ def distance_to(surface: Surface, point: Array, direction: Array) -> Array:
         if np.count_nonzero(c):
             u, v = x + distance * dx, y + distance * dy  # in the plane of the vertex
             quadratic = c * (1 + surface.conic * dz * dz) if surface.conic else c
-            linear, constant = dz - c * (u * dx + v * dy), c * (u * u + v * v)
+            linear = dz - c * (u * dx + v * dy)
+            constant = c * (u * u + v * v)
             distance += constant / (linear + np.copysign(np.sqrt(linear * linear - quadratic * constant), dz))
         if not any(surface.aspheric):
             return distance
@@ -82,7 +86,8 @@ def distance_to(surface: Surface, point: Array, direction: Array) -> Array:
 
 def bend(surface: Surface, point: Array, direction: Array, index: float) -> Array:
     """Reflect, or refract by the vector form of Snell's law."""
-    normal, direction = _normal(surface, *point.swapaxes(0, 1)), direction.swapaxes(0, 1)
+    normal = _normal(surface, *point.swapaxes(0, 1))
+    direction = direction.swapaxes(0, 1)
     ratio = 1.0 if surface.mirror else index / surface.index_after
     leaving = ratio * direction
     along = np.einsum("inr,inr->nr", normal, leaving)

@@ -1,18 +1,15 @@
-"""The nominal optical system: frozen, hashable and free of references to other files.
-
-Light starts along +z from the source plane at z = 0. Every z here is a signed coordinate in mm along the
-unfolded axis: it falls after a mirror that sends the light straight back, and runs on through a fold.
-"""
+"""The nominal optical system: frozen, hashable and free of references to other files."""
 
 import json
 import math
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import astuple, dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from alignlib.arrays import Array
+from alignlib.optics.components import Camera, Dots, Element, Source, Surface, optional
 
 AXIS_GROUPS = (("shift_x", "shift_y"), ("tilt_x", "tilt_y"), ("shift_z",), ("tilt_z",))
 MOST_STARS = 100  # to read on a frame. More take long, and the mirrors' own coma limits the result
@@ -20,172 +17,6 @@ MOST_STARS = 100  # to read on a frame. More take long, and the mirrors' own com
 
 def axis_unit(name: str) -> str:
     return "deg" if name.rpartition(".")[2].startswith("tilt") else "mm"
-
-
-def _optional(default: Any) -> Any:
-    """A field that is stored only when set, so that a system without it keeps its stored fingerprint."""
-    return field(default=default, metadata={"optional": True})
-
-
-@dataclass(frozen=True)
-class Surface:
-    """A refracting or reflecting surface; a flat one in air is a bare aperture.
-
-    Its profile is c r² / (1 + sqrt(1 - (1 + conic) c² r²)) + a1 r² + a2 r⁴ + ..., along +z.
-    """
-
-    z_mm: float  # of the vertex, from the element's first vertex
-    curvature: float = 0.0  # 1/mm; positive when the center of curvature lies toward +z
-    index_after: float = 1.0  # positive in either direction of travel
-    conic: float = 0.0
-    aspheric: tuple[float, ...] = ()  # a1, a2, ... with r in mm
-    mirror: bool = False
-    diameter_mm: float = math.inf  # light outside it is lost
-    obstruction_mm: float = 0.0  # light inside this diameter is lost
-    cylinder: str = _optional("")  # "x" or "y" if the profile runs that way only, and not about the axis
-    cross_curvature: float = _optional(0.0)  # across that profile, which makes a cylinder a toroid
-    fold_deg: float = _optional(0.0)  # twice a mirror's angle of incidence
-    toward_deg: float = _optional(0.0)  # where the light leaves a fold: 0 is +x and 90 is +y
-    parabola: str = _optional("")  # "focusing" or "collimating", for a section off its parent's axis
-    focal_mm: float = _optional(0.0)  # of an ideal thin lens, whose surface is flat and in air
-
-    @property
-    def reverses(self) -> bool:
-        """Whether the light's direction along z changes here."""
-        return self.mirror and not self.fold_deg
-
-    @property
-    def is_flat(self) -> bool:
-        return not (self.curvature or self.cross_curvature or any(self.aspheric) or self.focal_mm)
-
-    @property
-    def is_paraboloid(self) -> bool:
-        """Whether it is one that is concave to light along +z."""
-        return abs(self.conic + 1) < 1e-6 and self.curvature < 0 and not (self.cylinder or any(self.aspheric))
-
-    def mirrored(self) -> "Surface":
-        """The surface with z turned into -z."""
-        return replace(
-            self,
-            z_mm=0 - self.z_mm,
-            curvature=0 - self.curvature,
-            cross_curvature=0 - self.cross_curvature,
-            aspheric=tuple(-term for term in self.aspheric),
-        )
-
-
-@dataclass(frozen=True)
-class Element:
-    """Surfaces that move as one. With no `moves` it is fixed."""
-
-    name: str
-    z_mm: float  # of the first vertex
-    surfaces: tuple[Surface, ...]
-    moves: tuple[tuple[str, float], ...] = ()  # (kind of axis, half range in mm or degrees)
-    pivot_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)  # from `center_mm`
-
-    @property
-    def center_mm(self) -> float:
-        """From the first vertex: where the central ray meets a fold, or midway between the outer vertices."""
-        return next((each.z_mm for each in self.surfaces if each.fold_deg), self.surfaces[-1].z_mm / 2)
-
-
-@dataclass(frozen=True)
-class Dots:
-    """A chart or a display: bright discs on a square grid, about centered on the axis."""
-
-    rows: int
-    columns: int
-    pitch_mm: float
-    diameter_mm: float
-
-    @property
-    def places_mm(self) -> Array:
-        """(dots, 2) as x and y, row by row."""
-        grid = np.indices((self.rows, self.columns))[::-1].reshape(2, -1).T
-        return self.pitch_mm * (grid - grid.mean(axis=0))
-
-
-@dataclass(frozen=True)
-class Source:
-    """The beam as it crosses z = 0, or at its waist if that lies elsewhere."""
-
-    wavelength_nm: float
-    profile: str  # "gaussian" or "uniform"
-    diameter_mm: float  # at 1/e² of the peak intensity for a Gaussian
-    obstruction_mm: float = 0.0  # diameter of a central shadow
-    distance_mm: float = math.inf  # of a point source before z = 0; infinite when collimated
-    field_deg: tuple[float, float] = (0.0, 0.0)  # lean of the central ray toward +x and +y
-    diameter_y_mm: float | None = _optional(None)  # of an elliptical beam, whose `diameter_mm` is along x
-    waist_mm: tuple[float, float] = _optional((0.0, 0.0))  # z of the waist in x, and in y
-    m2: float = _optional(1.0)
-    blur_arcsec: float = _optional(0.0)  # a star's seeing as a FWHM, which is only a first guess
-    stars: int = _optional(0)  # usable ones on a whole frame, for forecasts and the virtual bench
-    dots: Dots | None = _optional(None)  # at `distance_mm`
-    center_mm: tuple[float, float] = _optional((0.0, 0.0))  # where the central ray crosses z = 0
-
-    @property
-    def radii_mm(self) -> Array:
-        """Along x and y."""
-        return np.array([self.diameter_mm, self.diameter_y_mm or self.diameter_mm]) / 2
-
-    @property
-    def is_laser(self) -> bool:
-        """Whether it is a free Gaussian beam, which has a waist."""
-        return self.profile == "gaussian" and math.isinf(self.distance_mm) and not self.obstruction_mm
-
-    @property
-    def wavenumber(self) -> float:
-        """2π / M²λ in 1/mm: a beam of that M² spreads as a perfect one of a longer wavelength does."""
-        return 2e6 * np.pi / self.wavelength_nm / self.m2
-
-
-@dataclass(frozen=True)
-class Camera:
-    """The sensor, square to the z axis."""
-
-    z_mm: float
-    pixel_um: float
-    shape: tuple[int, int]  # rows, columns
-    # A row and a column, or None for the middle. "unstated" is as "unknown", but on a simulated bench.
-    reference_pixel: tuple[float, float] | Literal["unknown", "unstated"] | None = None
-    electrons_per_count: float = 0.3
-    read_noise_electrons: float = 5.0
-    name: str = _optional("")  # among several
-    is_meter: bool = _optional(False)  # a power meter, whose reading is a frame of one pixel
-    mode_field_um: float = _optional(0.0)  # of a single-mode fiber before that meter
-    expected_power: float = _optional(0.0)  # of that meter at the right peak, in its own unit
-    orientation_checked: bool = _optional(True)  # columns grow with +x, and rows with +y
-
-    @classmethod
-    def meter(cls, z_mm: float, mode_field_um: float = 0.0) -> "Camera":
-        return cls(z_mm, 1000.0, (1, 1), (0.0, 0.0), name="meter", is_meter=True, mode_field_um=mode_field_um)
-
-    @property
-    def label(self) -> str:
-        return "the meter" if self.is_meter else f"camera {self.name}" if self.name else "the camera"
-
-    @property
-    def pixel_mm(self) -> float:
-        return self.pixel_um / 1000
-
-    @property
-    def reference(self) -> str:
-        """What is known of the reference pixel: it is "given", "assumed" to be the middle, or "unknown"."""
-        if self.reference_pixel is None:
-            return "assumed"
-        return "unknown" if isinstance(self.reference_pixel, str) else "given"
-
-    @property
-    def axis_xy(self) -> Array:
-        """The column and row where the optical axis meets the sensor: its middle, unless that is given."""
-        given = self.reference_pixel
-        row, column = given if isinstance(given, tuple | list) else (np.array(self.shape) - 1) / 2
-        return np.array([column, row], dtype=float)
-
-    def variance(self, counts: Array) -> Array:
-        """Shot noise plus read noise in counts², for `counts` of light."""
-        return (counts + self.read_noise_electrons**2 / self.electrons_per_count) / self.electrons_per_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,15 +32,15 @@ class System:
     camera: Camera
     shift_noise_mm: float = 0.005  # 1σ error of a commanded shift; the default is the paper's
     tilt_noise_deg: float = 0.04
-    tolerances: tuple[tuple[str, float], ...] = _optional(())  # (axis, mm or degrees) that the user set
-    tolerance_waves: float | None = _optional(None)  # of the RMS wavefront error
-    tolerance_pointing_mm: float | None = _optional(None)  # of the beam's place on each camera
-    tolerance_circularity: float | None = _optional(None)  # the least ratio of the spot's two widths
-    other_cameras: tuple[Camera, ...] = _optional(())
-    tolerance_distortion_percent: float | None = _optional(None)  # that misalignment adds
-    tolerance_angle_urad: float | None = _optional(None)  # of the beam's direction
-    tolerance_coupling: float | None = _optional(None)  # the least share of the best power on the meter
-    step_asymmetry: float = _optional(0.0)  # 1σ of the share by which forward and backward steps differ
+    tolerances: tuple[tuple[str, float], ...] = optional(())  # (axis, mm or degrees) that the user set
+    tolerance_waves: float | None = optional(None)  # of the RMS wavefront error
+    tolerance_pointing_mm: float | None = optional(None)  # of the beam's place on each camera
+    tolerance_circularity: float | None = optional(None)  # the least ratio of the spot's two widths
+    other_cameras: tuple[Camera, ...] = optional(())
+    tolerance_distortion_percent: float | None = optional(None)  # that misalignment adds
+    tolerance_angle_urad: float | None = optional(None)  # of the beam's direction
+    tolerance_coupling: float | None = optional(None)  # the least share of the best power on the meter
+    step_asymmetry: float = optional(0.0)  # 1σ of the share by which forward and backward steps differ
 
     def __eq__(self, other: object) -> bool:
         return self._identity == other._identity if isinstance(other, System) else NotImplemented
@@ -219,8 +50,8 @@ class System:
 
     @cached_property
     def _identity(self) -> Any:
-        """Its values as plain tuples, which are far quicker to compare. Many caches look a system up."""
-        return _as_tuples(self)
+        """All but its name as plain tuples, which are far quicker to compare. Many caches look one up."""
+        return astuple(self)[1:]
 
     @property
     def cameras(self) -> tuple[Camera, ...]:
@@ -251,14 +82,11 @@ class System:
 
     def centered(self) -> "System":
         """The system as it is simulated: a reference pixel that is not stated is the sensor's middle."""
-        if all(camera.reference_pixel != "unstated" for camera in self.cameras):
-            return self
-        return self.with_cameras(
-            *(
-                replace(camera, reference_pixel=None) if camera.reference_pixel == "unstated" else camera
-                for camera in self.cameras
-            )
+        cameras = tuple(
+            replace(camera, reference_pixel=None) if camera.reference_pixel == "unstated" else camera
+            for camera in self.cameras
         )
+        return self if cameras == self.cameras else self.with_cameras(*cameras)
 
     def completed_by(self, recorded: "System") -> "System":
         """With what a log's system says of the same cameras, where this one leaves that unsaid."""
@@ -285,6 +113,20 @@ class System:
     @property
     def surfaces(self) -> list[Surface]:
         return [surface for element in self.elements for surface in element.surfaces]
+
+    @property
+    def rims_mm(self) -> Array:
+        """The radius of each of `surfaces`."""
+        return np.array([surface.diameter_mm for surface in self.surfaces]) / 2
+
+    @property
+    def shadows_mm(self) -> Array:
+        """The radius of the obstruction on each of `surfaces`."""
+        return np.array([surface.obstruction_mm for surface in self.surfaces]) / 2
+
+    @property
+    def is_folded(self) -> bool:
+        return any(surface.fold_deg for surface in self.surfaces)
 
     @cached_property
     def axis_slots(self) -> tuple[tuple[int, str], ...]:
@@ -336,14 +178,19 @@ class System:
     @property
     def can_focus(self) -> bool:
         """Whether some element moves along z."""
-        return bool(self.is_focus.any())
+        return any(self.is_focus)
 
     @property
     def has_job_tolerance(self) -> bool:
         """Whether "aligned" is said of the beam itself, in place of each axis."""
-        limits = self.tolerance_waves, self.tolerance_pointing_mm, self.tolerance_circularity
-        others = self.tolerance_distortion_percent, self.tolerance_angle_urad, self.tolerance_coupling
-        return any((*limits, *others))
+        return bool(
+            self.tolerance_waves
+            or self.tolerance_pointing_mm
+            or self.tolerance_circularity
+            or self.tolerance_distortion_percent
+            or self.tolerance_angle_urad
+            or self.tolerance_coupling
+        )
 
     @property
     def axis_tolerances(self) -> Array:
@@ -358,7 +205,7 @@ class System:
     def rms(self, squares: Array) -> dict[str, float]:
         """The root of the mean of `squares` (axes,) over any shifts, and over any tilts."""
         groups = {"shift": squares[~self.is_tilt], "tilt": squares[self.is_tilt]}
-        return {kind: float(np.sqrt(each.mean())) for kind, each in groups.items() if each.size}
+        return {kind: math.sqrt(each.mean()) for kind, each in groups.items() if each.size}
 
     def named(self, combinations: Array) -> list[dict[str, float]]:
         """Each of `combinations` (n, axes) as amounts by axis, but for any under 0.1 half range."""
@@ -392,12 +239,6 @@ def _stored(value: Any) -> Any:
         kept = (f.name for f in fields(value) if not f.metadata or getattr(value, f.name) != f.default)
         return {name: _stored(getattr(value, name)) for name in kept}
     return [_stored(item) for item in value] if isinstance(value, tuple) else value
-
-
-def _as_tuples(value: Any) -> Any:
-    if is_dataclass(value):
-        value = tuple(getattr(value, each.name) for each in fields(value) if each.compare)
-    return tuple(map(_as_tuples, value)) if isinstance(value, tuple) else value
 
 
 def _frozen(value: object) -> object:

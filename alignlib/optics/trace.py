@@ -5,7 +5,7 @@ Apertures stop nothing here: `Rays.footprints` says where each ray crossed them.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -22,9 +22,8 @@ from alignlib.optics.placement import (
     rotated,
     turned,
 )
-from alignlib.optics.source import launch
 from alignlib.optics.surfaces import bend, distance_to, through_thin_lens
-from alignlib.optics.system import System
+from alignlib.optics.system import Source, System
 
 
 @dataclass(frozen=True)
@@ -61,9 +60,53 @@ def aligned(system: System) -> Array:
 
 @np.errstate(invalid="ignore", divide="ignore")
 def trace(system: System, states: Array, pupil_xy: Array, flaws: Array | None = None) -> Rays:
-    """Trace from `pupil_xy`, (rays, 2) or (states, rays, 2) in mm as for `launch`, for `states` (n, axes)."""
+    """Trace from `pupil_xy`, (rays, 2) or (states, rays, 2) in mm (see `_launch`), for `states` (n, axes)."""
     pupil = np.broadcast_to(pupil_xy, (len(states), *pupil_xy.shape[-2:]))
-    return trace_rays(system, states, flaws, *launch(system.source, system.elements[0].z_mm, pupil))
+    return trace_rays(system, states, flaws, *_launch(system.source, system.elements[0].z_mm, pupil))
+
+
+def _launch(source: Source, first_mm: float, pupil: Array) -> tuple[Array, Array, Array]:
+    """Where rays cross z = 0 and their directions, both (n, 3, rays), and their optical paths (n, rays).
+
+    `pupil` (n, rays, 2) names each by its place in the waist, in mm. Two more columns may deflect it in the
+    pupil plane, as a phase of that slope in radians a mm would; its path is then not given.
+
+    No family of rays follows a Gaussian beam both near its waist and far from it. Ours are normal to the true
+    wavefront in one plane, the pupil plane, and diffraction is reckoned from there. That plane is z = 0,
+    unless the waist lies elsewhere or the beam has spread by the first element; it is then that element's.
+    """
+    plane, growth, spread = _ray_family(source, first_mm)
+    # Each coordinate is contiguous in memory, which is quicker.
+    place, slope = np.split(np.ascontiguousarray(np.moveaxis(pupil, 2, 0)).swapaxes(0, 1), [2], axis=1)
+    point = np.zeros((3, *pupil.shape[:2])).swapaxes(0, 1)
+    point[:, :2] = (growth - plane * spread) * place
+    point[:, :2] += np.array(source.center_mm)[:, None]
+    lean = source.lean
+    toward = point / source.distance_mm
+    toward += lean
+    length = np.sqrt(np.einsum("nir,nir->nr", toward, toward))
+    # The distance from the point source less the central ray's, in a form that holds at infinity.
+    path = np.einsum("nir,nir->nr", point, toward + lean) / (length + np.linalg.norm(lean))
+    direction = toward / length[:, None]
+    if plane or slope.size:
+        path += (spread * place * point[:, :2]).sum(axis=1) / 2
+        deflection = slope / (source.wavenumber * growth) if slope.size else 0.0
+        point[:, :2] -= plane * deflection
+        direction[:, :2] += spread * place + deflection
+        direction[:, 2] = np.sqrt(1 - (direction[:, :2] ** 2).sum(axis=1))
+    return point, direction, path
+
+
+@cache
+def _ray_family(source: Source, first_mm: float) -> tuple[float, Array, Array]:
+    """The pupil plane's z, and a ray's height and direction cosine there (2, 1) for each mm in the waist."""
+    rayleigh = source.wavenumber * source.radii_mm**2 / 2
+    if not (source.is_laser and (any(source.waist_mm) or first_mm > rayleigh.min())):
+        return 0.0, np.ones((2, 1)), np.zeros((2, 1))
+    plane = max(first_mm, 1e-9)
+    ranges = (plane - np.array(source.waist_mm)) / rayleigh
+    growth = np.hypot(1, ranges)
+    return plane, growth[:, None], (ranges / rayleigh / growth)[:, None]
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -80,7 +123,8 @@ def trace_rays(
     beam, heading, index = BENCH, 1, 1.0  # the frame that follows the aligned beam, and its way along z
     for element, motion in zip(system.elements, motions, strict=True):
         errors = flaws_of(system, flaws, element.name, "despace", "power", *PIVOT)
-        z_mm, strength = element.z_mm + errors[0], 1 + errors[1, :, None]
+        z_mm = element.z_mm + errors[0]
+        strength = 1 + errors[1, :, None]
         errs_in_power = errors[1].any()
         pose = beam.then(mounted(element, heading, z_mm, motion, errors[2:].T))
         point, direction = pose.rays_from_bench(point, direction)
@@ -89,33 +133,42 @@ def trace_rays(
                 own, leaving = fold_rotations(surface, heading)
                 beam = beam.then(turned(leaving, z_mm + surface.z_mm))
                 turn = turned(own, surface.z_mm)
-                pose, (point, direction) = pose.then(turn), turn.rays_from_bench(point, direction)
+                pose = pose.then(turn)
+                point, direction = turn.rays_from_bench(point, direction)
             shape = surface
             if surface.curvature and errs_in_power:
                 shape = replace(surface, curvature=surface.curvature * strength)
             distance = distance_to(shape, point, direction)
-            point, path = point + distance[:, None] * direction, path + index * distance
+            point = point + distance[:, None] * direction
+            path = path + index * distance
             if surface.focal_mm:
                 direction, added = through_thin_lens(surface.focal_mm / strength, point, direction)
                 path += added
             else:
                 direction = bend(shape, point, direction, index)
-            heading, index = -heading if surface.reverses else heading, surface.index_after
+            index = surface.index_after
+            if surface.reverses:
+                heading = -heading
             hits.append(point)
             poses.append(pose)
             if surface.fold_deg and surface is not element.surfaces[-1]:
                 turn = turned(own.T @ leaving, surface.z_mm)
-                pose, (point, direction) = pose.then(turn), turn.rays_from_bench(point, direction)
-        point, direction = pose.to_bench(point), rotated(pose.rotation, direction)
+                pose = pose.then(turn)
+                point, direction = turn.rays_from_bench(point, direction)
+        point = pose.to_bench(point)
+        direction = rotated(pose.rotation, direction)
 
     if beam is not BENCH:
         point, direction = beam.rays_from_bench(point, direction)
     errors = flaws_of(system, flaws, "camera", *CAMERA_POSE)
-    to_sensor, offset = about_axis(2, np.radians(errors[0])).mT, errors[1:].T[..., None]
-    height, closing = system.camera.z_mm + offset[:, 2] - point[:, 2], direction[:, 2]
+    to_sensor = about_axis(2, np.radians(errors[0])).mT
+    offset = errors[1:].T[..., None]
+    height = system.camera.z_mm + offset[:, 2] - point[:, 2]
+    closing = direction[:, 2]
     if field_flaws(system):
         slope = plane_slope(system, flaws, "camera")
-        height, closing = height + (slope @ point[:, :2])[:, 0], closing - (slope @ direction[:, :2])[:, 0]
+        height = height + (slope @ point[:, :2])[:, 0]
+        closing = closing - (slope @ direction[:, :2])[:, 0]
     distance = height / closing
     point = point + distance[:, None] * direction
     position = (to_sensor @ point)[:, :2] - offset[:, :2]
@@ -134,18 +187,14 @@ def beam_centers(system: System, states: Array | None = None, flaws: Array | Non
     return central_ray(system, states, flaws).position[..., 0]
 
 
-def aperture_radii(system: System) -> Array:
-    """The inner and the outer edge (2, surfaces) of what each surface passes, in mm."""
-    return np.array([(surface.obstruction_mm, surface.diameter_mm) for surface in system.surfaces]).T / 2
-
-
 def transmitted(system: System, rays: Rays, slack: float = 1e-9) -> Array:
     """Whether each ray still carries light after each surface, (surfaces, states, rays).
 
     A rim is taken to be wider by the share `slack`.
     """
-    (inner, outer), radii = aperture_radii(system)[..., None, None], rays.radii
-    return np.logical_and.accumulate((radii >= inner) & (radii <= (1 + slack) * outer))
+    radii = rays.radii.T
+    is_clear = (radii >= system.shadows_mm) & (radii <= (1 + slack) * system.rims_mm)
+    return np.logical_and.accumulate(is_clear.T)
 
 
 def surface_slices(system: System) -> list[slice]:

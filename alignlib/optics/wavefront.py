@@ -8,7 +8,7 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.optics.flaws import beam_phase, beam_stretch
 from alignlib.optics.system import Source, System
-from alignlib.optics.trace import Rays, aligned, aperture_radii, trace
+from alignlib.optics.trace import Rays, aligned, trace
 
 GAUSSIAN_EDGE = 2.9  # in beam radii; the amplitude there is 2e-4 of the peak
 GAUSSIAN_BAND = 2 * GAUSSIAN_EDGE  # likewise for its spectrum, in radians for each beam radius
@@ -47,16 +47,11 @@ def ring_points(radii: Array, arms: int) -> Array:
 
 
 def log_amplitude(source: Source, beam_xy: Array) -> Array:
-    """The log of the field at `beam_xy` (rays, 2), for unit power over an area measured in beam radii."""
-    shadow = (source.obstruction_mm / source.diameter_mm) ** 2
+    """The log of the field at `beam_xy` (..., 2), for unit power over an area measured in beam radii."""
+    shadow = source.edges[0] ** 2
     if source.profile == "gaussian":
-        return np.log(2 / np.pi) / 2 + shadow - (beam_xy**2).sum(axis=1)
-    return np.full(len(beam_xy), -np.log(np.pi * (1 - shadow)) / 2)
-
-
-def source_stop(source: Source) -> tuple[float, float]:
-    """The source's own inner and outer edge, in beam radii."""
-    return source.obstruction_mm / source.diameter_mm, 1.0 if source.profile == "uniform" else np.inf
+        return np.log(2 / np.pi) / 2 + shadow - (beam_xy**2).sum(axis=-1)
+    return np.full(beam_xy.shape[:-1], -np.log(np.pi * (1 - shadow)) / 2)
 
 
 def beam_footprints(system: System, states: Array) -> tuple[Array, Array]:
@@ -70,9 +65,11 @@ def beam_footprints(system: System, states: Array) -> tuple[Array, Array]:
 @cache
 def clear_radii(system: System) -> tuple[float, float]:
     """The inner and outer edge of the light that passes the aligned system, in beam radii."""
-    inner, outer = source_stop(system.source)
-    shadows, rims = aperture_radii(system) / beam_footprints(system, aligned(system))[1].max(axis=(1, 2))
-    return max(inner, *shadows.tolist()), min(outer, GAUSSIAN_EDGE, *rims.tolist())
+    inner, outer = system.source.edges
+    radii = beam_footprints(system, aligned(system))[1].max(axis=(1, 2))
+    return float(max(inner, *system.shadows_mm / radii)), float(
+        min(outer, GAUSSIAN_EDGE, *system.rims_mm / radii)
+    )
 
 
 @cache
@@ -84,6 +81,12 @@ def weighted_points(system: System, arms: int = 12) -> tuple[Array, Array]:
     points = ring_points(radii, arms)
     share = np.append(0, np.repeat(weights * radii, arms)) * np.exp(2 * log_amplitude(system.source, points))
     return points, share / share.sum()
+
+
+@cache
+def aligned_wavefront(system: System) -> Wavefront:
+    """The design's, at the `weighted_points`."""
+    return sample_wavefront(system, aligned(system), weighted_points(system)[0])
 
 
 def ray_moments(system: System, states: Array, flaws: Array | None = None) -> tuple[Array, Array, Array]:
@@ -102,10 +105,10 @@ def ray_spreads(system: System) -> Array:
 
 def focus_distance_mm(system: System) -> float:
     """How far along +z from the camera the aligned system's rays come closest together."""
-    points, share = weighted_points(system)
-    wave = sample_wavefront(system, aligned(system), points)
+    _, share = weighted_points(system)
+    wave = aligned_wavefront(system)
     slope = wave.rays.direction[0, :2] / wave.rays.direction[0, 2]
-    slope = slope - (slope @ share)[:, None]
+    slope -= slope @ share[:, None]
     return float(-(share * slope * wave.offset_mm[0]).sum() / max((share * slope**2).sum(), 1e-30))
 
 
@@ -118,12 +121,13 @@ def wavefront_error(
     """
     points, share = weighted_points(system)
     actual = sample_wavefront(system, states, points, flaws)
-    nominal = sample_wavefront(system, aligned(system), points)
+    nominal = aligned_wavefront(system)
     # The phases where the rays land, each carried halfway to the other's ray: this holds in any plane.
     carried = (actual.angle - nominal.angle) * (actual.offset_mm + nominal.offset_mm)
     error = actual.phase - nominal.phase + wavenumber(system) * carried.sum(axis=1) / 2
     x, y = (points @ beam_stretch(system, flaws)).transpose(2, 0, 1)
-    terms = np.stack([x**0, x, y, x * points[:, 0] + y * points[:, 1]][: 3 + refocus], axis=1)
+    defocus = x * points[:, 0] + y * points[:, 1]
+    terms = np.stack([x**0, x, y, defocus] if refocus else [x**0, x, y], axis=1)
     weighted = terms * share
     error -= (terms * np.linalg.solve(weighted @ terms.mT, weighted @ error[..., None])).sum(axis=1)
     return np.sqrt(error**2 @ share) * system.source.m2 / (2 * np.pi)

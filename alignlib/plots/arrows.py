@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
-from matplotlib.transforms import Affine2D, ScaledTranslation
+from matplotlib.transforms import Affine2D, ScaledTranslation, Transform
 from numpy.linalg import norm
 
 from alignlib.arrays import Array
 from alignlib.optics.system import System
-from alignlib.optics.trace import aperture_radii, central_ray, surface_slices
+from alignlib.optics.trace import central_ray, surface_slices
 from alignlib.plots.layout import VIEWS, central_path, draw_layout
 from alignlib.plots.style import GREEN
 
@@ -27,10 +27,14 @@ def draw_views(figure: FigureBase, system: System) -> None:
 
 def draw_axes(axes: Axes, system: System, across: str = "y") -> None:
     """On that layout, an arrow the positive way for each axis that the other view shows no better."""
-    view, poses, side = VIEWS[across], central_ray(system).poses, 1
-    path, rims = view @ central_path(system), np.nan_to_num(aperture_radii(system)[1], posinf=0)
+    view = VIEWS[across]
+    poses = central_ray(system).poses
+    side = 1
+    path = view @ central_path(system)
+    rims = np.nan_to_num(system.rims_mm, posinf=0)
     for index, own in enumerate(surface_slices(system)):
-        moves, (along, height) = system.elements[index].moves, path[:, own.start + 1]
+        moves = system.elements[index].moves
+        along, height = path[:, own.start + 1]
         rise = path[1, [own.start, own.stop + 1]] - height
         # The column stands on the side that the beam leaves free. Along a line, the sides take turns.
         if abs(rise.sum()) > 1e-3:
@@ -44,29 +48,31 @@ def draw_axes(axes: Axes, system: System, across: str = "y") -> None:
         in_points = Affine2D().scale(1 / 72) + axes.figure.dpi_scale_trans + foot
         level = 14 if side > 0 else 4
         for number, (owner, kind) in enumerate(system.axis_slots, 1):
-            way, is_tilt = poses[own.start].rotation[0, :, "xyz".index(kind[-1])], kind.startswith("tilt")
+            way = poses[own.start].rotation[0, :, "xyz".index(kind[-1])]
+            is_tilt = kind.startswith("tilt")
             # A turn shows best along its axis, and a shift across it.
             foreshortening = abs(way @ np.cross(*view)) - abs(way @ view[1])
             if owner == index and (foreshortening if is_tilt else -foreshortening) > -1e-9:
                 level += side * _PITCH
                 shape = _arc(way, view) if is_tilt else np.outer([-1, 0.7], view @ way) / norm(view @ way)
-                line = _RADIUS * shape + [0, level]
-                axes.plot(
-                    *line.T, color=GREEN, transform=in_points, clip_on=False, scalex=False, scaley=False
-                )
-                head = {"arrowstyle": "-|>", "color": GREEN, "shrinkA": 0, "shrinkB": 0}
-                step = line[-1] - line[-2]
-                axes.annotate(
-                    "", line[-1] + 4 * step / norm(step), line[-1], xycoords=in_points, arrowprops=head
-                )
+                _draw_arrow(axes, _RADIUS * shape + [0, level], in_points)
                 label = f"$x_{{{number}}}$ {system.axes[number - 1]}"
                 axes.text(2 * _RADIUS, level, label, transform=in_points, va="center", color=GREEN, size=9)
     axes.margins(0.08, 0.6)
 
 
+def _draw_arrow(axes: Axes, line: Array, transform: Transform) -> None:
+    """Along `line` (n, 2), which is in points."""
+    axes.plot(*line.T, color=GREEN, transform=transform, clip_on=False, scalex=False, scaley=False)
+    head = {"arrowstyle": "-|>", "color": GREEN, "shrinkA": 0, "shrinkB": 0}
+    step = line[-1] - line[-2]
+    axes.annotate("", line[-1] + 4 * step / norm(step), line[-1], xycoords=transform, arrowprops=head)
+
+
 def _arc(axis: Array, view: Array) -> Array:
     """Most of a right-handed circle (n, 2) about `axis`. It is drawn a little open if edge on."""
-    sight, turn = np.cross(*view), np.linspace(-0.5, 3.7, 25)[:, None]
+    sight = np.cross(*view)
+    turn = np.linspace(-0.5, 3.7, 25)[:, None]
     across = np.cross(axis, sight) if abs(axis @ sight) < 0.99 else view[0]
     circle = across * np.cos(turn) + np.cross(axis, across) * np.sin(turn)
     lean = np.outer(circle @ sight, axis) * (-0.5 if axis @ sight > -1e-9 else 0.5)

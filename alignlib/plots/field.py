@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from alignlib.arrays import Array
-from alignlib.optics.field import distortion_map, field_grid, field_reach_deg, wavefront_map
+from alignlib.optics.field import distortion_map, field_grid, field_reach_deg, plate_scale, wavefront_map
 from alignlib.optics.system import System
 from alignlib.plots.style import VERMILION
 
@@ -22,15 +22,14 @@ def draw_field_maps(
     blur.figure.colorbar(mesh, label="waves RMS")
     blur.set_title(f"Wavefront error: {np.nanmax(waves):.2g} waves at worst")
 
-    design, moved = distortion_map(system, states, leans)
+    moved = distortion_map(system, states, leans)[1]
     worst = np.nan_to_num(abs(moved)).max(axis=1)
     typical = moved[np.argsort(worst)[len(worst) // 2]]
     # Each arrow is the field angle by which its point seems to have moved.
-    to_leans = np.linalg.lstsq(np.column_stack([design.real, design.imag, np.ones(len(design))]), leans)[0]
-    arrows = np.column_stack([typical.real, typical.imag]) @ to_leans[:2]
-    longest = max(np.nanmax(np.hypot(*arrows.T)), 1e-15)
+    arrows = np.linalg.pinv(plate_scale(system)) @ [typical.real, typical.imag]
+    longest = np.nanmax(np.hypot(*arrows), initial=1e-15)
     scale = longest / (0.8 * abs(leans[1, 0] - leans[0, 0]))
-    warp.quiver(*leans.T, *arrows.T, color=VERMILION, angles="xy", scale_units="xy", scale=scale)
+    warp.quiver(*leans.T, *arrows, color=VERMILION, angles="xy", scale_units="xy", scale=scale)
     warp.set_title(f"Distortion: {1000 * np.nanmax(abs(typical)):.2g} µm at worst")
     warp.margins(0.13)
     for axes in (blur, warp):

@@ -17,12 +17,11 @@ from alignlib.sensing.locate import Patch
 from alignlib.sensing.pixels import light_of
 
 
-def show_on_sensor(axes: Axes, patch: Patch, camera: Camera, reach: float | None = None) -> AxesImage:
+def show_on_sensor(axes: Axes, patch: Patch, camera: Camera, reach: float) -> AxesImage:
     """A patch where it lies on the sensor, within ±`reach` mm of two lines through the reference pixel."""
     image = axes.imshow(light_of(patch.counts), cmap="gray", extent=_extent_mm(patch, camera))
     axes.axhline(0, color=GREEN, linewidth=0.8)
     axes.axvline(0, color=GREEN, linewidth=0.8)
-    reach = reach or reach_mm([patch], camera)
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel="x (mm)", ylabel="y (mm)", facecolor="black")
     return image
 
@@ -38,7 +37,8 @@ def draw_spots(row: Sequence[Axes], system: System) -> None:
     edge = frames.x.size * system.camera.pixel_mm / 2
     titles = "aligned", "all axes at +range", "all axes at -range"
     for axes, frame, title in zip(row, frames, titles, strict=True):
-        x, y = float(frame.center_x), float(frame.center_y)
+        x = float(frame.center_x)
+        y = float(frame.center_y)
         image = axes.imshow(frame, origin="lower", extent=(x - edge, x + edge, y - edge, y + edge))
         axes.plot(0, 0, "+", color="white", markersize=8)  # the reference pixel
         reach = edge + max(abs(x), abs(y)) / 2

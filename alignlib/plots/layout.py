@@ -10,7 +10,6 @@ from numpy.linalg import norm
 
 from alignlib.arrays import Array
 from alignlib.optics.placement import Pose
-from alignlib.optics.source import central_lean
 from alignlib.optics.surfaces import are_apertures, shape_at
 from alignlib.optics.system import Camera, Element, System
 from alignlib.optics.trace import Rays, aligned, central_ray, surface_slices, trace, transmitted
@@ -21,21 +20,21 @@ from alignlib.plots.style import BLUE, GREY, SKY, VERMILION
 VIEWS = {"x": np.eye(3)[[2, 0]], "y": np.eye(3)[[2, 1]]}
 
 
-def with_furthest_camera(system: System) -> System:
+def _furthest_view(system: System) -> System:
     return max(system.views, key=lambda view: abs(view.camera.z_mm - system.elements[-1].z_mm))
 
 
 def central_path(system: System) -> Array:
     """The aligned central ray (3, places) at the source, on every surface and on the furthest camera."""
-    return np.dstack(central_ray(with_furthest_camera(system)).points)[0]
+    return np.dstack(central_ray(_furthest_view(system)).points)[0]
 
 
 def draw_layout(axes: Axes, system: System, rays: int = 7, across: str = "y") -> None:
     """Draw the aligned system in the plane of z and `across`, "x" or "y". A straight one is stretched."""
     source, view = system.source, VIEWS[across]
-    heights = np.linspace(source.obstruction_mm / source.diameter_mm, 1, (rays + 1) // 2)
+    heights = np.linspace(source.edges[0], 1, (rays + 1) // 2)
     fans = [
-        trace(with_furthest_camera(system), aligned(system), np.outer(np.unique([-heights, heights]), way))
+        trace(_furthest_view(system), aligned(system), np.outer(np.unique([-heights, heights]), way))
         for way in np.diag(source.radii_mm)
     ]
     foci = [focus for fan in fans for focus in _draw_fan(axes, system, fan, view)]
@@ -47,14 +46,14 @@ def draw_layout(axes: Axes, system: System, rays: int = 7, across: str = "y") ->
                 "focus", tuple(focus), (step, -7), textcoords="offset points", ha=side, va="top", zorder=4
             )
 
-    is_folded, poses = any(surface.fold_deg for surface in system.surfaces), fans[0].poses
-    least_radius = np.ptp(central_path(system), axis=1).max() / 60 if is_folded else 0
+    poses = fans[0].poses
+    least_radius = np.ptp(central_path(system), axis=1).max() / 60 if system.is_folded else 0
     for element, own in zip(system.elements, surface_slices(system), strict=True):
         radius = np.nanmax([1.3 * fan.radii[own] for fan in fans], initial=least_radius)
         _draw_element(axes, element, poses[own], view, radius)
     for camera in system.cameras:
         _draw_camera(axes, camera, poses[-1], view)
-    if is_folded:
+    if system.is_folded:
         axes.set_aspect("equal", adjustable="datalim")
     else:
         axes.axhline(0, color=GREY, linewidth=0.5, linestyle="-.", zorder=0)
@@ -65,7 +64,8 @@ def draw_layout(axes: Axes, system: System, rays: int = 7, across: str = "y") ->
 def _draw_fan(axes: Axes, system: System, fan: Rays, view: Array) -> list[Array]:
     """Draw it wherever it is not seen edge on, and return its foci (2,) there."""
     points = np.concatenate(fan.points)  # (places, 3, rays)
-    seen, spans = view @ points, points[..., -1] - points[..., 0]
+    seen = view @ points
+    spans = points[..., -1] - points[..., 0]
     widths = norm(spans, axis=1)
     is_open = norm(spans @ view.T, axis=1) > 0.3 * widths
     if widths[-1] < 1e-6 * widths[-2]:  # a perfect focus has no direction
@@ -82,7 +82,7 @@ def _draw_fan(axes: Axes, system: System, fan: Rays, view: Array) -> list[Array]
     seen[~is_open] = np.nan
     seen[2:] = np.where(transmitted(system, fan, slack=1e-3), seen[2:], np.nan)
     if np.isfinite(system.source.distance_mm) and is_open[0]:
-        seen = np.insert(seen, 0, -system.source.distance_mm * view @ central_lean(system.source), axis=0)
+        seen = np.insert(seen, 0, -system.source.distance_mm * view @ system.source.lean, axis=0)
     if is_open.any():
         axes.plot(seen[:, 0], seen[:, 1], color=VERMILION, linewidth=0.6)
     return foci
@@ -93,7 +93,8 @@ def _draw_element(
 ) -> None:
     """Draw glass, mirrors and apertures. Places on a surface are x + iy in its own frame."""
     outlines: list[Array] = []
-    index, circle = 1.0, np.exp(np.linspace(0, 2j * np.pi, 61))
+    index = 1.0
+    circle = np.exp(np.linspace(0, 2j * np.pi, 61))
     for surface, pose, is_aperture in zip(
         element.surfaces, poses, are_apertures(element.surfaces), strict=True
     ):
@@ -107,7 +108,8 @@ def _draw_element(
             z = surface.z_mm + shape_at(surface, x, y)[0]
         profile, rim = np.hsplit(view @ pose.to_bench(np.array([[x, y, z]]))[0], [len(along)])
         outlines.append(profile[:, np.isfinite(profile[0])])
-        central, beyond = abs(along) < surface.obstruction_mm / 2, abs(along) > surface.diameter_mm / 2
+        central = abs(along) < surface.obstruction_mm / 2
+        beyond = abs(along) > surface.diameter_mm / 2
         if abs(sight_z) > 0.1 or surface.parabola:  # its face shows
             axes.plot(*rim, color=GREY if surface.mirror else BLUE, linewidth=1)
         if surface.mirror:
@@ -132,7 +134,7 @@ def _draw_element(
                 )
         if index != 1:
             axes.fill(
-                *np.hstack([outlines[-2], outlines[-1][:, ::-1]]),
+                *np.hstack([outlines[-2], np.fliplr(outlines[-1])]),
                 facecolor=SKY,
                 edgecolor=BLUE,
                 linewidth=0.7,
@@ -149,9 +151,8 @@ def _draw_camera(axes: Axes, camera: Camera, pose: Pose, view: Array) -> None:
     along, across = view @ pose.to_bench(points[None])[0]
     axes.plot(along, across, color="black", linewidth=3)
     is_level = np.ptp(across) < 0.1 * np.ptp(along)  # a label above could hide the next camera
-    _label(
-        axes, camera.name or "camera", (along.max() if is_level else along[:4].mean(), across.max()), is_level
-    )
+    place = along.max() if is_level else along[:4].mean(), across.max()
+    _label(axes, camera.name or "camera", place, beside=is_level)
 
 
 def _label(axes: Axes, text: str, place: tuple[float, float], beside: bool = False) -> None:

@@ -1,9 +1,7 @@
 """The figures of a run's report."""
 
 import numpy as np
-from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from alignlib.arrays import Array
 from alignlib.optics.system import Camera
@@ -46,21 +44,22 @@ def plot_fit(counts: Array, model: Array | None) -> Figure:
     middle.imshow(model, vmin=low, vmax=high)
     difference = 100 * (counts - model) / max(high - low, 1e-30)
     reach = max(np.percentile(abs(difference), 99.9), _LEAST_DIFFERENCE)
-    image = right.imshow(difference, cmap="RdBu_r", norm=CenteredNorm(0, reach))
+    image = right.imshow(difference, cmap="RdBu_r", vmin=-reach, vmax=reach)
     figure.colorbar(image, label="% of the peak")
     return figure
 
 
 def plot_estimate(estimate: Array, sigma: Array, is_unused: Array, unit: str) -> Figure:
     """One axis's estimate at each frame, with a band of 2σ."""
-    figure, frames = Figure(figsize=(2.3, 1.8)), np.arange(1, len(estimate) + 1)
+    figure = Figure(figsize=(2.3, 1.8))
+    frames = np.arange(1, len(estimate) + 1)
     axes = figure.subplots()
     axes.axhline(0, color=GREY, linewidth=0.7)
     axes.fill_between(frames, estimate - 2 * sigma, estimate + 2 * sigma, color=BLUE, alpha=0.2, lw=0)
     axes.errorbar(frames, estimate, 2 * sigma, fmt="o-", color=BLUE, elinewidth=0.6)
     axes.plot(frames[is_unused], estimate[is_unused], "x", color=VERMILION, markersize=8, zorder=3)
     axes.set(xlabel="frame", ylabel=unit)
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes.locator_params("x", nbins=5, integer=True, min_n_ticks=1)
     return figure
 
 
@@ -70,5 +69,5 @@ def plot_power(readings: Array) -> Figure:
     axes = figure.subplots()
     axes.plot(np.arange(1, len(readings) + 1), readings, "o-", color=BLUE)
     axes.set(xlabel="reading", ylabel="power, in the meter's unit")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.locator_params("x", integer=True)
     return figure

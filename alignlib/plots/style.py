@@ -28,8 +28,11 @@ def use_style() -> None:
     style_figures()
     # Tables print whole, so that validation sees every number, and to figures that every processor shares.
     display = pd.options.display
-    display.float_format, display.width = "{:.3g}".format, 160
-    display.max_rows, display.max_columns, display.max_colwidth = 200, 50, 200
+    display.float_format = "{:.3g}".format
+    display.width = 160
+    display.max_rows = 200
+    display.max_columns = 50
+    display.max_colwidth = 200
 
 
 def style_figures() -> None:
