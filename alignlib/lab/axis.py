@@ -21,7 +21,7 @@ Scale = Annotated[float, number(1e-9, 1e12, None)]
 End = Annotated[float, number(-1e4, 1e4)]
 
 
-class Status(NamedTuple):
+class StageState(NamedTuple):
     """A stage's own report."""
 
     position: float
@@ -65,7 +65,7 @@ class Axis(Device):
         self.scale = self.sign * self._unsigned_scale()
         if self.travel_mm[0] >= self.travel_mm[1]:
             self.expect("travel_mm", "the low end and then the high end")
-        self.move_noise = float(context.system.move_noise[context.system.axes.index(self.name)])
+        self.move_noise = context.system.move_noise[context.system.axes.index(self.name)]
         self.tolerance = self.tolerance or max(self.move_noise, 1e-4)
         for key in self.given("max_step", "short_step"):
             if getattr(self, key) < 2 * self.tolerance:
@@ -83,7 +83,7 @@ class Axis(Device):
             return self.scale_per_degree
         return math.radians(self.need("scale_per_mm") * self.need("lever_arm_mm"))
 
-    def report(self) -> Status:
+    def report(self) -> StageState:
         raise NotImplementedError
 
     def send(self, target: float) -> None:
@@ -119,7 +119,7 @@ class Axis(Device):
 
     def planning_limits(self) -> Array:
         """The lowest and highest position that a method may ask for. The start is always among them."""
-        low, high = self.targets[0] + self.tolerance, self.targets[1] - self.tolerance
+        low, high = np.add(self.targets, [self.tolerance, -self.tolerance])
         if not low <= 0 <= high:
             raise AlignError(
                 f"{self.name} starts within {self.margin + self.tolerance:.3g} {self.unit} of its limits "
@@ -133,20 +133,20 @@ class Axis(Device):
     def from_counter(self, count: float) -> float:
         return (float(count) - self.start) / self.scale
 
-    def read(self) -> Status:
+    def read(self) -> StageState:
         """The stage's report, with its position in the axis's unit."""
-        status = self.within(ANSWER_S, self.report)
+        state = self.within(ANSWER_S, self.report)
         with suppress(TypeError, ValueError):
-            position = self.from_counter(status.position)
+            position = self.from_counter(state.position)
             if math.isfinite(position):
-                return status._replace(position=position)
-        raise DeviceError(f"{self.name} reads back {status.position!r}, which is not a position")
+                return state._replace(position=position)
+        raise DeviceError(f"{self.name} reads back {state.position!r}, which is not a position")
 
     def position_at_rest(self, timeout_s: float) -> float:
         for _ in polling(timeout_s):
-            status = self.read()
-            if not status.moving:
-                return status.position
+            state = self.read()
+            if not state.moving:
+                return state.position
         raise DeviceError(f"{self.name} is still moving after {timeout_s:g} s")
 
     def set_off(self, target: float, timeout_s: float = 0) -> None:
@@ -170,13 +170,13 @@ class Axis(Device):
     def is_on_path(self, position: float, origin: float, target: float) -> bool:
         return min(origin, target) - self.margin <= position <= max(origin, target) + self.margin
 
-    def check_progress(self, status: Status, origin: float, target: float) -> str:
+    def check_progress(self, state: StageState, origin: float, target: float) -> str:
         """Raise an error for a fault or a stray. Otherwise say where the stage is, for a later message."""
-        remark = status.remark and f" ({status.remark})"
-        where = f"at {status.position:+.4f} {self.unit} on its way to {target:+.4f}{remark}"
-        if status.fault:
-            raise DeviceError(f"{self.name} reports {status.fault} {where}")
-        if not self.is_on_path(status.position, origin, target):
+        remark = state.remark and f" ({state.remark})"
+        where = f"at {state.position:+.4f} {self.unit} on its way to {target:+.4f}{remark}"
+        if state.fault:
+            raise DeviceError(f"{self.name} reports {state.fault} {where}")
+        if not self.is_on_path(state.position, origin, target):
             raise DeviceError(
                 f"{self.name} left its path {where}; "
                 "if its controller takes up backlash, give the distance as overshoot"

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from itertools import cycle
 from pathlib import Path
 from typing import Any, Literal
 
@@ -48,25 +49,28 @@ def open_bench(path: PathLike, system: System, devices: Mapping[str, Any] | None
         context = Context(
             system, Path(path).parent, devices or {}, connections, {"micromanager": file.micromanager}
         )
-        axes = _named_devices("axis", file.axis, system.axes, context)
-        for key, is_wanted in [("meter", system.has_meter), ("camera", system.without_meter)]:
+        names = _camera_names(system)
+        for key, is_wanted in [("meter", system.has_meter), ("camera", names)]:
             if is_wanted:
                 file.need(key)
             else:
                 file.forbid(key, reason="is here, but the system has none; remove it, or add one there")
-        meter = _device("meter", "meter.", file.meter, context) if file.meter else None
-        cameras = _cameras(file.camera, context)
-        for device in filter(None, [*axes.values(), *cameras.values(), meter]):
-            try:
-                device.within(CONNECT_S, device.connect)
-            except DeviceError as error:
-                raise DeviceError(f"{path}: cannot connect to {error}") from error
         if isinstance(file.camera, dict):
-            cameras = dict.fromkeys(_camera_names(system), cameras[""])
+            if len({(each.shape, each.pixel_um) for each in system.cameras if not each.is_meter}) > 1:
+                reason = "is one table, but the system's cameras differ; give a [[camera]] for each"
+                raise TableError("camera", reason)
+            file.camera["name"] = ""  # it serves at every place
+        axes = _devices("axis", file.axis, system.axes, context)
+        meters = _devices("meter", file.meter or (), (), context)
+        cameras = _devices("camera", file.camera, names, context)
+        try:
+            for device in axes + cameras + meters:
+                device.within(CONNECT_S, device.connect)
+        except DeviceError as error:
+            raise DeviceError(f"{path}: cannot connect to {error}") from error
+        by_name = dict(zip(names, cycle(cameras)))
         returns = file.on_limit == "return"
-        bench = HardwareBench(
-            list(axes.values()), cameras, meter, file.settle_s, file.move_timeout_s, returns
-        )
+        bench = HardwareBench(axes, by_name, meters, file.settle_s, file.move_timeout_s, returns)
         bench.connections = connections.pop_all()
     return bench
 
@@ -91,20 +95,22 @@ def _camera_names(system: System) -> list[str]:
     return [camera.name for camera in system.cameras if not camera.is_meter]
 
 
-def _cameras(tables: dict | tuple[dict, ...], context: Context) -> dict:
-    """By name. A lone [camera] has none."""
+def _devices(key: str, tables: dict | tuple[dict, ...], names: Sequence[str], context: Context) -> list:
+    """The device of a lone [key] table, or one for each of the `names`, checked but not connected."""
     if isinstance(tables, tuple):
-        return _named_devices("camera", tables, _camera_names(context.system), context)
-    if len({(each.shape, each.pixel_um) for each in context.system.cameras if not each.is_meter}) > 1:
-        raise TableError(
-            "camera", "is one table, but the system's cameras differ; give a [[camera]] for each"
-        )
-    return {"": _device("camera", "camera.", tables | {"name": ""}, context)}
-
-
-def _named_devices(key: str, tables: tuple[dict, ...], names: Sequence[str], context: Context) -> dict:
-    by_name = _by_name(key, tables, names)
-    return {name: _device(key, f"{key} {name}: ", by_name[name], context) for name in names}
+        by_name = _by_name(key, tables, names)
+        tables = tuple(by_name[name] for name in names)
+    devices, drivers = [], DRIVERS[key]
+    for place, values in with_places(key, tables):
+        driver = drivers.get(as_word(str(values.get("driver"))))
+        with inside(place):
+            if driver is None:
+                raise TableError("driver", "must be one of " + ", ".join(f'"{name}"' for name in drivers))
+            device = driver.model_validate(values, context=context.folder)
+            device.check(context)
+            device.check_driver()
+        devices.append(device)
+    return devices
 
 
 def _by_name(key: str, tables: tuple[dict, ...], names: Sequence[str]) -> dict[str, dict]:
@@ -123,15 +129,3 @@ def _by_name(key: str, tables: tuple[dict, ...], names: Sequence[str]) -> dict[s
     if missing:
         raise TableError(key, f"lacks {', '.join(missing)}; add a table headed [[{key}]] for each")
     return by_name
-
-
-def _device(key: str, place: str, values: dict, context: Context) -> Any:
-    """The device that a table describes, checked but not connected."""
-    driver = DRIVERS[key].get(as_word(str(values.get("driver"))))
-    with inside(place):
-        if driver is None:
-            raise TableError("driver", "must be one of " + ", ".join(f'"{name}"' for name in DRIVERS[key]))
-        device = driver.model_validate(values, context=context.folder)
-        device.check(context)
-        device.check_driver()
-    return device

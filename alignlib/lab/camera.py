@@ -29,8 +29,13 @@ class Orientation:
     flip_y: bool = False
 
     def apply(self, frame: Array) -> Array:
-        turned = frame.T if self.transpose else frame
-        return np.ascontiguousarray(turned[:: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1])
+        if self.transpose:
+            frame = frame.T
+        if self.flip_x:
+            frame = frame[:, ::-1]
+        if self.flip_y:
+            frame = frame[::-1]
+        return np.ascontiguousarray(frame)
 
 
 class BenchCamera(Device):

@@ -81,16 +81,13 @@ class Device(TomlTable, ignored_types=(object,)):
         """The result of a call into the driver, or a DeviceError if it fails or hangs."""
         outcome = begin(call, *arguments)
         try:
-            for _ in polling(seconds, 0):
-                if wait([outcome], 0.1).done:  # in slices, because Windows does not break a wait for Ctrl-C
-                    break
-            else:
-                raise DeviceError(f"{self.label}: no answer in {seconds:g} s; check its power and cable")
+            # In slices, because Windows does not break a wait for Ctrl-C.
+            if not any(wait([outcome], 0.1).done for _ in polling(seconds, 0)):
+                raise DeviceError(f"no answer in {seconds:g} s; check its power and cable")
+            return outcome.result()
         except KeyboardInterrupt:
             wait([outcome], min(seconds, GRACE_S))  # a move being sent must not arrive after the stop
             raise
-        try:
-            return outcome.result()
         except Exception as error:
             kind = "" if isinstance(error, AlignError) else f"{type(error).__name__}: "
             raise DeviceError(f"{self.label}: {kind}{error}") from error
@@ -124,12 +121,12 @@ def wait_until(ready: Callable, seconds: float, complaint: str) -> None:
         raise DeviceError(f"{complaint} after {seconds:g} s")
 
 
-def require(module: str, extra: str, packages: str = "") -> Any:
-    """A module of an optional extra. `packages` are the extra's own, by their names on PyPI."""
+def require(module: str, extra: str) -> Any:
+    """A module of an optional extra."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        remedy = packages or f'".[{extra}]" in the alignlib checkout'
         raise AlignError(
-            f"this driver needs the '{extra}' extra ({error}); run pip install {remedy}"
+            f"this driver needs the '{extra}' extra ({error}); "
+            f'run pip install ".[{extra}]" in the alignlib checkout'
         ) from error

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import asdict, dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from alignlib.lab.camera import BenchCamera
 from alignlib.lab.devices import DeviceError, LimitError
 from alignlib.lab.drivers.manual import Declined, request, request_turns
 from alignlib.lab.meter import BenchMeter
-from alignlib.lab.motion import Journey, stop_all, travel
+from alignlib.lab.motion import stop_all, travel, waypoints
 
 
 @dataclass(eq=False)
@@ -24,17 +25,20 @@ class HardwareBench(AbstractContextManager):
     """Stages, cameras and any meter. Positions are in mm and degrees from where the stages stood on opening.
 
     `position` is the latest read-back, NaN for an axis that could not be read after a failure.
-    `cameras` holds each camera by its name in the system, and `meter` is None on a bench without one.
+    `cameras` holds each camera by its name in the system.
     Use it in a `with` block, or call `close`, to release the ports.
     """
 
     axes: list[Axis]
     cameras: dict[str, BenchCamera]
-    meter: BenchMeter | None
+    meters: list[BenchMeter]  # one or none
     settle_s: float
     move_timeout_s: float
     return_on_limit: bool
     connections: ExitStack | None = None  # None when closed
+
+    _moves_by_hand = 0
+    _camera_place = ""  # where a camera that is carried stands, if that is known
 
     def __post_init__(self) -> None:
         for axis in self.axes:
@@ -59,7 +63,6 @@ class HardwareBench(AbstractContextManager):
         self.resolution = self._of_axes("least_move")
         self.position = np.zeros(len(self.axes))
         self._reported = self.position.copy()  # where the caller last heard that the bench was
-        self._moves_by_hand, self._camera_place = 0, ""
 
     def __exit__(self, *_: object) -> None:
         self.close()
@@ -78,21 +81,19 @@ class HardwareBench(AbstractContextManager):
         """The nearest move that a hand can make; or the next smaller, where that would pass a limit."""
         nearest, smaller = (rounded_to(delta, self.resolution, way) for way in (np.round, np.trunc))
         low, high = self._of_axes("targets").T - self._reported
-        return np.where(
-            (low <= nearest) & (nearest <= high) & (abs(nearest) <= self.max_step), nearest, smaller
-        )
+        is_allowed = (low <= nearest) & (nearest <= high) & (abs(nearest) <= self.max_step)
+        return np.where(is_allowed, nearest, smaller)
 
     @property
     def setup(self) -> dict[str, Any]:
         """What a log needs to give its positions and frames the same meaning later."""
         orientations = [asdict(camera.orientation) for camera in self.cameras.values()]
-        if self.meter:
-            orientations.append({})  # so that there is one for each of `System.cameras`
+        first, *others = orientations + [{} for _ in self.meters]  # one for each of `System.cameras`
         return {
             "start": self._of_axes("start").tolist(),
             "scale": self._of_axes("scale").tolist(),
-            "orientation": orientations[0],
-            "other_orientations": orientations[1:],
+            "orientation": first,
+            "other_orientations": others,
         }
 
     def move(self, delta: ArrayLike) -> Array:
@@ -114,13 +115,12 @@ class HardwareBench(AbstractContextManager):
         with self._stopping_on_failure():
             origin = self._read()
             wanted = self._is_away_from(target, origin)
-            legs = max(1, int(np.ceil((abs(target - origin) / self.max_step).max() - 1e-9)))
-            for stop in np.linspace(origin, target, legs + 1)[1:]:
-                self._go(stop, wanted)
+            for point in waypoints(origin, target, self.max_step)[1:]:
+                self._go(point, wanted)
             self._reported = self.position.copy()
 
     def return_to_start(self) -> None:
-        self.drive_to(np.zeros(len(self.axes)))
+        self.drive_to(np.zeros_like(self.position))
 
     def capture(self) -> Any:
         """A new frame, [row, column] in counts, or the meter's reading, taken with the stages at rest.
@@ -140,21 +140,22 @@ class HardwareBench(AbstractContextManager):
                     request(f"  Put the camera at {name}")
                     self._camera_place = name
                 captures[name] = camera.capture()
-            if self.meter:
-                captures["meter"] = self.meter.capture()
+            for meter in self.meters:
+                captures["meter"] = meter.capture()
             return captures if len(captures) > 1 else next(iter(captures.values()))
 
     def restore(self, setup: dict[str, Any], reported: Array, last: Array, heading: Array) -> None:
         """Take up an earlier run, whose stages were last seen at `last` on their way to `heading`."""
         for name in ("scale", "orientation", "other_orientations"):
-            if setup.get(name, []) != self.setup[name]:
+            present, recorded = self.setup[name], setup.get(name, [])
+            if present != recorded:
                 raise AlignError(
-                    f"the bench's {name} is {self.setup[name]}, but the run used {setup.get(name)}; "
+                    f"the bench's {name} is {present}, but the run used {recorded}; "
                     "restore the bench file, or start a new run"
                 )
-        for axis, *run in zip(self.axes, setup["start"], last, heading, strict=True):
-            axis.resume(*run)
-        for axis, start in zip(self.axes, setup["start"], strict=True):
+        for axis, start, origin, target in zip(self.axes, setup["start"], last, heading, strict=True):
+            axis.resume(start, origin, target)
+        for axis, start in zip(self.axes, setup["start"], strict=True):  # only once all have passed
             axis.start = start
         self._reported = reported.copy()
         self._read()
@@ -170,17 +171,15 @@ class HardwareBench(AbstractContextManager):
         return abs(position - place) > self._of_axes("tolerance")
 
     def _go(self, target: Array, wanted: Array) -> None:
-        journeys = [
-            Journey(self.axes[i], self.position[i], target[i], self.settle_s) for i in np.flatnonzero(wanted)
-        ]
+        paths = list(compress(zip(self.axes, self.position, target, strict=True), wanted))
         planned: dict = {}
-        for journey in journeys:
-            journey.axis.check_target(journey.origin, journey.target, planned)
-        turns = [(each.axis, each.target - each.origin) for each in journeys if each.axis.least_move]
+        for axis, origin, end in paths:
+            axis.check_target(origin, end, planned)
+        turns = [(axis, end - origin) for axis, origin, end in paths if axis.least_move]
         if turns:
             self._moves_by_hand += 1
             request_turns(turns, self._moves_by_hand)
-        travel(journeys, self.move_timeout_s)
+        travel(paths, self.settle_s, self.move_timeout_s)
         self._read()
 
     @contextmanager
@@ -202,9 +201,8 @@ class HardwareBench(AbstractContextManager):
                 notes.append(f"Could not confirm that {', '.join(lost)} stopped: check the bench now")
             if notes and isinstance(error, AlignError):
                 # After a LimitError the bench may drive home, which it must not with a stage lost.
-                kind = (
-                    type(error) if isinstance(error, LimitError | Declined) and not lost.size else DeviceError
-                )
+                keeps_type = isinstance(error, LimitError | Declined) and not lost.size
+                kind = type(error) if keeps_type else DeviceError
                 raise kind(". ".join([str(error), *notes])) from error
             for note in notes:
                 error.add_note(note)

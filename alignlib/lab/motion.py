@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from concurrent.futures import wait
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from alignlib.arrays import Array
 from alignlib.lab.axis import Axis
 from alignlib.lab.devices import POLL_S, DeviceError, LimitError, begin
 from alignlib.runtime.interrupts import raise_if_interrupted
@@ -19,44 +21,34 @@ BLOCKED_S = 0.5  # a start that takes longer is waiting for its move to end
 
 
 @dataclass(eq=False)
-class Journey:
-    """One axis under way."""
+class AxisMove:
+    """One command to one stage, from `origin` to `target`."""
 
     axis: Axis
     origin: float
     target: float
-    settle_s: float
-    deadline: float = math.inf
-    rest: tuple[float, float] | None = None  # since when it has been still, and where
 
-    def legs(self) -> list["Journey"]:
-        """Itself, or short steps if the stage cannot be stopped: it then runs on by one step at most."""
-        steps = 0 if self.axis.can_stop else abs(self.target - self.origin) / self.axis.short_step
-        stops = np.linspace(self.origin, self.target, max(1, math.ceil(steps - 1e-9)) + 1).tolist()
-        legs = [Journey(self.axis, start, end, 0) for start, end in pairwise(stops)]
-        legs[-1].settle_s = self.settle_s  # only the last has to settle
-        return legs
+    settle_s = 0.0
+    deadline = rest_position = rest_since = math.inf
 
     def has_ended(self, timeout_s: float) -> bool:
         """Whether it is complete, free of faults, within tolerance and settled."""
-        axis, status, now = self.axis, self.axis.read(), time.monotonic()
-        where = axis.check_progress(status, self.origin, self.target)
-        if status.moving:
-            self.rest = None
-        elif self.rest is None or abs(status.position - self.rest[1]) > axis.tolerance / 2:
-            self.rest = now, status.position
-        if self.rest is not None:
-            still_s = now - self.rest[0]
-            arrived = abs(status.position - self.target) <= axis.tolerance
-            if still_s >= (self.settle_s if arrived else STALL_S):
-                if status.at_limit:
-                    raise LimitError(f"{axis.name} met a limit switch {where}; move it toward mid-travel")
-                if arrived:
-                    return True
-                raise DeviceError(
-                    f"{axis.name} stopped {where}, outside its tolerance of {axis.tolerance:g}; "
-                    "check for an obstruction, and the controller's units"
-                )
+        axis, state, now = self.axis, self.axis.read(), time.monotonic()
+        where = axis.check_progress(state, self.origin, self.target)
+        if state.moving:
+            self.rest_position = self.rest_since = math.inf
+        elif abs(state.position - self.rest_position) > axis.tolerance / 2:
+            self.rest_position, self.rest_since = state.position, now
+        has_arrived = abs(state.position - self.target) <= axis.tolerance
+        if now - self.rest_since >= (self.settle_s if has_arrived else STALL_S):
+            if state.at_limit:
+                raise LimitError(f"{axis.name} met a limit switch {where}; move it toward mid-travel")
+            if has_arrived:
+                return True
+            raise DeviceError(
+                f"{axis.name} stopped {where}, outside its tolerance of {axis.tolerance:g}; "
+                "check for an obstruction, and the controller's units"
+            )
         if now > self.deadline + self.settle_s:
             raise DeviceError(
                 f"{axis.name} did not finish in {timeout_s:g} s and is {where}; "
@@ -65,26 +57,38 @@ class Journey:
         return False
 
 
-def travel(journeys: list[Journey], timeout_s: float) -> None:
-    """Make all the journeys at once, but one at a time on each controller."""
-    waiting, under_way = [leg for journey in journeys for leg in journey.legs()], dict[object, Journey]()
+def waypoints(origin: Array | float, target: Array | float, longest: Array | float) -> Array:
+    """From `origin` to `target`, both included, in the fewest equal steps that are at most `longest`."""
+    steps = math.ceil(np.max(np.abs(target - origin) / longest) - 1e-9)
+    return np.linspace(origin, target, max(1, steps) + 1)
+
+
+def travel(paths: Sequence[tuple[Axis, float, float]], settle_s: float, timeout_s: float) -> None:
+    """Move along each (axis, origin, target) at once, but one at a time on each controller."""
+    waiting = []
+    for axis, origin, target in paths:
+        # A stage that cannot be stopped goes in short steps, and so runs on by one step at most.
+        points = waypoints(origin, target, math.inf if axis.can_stop else axis.short_step)
+        waiting += [AxisMove(axis, *ends) for ends in pairwise(points.tolist())]
+        waiting[-1].settle_s = settle_s  # only the last step has to settle
+    under_way: dict[object, AxisMove] = {}  # by controller
     while waiting or under_way:
         raise_if_interrupted()
-        for journey in list(waiting):
-            if under_way.setdefault(journey.axis.controller, journey) is journey:
-                waiting.remove(journey)
+        for move in list(waiting):
+            if under_way.setdefault(move.axis.controller, move) is move:
+                waiting.remove(move)
                 sent = time.monotonic()
                 try:
-                    journey.axis.set_off(journey.target, timeout_s)
+                    move.axis.set_off(move.target, timeout_s)
                 except KeyboardInterrupt:
                     # No stop reaches a driver while it blocks.
-                    journey.axis.can_stop &= time.monotonic() - sent < BLOCKED_S
+                    move.axis.can_stop &= time.monotonic() - sent < BLOCKED_S
                     raise
-                for other in under_way.values():  # nobody watched them while a driver blocked
-                    other.deadline += time.monotonic() - sent
-                journey.deadline = time.monotonic() + timeout_s
+                move.deadline = sent + timeout_s
+                for each in under_way.values():  # the time for which a driver blocks does not count
+                    each.deadline += time.monotonic() - sent
         time.sleep(POLL_S)
-        under_way = {key: j for key, j in under_way.items() if not j.has_ended(timeout_s)}
+        under_way = {key: move for key, move in under_way.items() if not move.has_ended(timeout_s)}
 
 
 def stop_all(axes: list[Axis]) -> list[float]:

@@ -329,7 +329,7 @@ def test_ctrl_c_stops_the_stages_and_a_restart_keeps_the_origin(lenses, tmp_path
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, alignlib.open_bench(path, lab.system, devices) as bench:
-        patch.setattr("alignlib.lab.motion.Journey.has_ended", lambda *_: ctrl_c(None))
+        patch.setattr("alignlib.lab.motion.AxisMove.has_ended", lambda *_: ctrl_c(None))
         lenses.hold(None, bench, log=tmp_path)
     assert len(motor.targets) == 1 and not motor.moving
     motor.speed = 200

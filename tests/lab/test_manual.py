@@ -111,3 +111,16 @@ def test_only_a_new_and_whole_file_is_a_frame(connect, tmp_path):
 def test_a_frame_that_never_comes_is_given_up(connect):
     with connect(timeout_s=0.5) as bench, pytest.raises(AlignError, match="no new frame came to .*frames"):
         bench.capture()
+
+
+def test_a_folder_that_has_gone_is_not_waited_for(connect, tmp_path):
+    with connect(timeout_s=5) as bench, pytest.raises(AlignError, match="FileNotFoundError.*frames"):
+        (tmp_path / "frames").rmdir()
+        bench.capture()
+
+
+def test_a_mount_is_taken_up_from_the_start_that_the_log_gives(connect):
+    position = np.full(8, 0.1)
+    with connect() as bench:
+        bench.restore(bench.setup | {"start": [3.0] * 8}, position, position, position)
+        assert bench.position == pytest.approx(position)

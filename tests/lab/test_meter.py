@@ -107,7 +107,8 @@ def test_another_meter_gets_only_its_own_commands(pm100, connect):
         ({"setup": []}, {}, -10),
     ],
 )
-def test_a_scpi_meter_in_dbm_is_converted(pm100, connect, keys, answers, expected):
+def test_a_scpi_meter_in_dbm_is_converted(pm100, connect, monkeypatch, keys, answers, expected):
+    monkeypatch.setattr("alignlib.lab.drivers.scpi._UNIT_ANSWER_S", 0.5)
     pm100.reading, pm100.answers = "-10", pm100.answers | answers
     with connect(pm100.keys | keys) as bench:
         assert bench.capture() == pytest.approx(expected)
@@ -167,9 +168,9 @@ def test_nor_is_it_on_a_serial_link(pm100, connect, is_reopened):
             assert bench.capture() == float(pm100.reading)
 
 
-def test_without_pyvisa_its_package_is_named(pm100, connect, monkeypatch):
+def test_without_pyvisa_its_extra_is_named(pm100, connect, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyvisa", None)
-    with pytest.raises(AlignError, match="pip install pyvisa pyvisa-py"):
+    with pytest.raises(AlignError, match=r"pip install .*\[visa\]"):
         connect(pm100.keys)
 
 
@@ -191,8 +192,8 @@ def test_a_signal_must_hold_one_number(connect, value):
 
 def test_the_keyboard_asks_until_it_gets_a_reading(connect, typed):
     with connect(KEYBOARD) as bench:
-        typed += ["", "3 mW", "1,250", " 0,75 ", "OL", "-10", "q"]
-        assert [bench.capture() for _ in range(3)] == [0.75, math.inf, -10]
+        typed += ["", "3 mW", "1,250", "1.250,5", " 0,75 ", "1.250", "OL", "\N{MINUS SIGN}10", "q"]
+        assert [bench.capture() for _ in range(4)] == [0.75, 1.25, math.inf, -10]
         with pytest.raises(AlignError, match="stopped at a reading"):
             bench.capture()
     with connect(KEYBOARD | {"unit": "dBm"}) as bench:

@@ -121,7 +121,7 @@ def test_a_stop_that_was_ignored_is_reported_afterwards(lab, tmp_path, blocks):
     with open_bench(bench_file(lab, tmp_path), lab.system, plain_devices(lab)[0] | {"core": core}) as bench:
         interrupt_past(lab.motors[0], 0.05)
         with pytest.raises(KeyboardInterrupt) as caught:
-            bench.move(MOVE)
+            bench.move(0.6 * MOVE)
     assert "A.shift_x could not be stopped" in caught.value.__notes__[0]
 
 

@@ -159,6 +159,21 @@ def test_a_disabled_channel_is_enabled_by_its_first_move(connect, cubes):
         assert bench.move(MOVE) == pytest.approx(MOVE, abs=1e-3)
 
 
+def test_a_lost_acknowledgement_is_sent_again(connect, cubes):
+    obey, lost = cubes[0]._obey, []
+
+    def lose_one(kind, data):
+        if kind == 0x0492 and not lost:
+            lost.append(kind)
+            cubes[0].unacknowledged = 50  # so it sends no more status
+        else:
+            obey(kind, data)
+
+    with connect() as bench:
+        cubes[0]._obey = lose_one
+        assert not bench.axes[0].read().moving and lost
+
+
 def test_a_missing_port_names_the_windows_setting(connect, tmp_path):
     with pytest.raises(AlignError, match="Load VCP"):
         connect({0: {"port": str(tmp_path / "COM9")}})

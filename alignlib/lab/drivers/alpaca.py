@@ -1,7 +1,6 @@
 """An ASCOM Alpaca camera at an explicit address."""
 
 import json
-import math
 import struct
 from contextlib import suppress
 from typing import Any
@@ -34,21 +33,19 @@ class AlpacaCamera(BenchCamera):
         self.claim("address", self.address, self.number)
 
     def connect(self) -> None:
-        self._requests = require("requests", "alpaca")
         self._camera = require("alpaca.camera", "alpaca").Camera(self.address, self.number)
-        self.on_close(self._camera.rqs.close)
-        self._lengthen_timeouts(self._camera.rqs)
+        session = self._camera.rqs
+        self.on_close(session.close)
+        self._send = session.request
+        session.request = self._patient_request
         if not self._camera.Connected:  # or else another program may be sharing it
             self.on_close(setattr, self._camera, "Connected", False)
         # Not through alpyca, since this one request may take much longer than timeout_s.
-        reply = self._requests.put(
-            f"{self._camera.base_url}/connected", {"Connected": True}, timeout=CONNECT_S
-        )
-        reply.raise_for_status()
-        _fields(reply.content)
-        if self._state() != IDLE:  # a killed run may have left it exposing
+        reply = self._request("PUT", "connected", data={"Connected": True}, timeout=CONNECT_S)
+        _fields(reply.content)  # raises any error that it holds
+        if self._camera.CameraState != IDLE:  # a killed run may have left it exposing
             self._abort()
-            wait_until(lambda: self._state() == IDLE, self.timeout_s, "the camera is still busy")
+            wait_until(lambda: self._camera.CameraState == IDLE, self.timeout_s, "the camera is still busy")
 
     def expose(self) -> Array:
         self._camera.StartExposure(self.exposure_s, True)
@@ -58,10 +55,7 @@ class AlpacaCamera(BenchCamera):
             self._abort()
             raise
         # alpyca's own download has no time-out, and fails on a binary error reply.
-        reply = self._requests.get(
-            f"{self._camera.base_url}/imagearray", headers={"Accept": IMAGE_BYTES}, timeout=self.timeout_s
-        )
-        reply.raise_for_status()
+        reply = self._request("GET", "imagearray", headers={"Accept": IMAGE_BYTES})
         return decode_image(reply.content, IMAGE_BYTES in reply.headers.get("content-type", ""))
 
     def set_exposure(self, seconds: float) -> None:
@@ -71,21 +65,18 @@ class AlpacaCamera(BenchCamera):
                 seconds = min(max(seconds, low), high)
         self.exposure_s = seconds
 
-    def _lengthen_timeouts(self, session: Any) -> None:
+    def _patient_request(self, *arguments: Any, timeout: float = 0, **options: Any) -> Any:
         """alpyca gives each request 5 s and has no setting for it. A camera that reads out may be slower."""
-        send = session.request
+        return self._send(*arguments, timeout=max(timeout or 0, self.exposure_s + self.timeout_s), **options)
 
-        def request(*arguments: Any, timeout: float = 0, **options: Any) -> Any:
-            return send(*arguments, timeout=max(timeout or 0, self.exposure_s + self.timeout_s), **options)
-
-        session.request = request
-
-    def _state(self) -> int:
-        return self._camera.CameraState.value
+    def _request(self, method: str, name: str, **options: Any) -> Any:
+        reply = self._patient_request(method, f"{self._camera.base_url}/{name}", **options)
+        reply.raise_for_status()
+        return reply
 
     def _is_ready(self) -> bool:
         # The state comes first: ImageReady may still speak of the last frame during an exposure.
-        state = self._state()
+        state = self._camera.CameraState
         if state == FAILED:
             raise DeviceError("the camera is in its error state; see its driver's log")
         return state == IDLE and self._camera.ImageReady
@@ -112,6 +103,6 @@ def decode_image(reply: bytes, is_binary: bool) -> Array:
     if rank not in (2, 3) or element_type not in ELEMENT_TYPES:
         raise DeviceError(f"the image has rank {rank} and type {element_type}, which Alpaca does not define")
     counts, shape = np.dtype(ELEMENT_TYPES[element_type]), sides[:rank]
-    if len(reply) - start != math.prod(shape) * counts.itemsize:
+    if len(reply) - start != np.prod(shape) * counts.itemsize:
         raise DeviceError(f"the image is cut short: {len(reply) - start} bytes for the shape {shape}")
     return np.frombuffer(reply, counts, offset=start).reshape(shape).swapaxes(0, 1)

@@ -1,7 +1,6 @@
 """Bluesky-style devices: objects with `set`, `trigger` and `read`, as in ophyd."""
 
 import inspect
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -12,7 +11,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.formats.toml_table import TableError, described
-from alignlib.lab.axis import UNLIMITED, Axis, Status
+from alignlib.lab.axis import UNLIMITED, Axis, StageState
 from alignlib.lab.camera import BenchCamera
 from alignlib.lab.devices import Device, DeviceError, wait_until
 from alignlib.lab.meter import BenchMeter
@@ -22,15 +21,19 @@ class _HandedIn(Device):
     device: str = described("the device's name in quotes")
     field: str = described("a name from read()", "")
 
-    def _find(self) -> None:
-        self._device: Any = self.context.handed_in.get(self.device)
-        if self._device is None:
+    @cached_property
+    def _device(self) -> Any:
+        device = self.context.handed_in.get(self.device)
+        if device is None:
             remedy = "pass it in devices= or define it in --devices"
             raise TableError("device", f"{self.device!r} was not handed in; {remedy}")
+        return device
 
     def _expect(self, *required: str, optional: str = "") -> None:
         """The methods that the device must have, and one that it may."""
-        for name in (*required, optional) if hasattr(self._device, optional) else required:
+        if hasattr(self._device, optional):
+            required += (optional,)
+        for name in required:
             if not _has_method(self._device, name):
                 raise DeviceError(f"a {type(self._device).__name__} has no synchronous {name}() method")
 
@@ -49,23 +52,20 @@ class _HandedIn(Device):
 
         ophyd stages its components along with it, and refuses to stage anything twice.
         """
-        shared = self.context.shared
-        parts = [
-            part
-            for part in _lineage(self._device)
-            if ("detector", id(part)) in shared and hasattr(part, "stage")
-        ]
-        if parts and shared.setdefault(("staged by", id(parts[-1])), self) is self:
-            parts[-1].stage()
-            if hasattr(parts[-1], "unstage"):
-                self.on_close(parts[-1].unstage)
+        shared, outermost = self.context.shared, None
+        for part in _lineage(self._device):
+            if ("detector", id(part)) in shared and hasattr(part, "stage"):
+                outermost = part
+        if outermost is not None and shared.setdefault(("staged by", id(outermost)), self) is self:
+            outermost.stage()
+            if hasattr(outermost, "unstage"):
+                self.on_close(outermost.unstage)
 
 
 class BlueskyAxis(_HandedIn, Axis):
     """A positioner, in its own units. `field` picks the read-back from `read()`."""
 
     def check_driver(self) -> None:
-        self._find()
         self.claim("device", id(self._device))
 
     def connect(self) -> None:
@@ -74,33 +74,33 @@ class BlueskyAxis(_HandedIn, Axis):
         self._group: Any = getattr(self._device, "parent", None)
         self._siblings = getattr(self._group, "pseudo_positioners", ())
         if self._siblings:  # a new move of any axis of a PseudoPositioner fails the pending one
-            self.controller = id(self._group)
+            self.controller = self._group
         for motor in (self._device, *getattr(self._group, "real_positioners", ())):
             # A PVPositioner's stop sends nothing unless it has a stop_signal.
             self.can_stop &= hasattr(motor, "stop") and getattr(motor, "stop_signal", True) is not None
         self.counter_limits = _limits(self._device)
         self._forget_target()
 
-    def report(self) -> Status:
+    def report(self) -> StageState:
         status = self._status
         pending = status is not None and not status.done
         fault = _failure(status) if status is not None and not pending else ""
         moving = pending or getattr(self._device, "moving", False) in (True,)  # a signal is no answer
         has_position = not self.field and hasattr(self._device, "position")
-        return Status(self._device.position if has_position else self._value(), moving, fault)
+        return StageState(self._device.position if has_position else self._value(), moving, fault)
 
     def refusal(self, target: float, planned: dict) -> str:
         """The device's `check_value` decides. It also knows the motors behind a pseudo axis."""
-        planned[id(self._device)] = target
         if not _has_method(self._device, "check_value"):
             low, high = _limits(self._device)
-            return (
-                "" if low <= target <= high else f"{target:g} is outside its own limits, {low:g} to {high:g}"
-            )
+            if low <= target <= high:
+                return ""
+            return f"{target:g} is outside its own limits, {low:g} to {high:g}"
         try:
-            if id(self._device) in map(id, self._siblings):
+            if self._device in self._siblings:
+                planned[self._device] = target
                 # Where the whole PseudoPositioner will be once the planned axes have moved.
-                position = map(planned.get, map(id, self._siblings), self._group.target)
+                position = map(planned.get, self._siblings, self._group.target)
                 self._group.check_value(self._group.PseudoPosition(*position))
             else:
                 self._device.check_value(target)
@@ -131,7 +131,6 @@ class BlueskyCamera(_HandedIn, BenchCamera):
     exposure_signal: str = described('a dotted name, such as "cam.acquire_time"', "")  # set in seconds
 
     def check_driver(self) -> None:
-        self._find()
         self.claim("device", id(self._device), self.field)
         self.context.shared["detector", id(self._device)] = True
         if self.given("exposure_ms", "exposure_signal"):
@@ -191,7 +190,6 @@ class BlueskyMeter(_HandedIn, BenchMeter):
     """A signal, or a detector that is triggered for each reading. `field` picks the value from `read()`."""
 
     def check_driver(self) -> None:
-        self._find()
         self.context.shared["meter"] = self.context.shared["detector", id(self._device)] = self._device
 
     def connect(self) -> None:
@@ -208,9 +206,8 @@ class BlueskyMeter(_HandedIn, BenchMeter):
 
     def _own_unit(self) -> str:
         unit = getattr(self._device, "egu", None)
-        with suppress(
-            AttributeError, KeyError, TypeError, ValueError, NotImplementedError
-        ):  # it need not tell
+        # It need not tell.
+        with suppress(AttributeError, KeyError, TypeError, ValueError, NotImplementedError):
             unit = self._device.describe()[self._entry]["units"] or unit
         return unit if isinstance(unit, str) else ""
 
@@ -245,12 +242,13 @@ def _await(status: Any, timeout_s: float, action: str) -> None:
 def _unflattened(values: Array, plugin: Any) -> Array:
     """Channel Access sends one signed row, which may be longer than the image."""
     shape = [int(side) for side in plugin.array_size.get() if side > 1]
-    if len(shape) < 2 or values.size < math.prod(shape):
+    size = np.prod(shape)
+    if len(shape) < 2 or values.size < size:
         raise DeviceError(
             f"the image plugin holds {values.size} values for the shape {shape}; "
             "enable its callbacks, and check its NELEMENTS and EPICS_CA_MAX_ARRAY_BYTES"
         )
-    image = values.ravel()[: math.prod(shape)].reshape(shape)
+    image = values.ravel()[:size].reshape(shape)
     kind = plugin.data_type.get() if hasattr(plugin, "data_type") else ""
     if kind in ("UInt8", "UInt16", "UInt32"):
         image = image.astype(kind.lower())

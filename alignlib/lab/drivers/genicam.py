@@ -14,8 +14,6 @@ from alignlib.lab.devices import DeviceError, require
 
 # Each would change the counts between frames, or hold a frame back.
 _SWITCHED_OFF = ("ExposureAuto", "GainAuto", "BalanceWhiteAuto", "TriggerMode")
-# A camera keeps one of these features for each entry of its selector, such as FrameStart.
-_SELECTORS = {"TriggerMode": "TriggerSelector", "GainAuto": "GainSelector"}
 _GAMMA_SWITCHES = ("GammaEnable", "GammaEnabled")  # the second in older FLIR cameras
 _CLOCK_TICK_S = 0.02  # Windows' clocks tick every 16 ms, so a timeout may seem to come that much early
 _LINEAR_FORMATS = ("Mono", "Bayer", "RGB", "BGR")  # the others hold chroma, depth or compressed data
@@ -64,22 +62,20 @@ class GenicamCamera(BenchCamera):
         self._prepare()
 
     def _prepare(self) -> None:
-        for name in _SWITCHED_OFF:
-            feature = self._writable(name)
-            if feature:
-                feature.value = "Off"
-        for name, selector in _SELECTORS.items():
-            self._switch_off_each(name, selector)
+        for feature in filter(None, map(self._writable, _SWITCHED_OFF)):
+            feature.value = "Off"
+        # A camera keeps one of these features for each entry of its selector, such as FrameStart.
+        self._switch_off_each("TriggerMode", "TriggerSelector")
+        self._switch_off_each("GainAuto", "GainSelector")
         self._ask_for("AcquisitionMode", "Continuous")  # so that another frame follows an incomplete one
         formats = self._features.PixelFormat
         usable = [name for name in formats.symbolics if _is_usable(name, formats)]
         wanted = self.pixel_format or formats.value
         if wanted not in usable:
             remedy = f"set pixel_format to one of {', '.join(usable)}"
-            raise DeviceError(
-                f"the pixel format {wanted} cannot be used; "
-                + (remedy if usable else 'nor can any other of this camera, so use driver = "folder"')
-            )
+            if not usable:
+                remedy = 'nor can any other of this camera, so use driver = "folder"'
+            raise DeviceError(f"the pixel format {wanted} cannot be used; {remedy}")
         if self.pixel_format:
             formats.value = wanted
         self._switch_off_gamma()  # after the format, which decides whether some cameras offer gamma
@@ -110,9 +106,9 @@ class GenicamCamera(BenchCamera):
         try:
             with self._fetch() as buffer:
                 image = buffer.payload.components[0]
-                values = np.array(image.data)
                 colors = round(image.num_components_per_pixel)
-                rows = values.reshape(image.height, -1)[:, : image.width * colors]  # less any padding
+                padded = np.array(image.data).reshape(image.height, -1)
+                rows = padded[:, : image.width * colors]
                 return rows.reshape(image.height, image.width, colors) if colors > 1 else rows
         finally:
             self._camera.stop()

@@ -14,8 +14,9 @@ from alignlib.errors import AlignError
 from alignlib.estimation.observability import visibility
 from alignlib.formats.frame_file import read_frame
 from alignlib.formats.meter_reading import as_power, worded_reading
+from alignlib.formats.number_text import parse_numbers, plain, thousands_suspects
 from alignlib.formats.toml_table import AnyCase, RelativePath, described, number
-from alignlib.lab.axis import Axis, Status
+from alignlib.lab.axis import Axis, StageState
 from alignlib.lab.camera import BenchCamera, WrongShape
 from alignlib.lab.devices import DeviceError, polling
 from alignlib.lab.exposure import measure_brightness
@@ -40,14 +41,14 @@ class HandAxis(Axis):
 
     def check_driver(self) -> None:
         # Rounding to the default errs about as much as the hand does.
-        resolution = self.resolution or round_step(3.5 * abs(self.scale) * self.move_noise)
-        self.least_move = resolution / abs(self.scale)
+        scale = abs(self.scale)
+        self.least_move = (self.resolution or _round_step(3.5 * scale * self.move_noise)) / scale
         # Turns are counted clockwise, but a micrometer's reading falls that way.
         is_turns = re.match(r"(?i)\s*(turn|rev|click)", self.knob_unit)
         self.clockwise = self.clockwise or ("positive" if is_turns else "negative")
 
-    def report(self) -> Status:
-        return Status(self._count)
+    def report(self) -> StageState:
+        return StageState(self._count)
 
     def send(self, target: float) -> None:
         self._count = target
@@ -57,7 +58,7 @@ class HandAxis(Axis):
 
     def resume(self, start: float, origin: float, target: float) -> None:
         is_made = not np.isclose(origin, target) and agrees(f"Did you turn {self.describe(target - origin)}?")
-        self.set_off(target if is_made else origin)
+        self._count = start + self.scale * (target if is_made else origin)
 
     def describe(self, delta: float) -> str:
         amount = delta * self.scale
@@ -65,18 +66,29 @@ class HandAxis(Axis):
         return f"{self.name} by {amount:+.6g} {self.knob_unit}, {way} ({delta:+.4f} {self.unit})"
 
 
-def ask(question: str) -> str:
-    """An answer from the keyboard. Nothing is moving meanwhile, so this wait alone has no deadline."""
+def _tell(text: str) -> None:
+    print(text, flush=True)
+
+
+def ask(question: str, on_quit: str = "") -> str:
+    """An answer from the keyboard. With a message `on_quit`, the answer q stops the run.
+
+    Nothing is moving meanwhile, so this wait alone has no deadline.
+    """
     try:
-        return input(question).strip().lower()
+        answer = plain(input(question)).strip().lower()
     except EOFError:
         raise Declined("nobody answered; run this in a terminal or a notebook") from None
+    if on_quit and answer in ("q", "quit"):
+        raise Declined(on_quit)
+    return answer
 
 
 def agrees(question: str) -> bool:
-    while (answer := ask(f"{question} [y/n] ")) not in ("y", "yes", "n", "no"):
-        pass
-    return answer.startswith("y")
+    while True:
+        answer = ask(f"{question} [y/n] ")
+        if answer in ("y", "yes", "n", "no"):
+            return answer.startswith("y")
 
 
 def request_turns(turns: list[tuple[Any, float]], count: int) -> None:
@@ -86,7 +98,7 @@ def request_turns(turns: list[tuple[Any, float]], count: int) -> None:
     request(f"Move {count} of about {max(usual, count)}:{lines}")
 
 
-def round_step(size: float) -> float:
+def _round_step(size: float) -> float:
     """The largest of 1, 2 and 5 times a power of ten that is no more than `size`."""
     decade = 10.0 ** math.floor(math.log10(size) + 1e-9)
     return max(step for step in (1, 2, 5) if step * decade <= size * (1 + 1e-6)) * decade
@@ -94,10 +106,9 @@ def round_step(size: float) -> float:
 
 def request(task: str) -> None:
     """Wait while the person at the bench does it."""
-    print(task, flush=True)
-    while answer := ask("Press Enter when that is done, or type q to stop: "):
-        if answer in ("q", "quit"):
-            raise Declined("stopped at a move by hand")
+    _tell(task)
+    while ask("Press Enter when that is done, or type q to stop: ", "stopped at a move by hand"):
+        pass
 
 
 class KeyboardMeter(BenchMeter):
@@ -108,19 +119,19 @@ class KeyboardMeter(BenchMeter):
 
     def capture(self) -> float:
         unit = f"in {self.unit}" if self.unit else "always in the same unit"
-        while (answer := ask(f"Type the meter's reading, {unit}, or q to stop: ")) not in ("q", "quit"):
-            reading = _typed_reading(answer)
+        question = f"Type the meter's reading, {unit}, or q to stop: "
+        while True:
+            reading = _typed_reading(ask(question, "stopped at a reading of the meter"))
             if reading is not None:
                 return as_power(reading, self.unit)
-            print("Type a plain number with a decimal point and no unit, or OL for over range.", flush=True)
-        raise Declined("stopped at a reading of the meter")
+            _tell("Type a plain number with a decimal point and no unit, or OL for over range.")
 
 
 def _typed_reading(text: str) -> float | None:
-    """A comma is a decimal mark, unless it might as well part thousands."""
-    if not re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
+    """A point is a decimal mark. So is a comma, unless it might as well part thousands."""
+    if "." in text or not thousands_suspects([text]):
         with suppress(ValueError):
-            return float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+            return parse_numbers([text]).item()
     return worded_reading(text)
 
 
@@ -149,13 +160,13 @@ class FolderCamera(BenchCamera):
             try:
                 frame = super().take()
             except WrongShape as error:
-                print(f"{error}.", flush=True)
+                _tell(f"{error}.")
                 continue
             light = measure_brightness(frame)
             if light.clipped:
-                print("That frame is saturated: shorten the exposure, or dim the light.", flush=True)
+                _tell("That frame is saturated: shorten the exposure, or dim the light.")
             elif not light.height:
-                print("That frame shows no spot: check the laser, and that nothing blocks it.", flush=True)
+                _tell("That frame shows no spot: check the laser, and that nothing blocks it.")
             else:
                 return frame
         return super().take()
@@ -163,7 +174,7 @@ class FolderCamera(BenchCamera):
     def expose(self) -> Array:
         old = last = self._listing()
         which = self.name and f" of {self.label}"
-        print(f"Now save a frame{which} in {self.folder}", flush=True)
+        _tell(f"Now save a frame{which} in {self.folder}")
         unreadable = ""
         for _ in polling(self.timeout_s, QUIET_S):
             if self._closed.is_set():
@@ -175,13 +186,15 @@ class FolderCamera(BenchCamera):
                 except AlignError as error:  # half written, or a side file; look again
                     if unreadable != f" ({error})":
                         unreadable = f" ({error})"
-                        print(f"Still waiting{unreadable}", flush=True)
+                        _tell(f"Still waiting{unreadable}")
             last = present
         raise DeviceError(f"no new frame came to {self.folder} in {self.timeout_s:g} s{unreadable}")
 
     def _listing(self) -> set[tuple[int, int, Path]]:
         files, pattern = set(), self.pattern.lower() or "*"
-        for path in self.folder.glob("[!.~]*"):
+        for path in self.folder.iterdir():  # raises an error if the folder has gone
+            if path.name.startswith((".", "~")):
+                continue
             with suppress(OSError):  # renamed since the listing
                 if Path(path.name.lower()).match(pattern) and path.is_file():
                     status = path.stat()

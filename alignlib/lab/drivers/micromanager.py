@@ -8,7 +8,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.formats.toml_table import AnyCase, RelativePath, TomlTable, described, existing, inside
-from alignlib.lab.axis import Axis, Status
+from alignlib.lab.axis import Axis, StageState
 from alignlib.lab.camera import BenchCamera
 from alignlib.lab.devices import Device, DeviceError, require
 
@@ -94,16 +94,17 @@ class MicroManagerAxis(_OnCore, Axis):
         except Exception:
             self.can_stop = False
 
-    def report(self) -> Status:
+    def report(self) -> StageState:
         moving = self._core.deviceBusy(self.device)  # first, so that a position at rest is final
         if self.coordinate:
-            return Status(self._core.getXYPosition(self.device)["xy".index(self.coordinate)], moving)
-        return Status(self._core.getPosition(self.device), moving)
+            return StageState(self._core.getXYPosition(self.device)["xy".index(self.coordinate)], moving)
+        return StageState(self._core.getPosition(self.device), moving)
 
     def send(self, target: float) -> None:
         if self.coordinate:
-            x, y = self._core.getXYPosition(self.device)
-            self._core.setXYPosition(self.device, *((target, y) if self.coordinate == "x" else (x, target)))
+            position = list(self._core.getXYPosition(self.device))
+            position["xy".index(self.coordinate)] = target
+            self._core.setXYPosition(self.device, *position)
         else:
             self._core.setPosition(self.device, target)
 

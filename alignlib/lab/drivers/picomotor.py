@@ -6,7 +6,7 @@ import threading
 from contextlib import suppress
 
 from alignlib.formats.toml_table import described, whole
-from alignlib.lab.axis import Axis, Status
+from alignlib.lab.axis import Axis, StageState
 from alignlib.lab.devices import DeviceError
 
 TELNET_PORT = 23
@@ -25,7 +25,7 @@ class PicomotorLink:
         self._socket: socket.socket | None = None
         self._is_closed = False
         self._asking = threading.Lock()
-        self._sending = threading.Lock()  # apart from `_asking`, so that a stop waits for no answer
+        self._sending = threading.RLock()  # apart from `_asking`, so that a stop waits for no answer
 
     def send(self, command: str) -> socket.socket:
         """Send a command, connecting first if need be, and return the socket that took it."""
@@ -38,39 +38,37 @@ class PicomotorLink:
                     self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 self._socket.sendall(f"{command}\r".encode("ascii"))
             except OSError as error:
-                self._hang_up()
-                raise self._silence(command.rpartition("\r")[2], error) from error
+                raise self._give_up(command, error) from error
             return self._socket
 
-    def ask(self, query: str, after: str = "") -> str:
-        """The command `after` goes just before it on the same connection, so an answer shows that it came."""
+    def ask(self, query: str) -> str:
+        """Commands may come before the query, each on its own line."""
         with self._asking:
-            connection = self.send(f"{after}\r{query}" if after else query)
+            connection = self.send(query)
             try:
                 with connection.makefile("rb") as lines:
                     answer = lines.readline(MAX_ANSWER_BYTES)
                 if not answer.endswith(b"\n"):
                     raise ConnectionError("it closed the connection, or does not end its answer")
             except OSError as error:
-                with self._sending:
-                    self._hang_up()  # or a late answer would pass for the next query's
-                raise self._silence(query, error) from error
+                raise self._give_up(query, error) from error
         return re.sub(_TELNET_OPTION, b"", answer).decode("ascii", "replace").strip()
 
     def close(self) -> None:
-        with self._sending:
-            self._is_closed = True
-            self._hang_up()
+        self._is_closed = True
+        self._hang_up()
 
     def _hang_up(self) -> None:
-        if self._socket is not None:
-            self._socket.close()
-        self._socket = None
+        with self._sending:
+            if self._socket:
+                self._socket.close()
+            self._socket = None
 
-    def _silence(self, command: str, error: OSError) -> DeviceError:
+    def _give_up(self, command: str, error: OSError) -> DeviceError:
+        self._hang_up()  # or a late answer would pass for the next query's
         return DeviceError(
-            f"{self.name} does not answer {command} ({error}); check its power, cable, address and any "
-            "chain_address, and close any other program that has it"
+            f"{self.name} does not answer {command.split()[-1]} ({error}); check its power, cable, "
+            "address and any chain_address, and close any other program that has it"
         )
 
 
@@ -100,13 +98,13 @@ class PicomotorAxis(Axis):
         if "8742" not in identity:
             raise DeviceError(f"{self._link.name} is {identity[:60]!r}, not a Picomotor controller 8742")
         self.controller = self._link, identity  # it has one amplifier, which it switches between its motors
-        self._path: tuple[int, int] | None = None  # the last count that was read, and the target
+        self._path: tuple[float, ...] = ()  # the last count that was read, and the target
         self._setting_off = threading.Lock()
 
-    def report(self) -> Status:
+    def report(self) -> StageState:
         # In this order, the count of a motor that is at rest is final.
-        moving = not self._number(f"{self.channel}MD?")
-        count = self._number(f"{self.channel}TP?")
+        moving = not self._number("MD?")
+        count = self._number("TP?")
         if self._is_under_way:  # errors belong to the controller, so only its moving motor takes them
             self._fault = self._fault or self._next_error()
         last, target = self._path or (count, count)
@@ -119,10 +117,10 @@ class PicomotorAxis(Axis):
         if not moving and (count == target or not self._is_under_way):  # it has arrived, or was stopped
             target, self._is_under_way = count, False
         self._path = count, target
-        return Status(count, moving, self._fault)
+        return StageState(count, moving, self._fault)
 
     def send(self, target: float) -> None:
-        stops, origin = self._stops, int(self.report().position)
+        stops, origin = self._stops, self.report().position
         for _ in range(ERROR_BUFFER):  # old errors are not this move's
             if not self._next_error():
                 break
@@ -143,16 +141,17 @@ class PicomotorAxis(Axis):
         abort = f"{self._prefix}AB"  # at once, whereas ST would brake as slowly as it is set to
         self._link.send(abort)
         # That may have gone to a dead connection, which another motor's query has replaced by now.
-        self._link.ask(f"{self._prefix}{self.channel}MD?", after=abort)
+        # So it goes again, with a query whose answer shows that it came.
+        self._link.ask(f"{abort}\r{self._prefix}{self.channel}MD?")
 
     def _ask(self, query: str) -> str:
         return self._link.ask(self._prefix + query).removeprefix(self._prefix).strip()
 
     def _number(self, query: str) -> int:
-        answer = self._ask(query)
-        if not re.fullmatch(r"[+-]?\d+", answer):
-            raise DeviceError(f"it answers {query} with {answer[:60]!r}, which is not a whole number")
-        return int(answer)
+        answer = self._ask(f"{self.channel}{query}")
+        with suppress(ValueError):
+            return int(answer)
+        raise DeviceError(f"it answers {query} with {answer[:60]!r}, which is not a whole number")
 
     def _next_error(self) -> str:
         """Such as "error 108, MOTOR NOT CONNECTED", or nothing."""

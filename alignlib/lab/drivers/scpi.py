@@ -43,7 +43,7 @@ class ScpiMeter(BenchMeter):
             self.setup += (f"SENS:AVER:COUN {self.averages}",)
 
     def connect(self) -> None:
-        self._visa = require("pyvisa", "visa", "pyvisa pyvisa-py")
+        self._visa = require("pyvisa", "visa")
         self._turn = threading.Lock()  # a reading that Ctrl-C left behind may still be under way
         self._session: Any = None
         self._identity = ""

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from alignlib.formats.toml_table import described, number
-from alignlib.lab.axis import Axis, Status
+from alignlib.lab.axis import Axis, StageState
 from alignlib.lab.devices import DeviceError, polling, require
 
 CUBE, HOST, CHANNEL = 0x50, 0x01, 1
@@ -26,6 +26,7 @@ MOTION_BITS = {"moving_forward", "moving_reverse", "jogging_forward", "jogging_r
 LIMIT_BITS = {"forward_limit_switch", "reverse_limit_switch", "forward_limit_soft", "reverse_limit_soft"}
 FAULT_BITS = {
     "error",
+    "motion_error",
     "instrument_error",
     "commutation_error",
     "overtemp",
@@ -71,7 +72,7 @@ class ThorlabsAxis(Axis):
         self._port.reset_input_buffer()
         self._send("hw_no_flash_programming")  # tells it our address
         info = self._exchange("hw_get_info", 2 * ASK_AGAIN_S, "hw_req_info")
-        model = _text(info.model_number) if info else ""
+        model = info and _text(info.model_number)
         if model and not model.upper().startswith(MODELS):
             raise DeviceError(
                 f"the controller is a {model}, and this driver knows only the {' and '.join(MODELS)}; "
@@ -89,20 +90,18 @@ class ThorlabsAxis(Axis):
             )
         self.overshoot = max(self.overshoot, abs(self._ask("genmoveparams").backlash_distance / self.scale))
 
-    def report(self) -> Status:
+    def report(self) -> StageState:
         status = self._ask("dcstatusupdate")
         self._is_enabled, now = status.channel_enabled, time.monotonic()
         self._troubled_since = min(self._troubled_since, now) if status.motion_error else math.inf
-        is_lasting = now - self._troubled_since > FLICKER_S
+        is_in_doubt = 0 <= now - self._troubled_since <= FLICKER_S
         bits = {name for name, value in status._asdict().items() if value}
-        faults = sorted(bits & FAULT_BITS)
-        if is_lasting:
-            faults.insert(0, "motion_error")
-        return Status(
+        if is_in_doubt:  # it is no fault yet, but the move is not over either
+            bits.remove("motion_error")
+        return StageState(
             status.position,
-            # A move is not over while a motion error is in doubt.
-            moving=bool(bits & MOTION_BITS) or (status.motion_error and not is_lasting),
-            fault=", ".join(faults).replace("_", " "),
+            moving=is_in_doubt or bool(bits & MOTION_BITS),
+            fault=", ".join(sorted(bits & FAULT_BITS)).replace("_", " "),
             at_limit=bool(bits & LIMIT_BITS),
             remark=self._remark or ("" if status.channel_enabled else "its channel is disabled"),
         )
@@ -121,7 +120,6 @@ class ThorlabsAxis(Axis):
         self._port.write(getattr(self._apt, message)(CUBE, HOST, *values))
 
     def _ask(self, topic: str) -> Any:
-        self._send("mot_ack_dcstatusupdate")  # or the controller falls silent after 50 status messages
         answer = self._exchange(f"mot_get_{topic}", ANSWER_S, f"mot_req_{topic}", CHANNEL)
         if answer is None:
             raise DeviceError(f"no answer on {self.port} in {ANSWER_S:g} s; check its power and cable")
@@ -133,6 +131,7 @@ class ThorlabsAxis(Axis):
         while self._port.in_waiting and time.monotonic() < deadline:
             self._receive()  # anything sent before the request is out of date
         while time.monotonic() < deadline:
+            self._send("mot_ack_dcstatusupdate")  # or the controller falls silent after 50 status messages
             self._send(*request)
             for _ in polling(ASK_AGAIN_S, 0):
                 message = self._receive()
