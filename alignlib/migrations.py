@@ -18,12 +18,22 @@ def stored_verdict(status: str, message: str) -> Verdict:
     return Verdict(status, message)
 
 
-def run_settings(settings: dict[str, Any]) -> dict[str, Any]:
-    """Those in a run log's header. Up to format 2, the nuisance terms were called allowances."""
-    if "without" not in settings:
-        return settings
-    names = np.atleast_1d(settings["without"]).tolist()
-    return settings | {"without": ["nuisance terms" if name == "allowances" else name for name in names]}
+def run_event(event: dict[str, Any]) -> dict[str, Any]:
+    """An event of a run log, or its header, as today's format has it."""
+    if event["event"] == "step":  # format 1 had one exposure, and formats 1 and 2 had one camera
+        return {"exposures": 1, "scatter": None, "other_cameras": []} | event
+    if event["event"] == "header" and "without" in event["settings"]:  # up to format 2 it said allowances
+        names = np.atleast_1d(event["settings"]["without"]).tolist()
+        event["settings"]["without"] = ["nuisance terms" if name == "allowances" else name for name in names]
+    return event
+
+
+def replayed_verdict(logged: Verdict, replayed: Verdict) -> Verdict:
+    """Of a run that is replayed as it was made.
+
+    An earlier release may have asked for less evidence. Its word stands if this one finds no fault.
+    """
+    return logged if (logged.cause, replayed.cause) == (Status.ALIGNED, Status.UNFINISHED) else replayed
 
 
 def calibration_readings(values: Array, counts: list[int]) -> Array:

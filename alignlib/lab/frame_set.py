@@ -9,6 +9,8 @@ from typing import Any
 from alignlib.formats.frame_file import read_frame
 from alignlib.formats.frame_header import FrameHeader, camera_of, read_header
 from alignlib.optics.system import Camera, System
+from alignlib.report.messages import sentence
+from alignlib.verdict import Finding
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class FrameSet:
 
     system: System  # with any binning that the headers give
     frames: Sequence[Any]
-    remarks: list[str]  # sentences on what the headers changed, or contradict
+    remarks: list[str]  # on what the headers changed, or contradict
     _headers: dict[str, list[FrameHeader]]
 
     @classmethod
@@ -36,7 +38,7 @@ class FrameSet:
                 camera, remark = camera_of(camera, found, read_frame(stated[0]).shape)
                 remarks.append(remark)
             if len({each.row_order for each in found} - {""}) > 1:
-                remarks.append(f"The frames' ROWORDER differs, so all were turned to {_first_order(found)}.")
+                remarks.append(sentence(Finding("row orders differ", order=_first_order(found))))
             cameras.append(camera)
         return cls(system.with_cameras(*cameras), frames, [each for each in remarks if each], headers)
 

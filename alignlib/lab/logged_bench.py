@@ -2,15 +2,19 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from alignlib.arrays import Array, as_state
+from alignlib.control.loop import require_bench
 from alignlib.errors import AlignError
 from alignlib.lab.drivers.manual import Declined
 from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.run_log import RunLog
+from alignlib.method import Step
+from alignlib.optics.system import System
 from alignlib.runtime.interrupts import raise_if_interrupted
 
 
@@ -25,6 +29,7 @@ class PlainBench:
         self.max_step = np.full(count, np.inf)
         self.resolution, self.rounded = np.zeros(count), np.asarray
         self.setup: dict[str, Any] = {}
+        self.cameras: dict[str, Any] = {}
         self.position = self._reported = np.zeros(count)
 
     def move(self, delta: Array) -> Array:
@@ -49,21 +54,37 @@ class PlainBench:
         self.position = self._reported = self.position + moved
 
 
-class LoggedBench:
-    """`purpose` labels the moves in the log. `confirm(delta)` may refuse one by returning False."""
+TrackedBench = HardwareBench | PlainBench
 
-    def __init__(
-        self,
-        bench: HardwareBench | PlainBench,
-        log: RunLog,
-        start: Array,
-        confirm: Callable[[Array], bool] | None = None,
-        pause_s: float = 0.0,
-    ) -> None:
-        self.bench, self.log, self.purpose = bench, log, "step"
-        self._confirm, self._pause_s = confirm, pause_s
-        self.start, self.limits, self.setup = start.copy(), bench.limits, bench.setup
-        self.rounded = bench.rounded
+
+def tracked_bench(bench: Any, system: System) -> TrackedBench:
+    """The bench, with a position and limits."""
+    if not isinstance(bench, HardwareBench):
+        require_bench(bench)
+        return PlainBench(bench, system.axes)
+    if tuple(axis.name for axis in bench.axes) != system.axes:
+        raise AlignError(f"the bench was opened for other axes than {', '.join(system.axes)}")
+    return bench
+
+
+@dataclass(frozen=True)
+class Watch:
+    """How a person follows a run. `confirm(delta)` is asked before each move, and False stops the run."""
+
+    on_step: Callable[[Step], object] | None = None
+    on_check: Callable[[Any], object] | None = None  # gets a `BenchCheck`
+    confirm: Callable[[Array], bool] | None = None
+    pause_s: float = 0.0  # before each move
+    only_checks: bool = False  # the run then stops after the first-run check, with OnlyChecked
+
+
+class LoggedBench:
+    """`start` (axes,) is where the run began. `purpose` labels the moves in the log."""
+
+    def __init__(self, bench: TrackedBench, log: RunLog, start: Array, watch: Watch) -> None:
+        self.bench, self.log, self.start, self.watch = bench, log, start.copy(), watch
+        self.limits, self.max_step, self.rounded = bench.limits, bench.max_step, bench.rounded
+        self.setup, self.purpose = bench.setup, "step"
         self.known = bench.position.copy()  # where the caller believes the bench to be
         self.is_astray = False  # an interrupted run left it somewhere else
 
@@ -72,8 +93,8 @@ class LoggedBench:
         return self.bench.position
 
     def move(self, delta: Array) -> Array:
-        """Make the move, shortened if need be to the bench's largest step, and rounded for a hand."""
-        delta = self.rounded(delta / max(1.0, (abs(delta) / self.bench.max_step).max()))
+        """The loop keeps a move within `max_step`, but an overshoot against backlash comes on top of it."""
+        delta = self.rounded(delta.clip(-self.max_step, self.max_step))
         before = self.known
         self._record(self.purpose, before + delta, lambda: self.bench.move(delta))
         self.known = self.bench.position.copy()
@@ -91,9 +112,9 @@ class LoggedBench:
             self.drive_to(self.known)
 
     def _record(self, purpose: str, target: Array, make: Callable[[], object]) -> None:
-        time.sleep(self._pause_s)
+        time.sleep(self.watch.pause_s)
         delta = target - self.bench.position
-        if self._confirm is not None and not self._confirm(delta):
+        if self.watch.confirm and not self.watch.confirm(delta):
             raise Declined("the move was declined")
         raise_if_interrupted()
         self.log.append("move", purpose=purpose, delta=delta, target=target)

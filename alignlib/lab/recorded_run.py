@@ -11,31 +11,22 @@ from alignlib.arrays import Array
 from alignlib.control.loop import NEED_NO_MODEL, align
 from alignlib.control.saved import estimate_from
 from alignlib.errors import AlignError
-from alignlib.formats.frame_file import read_frame
-from alignlib.lab.logged_bench import LoggedBench
-from alignlib.lab.logged_run import (
-    PER_AXIS,
-    UNWATCHED,
-    Watch,
-    provenance,
-    recording_failure,
-    run_loop,
-    tracked_bench,
-)
-from alignlib.lab.run_log import Event, RunLog
+from alignlib.lab.event_log import Event
+from alignlib.lab.logged_bench import LoggedBench, Watch, tracked_bench
+from alignlib.lab.logged_run import UNWATCHED, recording_failure, run_loop
+from alignlib.lab.run_log import RunLog, by_axis
 from alignlib.method import Status, Step, Verdict
-from alignlib.migrations import run_settings
+from alignlib.migrations import replayed_verdict, run_event
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of, with_system
 from alignlib.report.messages import message, verdict_attributes
 from alignlib.report.outcome import Outcome
+from alignlib.report.page import write_report
 from alignlib.result import verdict_of
 from alignlib.runtime.files import PathLike, as_path, sole_writer
-from alignlib.runtime.interrupts import heeding_interrupts
-from alignlib.sensing.locate import Patch
 
-HEADER_KEYS = {"time", "settings", "simulated", "check", "notes", "setup"}
-_UNFINISHED = Verdict(Status.UNFINISHED, "The log ends before the run did.")
+_HEADER_KEYS = {"time", "settings", "simulated", "check", "notes", "setup"}
+_UNFINISHED = Status.UNFINISHED.because("log has no end")
 
 
 @dataclass(frozen=True)
@@ -44,7 +35,7 @@ class RecordedRun:
 
     folder: Path
     header: Event
-    events: tuple[Event, ...]
+    events: list[Event]
     system: System
     steps: tuple[Step, ...]
     verdict: Verdict  # the method's, "stopped" after an error, or "unfinished" after a kill
@@ -54,11 +45,11 @@ class RecordedRun:
 
     @property
     def method(self) -> str:
-        return str(self.header["settings"]["method"])
+        return self.header["settings"]["method"]
 
     @property
     def simulated(self) -> bool:
-        return bool(self.header["simulated"])
+        return self.header["simulated"]
 
     @property
     def status(self) -> str:
@@ -71,13 +62,13 @@ class RecordedRun:
     def outcome(self) -> Outcome:
         """The log's verdict and steps, with what a replay finds if the method needs no model."""
         found = self.replay(self.system) if self.steps and self.method in NEED_NO_MODEL else xr.Dataset()
-        return Outcome(self.system, self.steps, self.verdict, found, provenance(self.header))
+        return Outcome(self.system, self.steps, self.verdict, found, [RunLog(self.folder).origin()])
 
     def replay(self, model: Model | System, method: str | None = None, **options: Any) -> xr.Dataset:
         """What an estimator makes of the recorded frames and moves. No bench is touched."""
         model = self._as_recorded(model)
         # The verdict depends on the limits and the frames that the loop had when it last started.
-        loop = next((event for event in self.events[::-1] if event["event"] == "loop"), {})
+        loop = self._last("loop")
         settings = self.header["settings"] | {
             key: loop[key] for key in loop.keys() & {"limits", "max_frames"}
         }
@@ -87,9 +78,8 @@ class RecordedRun:
             return estimate_from(system_of(model), self.steps, settings.get("origin", 0.0))
         run = align(None, model, history=self.steps, **settings | options)
         is_same = settings["method"] == self.method and not options and system_of(model) == self.system
-        if is_same and (run.attrs["status"], self.status) == (Status.UNFINISHED, Status.ALIGNED):
-            # The release that made the run asked for less evidence than this one, which finds no fault.
-            return run.assign_attrs(verdict_attributes(self.verdict))
+        if is_same:
+            run.attrs |= verdict_attributes(replayed_verdict(self.verdict, verdict_of(run)))
         return run
 
     def resume(
@@ -102,12 +92,10 @@ class RecordedRun:
             logged = run._take_up(bench, watch)
             settings = run.header["settings"] | ({} if max_frames is None else {"max_frames": max_frames})
             passed = any(event["event"] == "check" and not event["faults"] for event in run.events)
-            return run_loop(logged, model, settings, run.steps, run.header["check"] and not passed, watch)
+            return run_loop(logged, model, settings, run.steps, run.header["check"] and not passed)
 
     def report(self, path: PathLike | None = None) -> Path:
         """Write the run as one HTML page, by default report.html in its folder, and return its path."""
-        from alignlib.report.page import write_report  # Matplotlib takes a second to load
-
         path = self.folder / "report.html" if path is None else as_path(path)
         write_report(path, self.outcome())
         return path
@@ -116,7 +104,7 @@ class RecordedRun:
         """Drive every axis back to where the run began."""
         with sole_writer(self.folder):
             logged = load_run(self.folder)._take_up(bench, watch)
-            with recording_failure(logged), heeding_interrupts():
+            with recording_failure(logged):
                 logged.drive_to(logged.start)
 
     def _take_up(self, bench: Any, watch: Watch) -> LoggedBench:
@@ -129,12 +117,15 @@ class RecordedRun:
         tracked.restore(self.header["setup"], self.seen_at, self.position, heading)
         log.reopen()
         log.append("position", position=tracked.position, resumed=True)
-        logged = LoggedBench(tracked, log, np.array(self.header["position"]), watch.confirm, watch.pause_s)
+        logged = LoggedBench(tracked, log, np.array(self.header["position"]), watch)
         logged.known = self.seen_at
-        last = next((event for event in self.events[::-1] if event["event"] in ("move", "step")), None)
-        logged.is_astray = last is not None and last["event"] == "move"
-        logged.purpose = last.get("purpose", "step") if last else "step"
+        last = self._last("move", "step")
+        logged.is_astray = last.get("event") == "move"
+        logged.purpose = last.get("purpose", "step")
         return logged
+
+    def _last(self, *kinds: str) -> Event:
+        return next((event for event in reversed(self.events) if event["event"] in kinds), {})
 
     def _as_recorded(self, model: Model | System) -> Model | System:
         """What a model leaves unsaid of its cameras is taken as the run took it."""
@@ -150,67 +141,31 @@ class RecordedRun:
 def load_run(folder: PathLike) -> RecordedRun:
     """The run logged in `folder`, with every step that it finished."""
     log = RunLog(folder)
-    header, *events = log.read()
-    try:
-        return _digest(log, header, events)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise AlignError(f"{log.path} is damaged ({error!r}); restore the file from a copy") from None
-
-
-def _digest(log: RunLog, header: Event, events: list[Event]) -> RecordedRun:
-    system = System.from_json(header["system"])
-    if missing := HEADER_KEYS - header.keys() or {"method", "seed"} - header["settings"].keys():
-        raise KeyError(missing.pop())
-
-    header["settings"] = run_settings(header["settings"])
-
-    def per_axis(event: Event, key: str) -> Array:
-        return np.array(event[key], float).reshape(len(system.axes))
-
-    steps: list[Step] = []
-    seen_at = position = heading = per_axis(header, "position")
-    verdict = _UNFINISHED
-    for event in events:
-        match event["event"]:
-            case "move":
-                heading = per_axis(event, "target")
-                if event["purpose"] == "step":
-                    verdict = _UNFINISHED
-            case "position":
-                position = heading = per_axis(event, "position")
-            case "stopped":
-                position = np.where(np.isnan(read := per_axis(event, "position")), position, read)
-                verdict = Verdict(Status.STOPPED, event["message"])
-            case "end":
-                verdict = verdict_of(xr.Dataset(attrs=event))
-            case "step":
-                if event["index"] != len(steps):
-                    raise ValueError(f"step {len(steps)} is missing")
-                views = zip(range(len(system.cameras)), [event, *event.get("other_cameras", [])], strict=True)
-                patches = tuple(
-                    _patch(log.frame_path(len(steps), camera), view, system.cameras[camera].is_meter)
-                    for camera, view in views
-                )
-                fields = {key: per_axis(event, key) for key in PER_AXIS}
-                fields["measurement"] = np.array(event["measurement"], float)
-                steps.append(Step(patches=patches, rejected=event["rejected"], **fields))
-                seen_at = per_axis(event, "position")
-    return RecordedRun(
-        log.folder, header, tuple(events), system, tuple(steps), verdict, seen_at, position, heading
-    )
-
-
-def _patch(path: Path, view: Event, is_meter: bool) -> Patch | None:
-    """A step of format 1 has one exposure, and so no scatter."""
-    if not view["origin"]:
-        return None
-    scatter = view.get("scatter") and np.array(view["scatter"], float).ravel()
-    counts = _reading(path) if is_meter else read_frame(path)
-    return Patch(counts, tuple(view["origin"]), max(int(view.get("exposures", 1)), 1), scatter)
-
-
-def _reading(path: Path) -> Array:
-    try:
-        return np.asarray(np.load(path, allow_pickle=False), float).reshape(1, 1)
-    except (OSError, EOFError) as error:
-        raise AlignError(f"cannot read {path}: {error}; restore the file from a copy") from None
+    with log.naming_trouble():
+        header, *events = map(run_event, log.read())
+        system = System.from_json(header["system"])
+        if missing := _HEADER_KEYS - header.keys() or {"method", "seed"} - header["settings"].keys():
+            raise KeyError(missing.pop())
+        steps: list[Step] = []
+        seen_at = position = heading = by_axis(header["position"], system)
+        verdict = _UNFINISHED
+        for event in events:
+            match event["event"]:
+                case "move":
+                    heading = by_axis(event["target"], system)
+                    if event["purpose"] == "step":
+                        verdict = _UNFINISHED
+                case "position":
+                    position = heading = by_axis(event["position"], system)
+                case "stopped":
+                    read = by_axis(event["position"], system)
+                    position = np.where(np.isnan(read), position, read)
+                    verdict = Verdict(Status.STOPPED, event["message"])
+                case "end":
+                    verdict = verdict_of(xr.Dataset(attrs=event))
+                case "step":
+                    if event["index"] != len(steps):
+                        raise ValueError(f"step {len(steps)} is missing")
+                    steps.append(log.read_step(event, system))
+                    seen_at = by_axis(event["position"], system)
+    return RecordedRun(log.folder, header, events, system, tuple(steps), verdict, seen_at, position, heading)

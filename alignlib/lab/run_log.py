@@ -1,8 +1,6 @@
-"""A run on disk: log.jsonl, with one event a line, and a subframe file for each step and camera."""
+"""A run on disk: log.jsonl, and a subframe file for each step and camera."""
 
-import json
-import math
-import os
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -11,109 +9,97 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.runtime.files import PathLike, as_path, read_text, replacing, require_writable
+from alignlib.formats.frame_file import read_frame
+from alignlib.lab.event_log import Event, EventLog
+from alignlib.method import Step
+from alignlib.optics.system import System
+from alignlib.runtime.files import read_text, replacing, require_writable
+from alignlib.sensing.frame import MIN_SIDE
+from alignlib.sensing.locate import Patch
+from alignlib.verdict import Finding
 
-FORMAT, VERSION = "alignlib run log", 3
-EVENTS = ("move", "position", "check", "loop", "step", "stopped", "end")  # after the header
 MAX_BYTES = 50_000_000
 
-Event = dict[str, Any]
 
+class RunLog(EventLog):
+    """It is read whole, and in any encoding that an editor may have given it."""
 
-class RunLog:
-    """Every write is on disk when it returns, so a kill can cost only the line being written."""
-
-    def __init__(self, folder: PathLike) -> None:
-        folder = as_path(folder)
-        self.folder = folder.parent if folder.name == "log.jsonl" else folder
-        self.path = self.folder / "log.jsonl"
+    file_name = "log.jsonl"
+    format = "alignlib run log"
+    version = 3
+    events = "move", "position", "check", "loop", "step", "stopped", "end"
 
     def require_new(self) -> None:
         if self.path.exists():
             raise AlignError(f"{self.folder} already holds a run; resume it, or choose another folder")
         require_writable(self.path)
 
-    def create(self, **header: Any) -> None:
+    def begin(self, system: System, settings: Event, **header: Any) -> None:
+        """`header` has what differs from a real bench that has no bench file, and is not checked."""
         self.require_new()
-        line = _line("header", {"format": FORMAT, "version": VERSION} | header)
-        with replacing(self.path) as draft:
-            draft.write_bytes(line)
+        usual = {"simulated": False, "check": False, "position": 0 * system.half_ranges, "notes": {}, "setup": {}}
+        self.create(axes=system.axes, settings=settings, **usual | header, system=system.to_json())
 
-    def append(self, event: str, **fields: Any) -> None:
-        try:
-            with open(self.path, "ab") as file:
-                file.write(_line(event, fields))
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError as error:
-            raise AlignError(f"cannot write {self.path}: {error.strerror}") from error
+    def encoded(self, event: str, fields: Event) -> bytes:
+        return super().encoded(event, {"time": datetime.now(UTC).isoformat(timespec="milliseconds")} | fields)
 
-    def reopen(self) -> None:
-        """Make ready for appending: drop a line that a kill cut short."""
-        text = "".join(f"{line}\n" for line in self._whole_lines())
-        with replacing(self.path) as draft:
-            draft.write_bytes(text.encode())
-
-    def frame_path(self, index: int, camera: int) -> Path:
-        return self.folder / "frames" / (f"{index:04d}-{camera + 1}.npy" if camera else f"{index:04d}.npy")
-
-    def save_frame(self, index: int, camera: int, counts: Array) -> None:
-        with replacing(self.frame_path(index, camera)) as draft:
-            np.save(draft, counts)
-
-    def read(self) -> list[Event]:
-        """The header and then every event."""
+    def lines(self) -> Iterator[bytes]:
         if not self.path.exists():
             raise AlignError(f"{self.folder} holds no log.jsonl; give the folder of a recorded run")
-        events, numbers = [], []
-        for number, line in enumerate(self._whole_lines(), 1):
-            if (event := _parse(line)) is not None:
-                events.append(event)
-                numbers.append(number)
-            elif line.strip():
-                raise AlignError(f"{self.path}, line {number}, is damaged; restore the file from a copy")
-        if not events or events[0].get("format") != FORMAT:
-            raise AlignError(f"{self.path} is not an {FORMAT}")
-        if (version := events[0].get("version")) not in range(1, VERSION + 1):
-            raise AlignError(
-                f"{self.path} has format version {version!r}, and this alignlib reads up to {VERSION}; "
-                "upgrade alignlib"
-            )
-        for number, event in zip(numbers[1:], events[1:], strict=True):
-            if event["event"] not in EVENTS:  # skipping it could lose a move
-                raise AlignError(
-                    f"{self.path}, line {number}, has the event {str(event['event'])[:40]!r}, which format "
-                    f"{version} does not have there; restore the file from a copy"
-                )
-        return events
+        yield from read_text(self.path, MAX_BYTES).encode().splitlines(keepends=True)
 
-    def _whole_lines(self) -> list[str]:
-        *lines, tail = read_text(self.path, MAX_BYTES).split("\n")
-        return lines if _parse(tail) is None else [*lines, tail]
+    def reopen(self) -> list[Event]:
+        with replacing(self.path) as draft:  # in UTF-8, as the lines to come will be
+            draft.write_bytes(b"".join(self.lines()))
+        return super().reopen()
+
+    def origin(self) -> Finding:
+        """Where the frames came from."""
+        header = next(self.read())
+        method, time = header["settings"]["method"], str(header["time"])
+        kind = "logged simulation" if header["simulated"] else "logged run"
+        kind = "logged estimate" if method == "estimate" else kind
+        return Finding(kind, method=method, day=time[:10], time=time[11:19])
+
+    def add_step(self, index: int, step: Step, position: Array) -> None:
+        cameras = []
+        for camera, patch in enumerate(step.patches):
+            cameras.append({key: patch and getattr(patch, key) for key in ("origin", "exposures", "scatter")})
+            if patch:
+                with replacing(self._frame_path(index, camera)) as draft:
+                    np.save(draft, patch.counts)
+        fields = {key: value for key, value in vars(step).items() if key != "patches"}
+        self.append("step", index=index, position=position, **cameras[0], other_cameras=cameras[1:], **fields)
+
+    def read_step(self, event: Event, system: System) -> Step:
+        """What `add_step` was given."""
+        patches: list[Patch | None] = [None] * len(system.cameras)
+        for index, (camera, own) in enumerate(zip(system.cameras, [event, *event["other_cameras"]], strict=True)):
+            if own["origin"]:
+                counts = _read_counts(self._frame_path(event["index"], index), camera.shape)
+                scatter = own["scatter"] and np.array(own["scatter"], float).ravel()
+                patches[index] = Patch(counts, tuple(own["origin"]), max(int(own["exposures"]), 1), scatter)
+        return Step(
+            patches=tuple(patches),
+            rejected=event["rejected"],
+            measurement=np.array(event["measurement"], float),
+            **{key: by_axis(event[key], system) for key in ("move", "moved", "estimate", "sigma")},
+        )
+
+    def _frame_path(self, index: int, camera: int) -> Path:
+        return self.folder / "frames" / (f"{index:04d}-{camera + 1}.npy" if camera else f"{index:04d}.npy")
 
 
-def _parse(line: str) -> Event | None:
+def by_axis(logged: Any, system: System) -> Array:
+    """A logged list as an array (axes,), with NaN for null."""
+    return np.array(logged, float).reshape(len(system.axes))
+
+
+def _read_counts(path: Path, shape: tuple[int, int]) -> Array:
+    """A detector of this `shape` may have too few pixels for an image. It is then kept whole."""
+    if min(shape) >= MIN_SIDE:
+        return read_frame(path)
     try:
-        event = json.loads(line)
-    except (ValueError, RecursionError):
-        return None
-    return event if isinstance(event, dict) and "event" in event else None
-
-
-def _line(event: str, fields: Event) -> bytes:
-    stamp = {"event": event, "time": datetime.now(UTC).isoformat(timespec="milliseconds")}
-    try:
-        return json.dumps(_plain(stamp | fields), allow_nan=False).encode() + b"\n"
-    except TypeError as error:
-        raise AlignError(f"a run log holds only numbers, text and lists of them: {error}") from None
-
-
-def _plain(value: Any) -> Any:
-    """Strict JSON: arrays become lists, and NaN and infinity become null."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return np.asarray(np.load(path, allow_pickle=False), float).reshape(shape)
+    except (OSError, EOFError) as error:
+        raise AlignError(f"cannot read {path}: {error}; restore the file from a copy") from None

@@ -15,14 +15,13 @@ from alignlib.control.saved import estimate_from
 from alignlib.control.screening import look
 from alignlib.errors import AlignError
 from alignlib.lab.frame_set import FrameSet
-from alignlib.lab.logged_run import log_step, provenance
 from alignlib.lab.run_log import RunLog
 from alignlib.method import Step
 from alignlib.optics.system import System
 from alignlib.paper.model import Model, system_of
 from alignlib.report.messages import verdict_attributes
 from alignlib.report.outcome import Outcome
-from alignlib.result import verdict_of
+from alignlib.report.page import write_report
 from alignlib.runtime.files import PathLike
 from alignlib.runtime.progress import counted
 from alignlib.sensors.choice import sensors_of
@@ -46,8 +45,9 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
             f"there are {len(frames)} frames and {len(readings)} rows of positions; give one row for each "
             f"frame, and from 1 to {MAX_FRAMES} frames"
         )
-    if log is not None:
-        RunLog(log).require_new()
+    record = None if log is None else RunLog(log)
+    if record:
+        record.require_new()
     frame_set = FrameSet.of(system, frames)
     system = frame_set.system
     for remark in frame_set.remarks:
@@ -64,15 +64,14 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
             )
             raise AlignError(f"frame {len(steps) + 1}{name}: {error}") from None
         steps.append(Step(move, move, patches, rejected, move, move, move))
-    settings: dict[str, Any] = {
-        "method": "estimate",
-        "seed": 0,
-        "max_frames": len(steps),
-        "origin": origin.tolist(),
-    }
     found = estimate_from(system, steps, origin, frame_set.remarks)
-    if log is not None:
-        _keep(RunLog(log), system, steps, settings, found)
+    if record:
+        record.begin(system, {"method": "estimate", "seed": 0, "max_frames": len(steps), "origin": origin})
+        outcome = Outcome.of(system, found, steps, [record.origin()])
+        for index, step in enumerate(outcome.steps):
+            record.add_step(index, step, readings[index] - origin)
+        record.append("end", True, **verdict_attributes(outcome.verdict))
+        write_report(record.folder / "report.html", outcome)
     return found
 
 
@@ -107,25 +106,3 @@ def _frames(frames: Any) -> Sequence[Any]:
         return list(frames)
     except TypeError:
         raise AlignError(f"frames must be a list of arrays or files, not {type(frames).__name__}") from None
-
-
-def _keep(
-    log: RunLog, system: System, steps: list[Step], settings: dict[str, Any], found: xr.Dataset
-) -> None:
-    from alignlib.report.page import write_report  # Matplotlib takes a second to load
-
-    log.create(
-        axes=system.axes,
-        simulated=False,
-        settings=settings,
-        check=False,
-        position=0 * system.half_ranges,
-        notes={},
-        setup={},
-        system=system.to_json(),
-    )
-    outcome = Outcome.of(system, found, steps, provenance(log.read()[0]))
-    for index, step in enumerate(outcome.steps):
-        log_step(log, index, step, found["reading"].values[index] - settings["origin"])
-    log.append("end", **verdict_attributes(verdict_of(found)))
-    write_report(log.folder / "report.html", outcome)
