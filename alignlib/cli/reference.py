@@ -1,35 +1,25 @@
 """`alignlib reference`: where the bare beam lands on the sensor, which is where an aligned one must."""
 
-import argparse
 import glob
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 
-from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.formats.frame_file import read_frame
 from alignlib.formats.system_file import read_system, shipped_systems, system_path
 from alignlib.lab.bench_file import read_orientation
 from alignlib.lab.camera import Orientation
 from alignlib.optics.system import Camera, System
+from alignlib.report.text import macros
 from alignlib.sensing.spot import Spot, fit_spot
 
 MOST_WANDER = 0.1  # of the 1/e² radius. A laser at rest keeps within a hundredth
+_WORDS = macros("reference.txt")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("system", metavar="SYSTEM", help=f"a system file, or {', '.join(shipped_systems())}")
-    parser.add_argument(
-        "frames", nargs="+", type=Path, metavar="FRAME", help="a frame of the beam where it should land"
-    )
-    parser.add_argument(
-        "--bench", type=Path, metavar="FILE", help="turn the frames as this bench file does; opens no device"
-    )
-    parser.add_argument("--camera", metavar="NAME", help="which of several cameras took the frames")
-
-
-def run(args: argparse.Namespace) -> int:
+def run(args: Namespace) -> None:
     path = system_path(args.system)
     system = read_system(path)
     camera = _chosen(system, args.camera)
@@ -39,30 +29,16 @@ def run(args: argparse.Namespace) -> int:
     centers = np.array([(spot.y, spot.x) for spot in spots])
     center = centers.mean(axis=0)
 
-    for frame, spot in zip(frames, spots, strict=True):
-        print(f"{frame}: row {spot.y:.1f}, column {spot.x:.1f}, 1/e^2 radius {2 * spot.major:.0f} pixels")
-        if spot.saturated:
-            print("  Warning: the beam is saturated, which can shift its center. Shorten the exposure.")
-        if spot.cut_by_edge:
-            print(
-                "  Warning: the sensor's edge cuts the beam, so this center holds only if it is Gaussian. "
-                "Center the camera on the beam, or narrow it with a centered iris."
-            )
+    print(*map(_WORDS.spot, frames, spots), sep="\n")
     if len(spots) > 1:
-        rows, columns = centers.std(axis=0, ddof=1)
-        print(f"The {len(spots)} frames scatter by {rows:.2f} rows and {columns:.2f} columns (1 sigma).")
+        print(_WORDS.scatter(len(spots), *centers.std(axis=0, ddof=1)))
         if abs(centers - center).max() > MOST_WANDER * 2 * min(spot.major for spot in spots):
             raise AlignError("the beam moved between the frames; give only frames of the bare beam at rest")
-    print(_distance(center - (np.array(camera.shape) - 1) / 2, "the sensor's middle", camera))
-    if isinstance(camera.reference_pixel, tuple):
-        print(_distance(center - camera.reference_pixel, "the file's reference_pixel", camera))
-    if not args.bench:
-        print("Frames were taken as saved. If your bench file flips or transposes them, add --bench FILE.")
-    home = "your copy of " if path in shipped_systems().values() else ""
-    table = f"[[camera]] {camera.name}" if system.other_cameras else "[camera]"
-    print(f"\nPut this under {table} in {home}{path.name}, in place of any such line:\n")
-    print(f"reference_pixel = [{center[0]:.1f}, {center[1]:.1f}]")
-    return 0
+    middle = (np.array(camera.shape) - 1) / 2
+    for origin in middle, camera.reference_pixel:
+        if not isinstance(origin, str | None):
+            print(_WORDS.distance(camera, np.hypot(*center - origin), center - origin, origin is middle))
+    print(_WORDS.line_to_paste(system, camera, center, path, path in shipped_systems().values(), args.bench))
 
 
 def _expanded(pattern: Path) -> list[Path]:
@@ -73,9 +49,8 @@ def _expanded(pattern: Path) -> list[Path]:
 def _chosen(system: System, name: str | None) -> Camera:
     if system.without_meter is None:
         raise AlignError(f"{system.name} has only a meter, which needs no reference pixel")
-    system = system.without_meter
-    cameras = {camera.name: camera for camera in system.cameras}
-    if name is None and not system.other_cameras:
+    cameras = {camera.name: camera for camera in system.without_meter.cameras}
+    if name is None and len(cameras) == 1:
         return system.camera
     if name not in cameras:
         remedy = f"one of {', '.join(cameras)}" if system.camera.name else "no --camera, as it has no name"
@@ -102,12 +77,3 @@ def _measure(path: Path, shape: tuple[int, int], orientation: Orientation) -> Sp
     if not (0 <= spot.y <= shape[0] - 1 and 0 <= spot.x <= shape[1] - 1):
         raise AlignError(f"{path}: the beam's center is off the sensor; move the camera onto the beam")
     return spot
-
-
-def _distance(offset: Array, origin: str, camera: Camera) -> str:
-    """`offset` is (rows, columns)."""
-    pixels = float(np.hypot(*offset))
-    return (
-        f"The beam is {pixels:.1f} pixels ({pixels * camera.pixel_mm:.3f} mm) from {origin}: "
-        f"{offset[0]:+.1f} rows, {offset[1]:+.1f} columns."
-    )

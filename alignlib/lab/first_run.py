@@ -120,7 +120,9 @@ def _check_freshness(bench: Any, system: System, swings: list[Any], amplitudes: 
     origins = [[[patch.origin for patch in stop] for stop in swing] for swing in swings]
     axis = np.log1p(np.ptp(origins, axis=1).max(axis=2)).sum(axis=1).argmax()
     stops = np.array(_swing(bench, system, axis, amplitudes[axis], looks=2)[:4])
-    for sensor, ideal, patches in zip(sensors_of(system), sensors_of(sensor_of(system).best_case), stops.T, strict=True):
+    for sensor, ideal, patches in zip(
+        sensors_of(system), sensors_of(sensor_of(system).best_case), stops.T, strict=True
+    ):
         is_place = ideal.table.is_place & ~ideal.table.is_ignored
         if is_place.any():  # a telescope that is pointed anew for each frame has no such test
             centers = np.array([sensor.measure(sensor.system, patch).values[is_place] for patch in patches])

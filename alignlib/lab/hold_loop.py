@@ -63,7 +63,7 @@ def hold(
     `limits` and `exposures` are as for `align`.
     """
     check_settings(system, frames, interval_s, exposures)
-    require_type("calibration", calibration, xr.Dataset, "alignlib.align")
+    require_type("calibration", calibration, xr.Dataset, "alignlib.align, or load_run(folder).replay")
     if calibration.attrs.get("reference") != "unknown":  # as in a rehearsal
         system = system.centered()
     tracked, set_point = tracked_bench(bench, system), SetPoint.of(system, calibration)
@@ -119,7 +119,9 @@ def hold(
 
         notes = (f"{note}." for note in getattr(interrupt, "__notes__", ()))
         counts = Finding("hold counts", frames=steps.count, used=used, moves=moves)
-        ending = verdict_attributes((verdict or _verdict(policy, step)).plus(counts, *set_point.scope, *notes))
+        ending = verdict_attributes(
+            (verdict or _verdict(policy, step)).plus(counts, *set_point.scope, *notes)
+        )
         if record:
             record.append("end", True, **ending)
     if interrupt and frames is not None:

@@ -75,7 +75,7 @@ class Watch:
     on_check: Callable[[Any], object] | None = None  # gets a `BenchCheck`
     confirm: Callable[[Array], bool] | None = None
     pause_s: float = 0.0  # before each move
-    only_checks: bool = False  # the run then stops after the first-run check, with OnlyChecked
+    only_checks: bool = False  # the run then stops after the first-run check, with EndedAsAsked
 
 
 class LoggedBench:

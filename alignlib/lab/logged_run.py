@@ -120,7 +120,7 @@ def run_loop(
 
 def _keep_report(log: RunLog, outcome: Outcome) -> None:
     try:
-        write_report(log.folder / "report.html", outcome)
+        write_report(log.report_path, outcome)
     except AlignError as error:  # the run itself is done, and logged
         warnings.warn(f"the report was not written: {error}", stacklevel=1)
 
@@ -137,11 +137,11 @@ def _check(logged: LoggedBench, model: Model | System, settings: Event) -> None:
         unseen = () if watch.on_check else found.faults
         raise AlignError(" ".join(["the first-run check failed, so the loop was not started.", *unseen]))
     if watch.only_checks:
-        raise OnlyChecked("only the first-run check was asked for")
+        raise EndedAsAsked("only the first-run check was asked for")
 
 
-class OnlyChecked(Exception):
-    """The check has passed, and nothing more was asked for."""
+class EndedAsAsked(Exception):
+    """A run was to go only this far: to its first-run check, or to its first move."""
 
 
 @contextmanager

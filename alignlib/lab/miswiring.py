@@ -45,7 +45,10 @@ def find_miswiring(system: System, patches: Array, amplitudes: Array, setup: dic
     def swings(turns: Turns) -> list[Swing]:
         values, noise = np.concatenate([read(*each) for each in enumerate(turns)], axis=-1)
         noise = np.hypot(noise, model.sensor.typical_model_error)
-        return [Swing(model, model.typical, axis, amplitudes, values[axis], noise[axis]) for axis in range(len(values))]
+        return [
+            Swing(model, model.typical, axis, amplitudes, values[axis], noise[axis])
+            for axis in range(len(values))
+        ]
 
     def diagnosis(turns: Turns) -> Diagnosis:
         faults = [_turn_fault(system, setup, *each) for each in enumerate(turns) if each[1] != UNTURNED]
@@ -100,7 +103,7 @@ def _axis_fault(system: System, swing: Swing, forward: Wiring, backward: Wiring)
         return Finding("cameras disagree" if system.other_cameras else "acts like no axis", axis=name)
     if own.cost > best.cost + CONVINCING:
         alike = [other for other, each in others.items() if each.cost < best.cost + SUGGESTIVE]
-        return Finding("acts like another", axis=name, alike=alike)
+        return Finding("acts like another", axis=name, alike=" or ".join(alike))
     if stuck.cost < own.cost + SUGGESTIVE:
         return Finding("changes nothing", axis=name)
     if own.gain <= 0 and swing.wired(swing.axis, -1.0).cost <= own.cost + CONVINCING:
@@ -126,4 +129,6 @@ def _turn_fault(system: System, setup: dict[str, Any], camera: int, turn: Orient
     turned = turn.apply(present.apply(card))
     wanted = next(each for each in ORIENTATIONS if (each.apply(card) == turned).all())
     table = f"[[camera]] {system.cameras[camera].name}" if system.other_cameras else "[camera]"
-    return Finding("camera turned", table=table, **vars(wanted))
+    return Finding(
+        "camera turned", table=table, keys=[f"{key} = {flag}".lower() for key, flag in vars(wanted).items()]
+    )

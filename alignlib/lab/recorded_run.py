@@ -96,7 +96,7 @@ class RecordedRun:
 
     def report(self, path: PathLike | None = None) -> Path:
         """Write the run as one HTML page, by default report.html in its folder, and return its path."""
-        path = self.folder / "report.html" if path is None else as_path(path)
+        path = RunLog(self.folder).report_path if path is None else as_path(path)
         write_report(path, self.outcome())
         return path
 

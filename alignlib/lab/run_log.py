@@ -29,6 +29,10 @@ class RunLog(EventLog):
     version = 3
     events = "move", "position", "check", "loop", "step", "stopped", "end"
 
+    @property
+    def report_path(self) -> Path:
+        return self.folder / "report.html"
+
     def require_new(self) -> None:
         if self.path.exists():
             raise AlignError(f"{self.folder} already holds a run; resume it, or choose another folder")
@@ -37,7 +41,13 @@ class RunLog(EventLog):
     def begin(self, system: System, settings: Event, **header: Any) -> None:
         """`header` has what differs from a real bench that has no bench file, and is not checked."""
         self.require_new()
-        usual = {"simulated": False, "check": False, "position": 0 * system.half_ranges, "notes": {}, "setup": {}}
+        usual = {
+            "simulated": False,
+            "check": False,
+            "position": 0 * system.half_ranges,
+            "notes": {},
+            "setup": {},
+        }
         self.create(axes=system.axes, settings=settings, **usual | header, system=system.to_json())
 
     def encoded(self, event: str, fields: Event) -> bytes:
@@ -74,7 +84,9 @@ class RunLog(EventLog):
     def read_step(self, event: Event, system: System) -> Step:
         """What `add_step` was given."""
         patches: list[Patch | None] = [None] * len(system.cameras)
-        for index, (camera, own) in enumerate(zip(system.cameras, [event, *event["other_cameras"]], strict=True)):
+        for index, (camera, own) in enumerate(
+            zip(system.cameras, [event, *event["other_cameras"]], strict=True)
+        ):
             if own["origin"]:
                 counts = _read_counts(self._frame_path(event["index"], index), camera.shape)
                 scatter = own["scatter"] and np.array(own["scatter"], float).ravel()

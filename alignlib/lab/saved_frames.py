@@ -71,7 +71,7 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
         for index, step in enumerate(outcome.steps):
             record.add_step(index, step, readings[index] - origin)
         record.append("end", True, **verdict_attributes(outcome.verdict))
-        write_report(record.folder / "report.html", outcome)
+        write_report(record.report_path, outcome)
     return found
 
 

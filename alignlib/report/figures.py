@@ -1,19 +1,20 @@
-"""The report's figures, as PNG images. Each is small, so that a narrow screen can stack them."""
+"""The report's figures. Each is small, so that a narrow screen can stack them."""
 
 import base64
 import io
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.estimation.tolerance import draws
-from alignlib.optics.field import sees_field
 from alignlib.optics.flaws import flaw_vector, view_flaws
+from alignlib.optics.system import System
 from alignlib.plots.arrows import draw_views
 from alignlib.plots.field import draw_field_maps
 from alignlib.plots.run import plot_estimate, plot_fit, plot_power, plot_spots
@@ -23,29 +24,17 @@ from alignlib.sensors.choice import sensors_of
 
 _MOST_FRAMES = 4  # that are held against the model
 
-
-@dataclass(frozen=True)
-class Picture:
-    words: str
-    png: str  # in base 64
-    is_marked: bool = False  # as a frame that was not used
-
-    @classmethod
-    def of(cls, words: str, figure: Figure, is_marked: bool = False) -> "Picture":
-        figure.savefig(buffer := io.BytesIO(), format="png", dpi=100, metadata={"Software": None})
-        return cls(words, base64.b64encode(buffer.getvalue()).decode(), is_marked)
+Picture = tuple[Any, ...]  # a PNG image in base 64, and then what its caption needs
 
 
-def pictures(outcome: Outcome) -> dict[str, list[Picture]]:
+def pictures(outcome: Outcome) -> dict[str, Any]:
     with matplotlib.rc_context():
         style_figures()
-        draw_views(layout := Figure(figsize=(8, 6.4)), outcome.system)
-        return {
-            "fits": list(_fits(outcome)),
-            "field": list(_field_maps(outcome)),
-            "spots": list(_spots(outcome)),
-            "estimates": list(_estimates(outcome)) if outcome.has_estimate else [],
-            "layout": [Picture.of("The layout from above and from the side", layout)],
+        layout = Figure(figsize=(8, 6.4))
+        draw_views(layout, outcome.system)
+        galleries = {"fits": _fits, "field": _field_maps, "spots": _spots, "estimates": _estimates}
+        return {name: list(gallery(outcome)) for name, gallery in galleries.items()} | {
+            "layout": _png(layout)
         }
 
 
@@ -53,15 +42,27 @@ def shown_frames(outcome: Outcome) -> list[int]:
     """Frames that were not used come first, with one for each reason. A blank one has nothing to show."""
     unused = outcome.unused
     lit = [index for index, step in enumerate(outcome.steps) if any(step.patches)]
-    used, refused = [index for index in lit if not unused[index]], [index for index in lit if unused[index]]
-    refused.sort(key=lambda index: unused[:index].count(unused[index]))
+    used = [index for index in lit if not unused[index]]
+    refused = sorted(set(lit) - set(used), key=lambda index: (unused[:index].count(unused[index]), index))
     refused = sorted(refused[: _MOST_FRAMES - bool(used)])
     count = min(_MOST_FRAMES - len(refused), _MOST_FRAMES if outcome.is_estimate or outcome.fault else 2)
     return refused + sorted({used[round(at)] for at in np.linspace(len(used) - 1, 0, count) if used})
 
 
+def draw_field(figure: Any, system: System, mean: Array, covariance: Array) -> None:
+    """What a misalignment with this `mean` (axes,) and covariance adds over the field."""
+    blur, warp = figure.subplots(1, 2)
+    draw_field_maps(blur, warp, system, draws(system, mean, covariance, 40))
+
+
+def _png(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
 def _fits(outcome: Outcome) -> Iterator[Picture]:
-    system, found, unused = outcome.system, outcome.found, outcome.unused
+    system, found = outcome.system, outcome.found
     states, flaws = [step.estimate for step in outcome.steps], flaw_vector(system, {})
     if "flaw_estimate" in found:
         states[0], states[-1] = found["start_estimate"].values, found["end_estimate"].values
@@ -69,45 +70,53 @@ def _fits(outcome: Outcome) -> Iterator[Picture]:
     for index in shown_frames(outcome):
         patches = outcome.steps[index].patches
         for sensor, patch, own in zip(sensors_of(system.parts[0]), patches, view_flaws(system), strict=False):
-            view = sensor.system
-            if patch is None or view.has_meter:
-                continue
-            model = None
-            if np.isfinite(states[index]).all():
-                with suppress(AlignError):  # the model loses the beam, or cannot be fitted to such a frame
-                    patch, model = sensor.picture(patch, states[index], flaws[own])
-            use = f"was not used: {unused[index]}" if unused[index] else "was used"
-            words = f"Frame {index + 1}{' on ' * bool(view.camera.name)}{view.camera.name} {use}."
-            yield Picture.of(words, plot_fit(patch.counts, model), bool(unused[index]))
+            if patch and patch.counts.size > 1:
+                model = None
+                if np.isfinite(states[index]).all():
+                    with suppress(
+                        AlignError
+                    ):  # the model loses the beam, or cannot be fitted to such a frame
+                        patch, model = sensor.picture(patch, states[index], flaws[own])
+                yield _png(plot_fit(patch.counts, model)), index, sensor.system.camera
 
 
 def _field_maps(outcome: Outcome) -> Iterator[Picture]:
     """The estimate's error counts too, so a bench that is aligned does not look perfect."""
-    system, found = outcome.system, outcome.found
-    if not (outcome.has_estimate and sees_field(system) and "end_estimate" in found):
-        return
-    for when, frame in (("start", "first"), ("end", "last")):
-        mean, covariance = (found[f"{when}_{name}"].values for name in ("estimate", "covariance"))
-        blur, warp = (figure := Figure(figsize=(7.6, 3.1))).subplots(1, 2)
-        draw_field_maps(blur, warp, system, draws(system, mean, covariance, 40))
-        yield Picture.of(f"What the misalignment adds to the design's image, at the {frame} frame.", figure)
+    found = outcome.found
+    if outcome.has_estimate and outcome.goal.is_over_field and "end_estimate" in found:
+        for when in "start", "end":
+            figure = Figure(figsize=(7.6, 3.1))
+            draw_field(
+                figure, outcome.system, found[f"{when}_estimate"].values, found[f"{when}_covariance"].values
+            )
+            yield _png(figure), when
 
 
 def _spots(outcome: Outcome) -> Iterator[Picture]:
+    """Each detector's first and last frame; or all its readings, if it has only one pixel."""
     for index, camera in enumerate(outcome.system.cameras):
-        seen = [(number, step.patches[index]) for number, step in enumerate(outcome.steps, 1)]
-        lit = [(f"frame {number}", patch) for number, patch in seen if patch]
-        if lit and camera.is_meter:
-            readings = [patch.counts[0, 0] if patch else np.nan for _, patch in seen]
-            yield Picture.of("The meter's readings.", plot_power(np.array(readings)))
+        patches = [step.patches[index] for step in outcome.steps]
+        lit = [(f"frame {number}", patch) for number, patch in enumerate(patches, 1) if patch]
+        if lit and camera.shape == (1, 1):
+            yield (
+                _png(plot_power(np.array([each.counts.item() if each else np.nan for each in patches]))),
+                None,
+            )
         elif lit:
-            what = "frame" if sees_field(outcome.system) else "spot"
-            words = f"The first and the last {what}{' on ' * bool(camera.name)}{camera.name}."
-            yield Picture.of(words, plot_spots(camera, dict([lit[0], lit[-1]])))
+            yield _png(plot_spots(camera, dict([lit[0], lit[-1]]))), camera
 
 
 def _estimates(outcome: Outcome) -> Iterator[Picture]:
-    system, is_unused = outcome.system, np.array([bool(reason) for reason in outcome.unused])
-    estimates, sigmas = np.array([(step.estimate, step.sigma) for step in outcome.steps]).transpose(1, 2, 0)
-    for axis, is_tilt, estimate, sigma in zip(system.axes, system.is_tilt, estimates, sigmas, strict=True):
-        yield Picture.of(axis, plot_estimate(estimate, sigma, is_unused, "degrees" if is_tilt else "mm"))
+    if outcome.has_estimate:
+        beliefs = np.array([(step.estimate, step.sigma) for step in outcome.steps]).transpose(2, 1, 0)
+        for axis, is_tilt, (estimate, sigma) in zip(
+            outcome.system.axes, outcome.system.is_tilt, beliefs, strict=True
+        ):
+            yield (
+                _png(
+                    plot_estimate(
+                        estimate, sigma, np.array(outcome.unused) != "", "degrees" if is_tilt else "mm"
+                    )
+                ),
+                axis,
+            )

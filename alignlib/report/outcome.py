@@ -2,20 +2,36 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from alignlib.arrays import Array
+from alignlib.control.controller import BY_FRAMES, strategy_of
 from alignlib.estimation.observability import visible_part
 from alignlib.estimation.tolerance import loosest_axes, within_tolerance
-from alignlib.method import Status, Step, Verdict
-from alignlib.optics.job import with_default_tolerance
+from alignlib.method import Step
+from alignlib.optics.field import sees_field
+from alignlib.optics.job import job_limits, with_default_tolerance
 from alignlib.optics.system import System
 from alignlib.result import verdict_of
+from alignlib.verdict import Finding, Status, Verdict
 
-# How a log can end without a verdict. The stages may then have moved since the last frame.
-CUT_SHORT = ("stopped", Status.UNFINISHED)
+_AT_EASE = Status.ALIGNED, Status.RUNNING  # nothing is then for the user to put right
+_CUT_SHORT = Status.STOPPED, Status.UNFINISHED  # the stages may then have moved since the last frame
+
+
+class Goal:
+    """What "aligned" means for a system."""
+
+    def __init__(self, system: System) -> None:
+        self.limits = job_limits(system)
+        self.axis_tolerances = with_default_tolerance(system).axis_tolerances
+        self.is_by_axis = np.isfinite(self.axis_tolerances).any()
+        self.is_over_field = sees_field(system)
+        self.is_by_frames = strategy_of(system) is BY_FRAMES
 
 
 @dataclass(frozen=True)
@@ -24,28 +40,25 @@ class Outcome:
     steps: Sequence[Step]
     verdict: Verdict
     found: xr.Dataset  # as `align` returns it; empty if there are only the steps
-    origin: str = ""  # a sentence on where the frames came from
+    origin: Sequence[Finding] = ()  # where the frames came from
     truth: Array | None = None  # (axes,) the last state of a simulated bench
 
     @classmethod
     def of(
-        cls,
-        system: System,
-        run: xr.Dataset,
-        steps: Sequence[Step] = (),
-        origin: str = "",
-        truth: Array | None = None,
+        cls, system: System, run: xr.Dataset, steps: Sequence[Step] = (), origin: Sequence[Finding] = ()
     ) -> "Outcome":
         """That of a `run`. Its last `steps`, as many as are at hand, give the frames."""
-        count, unseen = run.sizes["frame"], (None,) * len(system.cameras)
-        frames = ([unseen] * count + [step.patches for step in steps])[len(steps) :]
-        names = "move", "moved", "rejected", "measurement", "estimate", "sigma"
-        rows = zip(frames, *(run[name].values for name in names), strict=True)
-        restated = [
-            Step(move, moved, patches, str(rejected), measurement, estimate, sigma)
-            for patches, move, moved, rejected, measurement, estimate, sigma in rows
-        ]
-        return cls(system, restated, verdict_of(run), run, origin, truth)
+        unseen = [(None,) * len(system.cameras)] * run.sizes["frame"]
+        patches = (unseen + [step.patches for step in steps])[len(steps) :]
+        later = (run[name].values for name in ("measurement", "estimate", "sigma"))
+        restated = map(
+            Step, run["move"].values, run["moved"].values, patches, run["rejected"].values.tolist(), *later
+        )
+        return cls(system, list(restated), verdict_of(run), run, origin)
+
+    @cached_property
+    def goal(self) -> Goal:
+        return Goal(self.system)
 
     @property
     def is_estimate(self) -> bool:
@@ -54,15 +67,19 @@ class Outcome:
     @property
     def fault(self) -> Verdict | None:
         """What forbids showing any estimate. The replay of a log may find a fault that the run did not."""
-        verdicts = [self.verdict, *([verdict_of(self.found)] if "status" in self.found.attrs else [])]
-        return next((each for each in verdicts if each.is_fault), None)
+        return next((each for each in (self.verdict, verdict_of(self.found)) if each.is_fault), None)
 
     @property
     def unused(self) -> list[str]:
         """For each frame, why it was not used, or nothing."""
         if "unused" in self.found:
-            return [str(reason) for reason in self.found["unused"].values]
+            return self.found["unused"].values.tolist()
         return [step.rejected for step in self.steps]
+
+    @property
+    def unused_numbers(self) -> dict[str, Array]:
+        """For each reason, the frames that were not used. They count from 1."""
+        return {reason: np.flatnonzero(np.equal(self.unused, reason)) + 1 for reason in self.unused if reason}
 
     @property
     def last(self) -> tuple[Array, Array]:
@@ -72,31 +89,46 @@ class Outcome:
         return self.steps[-1].estimate, self.steps[-1].sigma
 
     @property
+    def first(self) -> Array:
+        """The misalignment at the first frame, by the last estimate and the moves since."""
+        return self.last[0] - sum(step.moved for step in self.steps[1:])
+
+    @property
     def has_estimate(self) -> bool:
         return not (self.fault or all(self.unused)) and bool(np.isfinite(self.last).all())
 
-    @property
+    @cached_property
     def move(self) -> Array | None:
         """From where the last frame was taken to the best estimate of alignment, if that is to be advised."""
-        if not self.has_estimate or self.verdict.cause in (Status.ALIGNED, Status.RUNNING, *CUT_SHORT):
+        if not self.has_estimate or self.verdict.cause in _AT_EASE + _CUT_SHORT:
             return None
-        if self.system.has_meter and not self.is_estimate:  # its run has made every move that could help
+        if not (self.goal.is_by_frames or self.is_estimate):  # its run has made every move that could help
             return None
-        own = [self.found[name].values for name in ("correction", "remaining_move") if name in self.found]
-        move = own[0] if own else -self.last[0]
+        move = np.asarray(self.found.get("correction", self.found.get("remaining_move", -self.last[0])))
         return move if np.isfinite(move).all() and not np.allclose(move, 0) else None
 
-    @property
+    @cached_property
     def out_of_tolerance(self) -> list[str]:
         """The axes that, by the last estimate, keep the bench from being aligned."""
-        if not self.has_estimate or self.verdict.cause in (Status.ALIGNED, Status.RUNNING):
+        if not self.has_estimate or self.verdict.cause in _AT_EASE:
             return []
         system, state = self.system, self.last[0]
         if within_tolerance(system, state[None])[0]:
             return []
-        judged = with_default_tolerance(system)
-        is_out = np.abs(visible_part(system, state)) > judged.axis_tolerances
-        if judged.has_job_tolerance:  # the axes share it, so blame those that break it alone, and the worst
+        is_out = abs(visible_part(system, state)) > self.goal.axis_tolerances
+        if self.goal.limits:  # the axes share them, so blame those that break one alone, and the worst
             is_out |= ~within_tolerance(system, np.diag(state))
             is_out |= np.isin(system.axes, loosest_axes(system, state))
-        return [axis for axis, is_marked in zip(system.axes, is_out, strict=True) if is_marked]
+        return np.compress(is_out, system.axes).tolist()
+
+    @property
+    def flaws(self) -> pd.DataFrame:
+        """The `value` and `sigma` of the flaws, and the stages' errors, that stand out by 2σ."""
+        found = self.found
+        if not (self.has_estimate and "flaw_estimate" in found):
+            return pd.DataFrame()
+        names = list(map("{} ({})".format, found["flaw"].values, found["flaw_unit"].values))
+        names += [f"{axis}, error of gain (fraction)" for axis in self.system.axes]
+        values = np.append(found["flaw_estimate"], found["gain"] - 1)
+        sigmas = np.append(found["flaw_sigma"], found["gain_sigma"])
+        return pd.DataFrame({"value": values, "sigma": sigmas}, names)[abs(values) > 2 * sigmas]

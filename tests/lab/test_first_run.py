@@ -4,8 +4,9 @@ from collections import deque
 import numpy as np
 import pytest
 
-from alignlib import VirtualBench
+from alignlib import VirtualBench, Watch, align_logged
 from alignlib.lab.first_run import check_bench
+from alignlib.lab.logged_run import EndedAsAsked
 
 NOISE = np.random.default_rng(0).integers(100, 104, (2200, 2750), np.uint16)
 
@@ -82,8 +83,10 @@ def test_unfit_frames_are_named_and_leave_the_axes_untold(model, spoil, message)
     assert "Could not tell the signs" in str(report)
 
 
-def test_it_admits_what_a_small_swing_cannot_show(model):
-    bench = Miswired(model.system)
-    bench.limits = np.outer([-1, 1], [1, 1, 1, 1, 5, 5, 5, 0.05])
-    report = check_bench(bench, model)
+def test_it_admits_what_a_small_swing_cannot_show(model, tmp_path):
+    checks, limits = [], np.outer([-1, 1], [1, 1, 1, 1, 5, 5, 5, 0.05])
+    watch = Watch(on_check=checks.append, only_checks=True)
+    with pytest.raises(EndedAsAsked):
+        align_logged(Miswired(model.system), model, tmp_path, check=True, watch=watch, limits=limits)
+    (report,) = checks
     assert not report.faults and "the sign or the scale of B.tilt_y" in report.untold

@@ -12,7 +12,7 @@ import pytest
 from simulated_lab import PLAIN_CAMERA, Lab, lose_an_interrupt, plain_devices
 
 import alignlib
-from alignlib.cli.align import interruptible
+from alignlib.cli.bench import interruptible
 from alignlib.lab.first_run import check_bench
 
 

@@ -80,8 +80,17 @@ def test_the_estimator_gets_the_read_back_of_a_shortened_move(model, lab, connec
     lab.motors[0].reach = 0.98
     with connect({0: {"max_step": 0.05}}) as bench:
         run = align_logged(bench, model, folder, **SHORT)
-    assert abs(run.move[:, 0]).max() > 0.05 >= abs(run.moved[:, 0]).max()
+    assert abs(run.move[:, 0]).max() == pytest.approx(0.05)
+    assert abs(run.moved[:, 0]).max() == pytest.approx(0.98 * 0.05)
     np.testing.assert_allclose(run.left_at, lab.displacement, atol=1e-9)
+
+
+def test_a_stage_that_may_make_only_short_moves_is_not_called_stuck(model, lab, connect, folder):
+    lab.optics.state = 0.35 * np.eye(8)[0]
+    with connect({0: {"max_step": 0.01}}) as bench:
+        run = align_logged(bench, model, folder, **SHORT)
+    assert run.sizes["frame"] >= 4 and not run.attrs["status"].startswith("stuck")
+    np.testing.assert_allclose(run.moved, run.move, atol=1e-6)
 
 
 def test_an_interrupted_move_is_recorded_and_then_completed(model, lab, connect, devices, folder):
@@ -186,12 +195,13 @@ def test_a_log_cut_at_any_byte_opens_with_every_whole_step(recorded, folder):
     for cut in np.random.default_rng(0).integers(whole.index(b"\n"), len(whole), 60):
         (folder / "log.jsonl").write_bytes(whole[:cut])
         lines = [line for line in whole[:cut].split(b"\n") if line.endswith(b"}")]
-        assert len(load_run(folder).steps) == sum(b'"event": "step"' in line for line in lines)
+        assert len(load_run(folder).steps) == sum(b'"event":"step"' in line for line in lines)
 
 
-def test_a_torn_last_line_does_not_spoil_a_resumed_log(model, recorded, folder):
+@pytest.mark.parametrize(("encoding", "lost"), [("utf-8", 20), ("utf-8", 1), ("utf-16", 20)])
+def test_a_torn_last_line_does_not_spoil_a_resumed_log(model, recorded, folder, encoding, lost):
     shutil.copytree(recorded[0], folder)
-    (folder / "log.jsonl").write_bytes((folder / "log.jsonl").read_bytes()[:-20])
+    (folder / "log.jsonl").write_text((folder / "log.jsonl").read_text()[:-lost], encoding)
     load_run(folder).resume(VirtualBench(model.system, "careful", seed=1), model, max_frames=5)
     assert len(load_run(folder).steps) == 5
 

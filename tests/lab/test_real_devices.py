@@ -90,7 +90,7 @@ def test_the_command_tells_of_it_before_and_after(system, tmp_path, monkeypatch,
     lab = Lab(system, alignlib.VirtualBench(system, "rough"))
     lab.motors[0].speed = 0.5
     devices = plain_devices(lab)[0] | {"core": Core(lab.motors[0])}
-    monkeypatch.setattr("alignlib.cli.align._devices", lambda path: devices)
+    monkeypatch.setattr("alignlib.cli.bench._devices", lambda path: devices)
     interrupt_past(lab.motors[0], 0.01)
     arguments = ["--system", "two_lens", "--bench", bench_file(lab, tmp_path), "--log", tmp_path / "run"]
     assert main(["align", *map(str, arguments)]) == 130

@@ -13,14 +13,14 @@ from simulated_lab import Lab, plain_devices
 
 import alignlib
 from alignlib.cli.main import main
-from alignlib.lab.logged_run import provenance
+from alignlib.lab.run_log import RunLog
 from alignlib.method import Status, Verdict
 from alignlib.optics.flaws import flaw_vector
 from alignlib.report.figures import shown_frames
 from alignlib.report.messages import sentence
 from alignlib.report.outcome import Outcome
 from alignlib.report.page import write_report
-from alignlib.report.summary import as_text
+from alignlib.report.text import render
 from alignlib.result import verdict_of
 from alignlib.sensing.moments import patch_of
 from alignlib.sensors import sensor_of
@@ -88,6 +88,10 @@ def short(system):
     return Outcome.of(system, run, steps)
 
 
+def as_text(outcome):
+    return render("summary.txt", outcome=outcome)
+
+
 def page_of(outcome, folder):
     write_report(folder / "page.html", outcome)
     return (folder / "page.html").read_text("utf-8")
@@ -147,7 +151,7 @@ def test_a_fault_that_only_a_replay_finds_withholds_the_estimate_too(short):
 
 def test_frames_that_were_not_used_are_counted_and_shown_first(short, tmp_path):
     unused = ["", "crowded", "crowded", "crowded", "blank", "unlike the model", ""]
-    steps = [replace(short.steps[0], patch=None) if why == "blank" else short.steps[0] for why in unused]
+    steps = [replace(short.steps[0], patches=(None,)) if why == "blank" else short.steps[0] for why in unused]
     verdict = Verdict(Status.MODEL_MISMATCH, "The frames are unlike the model.")
     outcome = Outcome(short.system, steps, verdict, xr.Dataset({"unused": ("frame", unused)}))
     assert shown_frames(outcome) == [1, 2, 5, 6]
@@ -157,10 +161,11 @@ def test_frames_that_were_not_used_are_counted_and_shown_first(short, tmp_path):
 
 
 def test_the_title_tells_two_runs_of_one_system_apart(short, tmp_path):
-    headers = [
-        {"settings": {"method": "ukf"}, "simulated": True, "time": f"2030-01-01T09:00:0{s}"} for s in "12"
-    ]
-    pages = [page_of(replace(short, origin=provenance(header)), tmp_path) for header in headers]
+    pages = []
+    for second in "12":
+        log = RunLog(tmp_path / second)
+        log.begin(short.system, {"method": "ukf"}, simulated=True, time=f"2030-01-01T09:00:0{second}")
+        pages.append(page_of(replace(short, origin=[log.origin()]), tmp_path))
     assert len({re.search("<title>two_lens: out of frames.*</title>", page)[0] for page in pages}) == 2
 
 
