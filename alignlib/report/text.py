@@ -46,7 +46,7 @@ def with_unit(axis: str) -> str:
 
 def with_code(html: Markup) -> Markup:
     """What stands between backticks, as code."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", html))
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(Markup.escape(html))))
 
 
 _TEXT = jinja2.Environment(

@@ -17,7 +17,7 @@ from alignlib.lab.run_log import RunLog
 from alignlib.method import Status, Verdict
 from alignlib.optics.flaws import flaw_vector
 from alignlib.report.figures import shown_frames
-from alignlib.report.messages import sentence
+from alignlib.report.messages import sentence, verdict_attributes
 from alignlib.report.outcome import Outcome
 from alignlib.report.page import write_report
 from alignlib.report.text import render
@@ -145,7 +145,8 @@ def test_a_fault_comes_with_no_estimate(system, tmp_path, capsys):
 
 
 def test_a_fault_that_only_a_replay_finds_withholds_the_estimate_too(short):
-    text = as_text(replace(short, found=short.found.assign_attrs(status="model mismatch")))
+    replayed = short.found.assign_attrs(verdict_attributes(Status.MODEL_MISMATCH.because("mismatch")))
+    text = as_text(replace(short, found=replayed))
     assert "with the status model mismatch" in text and "±" not in text
 
 
