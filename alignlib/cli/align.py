@@ -3,7 +3,6 @@
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -14,12 +13,10 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.cli.bench import interruptible, real_bench, rebuilt_bench
-from alignlib.cli.printing import tell
 from alignlib.control.loop import NEED_NO_MODEL
 from alignlib.errors import AlignError
 from alignlib.formats.system_file import load_system
 from alignlib.lab.drivers.manual import agrees
-from alignlib.lab.hardware import HardwareBench
 from alignlib.lab.logged_run import EndedAsAsked, Watch, align_logged
 from alignlib.lab.recorded_run import RecordedRun, load_run
 from alignlib.lab.run_log import RunLog
@@ -28,7 +25,7 @@ from alignlib.optics.system import System
 from alignlib.paper.model import Model, load_model, system_of
 from alignlib.report.outcome import Outcome
 from alignlib.report.page import write_report
-from alignlib.report.text import macros, render
+from alignlib.report.text import macros, render, tell
 from alignlib.simulation.bench import VirtualBench
 from alignlib.verdict import Finding
 
@@ -102,8 +99,8 @@ def _start(args: Namespace, stack: ExitStack) -> int:
 
 
 def _go_on(args: Namespace, recorded: RecordedRun, stack: ExitStack) -> int:
-    args.bench = args.bench or recorded.header["notes"].get("bench")
-    bench, log = real_bench(args, recorded.system, stack) or rebuilt_bench(recorded), RunLog(recorded.folder)
+    args.bench = args.bench or recorded.notes.get("bench")
+    bench, log = real_bench(args, recorded.system, stack) or rebuilt_bench(recorded), recorded.log
     stack.callback(_point_to, log, args.report)
     if args.resume:
         model = _model(args, recorded)
@@ -125,8 +122,9 @@ def _follow(
                 tell("report is in", path=load_run(log.folder).report(args.report))
         raise
     outcome = Outcome.of(printer.system, result, printer.steps, [log.origin()])
-    truth = bench.state if isinstance(bench, VirtualBench) else None
-    _conclude(args, replace(outcome, truth=truth))
+    if not args.bench:
+        outcome.truth = bench.state
+    _conclude(args, outcome, says_count=True)
     return int(outcome.verdict.status != "aligned")
 
 
@@ -136,7 +134,7 @@ def _show(args: Namespace, recorded: RecordedRun) -> None:
     else:
         model = _model(args, recorded)
         replayed = recorded.replay(model, args.method)
-        origin = RunLog(recorded.folder).origin(), Finding("replayed", method=replayed.attrs["method"])
+        origin = recorded.origin, Finding("replayed", method=replayed.attrs["method"])
         outcome = Outcome.of(system_of(model), replayed, recorded.steps, origin)
     printer = _Printer(recorded.system, True)
     for step in outcome.steps:
@@ -153,7 +151,7 @@ def _show(args: Namespace, recorded: RecordedRun) -> None:
 def _model(args: Namespace, recorded: RecordedRun | None = None) -> Model | System:
     if args.system:
         return load_system(args.system)
-    path = args.model or (recorded and recorded.header["notes"].get("model"))
+    path = args.model or (recorded and recorded.notes.get("model"))
     if path:
         return load_model(path)
     if recorded and (args.method or recorded.method) in NEED_NO_MODEL:
@@ -165,10 +163,7 @@ def _watch(args: Namespace, printer: _Printer, bench: Any) -> Watch:
     def confirm(delta: Array) -> bool:
         if args.dry_run:
             printer.row("first move", delta)
-            if isinstance(bench, HardwareBench):
-                for axis, step in zip(bench.axes, delta, strict=True):
-                    tell("would go", axis=axis.name, start=axis.start, target=axis.start + step * axis.scale)
-            tell("dry run")
+            print(_WORDS.dry_run(bench.axes if args.bench else (), delta))
             raise EndedAsAsked
         printer.row("next move", delta)
         return agrees("Make this move?")
@@ -178,8 +173,8 @@ def _watch(args: Namespace, printer: _Printer, bench: Any) -> Watch:
     )
 
 
-def _conclude(args: Namespace, outcome: Outcome) -> None:
-    print(f"\n{render('summary.txt', outcome=outcome, says_count=not (args.inspect or args.replay))}\n")
+def _conclude(args: Namespace, outcome: Outcome, says_count: bool = False) -> None:
+    print(f"\n{render('summary.txt', outcome=outcome, says_count=says_count)}\n")
     if args.report:
         write_report(args.report, outcome)
         tell("report is in", path=args.report)

@@ -39,10 +39,9 @@ def _devices(path: str | None) -> dict[str, Any]:
 
 def rebuilt_bench(recorded: RecordedRun) -> VirtualBench:
     """The simulated bench of a recorded run, put through the moves that it finished."""
-    header = recorded.header
-    if "flaws" not in header["notes"]:
+    if "flaws" not in recorded.notes:
         raise AlignError(f"{recorded.folder} is not a simulated run of `alignlib align`; give --bench FILE")
-    bench = VirtualBench(recorded.system, header["notes"]["flaws"], header["settings"]["seed"])
+    bench = VirtualBench(recorded.system, recorded.notes["flaws"], recorded.seed)
     for event, following in itertools.pairwise(recorded.events):
         if event["event"] == "move" and following["event"] == "position" and "resumed" not in following:
             bench.move(event["delta"])

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from matplotlib.figure import Figure
 
-from alignlib.cli.printing import tell
 from alignlib.formats.system_file import defaulted_keys, read_system, system_path
 from alignlib.optics.clearance import check_optics
 from alignlib.plots.style import use_style
 from alignlib.report.check import check_report
+from alignlib.report.text import tell
 from alignlib.runtime.files import replacing
 
 

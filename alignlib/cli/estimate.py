@@ -5,12 +5,11 @@ from argparse import Namespace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from alignlib.cli.printing import tell
 from alignlib.formats.positions_file import read_positions
 from alignlib.formats.system_file import load_system
 from alignlib.lab.saved_frames import estimate
 from alignlib.report.outcome import Outcome
-from alignlib.report.text import render
+from alignlib.report.text import render, tell
 from alignlib.runtime.files import replacing
 
 

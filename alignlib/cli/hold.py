@@ -9,18 +9,16 @@ from tempfile import TemporaryDirectory
 import xarray as xr
 
 from alignlib.cli.bench import interruptible, real_bench, rebuilt_bench
-from alignlib.cli.printing import tell
 from alignlib.control.loop import Bench, align
 from alignlib.errors import AlignError
 from alignlib.estimation.set_point import SetPoint
 from alignlib.formats.system_file import load_system
-from alignlib.lab.hold_log import HoldLog, load_hold
+from alignlib.lab.hold_log import HoldLog, HoldStep, load_hold
 from alignlib.lab.hold_loop import WAITING, check_settings, hold
-from alignlib.lab.hold_steps import HoldStep
 from alignlib.lab.recorded_run import load_run
 from alignlib.optics.system import System
 from alignlib.report.messages import sentence
-from alignlib.report.text import macros
+from alignlib.report.text import macros, tell
 from alignlib.runtime.files import replacing
 from alignlib.simulation.bench import VirtualBench
 from alignlib.simulation.drifting import DriftingBench

@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from alignlib.cli.printing import tell
 from alignlib.lab.recorded_run import load_run
+from alignlib.report.text import tell
 
 
 def run(args: Namespace) -> None:

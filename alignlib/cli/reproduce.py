@@ -7,10 +7,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from alignlib.cli.printing import tell
 from alignlib.errors import AlignError
 from alignlib.formats.system_file import shipped_systems
 from alignlib.paper.training import require_trainable
+from alignlib.report.text import tell
 from alignlib.runtime.files import read_text, replacing
 from alignlib.runtime.parallel import connect, worker_count
 from alignlib.study.destination import REPLACED, is_checkout, numbered

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from alignlib.cli.printing import tell
 from alignlib.formats.system_file import load_system
 from alignlib.paper.training import train
+from alignlib.report.text import tell
 
 
 def run(args: Namespace) -> None:

@@ -20,8 +20,7 @@ from alignlib.errors import AlignError, require_type, require_whole
 from alignlib.estimation.set_point import SetPoint
 from alignlib.lab.event_log import Event
 from alignlib.lab.hardware import HardwareBench
-from alignlib.lab.hold_log import MOST_ROWS, HoldLog, read_step
-from alignlib.lab.hold_steps import HoldStep, LatestSteps
+from alignlib.lab.hold_log import MOST_ROWS, HoldLog, HoldStep, LatestSteps
 from alignlib.lab.logged_bench import TrackedBench, tracked_bench
 from alignlib.lab.run_log import by_axis
 from alignlib.optics.system import System
@@ -69,15 +68,14 @@ def hold(
     tracked, set_point = tracked_bench(bench, system), SetPoint.of(system, calibration)
     record = None if log is None else HoldLog(log)
     with ExitStack() as stack:
-        age_s, last = 0.0, Event()
+        last: Event = {"frame": 0, "time_s": 0.0, "due": "", "corrected": 0 * system.half_ranges}
         if record:
             stack.enter_context(sole_writer(record.folder))
             if record.path.exists():
-                age_s, last = _take_up(record, tracked, set_point)
+                last |= _take_up(record, tracked, set_point)
         travel = tracked.limits.clip(*as_limits(limits, system))
         policy = Holding(set_point, calibration, travel, tracked.max_step, tracked.resolution)
-        if last:
-            policy.due, policy.corrected = last["due"], last["corrected"]
+        policy.due, policy.corrected = last["due"], last["corrected"]
         if record and not record.path.exists():
             record.create(
                 began=time.time(),
@@ -89,10 +87,10 @@ def hold(
 
         steps, step = LatestSteps(system, frames or KEPT), None
         verdict, interrupt, moves, used = None, None, 0, 0
-        began, seen = time.monotonic() - age_s, -math.inf
+        began, seen = time.monotonic() - last["time_s"], -math.inf
         try:
             with heeding_interrupts():
-                for frame in itertools.islice(itertools.count(last.get("frame", 0) + 1), frames):
+                for frame in itertools.islice(itertools.count(last["frame"] + 1), frames):
                     time.sleep(max(seen + interval_s - time.monotonic(), 0))
                     before, seen = seen, time.monotonic()
                     elapsed_s = bench.frame_time_s if isinstance(bench, DriftingBench) else seen - before
@@ -163,8 +161,8 @@ def _next_step(
     return HoldStep(frame, time_s, rejected, due, *belief, position, move, policy.is_at_set_point), verdict
 
 
-def _take_up(log: HoldLog, bench: TrackedBench, set_point: SetPoint) -> tuple[float, Event]:
-    """A logged hold's age in seconds, and its last frame if any. Positions still count from its start."""
+def _take_up(log: HoldLog, bench: TrackedBench, set_point: SetPoint) -> Event:
+    """A logged hold's last frame, with its age now as `time_s`. Positions still count from its start."""
     header, values = next(log.read()), set_point.values
     with log.naming_trouble():
         system, logged = System.from_json(header["system"]), np.array(header["set_point"], float)
@@ -175,15 +173,16 @@ def _take_up(log: HoldLog, bench: TrackedBench, set_point: SetPoint) -> tuple[fl
         age_s, setup = max(time.time() - header["began"], 0.0), dict(header["setup"])
         frames = [event for event in log.reopen() if event["event"] == "frame"]
         if not frames:
-            return age_s, {}
-        last = read_step(frames[-1], system)
-        event = vars(last) | {"corrected": by_axis(frames[-1]["corrected"], system)}
-    heading = last.position + last.move
+            return {"time_s": age_s}
+        last = frames[-1]
+        position, move, corrected = (by_axis(last[key], system) for key in ("position", "move", "corrected"))
+        age_s = max(age_s, last["time_s"])  # the clock may have been set back since
+        last = {"frame": int(last["frame"]), "time_s": age_s, "due": last["due"], "corrected": corrected}
     # A bench with no read-back is taken to have made its last move. The frames will show if it has not.
-    position = last.position if isinstance(bench, HardwareBench) else heading
-    bench.restore(setup, position, position, heading)
+    seen_at = position if isinstance(bench, HardwareBench) else position + move
+    bench.restore(setup, seen_at, seen_at, position + move)
     bench.drive_to(bench.position)  # this moves nothing, and drops what is left of a move cut short
-    return max(age_s, last.time_s), event  # the clock may have been set back since
+    return last
 
 
 def _verdict(policy: Holding, last: HoldStep | None) -> Verdict:

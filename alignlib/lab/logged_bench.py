@@ -78,15 +78,26 @@ class Watch:
     only_checks: bool = False  # the run then stops after the first-run check, with EndedAsAsked
 
 
+@dataclass
 class LoggedBench:
-    """`start` (axes,) is where the run began. `purpose` labels the moves in the log."""
+    """Positions are (axes,), in mm and degrees."""
 
-    def __init__(self, bench: TrackedBench, log: RunLog, start: Array, watch: Watch) -> None:
-        self.bench, self.log, self.start, self.watch = bench, log, start.copy(), watch
-        self.limits, self.max_step, self.rounded = bench.limits, bench.max_step, bench.rounded
-        self.setup, self.purpose = bench.setup, "step"
-        self.known = bench.position.copy()  # where the caller believes the bench to be
-        self.is_astray = False  # an interrupted run left it somewhere else
+    bench: TrackedBench
+    log: RunLog
+    watch: Watch
+    start: Array  # where the run began
+    known: Array  # where the method believes the bench to be
+    astray_by: str = ""  # the purpose of the move, if any, with which an interrupted run left that place
+    purpose: str = "step"  # of the moves to come, for the log
+
+    def __post_init__(self) -> None:
+        bench = self.bench
+        self.limits, self.max_step, self.rounded, self.setup = (
+            bench.limits,
+            bench.max_step,
+            bench.rounded,
+            bench.setup,
+        )
 
     @property
     def position(self) -> Array:
@@ -100,15 +111,15 @@ class LoggedBench:
         self.known = self.bench.position.copy()
         return self.known - before
 
-    def drive_to(self, target: Array, purpose: str = "return") -> None:
-        self._record(purpose, target, lambda: self.bench.drive_to(target))
+    def drive_to(self, target: Array) -> None:
+        self._record("return", target, lambda: self.bench.drive_to(target))
 
     def capture(self) -> Any:
         self.come_back()
         return self.bench.capture()
 
     def come_back(self) -> None:
-        if self.is_astray:
+        if self.astray_by:
             self.drive_to(self.known)
 
     def _record(self, purpose: str, target: Array, make: Callable[[], object]) -> None:
@@ -120,4 +131,4 @@ class LoggedBench:
         self.log.append("move", purpose=purpose, delta=delta, target=target)
         make()
         self.log.append("position", position=self.bench.position)
-        self.is_astray = False
+        self.astray_by = ""

@@ -57,7 +57,7 @@ def align_logged(
     model = for_bench(model, bench)
     system = system_of(model)
     tracked, log = tracked_bench(bench, system), RunLog(folder)
-    logged = LoggedBench(tracked, log, tracked.position, watch)
+    logged = LoggedBench(tracked, log, watch, tracked.position.copy(), tracked.position.copy())
     settings: Event = {"method": method, "seed": seed, "max_frames": max_frames} | options
     if method == "active" and tracked.resolution.any():
         settings["resolution"] = tracked.resolution
@@ -72,7 +72,7 @@ def align_logged(
             settings,
             simulated=isinstance(bench, VirtualBench),
             check=check,
-            position=tracked.position,
+            position=logged.start,
             notes=notes or {},
             setup=tracked.setup,
         )
@@ -98,7 +98,7 @@ def run_loop(
             watcher(step)
 
     with recording_failure(logged):
-        if logged.purpose != "step":  # only the method's own move is left for it to complete
+        if logged.astray_by != "step":  # only the method's own move is left for it to complete
             logged.come_back()
         if check:
             _check(logged, model, settings)

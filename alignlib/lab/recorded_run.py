@@ -1,13 +1,11 @@
 """A logged run, read back: inspect, report, replay or resume it, or drive the bench back to its start."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from alignlib.arrays import Array
 from alignlib.control.loop import NEED_NO_MODEL, align
 from alignlib.control.saved import estimate_from
 from alignlib.errors import AlignError
@@ -25,60 +23,49 @@ from alignlib.report.page import write_report
 from alignlib.result import verdict_of
 from alignlib.runtime.files import PathLike, as_path, sole_writer
 
-_HEADER_KEYS = {"time", "settings", "simulated", "check", "notes", "setup"}
 _UNFINISHED = Status.UNFINISHED.because("log has no end")
 
 
-@dataclass(frozen=True)
 class RecordedRun:
-    """A log as it was when loaded. Positions are in mm and degrees from the start."""
+    """The run logged in `folder`, with every step that it had finished when it was loaded.
 
-    folder: Path
-    header: Event
-    events: list[Event]
-    system: System
-    steps: tuple[Step, ...]
-    verdict: Verdict  # the method's, "stopped" after an error, or "unfinished" after a kill
-    seen_at: Array  # at the last frame
-    position: Array  # the last read-back
-    heading: Array  # the target of a move that did not finish, or else `position`
+    Positions (axes,) are in mm and degrees: `seen_at` is that of the last frame, `position` is the last
+    read-back, and `heading` is the target of a move that did not finish, or else `position`.
+    `verdict` is the method's, or "stopped" after an error, or "unfinished" after a kill.
+    """
 
-    @property
-    def method(self) -> str:
-        return self.header["settings"]["method"]
-
-    @property
-    def simulated(self) -> bool:
-        return self.header["simulated"]
-
-    @property
-    def status(self) -> str:
-        return self.verdict.status
-
-    @property
-    def message(self) -> str:
-        return message(self.verdict)
+    def __init__(self, folder: PathLike) -> None:
+        self.log = log = RunLog(folder)
+        self.folder, self.steps, self.verdict = log.folder, list[Step](), _UNFINISHED
+        self._loop: Event = {}  # the limits and the frames that the loop had when it last started
+        self._last_move = ""  # its purpose, if no frame has followed it
+        with log.naming_trouble():
+            header, *self.events = map(run_event, log.read())
+            self.header, self.system, self.origin = header, System.from_json(header["system"]), log.origin()
+            self.settings, self.notes, self._setup = header["settings"], header["notes"], header["setup"]
+            self.method, self.seed = self.settings["method"], self.settings["seed"]
+            self.simulated, self._needs_check = header["simulated"], header["check"]
+            self._start = self.seen_at = self.position = self.heading = by_axis(
+                header["position"], self.system
+            )
+            for event in self.events:
+                self._follow(event)
+        self.status, self.message = self.verdict.status, message(self.verdict)
 
     def outcome(self) -> Outcome:
         """The log's verdict and steps, with what a replay finds if the method needs no model."""
         found = self.replay(self.system) if self.steps and self.method in NEED_NO_MODEL else xr.Dataset()
-        return Outcome(self.system, self.steps, self.verdict, found, [RunLog(self.folder).origin()])
+        return Outcome(self.system, self.steps, self.verdict, found, [self.origin])
 
     def replay(self, model: Model | System, method: str | None = None, **options: Any) -> xr.Dataset:
         """What an estimator makes of the recorded frames and moves. No bench is touched."""
-        model = self._as_recorded(model)
-        # The verdict depends on the limits and the frames that the loop had when it last started.
-        loop = self._last("loop")
-        settings = self.header["settings"] | {
-            key: loop[key] for key in loop.keys() & {"limits", "max_frames"}
-        }
+        model, settings = self._as_recorded(model), self.settings | self._loop
         if method not in (None, self.method):  # the recorded options are those of another method
-            settings = {"method": method, "seed": settings["seed"]}
+            settings = {"method": method, "seed": self.seed}
         if settings["method"] == "estimate":
             return estimate_from(system_of(model), self.steps, settings.get("origin", 0.0))
         run = align(None, model, history=self.steps, **settings | options)
-        is_same = settings["method"] == self.method and not options and system_of(model) == self.system
-        if is_same:
+        if settings["method"] == self.method and not options and system_of(model) == self.system:
             run.attrs |= verdict_attributes(replayed_verdict(self.verdict, verdict_of(run)))
         return run
 
@@ -87,45 +74,60 @@ class RecordedRun:
     ) -> xr.Dataset:
         """Go on from the last step. A move that was cut short is completed, never made twice."""
         model = self._as_recorded(model)
+        settings = self.settings if max_frames is None else self.settings | {"max_frames": max_frames}
         with sole_writer(self.folder):
-            run = load_run(self.folder)
-            logged = run._take_up(bench, watch)
-            settings = run.header["settings"] | ({} if max_frames is None else {"max_frames": max_frames})
-            passed = any(event["event"] == "check" and not event["faults"] for event in run.events)
-            return run_loop(logged, model, settings, run.steps, run.header["check"] and not passed)
+            run = RecordedRun(self.folder)  # the log may have grown
+            return run_loop(run._take_up(bench, watch), model, settings, run.steps, run._needs_check)
 
     def report(self, path: PathLike | None = None) -> Path:
         """Write the run as one HTML page, by default report.html in its folder, and return its path."""
-        path = RunLog(self.folder).report_path if path is None else as_path(path)
+        path = as_path(path or self.log.report_path)
         write_report(path, self.outcome())
         return path
 
     def return_to_start(self, bench: Any, watch: Watch = UNWATCHED) -> None:
         """Drive every axis back to where the run began."""
         with sole_writer(self.folder):
-            logged = load_run(self.folder)._take_up(bench, watch)
+            logged = RecordedRun(self.folder)._take_up(bench, watch)
             with recording_failure(logged):
                 logged.drive_to(logged.start)
+
+    def _follow(self, event: Event) -> None:
+        system = self.system
+        match event["event"]:
+            case "move":
+                self.heading, self._last_move = by_axis(event["target"], system), event["purpose"]
+                if self._last_move == "step":
+                    self.verdict = _UNFINISHED
+            case "position":
+                self.position = self.heading = by_axis(event["position"], system)
+            case "check" if not event["faults"]:
+                self._needs_check = False
+            case "loop":
+                self._loop = {key: event[key] for key in ("limits", "max_frames")}
+            case "step":
+                if event["index"] != len(self.steps):
+                    raise ValueError(f"step {len(self.steps)} is missing")
+                self.steps.append(self.log.read_step(event, system))
+                self.seen_at, self._last_move = by_axis(event["position"], system), ""
+            case "stopped":
+                read = by_axis(event["position"], system)
+                self.position = np.where(np.isnan(read), self.position, read)
+                self.verdict = Verdict(Status.STOPPED, event["message"])
+            case "end":
+                self.verdict = verdict_of(xr.Dataset(attrs=event))
 
     def _take_up(self, bench: Any, watch: Watch) -> LoggedBench:
         if self.method == "estimate":
             raise AlignError(
                 f"{self.folder} holds an estimate from saved frames, which has no bench to drive"
             )
-        tracked, log = tracked_bench(bench, self.system), RunLog(self.folder)
+        tracked = tracked_bench(bench, self.system)
         heading = self.position if self.simulated else self.heading  # a simulated move is all or nothing
-        tracked.restore(self.header["setup"], self.seen_at, self.position, heading)
-        log.reopen()
-        log.append("position", position=tracked.position, resumed=True)
-        logged = LoggedBench(tracked, log, np.array(self.header["position"]), watch)
-        logged.known = self.seen_at
-        last = self._last("move", "step")
-        logged.is_astray = last.get("event") == "move"
-        logged.purpose = last.get("purpose", "step")
-        return logged
-
-    def _last(self, *kinds: str) -> Event:
-        return next((event for event in reversed(self.events) if event["event"] in kinds), {})
+        tracked.restore(self._setup, self.seen_at, self.position, heading)
+        self.log.reopen()
+        self.log.append("position", position=tracked.position, resumed=True)
+        return LoggedBench(tracked, self.log, watch, self._start, self.seen_at, self._last_move)
 
     def _as_recorded(self, model: Model | System) -> Model | System:
         """What a model leaves unsaid of its cameras is taken as the run took it."""
@@ -138,34 +140,4 @@ class RecordedRun:
         return with_system(model, system.completed_by(self.system))
 
 
-def load_run(folder: PathLike) -> RecordedRun:
-    """The run logged in `folder`, with every step that it finished."""
-    log = RunLog(folder)
-    with log.naming_trouble():
-        header, *events = map(run_event, log.read())
-        system = System.from_json(header["system"])
-        if missing := _HEADER_KEYS - header.keys() or {"method", "seed"} - header["settings"].keys():
-            raise KeyError(missing.pop())
-        steps: list[Step] = []
-        seen_at = position = heading = by_axis(header["position"], system)
-        verdict = _UNFINISHED
-        for event in events:
-            match event["event"]:
-                case "move":
-                    heading = by_axis(event["target"], system)
-                    if event["purpose"] == "step":
-                        verdict = _UNFINISHED
-                case "position":
-                    position = heading = by_axis(event["position"], system)
-                case "stopped":
-                    read = by_axis(event["position"], system)
-                    position = np.where(np.isnan(read), position, read)
-                    verdict = Verdict(Status.STOPPED, event["message"])
-                case "end":
-                    verdict = verdict_of(xr.Dataset(attrs=event))
-                case "step":
-                    if event["index"] != len(steps):
-                        raise ValueError(f"step {len(steps)} is missing")
-                    steps.append(log.read_step(event, system))
-                    seen_at = by_axis(event["position"], system)
-    return RecordedRun(log.folder, header, events, system, tuple(steps), verdict, seen_at, position, heading)
+load_run = RecordedRun

@@ -1,9 +1,7 @@
 """From frames that were saved at any readings to the misalignment, and the correction to make."""
 
-import os
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,7 @@ from alignlib.arrays import Array, as_states
 from alignlib.control.saved import estimate_from
 from alignlib.control.screening import look
 from alignlib.errors import AlignError
-from alignlib.lab.frame_set import FrameSet
+from alignlib.lab.frame_set import FrameSet, is_file
 from alignlib.lab.run_log import RunLog
 from alignlib.method import Step
 from alignlib.optics.system import System
@@ -48,23 +46,34 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
     record = None if log is None else RunLog(log)
     if record:
         record.require_new()
-    frame_set = FrameSet.of(system, frames)
-    system = frame_set.system
-    for remark in frame_set.remarks:
+    sets = {
+        camera.name: FrameSet(
+            camera, [each.get(camera.name) if isinstance(each, Mapping) else each for each in frames]
+        )
+        for camera in system.cameras
+    }
+    system = system.with_cameras(*(each.camera for each in sets.values()))
+    remarks = [remark for each in sets.values() for remark in each.remarks if remark]
+    for remark in remarks:
         warnings.warn(remark, stacklevel=2)
     # People take their frames on both sides of where they believe alignment to be.
     origin, steps = readings.mean(axis=0), list[Step]()
+
     moves = np.diff(readings, axis=0, prepend=origin[None])
     for frame, move in zip(counted(frames, "file"), moves, strict=True):
+        place = f"frame {len(steps) + 1}"
         try:
-            patches, rejected = look(partial(frame_set.load, len(steps)), 1, sensors_of(system), move, steps)
+            if isinstance(frame, Mapping):
+                captured = {name: sets[name].load(len(steps)) for name in frame if name in sets}
+            else:
+                captured = sets[system.camera.name].load(len(steps))
+            if is_file(frame):  # an error in reading it has named it already
+                place += f" ({frame})"
+            patches, rejected = look(lambda: captured, 1, sensors_of(system), move, steps)  # noqa: B023
         except AlignError as error:
-            name = (
-                f" ({frame})" if isinstance(frame, str | os.PathLike) and str(frame) not in str(error) else ""
-            )
-            raise AlignError(f"frame {len(steps) + 1}{name}: {error}") from None
+            raise AlignError(f"{place}: {error}") from None
         steps.append(Step(move, move, patches, rejected, move, move, move))
-    found = estimate_from(system, steps, origin, frame_set.remarks)
+    found = estimate_from(system, steps, origin, remarks)
     if record:
         record.begin(system, {"method": "estimate", "seed": 0, "max_frames": len(steps), "origin": origin})
         outcome = Outcome.of(system, found, steps, [record.origin()])
@@ -100,7 +109,7 @@ def _frames(frames: Any) -> Sequence[Any]:
         return [
             dict(zip(frames, each, strict=True)) for each in zip(*map(_frames, frames.values()), strict=False)
         ]
-    if isinstance(frames, str | os.PathLike) or getattr(frames, "ndim", 0) == 2:
+    if is_file(frames) or getattr(frames, "ndim", 0) == 2:
         return [frames]
     try:
         return list(frames)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from alignlib.arrays import Array
@@ -34,7 +33,7 @@ class Goal:
         self.is_by_frames = strategy_of(system) is BY_FRAMES
 
 
-@dataclass(frozen=True)
+@dataclass
 class Outcome:
     system: System
     steps: Sequence[Step]
@@ -77,11 +76,6 @@ class Outcome:
         return [step.rejected for step in self.steps]
 
     @property
-    def unused_numbers(self) -> dict[str, Array]:
-        """For each reason, the frames that were not used. They count from 1."""
-        return {reason: np.flatnonzero(np.equal(self.unused, reason)) + 1 for reason in self.unused if reason}
-
-    @property
     def last(self) -> tuple[Array, Array]:
         """The estimated misalignment at the last frame, and its standard deviation."""
         if "end_estimate" in self.found:
@@ -120,15 +114,3 @@ class Outcome:
             is_out |= ~within_tolerance(system, np.diag(state))
             is_out |= np.isin(system.axes, loosest_axes(system, state))
         return np.compress(is_out, system.axes).tolist()
-
-    @property
-    def flaws(self) -> pd.DataFrame:
-        """The `value` and `sigma` of the flaws, and the stages' errors, that stand out by 2σ."""
-        found = self.found
-        if not (self.has_estimate and "flaw_estimate" in found):
-            return pd.DataFrame()
-        names = list(map("{} ({})".format, found["flaw"].values, found["flaw_unit"].values))
-        names += [f"{axis}, error of gain (fraction)" for axis in self.system.axes]
-        values = np.append(found["flaw_estimate"], found["gain"] - 1)
-        sigmas = np.append(found["flaw_sigma"], found["gain_sigma"])
-        return pd.DataFrame({"value": values, "sigma": sigmas}, names)[abs(values) > 2 * sigmas]

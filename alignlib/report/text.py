@@ -12,10 +12,16 @@ from markupsafe import Markup
 from alignlib.arrays import Array, significant
 from alignlib.optics.system import axis_unit
 from alignlib.report.messages import combinations_in_words, job_in_words, rms_in_words, sentence
+from alignlib.verdict import Finding
 
 
 def render(name: str, **data: Any) -> str:
     return (_HTML if name.endswith(".html") else _TEXT).get_template(name).render(data).rstrip()
+
+
+def tell(kind: str, **figures: object) -> None:
+    """Print one of the sentences in `wording/`."""
+    print(sentence(Finding(kind, **figures), on_lines=True))
 
 
 def macros(name: str) -> Any:
