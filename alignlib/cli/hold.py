@@ -71,7 +71,7 @@ def _prepared(args: Namespace, stack: ExitStack) -> tuple[Bench, System, xr.Data
         raise AlignError(f"{recorded.folder} is a simulated run; align the real bench first")
     system = load_system(args.system) if args.system else recorded.system
     check_settings(system, args.frames, args.interval, args.exposures)
-    calibration = recorded and recorded.replay(system, "active")
+    calibration = recorded.replay(system, "active") if recorded else xr.Dataset()
     if real := real_bench(args, system, stack):
         return real, system, calibration
     if recorded:

@@ -38,12 +38,11 @@ def command_parser() -> ArgumentParser:
 def check_rules(args: Namespace) -> None:
     """A slip on the command line must not overwrite a frame or a table, nor show only after the work."""
     given = {name: rule for name, rule in args.rules.items() if vars(args)[name] != rule["default"]}
-    for name, rule in given.items():
+    for name, rule in reversed(given.items()):  # the options that choose a use come last
+        flag, value = f"--{name.replace('_', '-')}", vars(args)[name]
         for other in given.keys() - {name}:
             if other in rule.get("excludes", ()) or other not in rule.get("takes", given):
-                raise AlignError(f"--{other} does not go with --{name}".replace("_", "-"))
-    for name, rule in given.items():
-        flag, value = f"--{name.replace('_', '-')}", vars(args)[name]
+                raise AlignError(f"--{other.replace('_', '-')} does not go with {flag}")
         if "range" in rule and not rule["range"][0] <= value <= rule["range"][1]:
             raise AlignError(
                 "{} is {:g}; give a number from {:g} to {:g}".format(flag, value, *rule["range"])

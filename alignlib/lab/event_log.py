@@ -36,7 +36,7 @@ class EventLog:
         with replacing(self.path) as draft:
             draft.write_bytes(line)
 
-    def append(self, event: str, is_synced: bool = True, **fields: Any) -> None:
+    def append(self, event: str, is_synced: bool = True, /, **fields: Any) -> None:
         """An event that `is_synced` survives a power cut too."""
         line = self.encoded(event, fields)
         with self.naming_trouble(), open(self.path, "ab") as file:

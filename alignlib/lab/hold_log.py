@@ -15,7 +15,7 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.errors import require_whole
-from alignlib.lab.event_log import EventLog
+from alignlib.lab.event_log import Event, EventLog
 from alignlib.lab.run_log import by_axis
 from alignlib.optics.system import System
 from alignlib.report.messages import verdict_attributes
@@ -88,11 +88,12 @@ class HoldLog(EventLog):
 
     def add_step(self, step: HoldStep, corrected: Array) -> None:
         """`corrected` (axes,) is the stages' travel so far, which a restart needs."""
-        fields = vars(step) | {"corrected": corrected, "time_s": round(step.time_s, 3)}
+        fields: Event = vars(step) | {"corrected": corrected, "time_s": round(step.time_s, 3)}
         del fields["is_at_set_point"]
         for name in (*PER_AXIS, "corrected"):  # seven figures give a nanometer in ten millimeters
             fields[name] = [float(f"{value:.7g}") for value in fields[name]]
-        self.append("frame", is_synced=step.move.any(), **fields)
+        # Only a line that a move follows must survive a power cut.
+        self.append("frame", bool(step.move.any()), **fields)
 
 
 def load_hold(folder: PathLike, rows: int = 10_000) -> xr.Dataset:

@@ -121,7 +121,7 @@ def hold(
             (verdict or _verdict(policy, step)).plus(counts, *set_point.scope, *notes)
         )
         if record:
-            record.append("end", True, **ending)
+            record.append("end", **ending)
     if interrupt and frames is not None:
         raise interrupt
     found = {name: ("axis", policy.by_axis(name)) for name in ("deadband", "drift")}

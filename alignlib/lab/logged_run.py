@@ -109,7 +109,7 @@ def run_loop(
         log.append("loop", limits=settings["limits"], max_frames=settings.get("max_frames"))
         run = align(logged, model, history=history, on_step=record, **settings)
         logged.come_back()
-        log.append("end", True, **verdict_attributes(verdict_of(run)))
+        log.append("end", **verdict_attributes(verdict_of(run)))
     for watcher in watchers:
         if hasattr(watcher, "finish"):  # a plain function has none
             watcher.finish(run)

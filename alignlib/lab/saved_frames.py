@@ -1,7 +1,9 @@
 """From frames that were saved at any readings to the misalignment, and the correction to make."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,17 +14,19 @@ from alignlib.arrays import Array, as_states
 from alignlib.control.saved import estimate_from
 from alignlib.control.screening import look
 from alignlib.errors import AlignError
-from alignlib.lab.frame_set import FrameSet, is_file
+from alignlib.formats.frame_file import read_frame
+from alignlib.formats.frame_header import FrameHeader, camera_of, read_header
 from alignlib.lab.run_log import RunLog
 from alignlib.method import Step
-from alignlib.optics.system import System
+from alignlib.optics.system import Camera, System
 from alignlib.paper.model import Model, system_of
-from alignlib.report.messages import verdict_attributes
+from alignlib.report.messages import sentence, verdict_attributes
 from alignlib.report.outcome import Outcome
 from alignlib.report.page import write_report
 from alignlib.runtime.files import PathLike
 from alignlib.runtime.progress import counted
 from alignlib.sensors.choice import sensors_of
+from alignlib.verdict import Finding
 
 MAX_FRAMES = 60  # where they cannot be folded, the work grows as the fourth power of their number
 MAX_SPAN = 20  # half ranges
@@ -47,7 +51,7 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
     if record:
         record.require_new()
     sets = {
-        camera.name: FrameSet(
+        camera.name: _CameraFrames(
             camera, [each.get(camera.name) if isinstance(each, Mapping) else each for each in frames]
         )
         for camera in system.cameras
@@ -67,7 +71,7 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
                 captured = {name: sets[name].load(len(steps)) for name in frame if name in sets}
             else:
                 captured = sets[system.camera.name].load(len(steps))
-            if is_file(frame):  # an error in reading it has named it already
+            if _is_file(frame):  # an error in reading it has named it already
                 place += f" ({frame})"
             patches, rejected = look(lambda: captured, 1, sensors_of(system), move, steps)  # noqa: B023
         except AlignError as error:
@@ -79,7 +83,7 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
         outcome = Outcome.of(system, found, steps, [record.origin()])
         for index, step in enumerate(outcome.steps):
             record.add_step(index, step, readings[index] - origin)
-        record.append("end", True, **verdict_attributes(outcome.verdict))
+        record.append("end", **verdict_attributes(outcome.verdict))
         write_report(record.report_path, outcome)
     return found
 
@@ -109,9 +113,44 @@ def _frames(frames: Any) -> Sequence[Any]:
         return [
             dict(zip(frames, each, strict=True)) for each in zip(*map(_frames, frames.values()), strict=False)
         ]
-    if is_file(frames) or getattr(frames, "ndim", 0) == 2:
+    if _is_file(frames) or getattr(frames, "ndim", 0) == 2:
         return [frames]
     try:
         return list(frames)
     except TypeError:
         raise AlignError(f"frames must be a list of arrays or files, not {type(frames).__name__}") from None
+
+
+class _CameraFrames:
+    """One camera's `frames`, each an array, a number or a file, which is read as its header says.
+
+    `camera` has any binning that the headers give, and `remarks` say what they changed or contradict.
+    """
+
+    def __init__(self, camera: Camera, frames: Sequence[Any]) -> None:
+        self.camera, self.remarks, self._frames = camera, [], frames
+        self._headers = headers = [
+            read_header(Path(each)) if _is_file(each) else FrameHeader() for each in frames
+        ]
+        for frame, header in zip(frames, headers, strict=True):
+            if header.binning or header.pixel_um:
+                self.camera, remark = camera_of(camera, headers, read_frame(frame).shape)
+                self.remarks.append(remark)
+                break
+        orders = list(dict.fromkeys(header.row_order for header in headers if header.row_order))
+        self._reversed_orders = orders[1:]
+        if self._reversed_orders:
+            self.remarks.append(sentence(Finding("row orders differ", order=orders[0])))
+
+    def load(self, index: int) -> Any:
+        """That frame, as a bench would capture it."""
+        frame, header = self._frames[index], self._headers[index]
+        if _is_file(frame):
+            frame = read_frame(frame)
+        if header.data_section and frame[header.data_section].shape == self.camera.shape:
+            frame = frame[header.data_section]
+        return frame[::-1] if header.row_order in self._reversed_orders else frame
+
+
+def _is_file(frame: Any) -> bool:
+    return isinstance(frame, str | os.PathLike)
