@@ -159,3 +159,9 @@ def test_a_mirrors_focus_scatters_as_much_as_its_place(tmp_path):
     """A mirror that stands 1 mm back takes its focus along, so the light has 1 mm more to go."""
     (tmp_path / "mine.toml").write_text(MIRROR)
     assert focus_scatter_mm(load_system(tmp_path / "mine.toml")) == pytest.approx(1, rel=0.01)
+
+
+def test_a_kind_of_sensor_with_no_adviser_gets_the_general_forecast(check, monkeypatch):
+    monkeypatch.setattr("alignlib.report.camera_advice.ADVISERS", {})
+    status, report, _ = check(MIRROR)
+    assert status == 0 and "Invisible:" in report and "the spot's radius" not in report

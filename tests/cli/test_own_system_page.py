@@ -14,9 +14,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 def test_the_page_ends_with_an_aligned_bench(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(DOCS / "example", tmp_path / "example"))
-    monkeypatch.setattr(
-        alignlib, "train", partial(alignlib.train, scan=32, samples=100, response_samples=500)
-    )
+    monkeypatch.setattr(alignlib, "train", partial(alignlib.train, scan=32, samples=100))
     blocks = re.findall(r"```(\w+)\n(.*?)```", (DOCS / "own-system.md").read_text("utf-8"), re.DOTALL)
     assert [language for language, _ in blocks] == ["toml", "sh", "sh", "python"]
     for language, text in blocks:
