@@ -1,7 +1,7 @@
 """Lay out a study folder: the notebooks and a system file to edit."""
 
-import argparse
 import re
+from argparse import Namespace
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -11,9 +11,16 @@ from alignlib.formats import zemax
 from alignlib.formats.design_import import Converted, convert_design
 from alignlib.formats.system_file import shipped_systems
 from alignlib.optics.errors import OpticsError
+from alignlib.report.text import tell
 from alignlib.runtime.files import read_bytes, replacing
-from alignlib.study.notebook import find_notebooks, parameter_cell, read_notebook, write_notebook
-from alignlib.study.workspace import PAPER_SYSTEM, shipped
+from alignlib.study.notebook import (
+    find_notebooks,
+    helper_files,
+    parameter_cell,
+    read_notebook,
+    write_notebook,
+)
+from alignlib.study.workspace import shipped
 
 SYSTEM_FILE = "system.toml"
 # A template states these of its simulated bench. Only the user can say whether they hold for a real one.
@@ -28,62 +35,27 @@ _REMEDIES = {
 }
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="where to put the study")
-    start = parser.add_mutually_exclusive_group()
-    start.add_argument(
-        "--system",
-        default=PAPER_SYSTEM,
-        metavar="NAME",
-        help=f"the system to start from: {', '.join(shipped_systems())} (default: {PAPER_SYSTEM})",
-    )
-    start.add_argument(
-        "--from", dest="design", type=Path, metavar="FILE", help="a whole Zemax design (.zmx) to start from"
-    )
-    parser.add_argument(
-        "--glass",
-        action="append",
-        default=[],
-        metavar="NAME=INDEX",
-        help="with --from: an index, or another name, for one of the design's glasses; may be repeated",
-    )
-    parser.add_argument(
-        "--catalogue",
-        action="append",
-        default=[],
-        type=Path,
-        metavar="FILE",
-        help="with --from: a Zemax glass catalogue (.agf) to look in first; may be repeated",
-    )
-
-
-def run(args: argparse.Namespace) -> int:
+def run(args: Namespace) -> None:
     folder, systems = args.folder, shipped_systems()
     if args.system not in systems:
         raise AlignError(f"--system {args.system!r} is not a shipped system; choose {', '.join(systems)}")
-    notebooks = {folder / "notebooks" / path.name: path for path in find_notebooks(shipped("notebooks"))}
-    _require_new([folder / SYSTEM_FILE, *notebooks])
+    source, target = shipped("notebooks"), folder / "notebooks"
+    notebooks = {target / path.name: path for path in find_notebooks(source)}
+    files, summary = helper_files(source, target), ""
+    _require_new([folder / SYSTEM_FILE, *notebooks, *files])
     if args.design:
         copies, text, summary = _convert(args.design, args.glass, args.catalogue)
         # The design may lie in the folder already.
-        files = {folder / name: data for name, data in copies.items() if not _holds(folder / name, data)}
+        files |= {folder / name: data for name, data in copies.items() if not _holds(folder / name, data)}
         _require_new(files)
-        summary, task = f"{summary}\n\n", "Say what moves"
     elif args.glass or args.catalogue:
         raise AlignError("--glass and --catalogue are for a Zemax design; give --from too, or remove them")
     else:
-        files, summary, task = {}, "", "Describe your optics"
         text = _YOURS_TO_SAY.sub(r"# \g<0>", systems[args.system].read_text("utf-8"))
 
     _write(files | {folder / SYSTEM_FILE: text.encode()}, notebooks)
-    print(
-        f"{summary}Made a study in {folder}. {task} in {SYSTEM_FILE}, then run, in that folder:\n"
-        f"  alignlib check {SYSTEM_FILE}\n"
-        f"  alignlib align --system {SYSTEM_FILE}\n"
-        "  alignlib reproduce --profile quick\n"
-        "  alignlib reproduce"
-    )
-    return 0
+    tell("study of design" if args.design else "study made", summary=summary, folder=folder, file=SYSTEM_FILE)
+    tell("next commands", file=SYSTEM_FILE)
 
 
 def _convert(design: Path, glass_options: list[str], catalogues: list[Path]) -> Converted:

@@ -232,4 +232,4 @@ def test_a_failed_write_leaves_no_file(run, tmp_path, monkeypatch):
     monkeypatch.setattr(init, "find_notebooks", lambda _: [tmp_path / "01.ipynb"])
     monkeypatch.setattr(init, "read_notebook", fail)
     assert run(LENS) == 1
-    assert not list((tmp_path / "out").iterdir())
+    assert not list((tmp_path / "out").rglob("*.*"))

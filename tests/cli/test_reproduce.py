@@ -282,7 +282,10 @@ def test_a_derived_parameter_is_refused(study, capsys):
 
 def test_init_makes_a_study_that_runs_its_own_notebooks_on_its_own_file(study, plan, monkeypatch, capsys):
     monkeypatch.setattr(init, "shipped", lambda name: study / name)
+    (study / "notebooks/bench_trials").mkdir()
+    (study / "notebooks/bench_trials/helper.py").write_text("a = 1")
     assert main(["init", "mine"]) == 0
+    assert (study / "mine/notebooks/bench_trials/helper.py").read_text() == "a = 1"
     made = study / "mine/notebooks/01_make.ipynb"
     assert read_notebook(made).defaults["system"] == "system.toml" and not printed(made)
     assert (study / "mine/system.toml").read_bytes().replace(b"# ", b"") == (

@@ -92,6 +92,13 @@ def as_text(outcome):
     return render("summary.txt", outcome=outcome)
 
 
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes seconds a page, and a test of the words needs none of it."""
+    nothing = dict.fromkeys(["fits", "field", "spots", "estimates", "layout"], "")
+    monkeypatch.setattr("alignlib.report.figures.pictures", lambda outcome: nothing)
+
+
 def page_of(outcome, folder):
     write_report(folder / "page.html", outcome)
     return (folder / "page.html").read_text("utf-8")
@@ -120,6 +127,7 @@ def test_confidence_is_stated_once(short):
     assert "move by" not in as_text(aligned) and "out of tolerance" not in as_text(aligned)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_messages_code_stays_text(short, tmp_path):
     parts = ["It is 0.5 mm, e.g. here.", f"lens.x needs `a. {HOSTILE}`.", "No stop, and a stray `"]
     html = page_of(replace(short, verdict=Verdict("my own").plus(*parts)), tmp_path)
@@ -161,6 +169,7 @@ def test_frames_that_were_not_used_are_counted_and_shown_first(short, tmp_path):
     assert "<figcaption>Frame 6 was not used: unlike the model." in text
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_title_tells_two_runs_of_one_system_apart(short, tmp_path):
     pages = []
     for second in "12":
@@ -197,6 +206,7 @@ def test_in_jupyter_one_view_follows_a_logged_run(system, shown, tmp_path, monke
 
 
 @pytest.mark.parametrize("is_logged", [False, True])
+@pytest.mark.usefixtures("no_pictures")
 def test_a_live_view_says_that_a_run_was_stopped(system, shown, tmp_path, monkeypatch, is_logged):
     def ctrl_c(_):
         raise KeyboardInterrupt
@@ -211,6 +221,7 @@ def test_a_live_view_says_that_a_run_was_stopped(system, shown, tmp_path, monkey
     assert statuses(shown)[-1] == ("update", "stopped")
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_live_view_explains_the_probes_and_ends_with_the_verdict(system, shown, tmp_path):
     view = alignlib.LiveView(system)
     run = alignlib.align(alignlib.VirtualBench(system), system, max_frames=1, on_step=view)
