@@ -1,24 +1,25 @@
 """Zemax glass catalogues (.agf), and their thirteen dispersion formulas."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from alignlib.errors import AlignError
 from alignlib.runtime.files import PathLike, read_text
 
 MAX_BYTES = 20_000_000
 
-Terms = Sequence[float]
+Terms = list[float]
 
 
-@dataclass(frozen=True)
-class Glass:
+class Glass(NamedTuple):
     """An index relative to air, as a function of the wavelength in µm, and the range where it holds."""
 
-    index: Callable[[float], float]
-    range_um: tuple[float, float]
+    index_at: Callable[[float], float]
+    low_um: float
+    high_um: float
 
 
 def _powers(*powers: int) -> Callable[[Terms, float], float]:
@@ -52,8 +53,10 @@ _FORMULAS: dict[int, Callable[[Terms, float], float]] = {
 }
 
 
-def formula_glass(formula: int, terms: Iterable[float], low_um: float, high_um: float) -> Glass:
-    return Glass(partial(_FORMULAS[formula], [*terms, *[0.0] * 10]), (low_um, high_um))
+def formula_glass(formula: str, terms: list[str], low_um: str, high_um: str) -> Glass:
+    """From the words of a catalogue."""
+    index_at = partial(_FORMULAS[round(decimal(formula))], [*map(decimal, terms), *[0.0] * 10])
+    return Glass(index_at, decimal(low_um), decimal(high_um))
 
 
 def decimal(word: str) -> float:
@@ -61,27 +64,24 @@ def decimal(word: str) -> float:
     return float(word.replace(",", "."))
 
 
-def read_glass(path: PathLike, name: str) -> Glass | None:
-    """The glass with this upper-case name, if the catalogue has it. Faults in other glasses do no harm."""
+def read_glass(path: PathLike, name: str) -> list[Glass]:
+    """A list of the glass with this upper-case name, or of none. Faults in other glasses do no harm."""
     records: dict[str, dict[str, list[str]]] = {}
     record: dict[str, list[str]] = {}
-    last: list[str] = []
-    for line in read_text(path, MAX_BYTES).upper().split("\n"):
-        keyword, *words = line.split() or [""]
+    # A line that begins with a number continues the one before.
+    text = re.sub(r"\n\s{0,99}(?=[-+.\d])", " ", read_text(path, MAX_BYTES).upper())
+    for keyword, *words in filter(None, map(str.split, text.split("\n"))):
         if keyword == "NM" and words:
             record = records[words[0]] = {}
-        if keyword[:1] in tuple("+-.0123456789"):  # a long line may run on
-            last += [keyword, *words]
-        elif keyword:
-            last = record[keyword] = words
+        record[keyword] = words
     if not records:
         raise AlignError(f"{path} is not a Zemax glass catalogue: no line begins with NM")
     if name not in records:
-        return None
+        return []
     record = records[name]
     try:
-        formula, (low, high) = round(decimal(record["NM"][1])), map(decimal, record["LD"][:2])
-        return formula_glass(formula, map(decimal, record["CD"]), low, high)
+        low_um, high_um = record["LD"][:2]
+        return [formula_glass(record["NM"][1], record["CD"], low_um, high_um)]
     except (LookupError, ValueError, OverflowError):
         raise AlignError(
             f"{path}: glass {name} is damaged or cut short; it needs a formula from 1 to 13 on its NM line, "

@@ -1,6 +1,5 @@
 """Turn a whole Zemax design into a system file that is known to load, and the files that it needs."""
 
-import tomllib
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,20 +8,17 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from alignlib.arrays import significant
 from alignlib.errors import AlignError
 from alignlib.formats import agf, zemax_text
 from alignlib.formats.design import Design
 from alignlib.formats.design_bench import fit_bench
-from alignlib.formats.design_pupil import beam_diameter_mm
 from alignlib.formats.system_file import MAX_ELEMENTS, SystemFile
-from alignlib.formats.toml_table import TableError
+from alignlib.formats.toml_table import reading
 from alignlib.formats.zemax import Glasses, glass_sources
 from alignlib.optics.system import System
 from alignlib.runtime.files import read_bytes
 
 _DESIGN_FILE = "design.zmx"
-_LEAD_MM = 10.0  # the least room before the first part, so that a drawing shows the arriving beam
 
 # The design and its glass catalogues by their names beside the system file, that file's text, and a list of
 # its parts for the terminal.
@@ -38,12 +34,6 @@ def convert_design(path: Path, glasses: Glasses, catalogues: Sequence[Path]) -> 
             "hand, and join the parts that move together with `surfaces`"
         )
     copies = _copies(design, path, catalogues)
-    # A beam's width or so, or half of the way from an object.
-    design.lead_mm = significant(min(max(_LEAD_MM, beam_diameter_mm(design, 0.0)[0]), design.object_mm / 2))
-    design.beam_mm, design.beam_origin = beam_diameter_mm(design, design.lead_mm)
-    if design.gaussian_share:
-        design.beam_mm *= design.gaussian_share
-        design.beam_origin = f"at 1/e^2, {design.beam_origin} and its apodization"
 
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), trim_blocks=True, lstrip_blocks=True
@@ -56,14 +46,11 @@ def convert_design(path: Path, glasses: Glasses, catalogues: Sequence[Path]) -> 
     def build() -> System:
         """From the user's own files, so that an error names those."""
         text = texts.system_file(path.name, [str(each.absolute()) for each in catalogues])
-        return SystemFile.model_validate(tomllib.loads(text)).build(path)
+        with reading(path, text) as values:
+            return SystemFile.model_validate(values).build(path)
 
-    try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # the notes say it all
-            fit_bench(design, build)
-    except TableError as error:
-        error.file = path
-        raise
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # the notes say it all
+        fit_bench(design, build)
     return copies, texts.system_file(_DESIGN_FILE, [each.name for each in catalogues]), texts.summary()
 
 

@@ -20,9 +20,8 @@ _MAX_UNPACKED_BYTES = 16 * MAX_PIXELS  # the largest frame and its mask, both as
 
 
 def read_npy(path: Path) -> Array:
-    counts = np.load(path, mmap_mode="r", allow_pickle=False)
-    check_shape(counts.shape)
-    return np.asarray(counts)
+    """Mapped, so that nothing is read before its shape is checked."""
+    return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
 
 
 def read_npz(path: Path) -> Array:
@@ -36,7 +35,6 @@ def read_npz(path: Path) -> Array:
                 arrays[name] = np.asarray(archive[name])
     mask = arrays.pop("mask", np.empty(0))
     counts = _the_image(arrays)
-    check_shape(counts.shape)
     return masked(counts, mask != 0) if mask.shape == counts.shape else counts
 
 
@@ -53,9 +51,7 @@ def read_matlab(path: Path) -> Array:
                 check_shape(shape)
                 images.append(name)
         variables = io.loadmat(file, variable_names=images or structs, simplify_cells=True)
-    counts = _the_image(dict(_fields(variables)))
-    check_shape(counts.shape)
-    return counts
+    return _the_image(dict(_fields(variables)))
 
 
 def _fields(struct: Mapping[str, Any], within: str = "") -> Iterator[tuple[str, Array]]:

@@ -11,9 +11,9 @@ from PIL import Image
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError, enough_memory
-from alignlib.formats.false_color import refuse_false_color
 from alignlib.formats.frame_arrays import read_hdf5, read_matlab, read_netcdf, read_npy, read_npz
-from alignlib.formats.frame_checks import FrameFileError, masked
+from alignlib.formats.frame_checks import FrameFileError, check_shape, masked
+from alignlib.formats.frame_colors import refuse_false_color
 from alignlib.formats.frame_header import read_header
 from alignlib.formats.frame_images import read_fits, read_pgm, read_picture, read_tiff
 from alignlib.formats.frame_text import read_text_frame
@@ -125,6 +125,7 @@ def _read(path: Path) -> Array:
 
 def _grey(counts: Array) -> Array:
     """A copy of one channel, in this computer's byte order."""
+    check_shape(counts.shape)
     if counts.dtype.kind not in "uif":
         raise FrameFileError(f"holds {counts.dtype} values, not counts; save it as a grey image")
     counts = unwrapped(counts.squeeze().astype(counts.dtype.newbyteorder("="), order="C"))

@@ -15,6 +15,8 @@ from alignlib.errors import AlignError
 from alignlib.optics.system import Camera
 
 _SAME = 0.02  # sizes of a pixel that differ by less are one size, rounded
+# The first and last column, and then row, from 1.
+_DATA_SECTION = r" *\[{0}:{0},{0}:{0}\] *".format(r" *0*([1-9]\d*) *")
 
 
 @dataclass(frozen=True)
@@ -50,19 +52,15 @@ def of_fits(cards: Any) -> FrameHeader:
                     return float(cards[key])
         return None
 
-    def integers(key: str, pattern: str) -> list[int]:
-        match = re.fullmatch(pattern, str(cards.get(key)).strip())
-        return list(map(int, match.groups())) if match else []
-
     across, down = number("XBINNING", "CCDXBIN", "HBIN"), number("YBINNING", "CCDYBIN", "VBIN")
-    summed = integers("CCDSUM", r"([1-9]\d*)[ x,]+([1-9]\d*)")
+    summed = re.fullmatch(r" *([1-9]\d*)[ x,]+([1-9]\d*) *", str(cards.get("CCDSUM")))
     if summed and not across:
-        across, down = summed
+        across, down = map(int, summed.groups())
     binning = (round(across), round(down or across)) if across else None
-    corners, section = integers("DATASEC", r"\[ *(\d+) *: *(\d+) *, *(\d+) *: *(\d+) *\]"), None
-    if corners and min(corners) >= 1:
-        columns, rows = corners[:2], corners[2:]
-        section = slice(min(rows) - 1, max(rows)), slice(min(columns) - 1, max(columns))
+    corners, section = re.fullmatch(_DATA_SECTION, str(cards.get("DATASEC"))), None
+    if corners:
+        left, right, top, bottom = map(int, corners.groups())
+        section = np.s_[min(top, bottom) - 1 : max(top, bottom), min(left, right) - 1 : max(left, right)]
     order = str(cards.get("ROWORDER")).strip().upper()
     return FrameHeader(
         binning, number("XPIXSZ"), order if order in ("TOP-DOWN", "BOTTOM-UP") else "", section

@@ -13,8 +13,8 @@ from PIL.PngImagePlugin import PngImageFile
 
 from alignlib.arrays import Array
 from alignlib.formats.frame_checks import FrameFileError, check_shape, masked
+from alignlib.formats.frame_colors import linear_counts
 from alignlib.formats.frame_header import of_fits
-from alignlib.formats.tone_curve import linear_counts
 from alignlib.sensing.frame import MIN_SIDE
 
 # Or else libpng's remarks on sound files, such as interlaced ones, would be printed.

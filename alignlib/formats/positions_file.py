@@ -11,9 +11,8 @@ from typing import Any
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.formats.meter_reading import worded_reading
-from alignlib.formats.number_text import plain
-from alignlib.formats.table_readings import read_readings
-from alignlib.formats.table_text import NUMBER, Table, find_table, key_of
+from alignlib.formats.table_readings import Table, read_readings
+from alignlib.formats.table_text import NUMBER, key_of, plain, split_rows
 from alignlib.optics.system import System
 from alignlib.runtime.files import PathLike, as_path, read_text
 
@@ -33,7 +32,7 @@ def read_positions(path: PathLike, system: System) -> tuple[list[Any], Array]:
 
     A meter's reading is a float in place of a path: infinite if over range, and NaN if it was no number.
     """
-    table = _table(as_path(path), system)
+    table = _find_table(as_path(path), system)
     columns, unit_columns = _find_columns(table, system)
     file_columns = [columns.pop(name) for name in _camera_names(system)]
     first_row = next(iter(table.rows.values()), [])  # which may give units
@@ -63,19 +62,24 @@ def _wanted(system: System) -> list[str]:
     return [*(camera.name for camera in system.cameras), *system.axes]
 
 
-def _table(path: Path, system: System) -> Table:
+def _find_table(path: Path, system: System) -> Table:
+    """The header is the first of the lines whose cells name the most known columns, with any delimiter."""
     text = read_text(path, MAX_BYTES)
     if "\0" in text:
         raise AlignError(f"{path} is not text; save it from the spreadsheet as CSV")
     axis_keys = tuple(map(key_of, system.axes))
-
-    def count_known(header: list[str]) -> int:
-        if not any(key_of(title).startswith(axis_keys) for title in header):
-            return 0
-        names = {_name_of(title, system) for title in header} - {None}
-        return 0 if names.isdisjoint(system.axes) else len(names)
-
-    table = find_table(path, text, count_known)
+    table, most = None, 0
+    for delimiter in ",;\t| ":
+        rows = split_rows(text, delimiter)
+        for start, header in rows.items():
+            if sum(map(bool, header)) < 2 or not any(key_of(title).startswith(axis_keys) for title in header):
+                continue
+            names = {_name_of(title, system) for title in header} - {None}
+            if len(names) > most and names.intersection(system.axes):
+                below = {
+                    line: row + [""] * (len(header) - len(row)) for line, row in rows.items() if line > start
+                }
+                table, most = Table(path, delimiter, header, below), len(names)
     if table is None:
         wanted = ", ".join(name or "file" for name in _wanted(system))
         raise AlignError(f"{path} has no header that names an axis; its columns must be {wanted}")

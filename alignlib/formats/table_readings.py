@@ -1,7 +1,10 @@
 """From the cells of a table of positions to numbers: each axis in mm or degrees, and a meter's powers."""
 
+import math
 import re
 from collections import defaultdict
+from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +12,48 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.formats.meter_reading import as_power, worded_reading
-from alignlib.formats.number_text import parse_numbers, plain, thousands_suspects
-from alignlib.formats.table_text import NUMBER, Table, key_of
-from alignlib.formats.units import Unit, find_unit
+from alignlib.formats.table_text import NUMBER, key_of, parse_numbers, plain, thousands_suspects
 from alignlib.optics.system import System
 
 _TINY = 0.02  # half ranges. Nobody's readings span so little, unless their marks are for thousands
+
+# Spellings are patterns for `key_of` a text, in which {} stands for a prefix.
+_PREFIXES = {"": 1, "f": 1e-15, "p|pico": 1e-12, "n|nano": 1e-9, "u|μ|micro": 1e-6, "m|milli": 1e-3, "k": 1e3}
+_SIZES: dict[str, dict[str, float]] = {
+    "mm": {
+        "(?!ms$){}(m|meter|metre)s?": 1000,  # ms is no plural
+        "c(enti)?(m|meter|metre)s?": 10,
+        "microns?": 1e-3,
+        "(mil|thou)s?": 0.0254,
+        '(in|inche?)s?|"|′′': 25.4,
+    },
+    "deg": {
+        "{}(deg|degree|°|o)s?": 1,
+        "{}rad(ian)?s?": math.degrees(1),
+        "arcmin(ute)?s?|'|′": 1 / 60,
+        "arcsec(ond)?s?|\"|''|′′": 1 / 3600,
+    },
+    # The size of a unit in decibels is that of its zero.
+    "W": {"{}(w|watts?)|dbw": 1, "dbm": 1e-3},
+    "V": {"{}(v|volts?)": 1},
+    "A": {"{}a": 1},
+    "dB": {"db": 1},
+    "count": {"counts?": 1},
+    "au": {"au": 1},
+    "%": {"%": 1},
+}
+
+
+class Table(NamedTuple):
+    path: Path
+    delimiter: str
+    header: list[str]
+    rows: dict[int, list[str]]  # by the line's number. No row is blank, or shorter than the header
+
+
+class Unit(NamedTuple):
+    base: str  # units with one base can be converted into each other
+    size: float
 
 
 class Cell(NamedTuple):
@@ -32,7 +71,7 @@ def read_readings(
     """
     cells = _read_cells(table, columns, unit_columns)
     is_reading = first_row in table.rows.values()
-    if is_reading or not any(find_unit(first_row[index], name) for name, index in columns.items()):
+    if is_reading or not any(_find_unit(first_row[index], name) for name, index in columns.items()):
         first_row = [""] * len(first_row)
     may_be_thousands = thousands_suspects(cell.text for axis in system.axes for cell in cells[axis])
     readings = []
@@ -63,7 +102,7 @@ def _read_cells(table: Table, columns: dict[str, int], unit_columns: list[int]) 
             served = {
                 name: row[index]
                 for name, column in columns.items()
-                if find_unit(row[index], name) and (len(unit_columns) == 1 or column == index - 1)
+                if _find_unit(row[index], name) and (len(unit_columns) == 1 or column == index - 1)
             }
             if not served and (row[index] or not is_worded):
                 raise AlignError(
@@ -74,7 +113,7 @@ def _read_cells(table: Table, columns: dict[str, int], unit_columns: list[int]) 
         for name, column in columns.items():
             text, unit = plain(row[column]), units.get(name, "")
             suffix = re.sub(f"^{NUMBER}", "", text)
-            if suffix and suffix != text and find_unit(suffix, name):
+            if suffix and suffix != text and _find_unit(suffix, name):
                 text, unit = text.removesuffix(suffix), suffix
             label = "the meter" if name == "meter" else name
             cell = Cell(f"{place}: {label} is {row[column][:40]!r}", text, unit)
@@ -99,7 +138,7 @@ def _require_numbers(cells: list[Cell], delimiter: str) -> None:
 def _size(cell: Cell, axis: str, title: str, below: str) -> float:
     """That of the cell's unit, in mm or degrees. Any in its column's `title` and `below` it must agree."""
     texts = key_of(title).removeprefix(key_of(axis)), below, cell.unit
-    units = {find_unit(text, axis) for text in texts if text}
+    units = {_find_unit(text, axis) for text in texts if text}
     if None in units:
         examples = "deg, arcmin, arcsec, rad or mrad" if ".tilt" in axis else "mm, um, nm or in"
         raise AlignError(
@@ -126,12 +165,12 @@ def _refuse_thousands(cells: list[Cell], decimals: Array, half_range: float) -> 
 def _powers(cells: list[Cell], title: str) -> list[float]:
     """In the unit of the first. A cell's own unit counts before the title's, as a meter may change range."""
     words = re.split(r"(?i)[\W_]|meter|metre|power|reading|signal", plain(title))
-    stated = max((word for word in words if find_unit(word, "meter")), key=len, default="")
+    stated = max((word for word in words if _find_unit(word, "meter")), key=len, default="")
     powers, first = [], None
     for cell in cells:
         power = worded_reading(cell.text)
         if power is None:
-            unit = find_unit(cell.unit or stated, "meter") or Unit("", 1)
+            unit = _find_unit(cell.unit or stated, "meter") or Unit("", 1)
             first = first or unit
             if unit.base != first.base:
                 raise AlignError(
@@ -141,3 +180,17 @@ def _powers(cells: list[Cell], title: str) -> list[float]:
             power = unit.size / first.size * as_power(parse_numbers([cell.text]).item(), cell.unit or title)
         powers.append(power)
     return powers
+
+
+@lru_cache
+def _find_unit(text: str, column: str) -> Unit | None:
+    """The unit that `text` spells, if it suits this column, which is an axis's name or "meter"."""
+    bases = {"deg" if ".tilt" in column else "mm"}
+    if column == "meter":
+        bases = _SIZES.keys() - {"mm", "deg"}
+    for prefix, factor in _PREFIXES.items():
+        for base in bases:
+            for spelling, size in _SIZES[base].items():
+                if re.fullmatch(f"(in)?({spelling})".format(f"({prefix})"), key_of(text)):
+                    return Unit(base, factor * size)
+    return None

@@ -1,42 +1,25 @@
-"""A table as people save it: its header and rows, among titles and remarks."""
+"""Delimited text as people and programs save it: its cells, and numbers with either decimal mark."""
 
 import csv
 import io
 import re
 import unicodedata
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from functools import lru_cache
-from pathlib import Path
+
+import numpy as np
+
+from alignlib.arrays import Array
 
 NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d{1,2})?"
+_GROUPED = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*")
 
 
-@dataclass
-class Table:
-    path: Path
-    delimiter: str
-    header: list[str]
-    rows: dict[int, list[str]]  # by the line's number. No row is blank, or shorter than the header
+def split_rows(text: str, delimiter: str) -> dict[int, list[str]]:
+    """The rows that are not blank, by the line's number.
 
-
-def find_table(path: Path, text: str, count_known: Callable[[list[str]], int]) -> Table | None:
-    """The header is the first of the lines whose cells name the most known columns, with any delimiter."""
-    best, most = None, 0
-    for delimiter in ",;\t| ":
-        rows = _rows(text, delimiter)
-        for start, header in rows.items():
-            count = count_known(header)
-            if count > most and sum(map(bool, header)) > 1:
-                below = {
-                    line: row + [""] * (len(header) - len(row)) for line, row in rows.items() if line > start
-                }
-                best, most = Table(path, delimiter, header, below), count
-    return best
-
-
-def _rows(text: str, delimiter: str) -> dict[int, list[str]]:
-    """A quoted cell may span lines. But if it has swallowed a row, its quote ends with its line."""
+    A quoted cell may span lines. But if it has swallowed a row, its quote ends with its line.
+    """
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows = {reader.line_num: row for row in reader}  # noqa: B035, as line_num advances
     swallowed_row = re.compile(rf'(?m)\n.*[{delimiter}] *"?{NUMBER}"? *([{delimiter}]|$)')
@@ -53,4 +36,28 @@ def split_line(line: str, delimiter: str) -> list[str]:
 @lru_cache
 def key_of(text: str) -> str:
     """The text without its letter case, spaces, brackets and punctuation."""
-    return re.sub(r"[\s._\-()\[\]{}/,#:]", "", unicodedata.normalize("NFKC", text).casefold())
+    return re.sub(r"[\s._\-()\[\]{}/,#:]", "", plain(text).casefold())
+
+
+def plain(text: str) -> str:
+    """With ordinary digits, spaces and minus signs in place of typographic ones."""
+    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+
+
+def parse_numbers(texts: Iterable[str]) -> Array:
+    """Of `plain` texts. A comma is a decimal mark. Raises ValueError if any text is no number."""
+    return np.array([text.replace(",", ".") for text in texts], float)
+
+
+def thousands_suspects(texts: Iterable[str]) -> list[str]:
+    """The texts that have a point or a comma, if each could be a thousands separator, as in 1,234.
+
+    The list is empty if any mark is clearly decimal, as in 0,123 or 1.5, since the others then are too.
+    """
+    suspects = []
+    for text in texts:
+        if _GROUPED.fullmatch(text):
+            suspects.append(text)
+        elif "." in text or "," in text:
+            return []
+    return suspects

@@ -48,10 +48,10 @@ def inside(place: str) -> Iterator[None]:
 
 
 @contextmanager
-def reading(path: PathLike) -> Iterator[dict]:
-    """The top table of a TOML file. A TableError in the block is given the file's name."""
+def reading(path: PathLike, text: str = "") -> Iterator[dict]:
+    """The top table of a TOML file, or of a `text` made from it. A TableError in the block names the file."""
     # Text pasted from a web page has no-break spaces, which look like any other.
-    text = read_text(path, MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    text = text or read_text(path, MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     try:
         values = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
 
@@ -42,12 +42,15 @@ class Lens:
 
     name: str
     wavelength_nm: float
-    surfaces: tuple[Surface, ...]  # in mm from the first vertex
-    numbers: tuple[int, ...]  # of those surfaces in the file
+    by_number: Surfaces  # by their numbers in the file, and in mm from the first vertex
+    pieces: list[list[int]]  # the numbers of each group of lenses and of each mirror, from air to air
     omitted: tuple[str, ...]  # what the file also holds that leaves the focal length as it is
-    # Along the light from the file's surface 1 to each of its surfaces, from that one to the image:
-    paths_mm: tuple[float, ...] = field(repr=False, compare=False)
+    paths_mm: list[float]  # along the light from the file's surface 1 to each surface, up to the image
     has_cancelling_breaks: bool  # which are no folds, and are among the `omitted`
+
+    @property
+    def surfaces(self) -> tuple[Surface, ...]:
+        return tuple(self.by_number.values())
 
     @property
     def focal_length_mm(self) -> float:
@@ -55,16 +58,15 @@ class Lens:
 
         A cylinder's is along its profile, and an off-axis parabola's is its parent's. Folds are ignored.
         """
-        power = -float(self.ray_matrix(self.numbers[-1] + 1, of_parents=True)[1, 0])
+        power = -float(self.ray_matrix(max(self.by_number) + 1, of_parents=True)[1, 0])
         return 1 / power if power else math.inf
 
     def ray_matrix(self, end: int, of_parents: bool = False) -> Array:
         """Takes a paraxial ray's height in mm and its reduced slope, n u, from surface 1 to surface `end`."""
         matrix, index, heading = np.eye(2), 1.0, 1
-        surfaces = dict(zip(self.numbers, self.surfaces, strict=True))
         for number, distance in enumerate(np.diff(self.paths_mm[:end]), 1):
-            if number in surfaces:
-                surface = surfaces[number]
+            surface = self.by_number.get(number)
+            if surface:
                 curvature = heading * (surface.curvature + 2 * sum(surface.aspheric[:1]))
                 if surface.parabola and not of_parents:  # a section's focal length is the longer
                     curvature *= math.cos(math.radians(surface.fold_deg / 2)) ** 2
@@ -80,23 +82,15 @@ def read_lens(
     wavelength_nm: float | None = None,
     glasses: Glasses | None = None,
     catalogues: Sequence[PathLike] = (),
+    *,
+    span: tuple[float, float] = (1, MAX_SURFACES),
 ) -> Lens:
     """The lens in a Zemax file, at `wavelength_nm` or else at the file's primary wavelength.
 
     `glasses` gives an index, or another name, for any of the file's glass names. `catalogues` are .agf files
     to look in first; those that the file names and that lie beside it are found anyway.
+    The surfaces before `span[0]` and after `span[1]`, which an element leaves out, are only stand-ins.
     """
-    return read_span(path, wavelength_nm, glasses, catalogues, (1, MAX_SURFACES))
-
-
-def read_span(
-    path: PathLike,
-    wavelength_nm: float | None,
-    glasses: Glasses | None,
-    catalogues: Sequence[PathLike],
-    span: tuple[float, float],
-) -> Lens:
-    """As `read_lens`, but the surfaces before `span[0]` and after `span[1]` are only stand-ins."""
     header, blocks = read_blocks(path)
     if wavelength_nm is None:
         wavelength_nm = primary_wavelength_nm(header)
@@ -126,9 +120,9 @@ def read_span(
             if is_mirror or index != 1 or after != 1 or (found and is_aperture):
                 found[number] = read_surface(block, z, after)
             index = after
-        if found:
+        if found:  # the first vertex is at z = 0
             z += block.thickness_mm
-    pieces = glass_pieces(found)
+    pieces = _pieces(found)
     if not pieces:
         header.refuse("there is no lens or mirror between the object and the image")
     last = pieces[-1][-1]
@@ -137,16 +131,15 @@ def read_span(
     for piece in pieces:
         _size_by_neighbours(found, piece)
 
-    found, paths, breaks = unfolded({number: found[number] for number in found if number <= last}, blocks)
+    found = {number: found[number] for number in found if number <= last}
+    found, paths, breaks = unfolded(found, blocks)
     omitted = [f"a coordinate break (COORDBRK) at surface {number}" for number in breaks]
     for number, block in enumerate(blocks[1:-1], 1):
         omitted += [f"{name} at surface {number}" for name in _other_apertures(block, found.get(number))]
     if blocks[-1].number("MNUM") > 1:
         omitted.append(OTHER_CONFIGURATIONS)
     name = " ".join(header.get("NAME", ()))
-    return Lens(
-        name, wavelength_nm, tuple(found.values()), tuple(found), tuple(omitted), tuple(paths), bool(breaks)
-    )
+    return Lens(name, wavelength_nm, found, pieces, tuple(omitted), paths, bool(breaks))
 
 
 def _chosen_glasses(header: Block, blocks: list[Block], glasses: Glasses) -> Glasses:
@@ -174,8 +167,7 @@ def glass_sources(header: Block, given: Sequence[PathLike]) -> Catalogues:
     return sources
 
 
-def glass_pieces(surfaces: Surfaces) -> list[list[int]]:
-    """The numbers of the surfaces of each group of lenses and of each mirror, from air to air."""
+def _pieces(surfaces: Surfaces) -> list[list[int]]:
     pieces: list[list[int]] = []
     index = 1.0
     for number, surface in surfaces.items():

@@ -1,14 +1,14 @@
 """The lines of a sequential Zemax (.zmx) file, gathered into a header and a block for each surface."""
 
 import math
+import re
 from contextlib import suppress
-from pathlib import Path
 from typing import NoReturn
 
 from alignlib.errors import AlignError
 from alignlib.formats.agf import decimal
 from alignlib.formats.glass import NO_GLASS
-from alignlib.runtime.files import PathLike, as_path, read_text
+from alignlib.runtime.files import PathLike, as_path, read_bytes, read_text
 
 MAX_BYTES = 2_000_000
 MAX_SURFACES = 100
@@ -17,6 +17,7 @@ _UNITS_MM = {"MM": 1.0, "CM": 10.0, "IN": 25.4, "INCH": 25.4, "M": 1000.0, "METE
 _COMPUTED = (0, 3)  # the solves of a semi-diameter that follow the rays: Automatic and Maximum
 _ENDLESS = 1e10  # in lens units: the number that Zemax itself uses for infinity
 _AFTER_LAST_SURFACE = ("BLNK", "TOL", "MNUM", "MOFF", "DMFS")
+_TEXT_START = rb"(?i)[\xef\xbb\xbf\xfe\xff\s]*(VERS|MODE|NAME)"  # after any byte-order mark
 _OTHER_FORMATS = {
     ".zar": "a Zemax archive; download the vendor's ZMX file instead, or unpack it with unzar from zmxtools",
     ".zos": "in Zemax's binary format; download the vendor's ZMX file instead, or save it as .zmx",
@@ -104,9 +105,13 @@ def read_blocks(path: PathLike) -> tuple[Block, list[Block]]:
 
     A glass that is picked up is copied, and an ignored surface becomes a coordinate break that does nothing.
     """
+    other_format = _OTHER_FORMATS.get(as_path(path).suffix.lower())
+    # It may be text under the wrong name.
+    if other_format and not re.match(_TEXT_START, read_bytes(path, math.inf, first=200).replace(b"\0", b"")):
+        raise AlignError(f"{path} is {other_format}")
     header = block = Block(str(path))
     blocks: list[Block] = []
-    for line in _read_text(path).split("\n"):
+    for line in read_text(path, MAX_BYTES).split("\n"):
         keyword, *words = line.split() or [""]
         keyword = keyword.upper()
         if keyword == "SURF":
@@ -143,17 +148,6 @@ def read_blocks(path: PathLike) -> tuple[Block, list[Block]]:
             block.keep_only("STOP", "DIAM")
             block["TYPE"] = ["COORDBRK"]
     return header, blocks
-
-
-def _read_text(path: PathLike) -> str:
-    other_format = _OTHER_FORMATS.get(as_path(path).suffix.lower())
-    if not (other_format and Path(path).is_file()):
-        return read_text(path, MAX_BYTES)
-    with suppress(AlignError):  # it may be text under the wrong name
-        text = read_text(path, MAX_BYTES)
-        if text.lstrip().upper().startswith(("VERS", "MODE", "NAME")):
-            return text
-    raise AlignError(f"{path} is {other_format}")
 
 
 def _is_cut_short(before: Block, last: Block) -> bool:

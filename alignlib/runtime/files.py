@@ -5,7 +5,7 @@ import os
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 import charset_normalizer
@@ -29,7 +29,7 @@ def as_path(path: PathLike) -> Path:
     return Path(path)
 
 
-def read_bytes(path: PathLike, max_bytes: int, first: int = -1) -> bytes:
+def read_bytes(path: PathLike, max_bytes: float, first: int = -1) -> bytes:
     """The whole file or its `first` bytes, refused unread if it is larger than `max_bytes`."""
     try:
         if as_path(path).exists() and not Path(path).is_file():
@@ -92,18 +92,12 @@ def require_writable(path: PathLike) -> None:
         draft.touch()
 
 
-@contextmanager
-def sole_writer(folder: Path) -> Iterator[None]:
+def sole_writer(folder: Path) -> AbstractContextManager:
     """Keep other writers out of a run's folder. The system frees the lock if this process is killed."""
-    lock = FileLock(folder / ".lock", timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
+        return FileLock(folder / ".lock", timeout=0).acquire()
     except Timeout:
         raise AlignError(f"{folder} is in use by another run; wait for that to end, or stop it") from None
     except OSError as error:
         raise AlignError(f"cannot write in {folder}: {error.strerror or error}") from error
-    try:
-        yield
-    finally:
-        lock.release()

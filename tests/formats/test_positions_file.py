@@ -87,7 +87,11 @@ def test_each_camera_has_a_column(read):
 
 
 @settings(max_examples=150, derandomize=True, deadline=None)
-@given(st.integers(0, len(CLEAN)), st.integers(0, 8), st.text(st.characters(codec="utf-8"), max_size=4))
+@given(
+    st.integers(0, len(CLEAN)),
+    st.integers(0, 8),
+    st.text(st.characters(exclude_categories=["Cs"]), max_size=4),
+)
 def test_any_damage_gives_a_table_or_a_clear_error(read, at, cut, text):
     try:
         files, readings = read(CLEAN[:at] + text + CLEAN[at + cut :])

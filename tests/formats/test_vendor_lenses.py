@@ -47,7 +47,7 @@ def test_every_shipped_formula_gives_its_makers_index():
     rows = [row for row in csv.DictReader(line for line in lines if line[0] != "#") if row["index_d"]]
     assert len(rows) > 400
     for row in rows:
-        index = glass._table(row["catalogue"])[row["name"]].index(D_LINE / 1000)
+        index = glass._table(row["catalogue"])[row["name"]].index_at(D_LINE / 1000)
         assert index == pytest.approx(float(row["index_d"]), abs=3e-5), row["name"]
 
 
@@ -144,7 +144,7 @@ def test_other_configurations_are_mentioned(save, element):
 def test_a_curved_image_and_a_vacuum(save):
     text = lens_text(*singlet(), surface(0, 5, "GLAS vacuum")).replace("INFINITY", "INFINITY\nGLAS VACUUM")
     lens = read_lens(save("CURV 0.1".join(text.rsplit("CURV 0.0", 1))))
-    assert lens.numbers == (1, 2) and lens.focal_length_mm == pytest.approx(thick_lens(1.5168), rel=1e-6)
+    assert [*lens.by_number] == [1, 2] and lens.focal_length_mm == pytest.approx(thick_lens(1.5168), rel=1e-6)
 
 
 @pytest.mark.parametrize(

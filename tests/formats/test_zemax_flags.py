@@ -35,7 +35,7 @@ def test_an_ignored_surface_is_as_if_deleted(read, ignored, place):
     surfaces = [FRONT, BACK, FRONT, BACK]
     lens = read(*surfaces[:place], f"{ignored};{IGNORE}", *surfaces[place:])
     assert lens.surfaces == read(*surfaces).surfaces
-    assert place + 1 not in lens.numbers and not lens.omitted
+    assert place + 1 not in lens.by_number and not lens.omitted
 
 
 def test_the_other_values_of_hide_are_for_drawings(read):
@@ -72,4 +72,4 @@ def test_no_other_size_may_be_infinite(read, line):
 
 def test_an_iris_between_two_lenses_is_kept(read):
     lens = read(FRONT, "DISZ 5", "DISZ 5;DIAM 3 1;FLAP 0 3", FRONT, BACK)
-    assert lens.numbers == (1, 2, 3, 4, 5) and lens.surfaces[2].diameter_mm == 6
+    assert [*lens.by_number] == [1, 2, 3, 4, 5] and lens.surfaces[2].diameter_mm == 6
