@@ -8,7 +8,8 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.formats.frame_checks import FrameFileError
-from alignlib.formats.table_text import parse_numbers, plain, split_line, thousands_suspects
+from alignlib.formats.number_text import parse_numbers, plain, thousands_suspects
+from alignlib.formats.table_text import split_line
 from alignlib.runtime.files import read_text
 from alignlib.sensing.frame import MIN_SIDE
 

@@ -11,8 +11,9 @@ from typing import Any
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.formats.meter_reading import worded_reading
+from alignlib.formats.number_text import plain
 from alignlib.formats.table_readings import Table, read_readings
-from alignlib.formats.table_text import NUMBER, key_of, plain, split_rows
+from alignlib.formats.table_text import NUMBER, key_of, split_rows
 from alignlib.optics.system import System
 from alignlib.runtime.files import PathLike, as_path, read_text
 

@@ -12,7 +12,8 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.formats.meter_reading import as_power, worded_reading
-from alignlib.formats.table_text import NUMBER, key_of, parse_numbers, plain, thousands_suspects
+from alignlib.formats.number_text import parse_numbers, plain, thousands_suspects
+from alignlib.formats.table_text import NUMBER, key_of
 from alignlib.optics.system import System
 
 _TINY = 0.02  # half ranges. Nobody's readings span so little, unless their marks are for thousands
