@@ -26,9 +26,8 @@ def stack_runs(runs: dict[str, list[Run]]) -> xr.Dataset:
     """Runs by (filter, run, frame), with each one's `status`."""
 
     def with_status(data: xr.Dataset) -> xr.Dataset:
-        return data.drop_vars(["measurement", "quantity", "rejected", "unit"]).assign(
-            status=data.attrs["status"]
-        )
+        unused = ["measurement", "quantity", "rejected", "unit"]
+        return data.drop_vars(unused).assign(status=data.attrs["status"])
 
     by_filter = [stack([with_status(run.data) for run in each], "run") for each in runs.values()]
     return stack(by_filter, "filter").assign_coords(filter=list(runs))

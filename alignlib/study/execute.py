@@ -73,11 +73,8 @@ def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environm
                 f"{name}, cell [{number}]: Python died, most likely for lack of memory"
             ) from None
         # papermill returns as if all were well after Ctrl-C or sys.exit.
-        if any(
-            cell.metadata.papermill.status != "completed"
-            for cell in executed.cells
-            if cell.cell_type == "code"
-        ):
+        statuses = [cell.metadata.papermill.status for cell in executed.cells if cell.cell_type == "code"]
+        if any(status != "completed" for status in statuses):
             raise AlignError(f"{name}, cell [{number}]: interrupted; run again with --from {notebook.number}")
         write_notebook(executed, root / "notebooks" / name)
     failed.unlink(missing_ok=True)

@@ -33,7 +33,10 @@ _TRIES = 5  # places in a row at which the spot may saturate
 
 @dataclass
 class Experiment:
-    """Its three parts, on one virtual bench. Each visit has a new start and new noise, on any core."""
+    """Stationary frames, a survey of frames, and closed-loop runs, on one virtual bench.
+
+    Each visit to the bench has a new start and new noise, and visits run on all cores.
+    """
 
     model: Model
     seed: int
