@@ -86,7 +86,7 @@ def _start(args: Namespace, stack: ExitStack) -> int:
     log = RunLog(folder or stack.enter_context(TemporaryDirectory()))
     if folder:
         stack.callback(_point_to, log, args.report)
-    if log.path.exists():  # and so is another run's, whose report is not wanted
+    if log.path.exists():  # refused here, so that no report is made of the run that is there
         log.require_new()
     method, check = args.method or "active", args.check or (is_real_run and not args.no_check)
     if method == "active" and not (args.dry_run or args.check):

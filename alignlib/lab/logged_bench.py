@@ -91,13 +91,8 @@ class LoggedBench:
     purpose: str = "step"  # of the moves to come, for the log
 
     def __post_init__(self) -> None:
-        bench = self.bench
-        self.limits, self.max_step, self.rounded, self.setup = (
-            bench.limits,
-            bench.max_step,
-            bench.rounded,
-            bench.setup,
-        )
+        self.limits, self.max_step = self.bench.limits, self.bench.max_step
+        self.rounded, self.setup = self.bench.rounded, self.bench.setup
 
     @property
     def position(self) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from alignlib.optics.clearance import check_camera
 from alignlib.optics.system import System
-from alignlib.sensors.adviser import Adviser, require_usable_spot
+from alignlib.report.adviser import Adviser, require_usable_spot
 from alignlib.sensors.chart.advice import ON_CHART
 from alignlib.sensors.choice import SENSORS, Chart, LaserSpot, PowerMeter, SharpFocus, Stars
 from alignlib.sensors.focus.advice import ON_FOCUS

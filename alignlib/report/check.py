@@ -21,11 +21,11 @@ from alignlib.optics.system import System
 from alignlib.optics.wavefront import wavefront_error
 from alignlib.plots.arrows import draw_views
 from alignlib.plots.frames import draw_spots
+from alignlib.report.adviser import WORDS
 from alignlib.report.camera_advice import advisers_of, camera_report, require_usable
 from alignlib.report.figures import draw_field
 from alignlib.report.outcome import Goal
 from alignlib.report.text import render, wrapped
-from alignlib.sensors.adviser import WORDS
 from alignlib.terms.scales import START
 
 

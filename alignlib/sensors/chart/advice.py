@@ -6,7 +6,7 @@ from alignlib.optics.chart import dot_images
 from alignlib.optics.clearance import on_sensor
 from alignlib.optics.focus import radius_px
 from alignlib.optics.system import System
-from alignlib.sensors.adviser import WORDS, Adviser
+from alignlib.report.adviser import WORDS, Adviser
 
 
 def placement(system: System, view: System) -> str:

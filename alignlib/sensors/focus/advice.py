@@ -3,7 +3,7 @@
 from alignlib.optics.focus import LEAST_SHARP_PIXELS, is_sharp, radius_px, rayleigh_moves_mm
 from alignlib.optics.job import only_steers
 from alignlib.optics.system import System
-from alignlib.sensors.adviser import WORDS, Adviser
+from alignlib.report.adviser import WORDS, Adviser
 from alignlib.sensors.laser import advice as laser
 
 _RAYLEIGH_RANGES = (1.0, 5.0)  # half ranges within which the probes can lie one Rayleigh range from a focus

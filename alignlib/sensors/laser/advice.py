@@ -23,8 +23,8 @@ from alignlib.optics.focus import radius_px
 from alignlib.optics.job import job_errors
 from alignlib.optics.paraxial import is_collimated
 from alignlib.optics.system import System
+from alignlib.report.adviser import WORDS, Adviser, require_usable_spot
 from alignlib.runtime.progress import counted
-from alignlib.sensors.adviser import WORDS, Adviser, require_usable_spot
 
 
 def placement(system: System, view: System) -> str:

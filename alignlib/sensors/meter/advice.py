@@ -5,8 +5,8 @@ import numpy as np
 from alignlib.estimation.tolerance import coarse_axes
 from alignlib.optics.coupling import coupling, log_power, peak_of, peak_state
 from alignlib.optics.system import System
+from alignlib.report.adviser import WORDS, Adviser
 from alignlib.report.outcome import Goal
-from alignlib.sensors.adviser import WORDS, Adviser
 
 _FINDABLE = 2e4  # the range's volume, in widths of the peak, that some forty readings can search
 

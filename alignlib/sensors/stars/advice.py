@@ -7,8 +7,8 @@ from alignlib.optics.field import WIDE_FIELD_STARS, sees_field, sensor_reach_deg
 from alignlib.optics.paraxial import spot_radii_mm, working_state
 from alignlib.optics.seeing import seeing_mm
 from alignlib.optics.system import System
+from alignlib.report.adviser import WORDS, Adviser
 from alignlib.runtime.progress import counted
-from alignlib.sensors.adviser import WORDS, Adviser
 
 _DONUT_WIDTHS = 6.0  # the least, in widths of the seeing
 

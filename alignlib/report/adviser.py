@@ -1,4 +1,4 @@
-"""What `alignlib check` says of one kind of detector. `report/camera_advice.py` lists the kinds' advisers."""
+"""What `alignlib check` says of one kind of detector. `camera_advice.py` lists the kinds' advisers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
