@@ -18,8 +18,8 @@ from alignlib.study import rates
 OTHER_VALUES = {
     "estimation.stopping.COST_OF_A_MISS": (20, 250),
     "estimation.empirical_bayes.CAUTION": (0.5, 0.95),
-    "control.homing._SPOILT": (1, 9),
-    "control.homing._MARGIN": (1, 2.5),
+    "control.policies._SPOILT": (1, 9),
+    "control.policies._MARGIN": (1, 2.5),
     "control.camera_run._SWING": (0.2, 0.8),
     "control.camera_run._LEAST_PROBE": (0.05, 0.3),
     "estimation.probes._CANDIDATES": (4, 32),

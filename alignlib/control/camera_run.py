@@ -11,6 +11,7 @@ from alignlib.control.run import Run
 from alignlib.errors import AlignError
 from alignlib.estimation.observability import visible_part, visible_projection
 from alignlib.estimation.posterior import Posterior
+from alignlib.estimation.smoother import standard_deviations
 from alignlib.estimation.tracker import Tracker
 from alignlib.estimation.unknowns import BenchModel
 from alignlib.estimation.verdict import diagnose
@@ -57,7 +58,8 @@ class CameraRun(Run):
         """
         super().__init__(system, rng, limits, resolution)
         self.without = {without} if isinstance(without, str) else set(without)
-        if strangers := self.without - INGREDIENTS.keys():
+        strangers = self.without - INGREDIENTS.keys()
+        if strangers:
             raise AlignError(
                 f"without names {min(strangers)!r}; the ingredients are {', '.join(INGREDIENTS)}"
             )
@@ -69,12 +71,12 @@ class CameraRun(Run):
         self.last_seen = self.position  # where the latest usable frame was taken
         self.home = self.position  # where alignment lies, by the latest fit of a sound bench
         self.seen, self.missed = 0, 0  # usable frames in all, and rejected ones in a row
-        self.dark = np.zeros(len(self.system.cameras), int)  # frames in a row with no spot, on each camera
+        self.dark = np.zeros(len(system.cameras), int)  # frames in a row with no spot, on each camera
         self.doubts: list[Verdict] = []  # one for each of the latest frames in a row that suggest a fault
         self.trims = 0  # moves home so far
         self.stride = 1.0  # the share of the half ranges that probes use
         self.reach = 1.0  # the share of the next probe to make: home may be wrong if the last lost the spot
-        self._swings_owed = 2 * (np.diag(visible_projection(self.system)) > 0.1)
+        self._swings_owed = 2 * (np.diag(visible_projection(system)) > 0.1)
 
     @property
     def posterior(self) -> Posterior:
@@ -86,15 +88,6 @@ class CameraRun(Run):
         belief = self.tracker.add(moved, patches)
         if self.tracker.objections[-1]:
             patches, rejected = (None,) * len(patches), "unlike the model"
-        self._note_stop(moved, patches, rejected)
-        if any(patches):
-            self._note_doubt(diagnose(self.system, self.posterior) if self.tracker.seeks_faults else None)
-        return belief
-
-    def findings(self) -> xr.Dataset:
-        return self.tracker.findings()
-
-    def _note_stop(self, moved: Array, patches: Patches, rejected: str) -> None:
         self.position, self.rejected = self.position + moved, rejected
         self.dark = (self.dark + 1) * [patch is None for patch in patches]
         if self.sensor.is_blind_when_aligned and self.trims and rejected == "saturated":
@@ -102,13 +95,20 @@ class CameraRun(Run):
         elif not any(patches):
             self.missed += 1
         else:
-            swing = np.abs(self.position - self.last_seen) / self.system.half_ranges
+            swing = abs(self.position - self.last_seen) / self.system.half_ranges
             self._swings_owed -= swing > 0.75 * _SWING  # a stage may report a move that is a little short
             self.reach = self.reach if self.missed else 1.0
             self.seen, self.missed, self.last_seen = self.seen + 1, 0, self.position
+        if any(patches):
+            self._follow_posterior()
+        return belief
 
-    def _note_doubt(self, doubt: Verdict | None) -> None:
-        """With no doubt about the bench, `home` follows the posterior."""
+    def findings(self) -> xr.Dataset:
+        return self.tracker.findings()
+
+    def _follow_posterior(self) -> None:
+        """`home` follows it only while there is no doubt about the bench."""
+        doubt = diagnose(self.posterior) if self.tracker.seeks_faults else None
         if doubt:
             self.doubts.append(doubt)
             return
@@ -127,16 +127,15 @@ class CameraRun(Run):
         The box shrinks by up to a half while home is uncertain. A sensor may limit it, by `longest_probes`.
         """
         ranges, offset = self.system.half_ranges, self.position - self.home
-        sigma = np.sqrt(np.diag(self.posterior.state()[1])) / ranges
-        box = self.stride * ranges * np.clip(1 - sigma, 0.5, 1)
-        box = np.minimum(box, self.sensor.longest_probes)
+        sigma = standard_deviations(self.posterior.state()[1]) / ranges
+        box = np.minimum(self.stride * ranges * np.clip(1 - sigma, 0.5, 1), self.sensor.longest_probes)
         move = np.where(np.isnan(places), offset.clip(-1.1 * ranges, 1.1 * ranges), places * box) - offset
 
         backlash = self.posterior.fit.scales[BACKLASH] * self.posterior.unknowns.terms["backlash"].sigma
         play = (2 * backlash).clip(_LEAST_PROBE * ranges, _MOST_PLAY * ranges)
         swing = np.maximum(_SWING * ranges, 1.2 * play)
         # The second swing is forced only late, since most probes make it unasked.
-        must_swing = (self._swings_owed > (self.seen < FEWEST_FRAMES)) & (np.abs(move) < swing)
+        must_swing = (self._swings_owed > (self.seen < FEWEST_FRAMES)) & (abs(move) < swing)
         move = np.where(must_swing, -np.copysign(swing, offset), move)
         move = self.move_toward(self.position + visible_part(self.system, move))
-        return np.where(np.abs(move) > play, move, 0.0)  # a smaller one might end inside the backlash
+        return np.where(abs(move) > play, move, 0.0)  # a smaller one might end inside the backlash

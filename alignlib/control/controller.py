@@ -9,12 +9,9 @@ import xarray as xr
 
 from alignlib.arrays import Array, as_state
 from alignlib.control.camera_run import CameraRun
-from alignlib.control.homing import go_home
-from alignlib.control.inquiry import inquire
-from alignlib.control.probing import probe
+from alignlib.control.policies import go_home, inquire, probe, search
 from alignlib.control.run import Strategy, refuse_if_blind
 from alignlib.control.saved_frames import assess_frames
-from alignlib.control.search import search
 from alignlib.errors import AlignError
 from alignlib.estimation.findings import reference_findings
 from alignlib.method import Belief, Method, Patches

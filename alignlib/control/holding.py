@@ -8,6 +8,7 @@ import xarray as xr
 from alignlib.arrays import Array
 from alignlib.estimation.drift_filter import DriftFilter
 from alignlib.estimation.set_point import SetPoint
+from alignlib.estimation.smoother import standard_deviations
 from alignlib.estimation.stopping import CONFIDENCE
 from alignlib.estimation.tolerance import chance_aligned
 from alignlib.method import Patches
@@ -42,16 +43,18 @@ class Holding:
     def __init__(
         self, set_point: SetPoint, calibration: xr.Dataset, limits: Array, max_step: Array, resolution: Array
     ) -> None:
-        self.set_point, self._system, self._held = set_point, set_point.system, set_point.held
-        self._sensor, self._filter = sensor_of(self._system), DriftFilter(set_point, calibration)
-        self._limits, self._max_step = limits[:, self._held], max_step[self._held]
-        self._frame_sigma = np.sqrt(np.diag(set_point.covariance))
+        system, held = set_point.system, set_point.held
+        self.set_point, self._system, self._held = set_point, system, held
+        self._sensor, self._filter = sensor_of(system), DriftFilter(set_point, calibration)
+        self._limits, self._max_step = limits[:, held], max_step[held]
+        self._half_ranges = system.half_ranges[held]
+        self._frame_sigma = standard_deviations(set_point.covariance)
         self._deadband = np.max(
-            [_DEADBAND * self._filter.slip, _SURE * self._frame_sigma, resolution[self._held]], axis=0
+            [_DEADBAND * self._filter.slip, _SURE * self._frame_sigma, resolution[held]], axis=0
         )
         self.is_at_set_point = False  # whether the last frame showed the beam there
         self.due: Remark = ""  # why a full alignment is due, once it is
-        self.corrected = np.zeros(len(self._system.axes))  # the travel of the stages so far
+        self.corrected = np.zeros(len(system.axes))  # the travel of the stages so far
         self._artifacts: dict[int, Artifact | None] = {}
         self._previous: Patches = ()
         self._brightness: deque[Array] = deque(maxlen=_RECENT)  # each (cameras,)
@@ -61,11 +64,11 @@ class Holding:
         self._has_dimmed = False  # whether the last spot that was measured was dim, but in the beam's place
         self._is_joined = False  # whether a stray lay on the beam in the last frame that showed it
         self._frames = self._in_a_row = 0  # usable ones: in all, and since the last move or bad frame
-        self._misses = np.zeros(len(self._held), int)  # corrections in a row that failed
-        self._in_vain = np.zeros(len(self._held))  # their sum
+        self._misses = np.zeros(len(held), int)  # corrections in a row that failed
+        self._in_vain = np.zeros(len(held))  # their sum
         self._attempt: tuple[Array, Array] | None = None  # the offset before a move, and the move
         self._fault: Verdict | None = None
-        self._way_back = np.zeros(len(self._held))  # the travel to make before ending with that fault
+        self._way_back = np.zeros(len(held))  # the travel to make before ending with that fault
 
     def by_axis(self, name: str) -> Array:
         """The "deadband", or the filter's "offset", "sigma" or "drift". NaN for an axis that is not held."""
@@ -99,21 +102,22 @@ class Holding:
             move[self._held] = np.clip(self._way_back, -self._max_step, self._max_step)
             self._way_back -= move[self._held]
             return move if move.any() else self._fault
-        is_out = np.abs(offset) > np.maximum(self._deadband, _SURE * self._filter.sigma)
+        is_out = abs(offset) > np.maximum(self._deadband, _SURE * self._filter.sigma)
         if self._in_a_row < 2 or not is_out.any():  # one frame may have caught a shutter half open
             return move
         wanted = self._filter.move_for(-offset * is_out)
-        wanted /= max(1.0, (np.abs(wanted) / self._max_step).max())
+        wanted /= max(1.0, (abs(wanted) / self._max_step).max())
         target = position[self._held] + wanted
-        if (is_past := is_out & ((target < self._limits[0]) | (target > self._limits[1]))).any():
+        is_past = is_out & (target.clip(*self._limits) != target)
+        if is_past.any():
             return Status.TRAVEL_LIMIT.because("correction past limit", axes=self._names(is_past))
         move[self._held] = wanted
         return move
 
     def moved(self, move: Array, moved: Array) -> None:
         """Take in a `move` as it was commanded, and as the bench read it back."""
-        offset, asked = self._filter.offset, move[self._held]
-        self._attempt = offset, asked
+        asked = move[self._held]
+        self._attempt = self._filter.offset, asked
         self.corrected[self._held] += self._filter.move(moved[self._held] * (asked != 0))
         self._in_a_row = 0
 
@@ -124,12 +128,11 @@ class Holding:
         """
         if self.due:
             return
-        if (np.abs(self._mean_residual) > _CHANGED).any():
+        unwatched = self.set_point.unwatched
+        if (abs(self._mean_residual) > _CHANGED).any():
             self.due = Finding("frames changed")
-        elif len(unwatched := self.set_point.unwatched) and self._frames:
-            drifted = (self._filter.offset - self.corrected[self._held]) / self._system.half_ranges[
-                self._held
-            ]
+        elif len(unwatched) and self._frames:
+            drifted = (self._filter.offset - self.corrected[self._held]) / self._half_ranges
             covariance = np.mean(drifted**2) * unwatched.T @ unwatched
             if chance_aligned(self._system, 0 * self.corrected, covariance) < CONFIDENCE:
                 self.due = Finding("unwatched drift")
@@ -153,12 +156,12 @@ class Holding:
             return FAINT
         if any(each.objection for each in readings) or not np.isfinite(residuals).all():
             return UNLIKE_MODEL
-        if (np.abs(offset) > self._system.half_ranges[self._held]).any():  # the slopes may not hold out there
+        if (abs(offset) > self._half_ranges).any():  # the slopes may not hold out there
             return TOO_FAR
-        sigma = np.maximum(noise[used], np.sqrt(np.diag(self.set_point.noise)))
+        sigma = np.maximum(noise[used], standard_deviations(self.set_point.noise))
         shares = residuals / np.hypot(self._sensor.table.outlier_noise[used], _NOISY * sigma)
         self._is_joined = self._has_been_joined(offset, brightness, residuals, sigma)
-        if self._is_joined or (np.abs(shares) > 1).any():  # what clips the beam also shifts its center
+        if self._is_joined or (abs(shares) > 1).any():  # what clips the beam also shifts its center
             return CHANGED
         self._artifacts = artifacts
         self._mean_residual += (shares - self._mean_residual) / _MEMORY
@@ -167,17 +170,17 @@ class Holding:
             self._brightness.append(brightness)
             self._last_residuals = residuals
             offset, offset_sigma = self._filter.offset, self._filter.sigma
-        is_out = np.abs(offset) > self._deadband + _SURE * offset_sigma
+        is_out = abs(offset) > self._deadband + _SURE * offset_sigma
         # The spot may also go where no held axis could have sent it.
-        room = np.abs(self.set_point.slopes[:, self._held]) @ self._deadband + _NOISY * sigma
-        is_astray = self._sensor.table.is_place[used] & (np.abs(residuals) > room)
+        room = abs(self.set_point.slopes[:, self._held]) @ self._deadband + _NOISY * sigma
+        is_astray = self._sensor.table.is_place[used] & (abs(residuals) > room)
         self.is_at_set_point = not (is_out.any() or is_astray.any())
         return "" if is_used else OUTLIER
 
     def _is_dim(self, brightness: Array, noise: Array) -> bool:
         """Whether a camera has much less light than the beam gave it of late, or in the calibration."""
         if self._brightness:
-            return bool((brightness < _DIM * np.median(self._brightness, axis=0)).any())
+            return (brightness < _DIM * np.median(self._brightness, axis=0)).any()
         is_noisier, owners = noise > _NOISIER * self.set_point.capture_noise, self._sensor.owners
         return any(is_noisier[owners == camera].all() for camera in range(len(brightness)))
 
@@ -187,7 +190,7 @@ class Holding:
         The filter allows for a fast drift, but after a long wait it would expect the beam anywhere.
         """
         reach = _FAR * self._deadband if self._has_dimmed else self._deadband  # dim frames are noisier
-        is_near = bool((np.abs(offset - self._filter.offset) <= reach).all())
+        is_near = (abs(offset - self._filter.offset) <= reach).all()
         return is_near or (self._unused < _RECENT and self._filter.expects(offset))
 
     def _has_been_joined(self, offset: Array, brightness: Array, residuals: Array, sigma: Array) -> bool:
@@ -195,7 +198,7 @@ class Holding:
         if not self._brightness or (self._filter.expects(offset) and not self._is_joined):
             return False
         is_brighter = (brightness > np.max(self._brightness, axis=0)).any()
-        return bool(is_brighter and (np.abs(residuals - self._last_residuals) > _NOISY * sigma).any())
+        return is_brighter and (abs(residuals - self._last_residuals) > _NOISY * sigma).any()
 
     def _check_stages(self) -> None:
         """Judge the last correction. Without this, a stuck stage would be driven to its limit."""
@@ -203,20 +206,20 @@ class Holding:
             return
         (before, asked), self._attempt = self._attempt, None
         is_asked = asked != 0
-        expected = np.sign(asked) * np.minimum(np.abs(asked), np.abs(before))  # the rest was for the slack
+        expected = np.sign(asked) * np.minimum(abs(asked), abs(before))  # the rest was for the slack
         achieved = (self._filter.offset - before) / np.where(is_asked, expected, 1)
         self._misses = np.where(is_asked, (self._misses + 1) * (achieved < _FAILED), self._misses)
         self._in_vain = (self._in_vain + asked) * (self._misses > 0)
         reach = _BEYOND_SLACK * (self._filter.usual_backlash + self._deadband)
-        is_faulty = is_asked & (self._misses >= _MISSES) & (np.abs(self._in_vain) > reach)
+        is_faulty = is_asked & (self._misses >= _MISSES) & (abs(self._in_vain) > reach)
         if is_faulty.any():
             is_reversed = (achieved[is_faulty] < _FAILED - 1).all()
             status = Status.REVERSED_AXIS if is_reversed else Status.STUCK_AXIS
             self._fault = status.because("corrections failed", axes=self._names(is_faulty), count=_MISSES)
             # A spot so far off may be a stray, and the beam itself sent away. One that has only drifted out
             # is left: its stage may have stalled in one direction, and would really move in the other.
-            if (np.abs(self._filter.offset) > _FAR * self._deadband).any():
+            if (abs(self._filter.offset) > _FAR * self._deadband).any():
                 self._way_back = -self._in_vain
 
-    def _names(self, is_chosen: Array) -> tuple[str, ...]:
-        return tuple(self._system.axes[axis] for axis in self._held[is_chosen])
+    def _names(self, is_chosen: Array) -> list[str]:
+        return [self._system.axes[axis] for axis in self._held[is_chosen]]

@@ -1,6 +1,7 @@
 """What camera frames that someone else has chosen say of the bench, and of the move to make."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -8,12 +9,13 @@ import xarray as xr
 from alignlib.arrays import Array
 from alignlib.control.run import advice_variables
 from alignlib.control.screening import rejection_verdict
-from alignlib.estimation.advice import advise, still_hidden, undetermined
+from alignlib.estimation.estimator import update
+from alignlib.estimation.faults import is_suspect
 from alignlib.estimation.findings import found_flaws
+from alignlib.estimation.history import History
 from alignlib.estimation.observability import visible_projection
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.probes import best_probe
-from alignlib.estimation.table_slips import find_table_slip
 from alignlib.estimation.tracker import Tracker
 from alignlib.estimation.unknowns import BenchModel
 from alignlib.estimation.verdict import MISMATCH, diagnose, no_visible_axis, objection_to
@@ -25,6 +27,10 @@ from alignlib.terms.scales import SLIP
 from alignlib.verdict import Finding, Status, Verdict
 
 _WILD = 3.1  # spreads above a scale's typical size, which one sound bench in 1000 exceeds
+
+# For the search for a slip in the table of readings.
+_FEWEST, _ENOUGH = 5, 12  # frames. Fewer fit almost any table, and more only cost time
+_FURTHEST = 4  # half ranges from their mean, past which readings are not believable
 
 
 def assess_frames(
@@ -44,14 +50,12 @@ def assess_frames(
         unusable = rejection_verdict("saturated") if "saturated" in rejected else None
         return (verdict or unusable or Status.NO_SPOT.because(model.sensor.blank)).plus(*remarks), found
 
-    verdict = verdict or _contradiction(system, posterior)
+    verdict = verdict or _contradiction(posterior)
     if verdict:
         verdict = verdict.plus(Finding("untrusted"), *remarks)
     else:
-        verdict = no_visible_axis(system) or _determinacy(system, posterior).plus(
-            *remarks, found_flaws(posterior)
-        )
-    stops, correction, state = range(len(steps)), found["remaining_move"].values, posterior.state()[0]
+        verdict = no_visible_axis(system) or _determinacy(posterior).plus(*remarks, found_flaws(posterior))
+    stops, correction, state = range(len(steps)), posterior.advice[0], posterior.state()[0]
     errors = posterior.sigma(), posterior.move_sigma(correction), posterior.move_home() - correction
     # The best next frame is within the half ranges about alignment.
     next_move, _ = best_probe(
@@ -67,7 +71,7 @@ def assess_frames(
         np.linalg.norm(errors, axis=0),
         readings[-1] + next_move,
     )
-    return verdict, found.assign(**advice, undetermined=(("untold", "axis"), undetermined(system, posterior)))
+    return verdict, found.assign(**advice, undetermined=(("untold", "axis"), posterior.undetermined))
 
 
 def _unused_frames(system: System, steps: Sequence[Step], tracker: Tracker) -> Iterator[Finding]:
@@ -88,7 +92,7 @@ def _unlike_model(tracker: Tracker, rejected: list[str]) -> Verdict | None:
     )
 
 
-def _contradiction(system: System, posterior: Posterior) -> Verdict | None:
+def _contradiction(posterior: Posterior) -> Verdict | None:
     """A run would probe a doubt until it was settled. Here a bench that is too odd is itself the finding.
 
     The slip is left out, since a system file's default for it is often too small.
@@ -97,27 +101,51 @@ def _contradiction(system: System, posterior: Posterior) -> Verdict | None:
     is_wild = any(
         each.can_hide_a_fault and each != SLIP and each.excess(size) > _WILD for each, size in scales
     )
-    doubt = diagnose(system, posterior)
+    doubt = diagnose(posterior)
     if not (doubt or is_wild) or objection_to(posterior.fit):
         return doubt
     if is_wild or doubt == MISMATCH:
         doubt = Status.MODEL_MISMATCH.because("unrelated readings")
-    return find_table_slip(posterior.unknowns.model, posterior.history) or doubt
+    return _table_slip(posterior.unknowns.model, posterior.history) or doubt
 
 
-def _determinacy(system: System, posterior: Posterior) -> Verdict:
+def _determinacy(posterior: Posterior) -> Verdict:
     """The verdict on frames that fit the model."""
-    untold, hidden = (
-        system.named(undetermined(system, posterior)),
-        system.named(still_hidden(system, posterior)),
-    )
+    vague, hidden = map(posterior.system.named, (posterior.undetermined, posterior.still_hidden))
+    _, unchecked = posterior.advice
     verdict = (
-        Status.UNDETERMINED.because("untold", untold=untold)
-        if untold
+        Status.UNDETERMINED.because("untold", untold=vague)
+        if vague
         else Status.ESTIMATED.because("determined")
     )
     if hidden:
         verdict = verdict.plus(Finding("hidden", unseen=hidden))
-    if unchecked := advise(system, posterior).unchecked:
+    if unchecked:
         verdict = verdict.plus(Finding("unchecked orientation", unchecked=unchecked))
     return verdict
+
+
+def _table_slip(model: BenchModel, history: History) -> Verdict | None:
+    """A slip in the table looks like a broken bench. This is the first without which the frames fit."""
+    for kind, frames, readings in _slips(model.system, history[:_ENOUGH]):
+        readings = readings - readings.mean(axis=0)
+        if frames.seen.sum() < _FEWEST or abs(readings / model.system.half_ranges).max() > _FURTHEST:
+            continue
+        mended = replace(
+            frames, moves=np.diff(readings, axis=0, prepend=0), knocked=np.arange(len(frames)) == 0
+        )
+        first = update(model, mended, model.typical, seeks_faults=False)
+        if not is_suspect(update(model, mended, model.typical, first, seeks_faults=False).fit):
+            return Status.MODEL_MISMATCH.because(kind)
+    return None
+
+
+def _slips(system: System, history: History) -> Iterator[tuple[str, History, Array]]:
+    """Each one's kind of finding, with the frames and the readings (frames, axes) put right."""
+    readings = history.travel
+    if len(history) > 1:
+        yield "rows early", history[:-1], readings[1:]
+        yield "rows late", history[1:], readings[:-1]
+    for kind, axes, factor in ("shifts' unit", ~system.is_tilt, 1000), ("tilts' unit", system.is_tilt, 60):
+        if axes.any():
+            yield kind, history, readings * np.where(axes, factor, 1)

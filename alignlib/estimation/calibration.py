@@ -1,7 +1,6 @@
 """A calibration is an earlier run's readings. They stay in the fit, and only the state starts afresh."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ _CORRELATIONS = {"correlations": ("stop", "quantity", "other_quantity")}  # stor
 
 def as_variables(sensor: Sensor, history: History) -> dict[str, Any]:
     """What a run's dataset holds to calibrate a later run. The spot's place is in sensor pixels."""
-    arrays = asdict(replace(history, readings=history.readings + sensor.table.origin))
+    arrays = vars(history) | {"readings": history.readings + sensor.table.origin}
     stored = _DIMENSIONS | (_CORRELATIONS if np.triu(arrays["correlations"], 1).any() else {})
     return {f"calibration_{name}": (dimensions, arrays[name]) for name, dimensions in stored.items()}
 
@@ -52,7 +51,8 @@ def as_record(run: Any) -> dict[str, Any]:
         )
     if "calibration_moves" not in run:
         raise AlignError('calibration holds no readings; give a run of method "active" that saw the spot')
-    if (verdict := verdict_of(run)).cause not in _SOUND:
+    verdict = verdict_of(run)
+    if verdict.cause not in _SOUND:
         raise AlignError(f"the calibration ended as {verdict.status!r}; give a run on a sound bench")
     stored = [name for name in _DIMENSIONS | _CORRELATIONS if f"calibration_{name}" in run]
     return {"axis": run["axis"].values} | {name: run[f"calibration_{name}"].values for name in stored}
@@ -74,7 +74,8 @@ def earlier_history(sensor: Sensor, run: Any) -> History:
         or not np.isfinite(arrays["readings"][-_KEPT:]).any()
     ):
         raise AlignError("the calibration holds no usable readings of these cameras; make a new one")
+    arrays["readings"] -= sensor.table.origin
+    arrays |= {"knocked": arrays["knocked"] > 0, "noise": np.nan_to_num(arrays["noise"])}
     history = History(**arrays)[-_KEPT:]
     history.knocked[0] = True
-    history = replace(history, knocked=history.knocked.astype(bool), noise=np.nan_to_num(history.noise))
-    return replace(history, readings=history.readings - sensor.table.origin)
+    return history

@@ -30,18 +30,20 @@ def update(
 ) -> Posterior:
     """Fit `history`, from `scales` or from the posterior of its earlier stops."""
     sensor, sound_fits = model.sensor, before.sound_fits if before else SoundFits()
-    errors = (before.model_errors if before else ModelErrors.unknown(sensor, 0)).extended(
-        sensor, len(history)
-    )
+    errors = ModelErrors.of(sensor, len(history), before.model_errors if before else None)
     fit, ambiguity = _best_of_starts(_first_fit(model, errors.corrected(history), scales, before))
-    innovation_chi2 = float((fit.innovations(fit.residuals)[-len(sensor.names) :] ** 2).sum())
-    if is_unsettled := _is_unsettled(fit, before, innovation_chi2):
+    innovation_chi2 = (fit.innovations(fit.residuals)[-len(sensor.names) :] ** 2).sum()
+    # Scales that may be far off must be learnt before the fit is judged.
+    is_routine = before and YOUNG <= len(history) == len(before.history) + 1
+    is_surprising = innovation_chi2 > 2 * len(sensor.names)  # twice its mean
+    is_unsettled = not is_routine or is_surprising or not fit.is_consistent
+    if is_unsettled:
         fit = fit.with_learnt_scales()
 
     was_suspect = seeks_faults and is_suspect(fit)
     is_searched, is_clear = was_suspect and sound_fits.calls_for_search(fit), True
     if is_searched:  # the model's errors were computed at states that are now in doubt
-        errors = ModelErrors.unknown(sensor, len(history))
+        errors = ModelErrors.of(sensor, len(history))
         problem, since = replace(fit.problem, history=errors.corrected(history)), sound_fits.last_sound(fit)
         best, is_clear = best_hypothesis(problem, fit, since, since.scales if since else scales)
         fit = fitted(problem.under(best.problem.fault), best.theta, best.scales, _STEPS_FOR_CHANGE)
@@ -49,7 +51,9 @@ def update(
 
     if fit.is_consistent and not fit.problem.fault.is_lasting:
         fit, errors = _with_model_errors(fit, history, errors)
-    if fit.is_consistent and (is_unsettled or _is_time_to_learn(fit.problem)):
+    # The longer the run, the less one more frame can move the scales and the noises.
+    is_time_to_learn = len(history) % (BATCH if fit.problem.fold.stops else 2) == 0
+    if fit.is_consistent and (is_unsettled or is_time_to_learn):
         # With one refit, the fringes' spectrum lags and costs a run frames.
         fit = fit.with_refitted_noises().with_refitted_noises().with_learnt_scales()
     sound_fits = sound_fits.after(fit, was_suspect, is_searched, is_clear)
@@ -60,7 +64,7 @@ def _first_fit(model: BenchModel, history: History, scales: Scales, before: Post
     """It starts from the last estimate, but with the scales and noises of the last fit that was sound."""
     if before is None:
         return fitted_from(Problem.of(model, history), 0 * history.moves[0], scales, _STEPS_FOR_NEW_FRAME)
-    trusted, sound = before.sound_fits.trusted, before.sound_fits.cleared or before.sound_fits.trusted
+    trusted, sound = before.sound_fits.trusted, before.sound_fits.latest
     fold = fold_after(before, history)
     fault = SOUND if before.fault.outlier and before.fault.onset < fold.stops else before.fault
     problem = Problem.of(model, history, fault, fold, trusted.problem.noises if trusted else ())
@@ -68,41 +72,25 @@ def _first_fit(model: BenchModel, history: History, scales: Scales, before: Post
     return fitted(problem, theta, sound.scales if sound else scales, _STEPS_FOR_NEW_FRAME)
 
 
-def _is_unsettled(fit: Fit, before: Posterior | None, innovation_chi2: float) -> bool:
-    """Whether the scales may be far off, so that they must be learnt before the fit is judged."""
-    problem = fit.problem
-    if before is None or not YOUNG <= len(problem.history) == len(before.history) + 1:
-        return True
-    is_surprising = innovation_chi2 > 2 * len(problem.model.sensor.names)  # twice its mean
-    return is_surprising or not fit.is_consistent
-
-
-def _is_time_to_learn(problem: Problem) -> bool:
-    """The longer the run, the less one more frame can move the scales and the noises."""
-    return len(problem.history) % (BATCH if problem.fold.stops else 2) == 0
-
-
 def _best_of_starts(fit: Fit) -> tuple[Fit, Array]:
     """The best fit from any of the sensor's starts, and the covariance that its chief rival adds."""
     problem, fits = fit.problem, [fit]
-    system, unknowns, history = problem.model.system, problem.unknowns, problem.history
+    sensor, history = problem.model.sensor, problem.history
     if history.seen[history.first :].sum() < _FEW_FRAMES or not fit.is_consistent:
-        fits += [
-            fitted_from(problem, start, fit.scales, _STEPS_FOR_NEW_FRAME)
-            for start in problem.model.sensor.starts()
-        ]
+        fits += [fitted_from(problem, start, fit.scales, _STEPS_FOR_NEW_FRAME) for start in sensor.starts()]
     best = min(fits, key=lambda each: each.minus_2_log_evidence)
-    apart = np.array([unknowns.to_states[-1] @ (each.theta - best.theta) for each in fits])
+    apart = np.array([problem.unknowns.to_states[-1] @ (each.theta - best.theta) for each in fits])
     odds = np.exp([(best.minus_2_log_evidence - each.minus_2_log_evidence) / 2 for each in fits])
-    rival = (odds * np.linalg.norm(apart / system.half_ranges, axis=1)).argmax()
+    rival = (odds * np.linalg.norm(apart / sensor.system.half_ranges, axis=1)).argmax()
     return best, np.outer(apart[rival], apart[rival]) * odds[rival] / (1 + odds[rival])
 
 
 def _with_model_errors(fit: Fit, history: History, errors: ModelErrors) -> tuple[Fit, ModelErrors]:
     """A new frame's correction is computed at a rough estimate, and again at later ones until it settles."""
     try:
-        errors = errors.recomputed(fit, errors.due(fit))
+        errors = errors.recomputed(fit)
     except AlignError:  # an estimate so far out that it cannot be rendered
         return fit, errors
     problem = replace(fit.problem, history=errors.corrected(history))
-    return gauss_newton(fit.for_readings_of(problem), _STEPS_FOR_CHANGE), errors
+    fit = replace(fit, residuals=fit.residuals + problem.readings - fit.problem.readings)
+    return gauss_newton(fit.for_problem(problem, fit.scales), _STEPS_FOR_CHANGE), errors

@@ -51,6 +51,10 @@ class SoundFits:
     trusted: Fit | None = None  # the latest fit that raised no suspicion
     cleared: Fit | None = None  # a later one that did, but in which a search found no fault
 
+    @property
+    def latest(self) -> Fit | None:
+        return self.cleared or self.trusted
+
     def calls_for_search(self, suspect: Fit) -> bool:
         if self.cleared is None or is_suspect(suspect, self.cleared):
             return True
@@ -71,8 +75,9 @@ class SoundFits:
 
 
 def best_hypothesis(problem: Problem, latest: Fit, since: Fit | None, scales: Scales) -> tuple[Fit, bool]:
-    """The best fit of the telling values, with a fault or none, and whether it clearly beats the next best.
+    """The best fit, with a fault or none, and whether it clearly beats the next best.
 
+    To save time, only the most informative of each stop's values are fitted.
     A bench with a fault starts from the `scales` that it had before, in the sound fit `since`.
     """
     sound = problem.under(SOUND).using(problem.model.sensor.table.is_telling)
@@ -87,7 +92,7 @@ def best_hypothesis(problem: Problem, latest: Fit, since: Fit | None, scales: Sc
         (sound.under(latest.problem.fault), latest.theta, each) for each in (scales, latest.scales)
     ]
     contenders += [(sound, start, latest.scales) for start in (theta, zero)]
-    contenders += [(sound, zero, {**scales, START: _FAR})]
+    contenders.append((sound, zero, {**scales, START: _FAR}))
     for steps, places in _ROUNDS:
         fits = sorted((fitted(*contender, steps) for contender in contenders), key=improbability)
         contenders = [(fit.problem, fit.theta, fit.scales) for fit in fits[:places]]
@@ -144,5 +149,5 @@ def _likeliest(sound: Problem, guesses: list[Guess], theta: Array, scales: Scale
     points = [problem.points(start) for problem, (_, start) in zip(problems, guesses, strict=True)]
     values = np.split(sound.model.sensor.predict(np.vstack(points)), len(points))
     residuals = np.array([p.residuals(theta, each) for p, each in zip(problems, values, strict=True)])
-    costs = (Fit.about(sound, theta, scales).innovations(residuals) ** 2).sum(axis=1)
+    costs = (fitted(sound, theta, scales).innovations(residuals) ** 2).sum(axis=1)
     return [guesses[index] for index in np.argsort(costs)[:6]]

@@ -6,10 +6,9 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array
-from alignlib.estimation.advice import advise
 from alignlib.estimation.observability import visibility
 from alignlib.estimation.posterior import Posterior
-from alignlib.estimation.tolerance import chance_aligned, draws, pivots_of
+from alignlib.estimation.tolerance import draws, pivots_of
 from alignlib.optics.field import sees_field
 from alignlib.optics.flaws import flaw_unit
 from alignlib.optics.job import job_errors, job_terms, with_default_tolerance
@@ -20,26 +19,26 @@ from alignlib.verdict import Finding
 _NOTABLE = {"mm": 2, "rad": 0.05}  # the least pivot and aberration that are worth a finding
 
 
-def found_variables(system: System, posterior: Posterior) -> xr.Dataset:
+def found_variables(posterior: Posterior) -> xr.Dataset:
     """The misalignment at the start and the end, and the bench's flaws, gains and scales."""
     first, (gains, gain_sigma) = posterior.history.first, posterior.gains()
-    job, (names, flaws, flaw_sigma) = _job_change(system, posterior), posterior.estimated_flaws()
+    job, (names, flaws, flaw_sigma) = _job_change(posterior), posterior.estimated_flaws()
     found: dict[str, Any] = {}
     for when, stop in ("start", first), ("end", -1):
         state, covariance = posterior.state(stop)
         found |= {f"{when}_estimate": ("axis", state), f"{when}_sigma": ("axis", posterior.sigma(stop))}
-        if sees_field(system):  # maps of it need these, since errors of shift and tilt largely cancel there
+        if sees_field(posterior.system):  # its maps need these, since errors of shift and tilt cancel there
             found[f"{when}_covariance"] = ("axis", "other_axis"), covariance
     for name in (term.name for term in posterior.unknowns.model.extra_terms):
         rows, own = f"{name}_unknown", np.eye(len(posterior.fit.theta))[posterior.unknowns.blocks[name]]
         found[f"{name}_estimate"], found[f"{name}_sigma"] = ((rows, each) for each in posterior.term(name))
         found[f"{name}_covariance"] = (rows, f"{name}_other"), posterior.fit.covariance_of(own)
     found |= {
-        "remaining_move": ("axis", advise(system, posterior).move),
+        "remaining_move": ("axis", posterior.advice[0]),
         "gain": ("axis", gains),
         "gain_sigma": ("axis", gain_sigma),
         "backlash": ("axis", posterior.term("backlash")[0]),
-        "confidence": chance_aligned(system, *posterior.state(), posterior.flaws),
+        "confidence": posterior.confidence,
         "job_error": (("term", "when"), list(job.values())),
         "flaw_estimate": ("flaw", flaws),
         "flaw_sigma": ("flaw", flaw_sigma),
@@ -56,17 +55,19 @@ def found_variables(system: System, posterior: Posterior) -> xr.Dataset:
     return xr.Dataset(found, coordinates)
 
 
-def summary(system: System, posterior: Posterior) -> list[Finding | None]:
+def summary(posterior: Posterior) -> list[Finding | None]:
     """The misalignment before and after, what was left alone, and the pivots and the beam that were found."""
+    system = posterior.system
     before, after = (system.rms(state**2 + np.diag(covariance)) for state, covariance in _ends(posterior))
     findings = [Finding("misalignment", before=before, after=after)]
     if with_default_tolerance(system).has_job_tolerance or sees_field(system):
-        job = _job_change(system, posterior)
+        job = _job_change(posterior)
         before, after = ({term: job[term][when] for term in job} for when in (0, 1))
         findings.append(
             Finding("field errors" if sees_field(system) else "beam errors", before=before, after=after)
         )
-    if unseen := system.named(visibility(system).invisible):
+    unseen = system.named(visibility(system).invisible)
+    if unseen:
         findings.append(Finding("invisible", unseen=unseen))
     return [*findings, found_flaws(posterior)]
 
@@ -99,8 +100,9 @@ def _ends(posterior: Posterior) -> list[tuple[Array, Array]]:
     return [posterior.state(posterior.history.first), posterior.state()]
 
 
-def _job_change(system: System, posterior: Posterior) -> dict[str, Array]:
+def _job_change(posterior: Posterior) -> dict[str, Array]:
     """The RMS that the misalignment gives to each of the job's terms, at the start and at the end."""
+    system = posterior.system
     states = np.vstack([draws(system, *belief, 40) for belief in _ends(posterior)])
     errors = job_errors(system, states, pivots_of(system, posterior.flaws), job_terms(system))
     return {term: np.sqrt((values.reshape(2, -1) ** 2).mean(axis=1)) for term, values in errors.items()}

@@ -15,7 +15,7 @@ from alignlib.estimation.history import History
 from alignlib.estimation.observability import visible_projection
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.problem import Fold
-from alignlib.estimation.smoother import Fit, whitened
+from alignlib.estimation.smoother import Fit, standard_deviations, whitened
 from alignlib.estimation.unknowns import Unknowns
 
 # Folding forgets that old and new frames share the sensor's fringes, so a run of usual length is not folded.
@@ -29,13 +29,13 @@ _NEGLIGIBLE = 0.1  # a reading whose signal is under this share of its noise add
 
 def fold_after(posterior: Posterior, history: History) -> Fold:
     """The fold with which to go on to a longer `history`."""
-    fit, sound_fits, system = posterior.fit, posterior.sound_fits, posterior.fit.problem.model.system
+    fit, system = posterior.fit, posterior.system
     stops, seen = len(posterior.history), fit.problem.seen
     is_due = history.first + FIRST_FOLD <= stops < len(history) and len(seen) >= KEPT + BATCH
-    if not is_due or fit is not (sound_fits.cleared or sound_fits.trusted):
+    if not is_due or fit is not posterior.sound_fits.latest:
         return fit.problem.fold
     visible = visible_projection(system)
-    sigma = np.sqrt(np.diag(visible.T @ posterior.state()[1] @ visible).clip(0))
+    sigma = standard_deviations(visible.T @ posterior.state()[1] @ visible)
     settled = np.where(system.is_tilt | system.is_focus, _SETTLED_OTHER, _SETTLED_SHIFT) * system.half_ranges
     return folded(fit, int(seen[-KEPT])) if (sigma < settled).all() else fit.problem.fold
 
@@ -59,12 +59,11 @@ def folded(fit: Fit, stops: int) -> Fold:
     strengths, combinations = np.linalg.eigh(signal @ signal.T)
     kept = combinations[:, strengths > _NEGLIGIBLE**2].T
     columns = new.blocks["slips"].start + len(problem.model.system.axes)
-    is_set_aside = problem.fault.outlier and problem.fault.onset < stops
     return Fold(
         stops,
         kept @ values,
         kept @ slopes[:, :columns],
         new.carried_over(old, problem.anchored(fit.theta))[:columns],
         (*earlier.beliefs, *map(fit.state, range(earlier.stops, stops))),
-        (*earlier.outliers, *[problem.fault.onset] * is_set_aside),
+        tuple(stop for stop in problem.outliers if stop < stops),
     )

@@ -16,6 +16,6 @@ def job_forecast(system: System, bench: str = "lab") -> dict[str, float]:
     """The RMS of the job's terms after a run on a "lab" or a "rough" `bench`, with a beam's flaws."""
     seen, sizes = visibility(system, bench), flaw_vector(system, {} if sees_field(system) else ROUGH)
     flaws = sizes * np.random.default_rng(1).standard_normal((_DRAWS, len(sizes)))
-    states = draws(system, 0 * seen.sigma, seen.covariance, _DRAWS)
+    states = draws(system, 0.0, seen.covariance, _DRAWS)
     errors = job_errors(system, states, flaws, job_terms(system))
     return {term: float(np.sqrt(np.mean(values**2))) for term, values in errors.items()}

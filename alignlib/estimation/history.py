@@ -16,7 +16,8 @@ class History:
     readings: Array  # (stops, names); NaN where a camera gave nothing usable
     noise: Array  # likewise: 1σ, as far as it is known beforehand
     exposures: Array  # (stops,) captures averaged
-    correlations: Array | None = None  # (stops, names, names) of the noise; by default it is independent
+    # (stops, names, names) of the noise. Left out, it is filled in as that of independent noise.
+    correlations: Array = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.correlations is None:
@@ -46,25 +47,13 @@ class History:
         correlation: Array | None = None,
     ) -> "History":
         """The history with one more stop."""
-        row = (
-            move,
-            knocked,
-            reading,
-            noise,
-            exposures,
-            np.eye(len(noise)) if correlation is None else correlation,
-        )
-        return self + History(*(np.array([each]) for each in row))
-
-    def correlation(self, stops: Array) -> Array:
-        """(stops, names, names) of the noise at the stops with these indices."""
-        assert self.correlations is not None
-        return self.correlations[stops]
+        row = move, knocked, reading, noise, exposures, correlation
+        return self + History(*(np.array([each]) for each in row if each is not None))
 
     @property
     def seen(self) -> Array:
         """(stops,) True where something was read."""
-        return np.asarray(np.isfinite(self.readings).any(axis=1))
+        return np.isfinite(self.readings).sum(axis=1) > 0
 
     @property
     def first(self) -> int:
@@ -79,7 +68,7 @@ class History:
     @cached_property
     def distance(self) -> Array:
         """(stops, axes) the sum of their sizes."""
-        return np.abs(self.moves).cumsum(axis=0)
+        return abs(self.moves).cumsum(axis=0)
 
     @cached_property
     def direction(self) -> Array:
@@ -90,17 +79,14 @@ class History:
     @cached_property
     def since_turning(self) -> Array:
         """(stops, axes) how far each axis has gone since it last turned around, or first moved."""
-        distance = self.distance
         has_turned = np.diff(self.direction, axis=0, prepend=0) != 0
-        return distance - np.maximum.accumulate(has_turned * (distance - np.abs(self.moves)))
+        return self.distance - np.maximum.accumulate(has_turned * (self.distance - abs(self.moves)))
 
     def stops(self, start: int = 0) -> Stops:
         """The stops that were made, from the index `start` on."""
         index = np.arange(start, len(self))
-        firsts = np.maximum.accumulate(self.knocked * np.arange(len(self)))[start:]
-        return Stops(
-            index, index - firsts, self.travel[start:], self.direction[start:], self.distance[start:]
-        )
+        age = index - np.maximum.accumulate(self.knocked * np.arange(len(self)))[index]
+        return Stops(index, age, self.travel[index], self.direction[index], self.distance[index])
 
     def next_stops(self, moves: Array) -> Stops:
         """The stop that each of `moves` (n, axes) would lead to."""

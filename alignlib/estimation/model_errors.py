@@ -6,7 +6,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.estimation.history import History
-from alignlib.estimation.smoother import Fit
+from alignlib.estimation.smoother import Fit, standard_deviations
 from alignlib.sensors.sensor import Sensor
 
 # Of a reading's other noise. Most of that is shared among frames and so cancels, which this error does not.
@@ -20,14 +20,14 @@ class ModelErrors:
     sigma: Array  # the 1σ error of that
 
     @classmethod
-    def unknown(cls, sensor: Sensor, stops: int) -> "ModelErrors":
-        return cls(np.zeros((stops, len(sensor.names))), np.tile(sensor.typical_model_error, (stops, 1)))
-
-    def extended(self, sensor: Sensor, stops: int) -> "ModelErrors":
-        """A new stop starts from the others' mean, since the beam's aberrations add much the same to all."""
-        new, known = ModelErrors.unknown(sensor, stops - len(self.values)), self.values.any(axis=1)
-        guess = new.values + (self.values[known].mean(axis=0) if known.any() else 0)
-        return ModelErrors(np.vstack([self.values, guess]), np.vstack([self.sigma, new.sigma]))
+    def of(cls, sensor: Sensor, stops: int, earlier: "ModelErrors | None" = None) -> "ModelErrors":
+        """A new stop starts from the `earlier` ones' mean, since the beam's aberrations add alike to all."""
+        values, sigma = np.zeros((stops, len(sensor.names))), np.tile(sensor.typical_model_error, (stops, 1))
+        if earlier:
+            count, known = len(earlier.values), earlier.values[earlier.values.any(axis=1)]
+            values[count:] = known.sum(axis=0) / max(len(known), 1)
+            values[:count], sigma[:count] = earlier.values, earlier.sigma
+        return cls(values, sigma)
 
     def corrected(self, history: History) -> History:
         noise = np.hypot(history.noise, self.sigma)
@@ -37,21 +37,16 @@ class ModelErrors:
             history, readings=history.readings - self.values, noise=noise, correlations=correlations
         )
 
-    def due(self, fit: Fit) -> Array:
-        """True for each of the fit's `seen` stops that is new, or whose correction errs enough to matter."""
-        variance = self.sigma[fit.problem.seen] ** 2
-        whole = np.diag(fit.noise)[len(fit.problem.fold.values) :].reshape(variance.shape)
-        is_unsettled = (variance > _NEGLIGIBLE**2 * (whole - variance)).any(axis=1)
-        return np.append(is_unsettled[:-1], True)
-
-    def recomputed(self, fit: Fit, chosen: Array) -> "ModelErrors":
-        """At the estimate of `fit`, for the `chosen` of its `seen` stops."""
-        model, stops = fit.problem.model, fit.problem.seen[chosen]
-        found = model.sensor.model_error(fit.problem.points(fit.theta)[chosen])
+    def recomputed(self, fit: Fit) -> "ModelErrors":
+        """At the estimate of `fit`, for its latest stop and any whose correction errs enough to matter."""
+        problem, model = fit.problem, fit.problem.model
+        variance, whole = self.sigma[problem.seen] ** 2, np.linalg.diagonal(problem.by_stop(fit.noise))
+        is_due = (variance > _NEGLIGIBLE**2 * (whole - variance)).any(axis=1)
+        is_due[-1] = True
+        stops, found = problem.seen[is_due], model.sensor.model_error(problem.points(fit.theta)[is_due])
         # A correction is about quadratic in the state, so it errs by twice the share that the state does.
-        covariances = fit.covariance_of(fit.problem.unknowns.to_states[stops - fit.problem.fold.stops])
-        state_sigma = np.sqrt(np.einsum("kii->ki", covariances).clip(0))
+        state_sigma = standard_deviations(fit.covariance_of(problem.to_states[is_due]))
         share = np.minimum(2 * (state_sigma / model.system.half_ranges).max(axis=1), _MOST_LEFT)
         values, sigma = self.values.copy(), self.sigma.copy()
-        values[stops], sigma[stops] = found, share[:, None] * np.abs(found - values[stops])
+        values[stops], sigma[stops] = found, share[:, None] * abs(found - values[stops])
         return ModelErrors(values, sigma)

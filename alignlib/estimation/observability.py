@@ -9,7 +9,7 @@ from alignlib.arrays import Array
 from alignlib.estimation.history import History
 from alignlib.estimation.probes import best_probe
 from alignlib.estimation.problem import Problem
-from alignlib.estimation.smoother import Fit
+from alignlib.estimation.smoother import Fit, fitted, standard_deviations
 from alignlib.estimation.stopping import is_worth_a_stop
 from alignlib.estimation.unknowns import BenchModel
 from alignlib.optics.field import judged_views
@@ -43,7 +43,7 @@ class Visibility:
 
     @property
     def sigma(self) -> Array:
-        return np.sqrt(np.diag(self.covariance))
+        return standard_deviations(self.covariance)
 
 
 def visibility(system: System, bench: str = "rough") -> Visibility:
@@ -76,34 +76,24 @@ def _analysed(sensor: Sensor, bench: str) -> Visibility:
     fit = _typical_run(sensor, bench)
     inert, frames = _inert(system, known.reference != "unknown") * spread, len(fit.problem.history) + 1
     covariance = fit.state(-1)[1] + inert.T @ inert
+    final = covariance + np.diag(system.move_noise**2)
     if system.reference == "unknown" != known.reference or bench != "rough":
-        quiet = visibility(known)
-        return replace(quiet, covariance=covariance + np.diag(system.move_noise**2), frames=frames)
+        return replace(visibility(known), covariance=final, frames=frames)
 
     left, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
     combinations, shares = as_combinations(system, directions.T[::-1]), np.sqrt(left.clip(0))[::-1]
     is_invisible = [_is_invisible(system, *each) for each in zip(combinations, shares, strict=True)]
-    return Visibility(
-        covariance + np.diag(system.move_noise**2), combinations[is_invisible], _per_pixel(fit), frames
-    )
+    # The regression of the state on the error of the reference pixel, if the sensor has such a term.
+    unknowns = fit.problem.unknowns
+    block = unknowns.blocks.get("reference", slice(0))
+    per_pixel = fit.covariance_with(unknowns.to_states[-1])[block].T / fit.prior[block] ** 2
+    return Visibility(final, combinations[is_invisible], np.linalg.norm(per_pixel, axis=1), frames)
 
 
 def _is_invisible(system: System, combination: Array, share_left: float) -> bool:
     """Where every axis is judged, a faint and harmless combination would keep any run from aligning."""
-    if share_left > _INVISIBLE:
-        return True
-    if share_left <= _FAINT or with_default_tolerance(system).has_job_tolerance:
-        return False
-    return not harm_of(system, combination)
-
-
-def _per_pixel(fit: Fit) -> Array:
-    """The regression of the state on the error of the reference pixel, if the sensor has such a term."""
-    unknowns = fit.problem.unknowns
-    block = unknowns.blocks.get("reference", slice(0))
-    return np.linalg.norm(
-        fit.covariance_with(unknowns.to_states[-1])[block].T / fit.prior[block] ** 2, axis=1
-    )
+    is_faint = share_left > _FAINT and not with_default_tolerance(system).has_job_tolerance
+    return share_left > _INVISIBLE or (is_faint and not harm_of(system, combination))
 
 
 def visible_part(system: System, states: Array) -> Array:
@@ -119,7 +109,7 @@ def visible_projection(system: System) -> Array:
 
 def as_combinations(system: System, directions: Array) -> Array:
     """Unit `directions` (n, axes) in half ranges, in mm and degrees, each with its largest part positive."""
-    signs = np.sign([row[np.abs(row).argmax()] for row in directions])
+    signs = np.sign([row[abs(row).argmax()] for row in directions])
     return signs[:, None] * directions * system.half_ranges
 
 
@@ -129,7 +119,6 @@ def _typical_run(sensor: Sensor, bench: str) -> Fit:
     # By the end of a run, the slow model has removed about all but a fiftieth of the quick one's error.
     noise = np.hypot(sensor.typical_noise(), sensor.typical_model_error / 50)
     history, move = History.empty(len(ranges), len(sensor.names)), 0 * ranges
-
     scales = {
         each: each.quiet if bench == "rough" and each.quiet else size for each, size in model.typical.items()
     }
@@ -142,9 +131,9 @@ def _typical_run(sensor: Sensor, bench: str) -> Fit:
         reading = sensor.predict(sensor.points(here[None]))
         history = history.then(move, reading[0], np.hypot(noise, sensor.noise_at(reading)[0]), count == 1)
         problem = Problem.of(model, history)
-        fit = Fit.about(problem, 0 * problem.unknowns.sigma, scales)
-        move, saving = best_probe(fit, partial(move_to, here), np.eye(len(ranges)), rng)
-        if count > 3 and not is_worth_a_stop(1 - saving, _PATIENT_STOPS):
+        fit = fitted(problem, 0 * problem.unknowns.sigma, scales)
+        move, left = best_probe(fit, partial(move_to, here), np.eye(len(ranges)), rng)
+        if count > 3 and not is_worth_a_stop(left, _PATIENT_STOPS):
             break
     return fit
 
@@ -152,15 +141,18 @@ def _typical_run(sensor: Sensor, bench: str) -> Fit:
 def _inert(system: System, place_counts: bool) -> Array:
     """Unit combinations (n, axes), in half ranges, that change neither the wavefront nor the spot's place."""
     axes, (beam_xy, share) = len(system.axes), weighted_points(system)
-    states = np.eye(axes + 1, axes, -1) * system.half_ranges
-    nudged = states[:, None, None] + 1e-3 * np.array([1, -1])[:, None, None] * np.diag(system.half_ranges)
-    waves = {view.camera: sample_wavefront(view, nudged.reshape(-1, axes), beam_xy) for view in system.views}
+    places = np.eye(axes + 1, axes, -1) * system.half_ranges  # alignment, and the end of each axis
+    nudged = places[:, None, None] + 1e-3 * np.array([1, -1])[:, None, None] * np.diag(system.half_ranges)
+    states = nudged.reshape(-1, axes)
+    waves = {view.camera: sample_wavefront(view, states, beam_xy) for view in system.views}
     landings = [place_counts * wave.rays.position[..., 0] / camera.pixel_mm for camera, wave in waves.items()]
-    corners = [sample_wavefront(view, nudged.reshape(-1, axes), beam_xy) for view in judged_views(system)[1:]]
+    corners = [sample_wavefront(view, states, beam_xy) for view in judged_views(system)[1:]]
     phases = np.hstack([wave.phase * np.sqrt(share) for wave in (waves[system.camera], *corners)])
     seen = np.hstack([phases, *landings]).reshape(*nudged.shape[:3], -1)
     change = np.nan_to_num(seen[:, 0] - seen[:, 1]) / 2e-3
     directions = np.linalg.svd(np.hstack(change), full_matrices=False)[0].T
-    radians = np.linalg.norm(directions @ change[..., : phases.shape[1]], axis=2).max(axis=0)
-    pixels = np.linalg.norm(directions @ change[..., phases.shape[1] :], axis=2).max(axis=0)
+    of_phases, of_landings = np.dsplit(change, [phases.shape[1]])
+    radians, pixels = (
+        np.linalg.norm(directions @ each, axis=2).max(axis=0) for each in (of_phases, of_landings)
+    )
     return directions[(radians < _INERT_RADIANS) & (pixels < 1)]

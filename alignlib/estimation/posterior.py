@@ -1,18 +1,25 @@
-"""What is believed of a bench after a history. Policies and verdicts read it; `estimator.py` makes it."""
+"""What is believed of a bench after a history, and the moves that follow. `estimator.py` makes it."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
+import scipy.linalg
 
 from alignlib.arrays import Array
 from alignlib.estimation.faults import SoundFits
 from alignlib.estimation.history import History
 from alignlib.estimation.model_errors import ModelErrors
-from alignlib.estimation.smoother import Fit
+from alignlib.estimation.observability import as_combinations, visibility, visible_projection
+from alignlib.estimation.smoother import Fit, fitted, standard_deviations
+from alignlib.estimation.tolerance import chance_aligned, drawn_shares
 from alignlib.estimation.unknowns import Fault, Unknowns
 from alignlib.optics.flaws import flaw_names
+from alignlib.optics.system import System
 from alignlib.terms.scales import SLIP, START
+
+_SHOWN = 0.5  # 1σ of a stage's gain. A gain of -1 then lies 4σ from one of 1
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,10 @@ class Posterior:
     innovation_chi2: float  # of the latest frame, by the hypothesis and the scales of the step before
     is_clear: bool  # False if another fault, or none, explains the frames nearly as well
     ambiguity: Array  # (axes, axes) the covariance that a second solution adds to the state's
+
+    @property
+    def system(self) -> System:
+        return self.unknowns.model.system
 
     @property
     def history(self) -> History:
@@ -39,8 +50,7 @@ class Posterior:
     @property
     def outliers(self) -> Array:
         """(stops,) True for a frame that was set aside."""
-        stops = [*self.fit.problem.fold.outliers, *[self.fault.onset] * self.fault.outlier]
-        return np.isin(range(len(self.history)), stops)
+        return np.isin(range(len(self.history)), self.fit.problem.outliers)
 
     @property
     def flaws(self) -> Array:
@@ -49,14 +59,17 @@ class Posterior:
 
     def estimated_flaws(self) -> tuple[list[str], Array, Array]:
         """The names of those optical flaws that are fitted, their estimates and their standard deviations."""
-        unknowns, fit = self.unknowns, self.fit
-        names = [flaw_names(unknowns.model.system)[index] for index in unknowns.flaw_indices]
-        return names, fit.theta[unknowns.flaw_columns], fit.sigma[unknowns.flaw_columns]
+        names, columns = flaw_names(self.system), self.unknowns.flaw_columns
+        return (
+            [names[index] for index in self.unknowns.flaw_indices],
+            self.fit.theta[columns],
+            self.fit.sigma[columns],
+        )
 
     @property
     def slip(self) -> Array:
         """The 1σ error (axes,) of one move."""
-        return self.fit.scales[SLIP] * self.fit.problem.model.system.move_noise
+        return self.fit.scales[SLIP] * self.system.move_noise
 
     def state(self, stop: int = -1) -> tuple[Array, Array]:
         """The state (axes,) at a stop, and its covariance."""
@@ -74,7 +87,7 @@ class Posterior:
         It is a product of two unknowns, which a linear model misses. The frames show the focus with it
         included, so it does not harm the beam.
         """
-        system, (names, _, sigma) = self.unknowns.model.system, self.estimated_flaws()
+        system, (names, _, sigma) = self.system, self.estimated_flaws()
         of_flaw = dict(zip(names, sigma**2, strict=True))
         of_axis = dict(zip(system.axes, np.diag(self.state()[1]), strict=True))
         variances = np.zeros(len(system.axes))
@@ -82,7 +95,7 @@ class Posterior:
             element = system.elements[system.axis_slots[axis][0]].name
             for tilt, pivot in (("tilt_x", "pivot_y"), ("tilt_y", "pivot_x")):
                 variances[axis] += of_axis.get(f"{element}.{tilt}", 0) * of_flaw.get(f"{element}.{pivot}", 0)
-        return np.asarray(variances * np.radians(1) ** 2)
+        return variances * np.radians(1) ** 2
 
     @cached_property
     def unseen(self) -> Array:
@@ -93,6 +106,27 @@ class Posterior:
         fit, block = self.fit, self.unknowns.blocks["starts"]
         left_of_start = fit.covariance_with(self.unknowns.to_states[-1])[block] / fit.prior[block, None]
         return max((START.typical / fit.scales[START]) ** 2 - 1, 0) * left_of_start.T @ left_of_start
+
+    @cached_property
+    def confidence(self) -> float:
+        """The probability that the bench is within all the tolerances."""
+        return chance_aligned(self.system, *self.state(), self.flaws)
+
+    @cached_property
+    def undetermined(self) -> Array:
+        """Combinations (n, axes) of which the frames say less than the half ranges do."""
+        ranges, visible = self.system.half_ranges, visible_projection(self.system)
+        covariance = visible.T @ (self.state()[1] - self.unseen) @ visible / np.outer(ranges, ranges)
+        variances, directions = np.linalg.eigh(covariance)
+        is_vague = variances > 1 / (self.fit.scales[START] ** -2 + START.typical**-2)
+        return as_combinations(self.system, directions.T[is_vague][::-1])
+
+    @cached_property
+    def still_hidden(self) -> Array:
+        """The invisible combinations, but for any that the frames showed after all, by having more stars."""
+        hidden = visibility(self.system).invisible
+        amounts = hidden / self.system.half_ranges**2  # of each combination in a state
+        return hidden[standard_deviations(amounts @ self.state()[1] @ amounts.T) > START.typical / 2]
 
     def term(self, name: str) -> tuple[Array, Array]:
         """One term's unknowns, and their standard deviations."""
@@ -116,7 +150,42 @@ class Posterior:
 
     def move_sigma(self, move: Array) -> Array:
         """The 1σ error (axes,) that the stages' unknowns give to `move`, besides its slip."""
-        return np.sqrt(np.diag(self.fit.covariance_of(self._effect_of(move))).clip(0))
+        return standard_deviations(self.fit.covariance_of(self._effect_of(move)))
+
+    @cached_property
+    def advice(self) -> tuple[Array, list[str]]:
+        """That part (axes,) of the move home which the frames vouch for.
+
+        With it come the axes that get no move because a mirrored camera would reverse it.
+        """
+        system, (state, covariance) = self.system, self.state()
+        ranges = system.half_ranges
+        determined = scipy.linalg.null_space(np.vstack([self.undetermined, self.still_hidden]) / ranges)
+        move = determined @ determined.T @ (self.move_home() / ranges) * ranges
+        # A small move adds more error than it takes away.
+        move[abs(move) <= np.hypot(self.slip, self.move_sigma(move))] = 0
+
+        is_unchecked = (move != 0) & ~self._is_sense_known()
+        if is_unchecked.any():  # errors on several axes may cancel in the beam, so part of a move may harm it
+            move[is_unchecked] = 0
+            if (
+                drawn_shares(system, state + move, covariance).mean()
+                > drawn_shares(system, state, covariance).mean()
+            ):
+                move[:] = 0
+        return move, list(compress(system.axes, is_unchecked))
+
+    def _is_sense_known(self) -> Array:
+        """(axes,) True if the user has checked the cameras, or the frames have shown which way the axis acts.
+
+        No mirroring changes the sense of a focus.
+        """
+        system, fit = self.system, self.fit
+        if all(camera.orientation_checked for camera in system.cameras):
+            return np.ones(len(system.axes), bool)
+        any_gains = fit.problem.under(Fault(tuple(range(len(system.axes)))))
+        sigma = fitted(any_gains, fit.theta, fit.scales).sigma[any_gains.unknowns.blocks["fault"]]
+        return (sigma < _SHOWN) | system.is_focus
 
     def _effect_of(self, move: Array) -> Array:
         """What θ adds to a move, (axes, size)."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.estimation.smoother import Fit
+from alignlib.estimation.smoother import Fit, standard_deviations
 from alignlib.terms.scales import SLIP
 
 _CANDIDATES = 8  # random places to start from. Twice as many lead to probes that are no better
@@ -17,7 +17,7 @@ _LEVELS = (-1.0, 1.0, np.nan)
 def best_probe(
     fit: Fit, move_to: Callable[[Array], Array], visible: Array, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """The move that leaves the least variance after going home, and the share of that variance that it saves.
+    """The move that leaves the least variance after going home, and that variance as a share.
 
     `move_to` turns places in the probing box, from -1 to 1, into allowed moves. `visible` (axes, axes)
     takes a state to the part of it that counts.
@@ -44,8 +44,8 @@ def best_probe(
         places = np.where(rank < np.arange(len(best) + 1)[:, None], best_levels, best)
         left = variance_left(places)
     if not np.isfinite(left.min()):
-        return move_to(np.zeros(len(visible))), 1.0
-    return move_to(places[left.argmin()]), float(1 - left.min())
+        return move_to(np.zeros(len(visible))), 0.0
+    return move_to(places[left.argmin()]), left.min()
 
 
 class ProbeForecast:
@@ -53,16 +53,15 @@ class ProbeForecast:
 
     def __init__(self, fit: Fit, visible: Array) -> None:
         problem, sensor = fit.problem, fit.problem.model.sensor
-        self._fit, self._slip = fit, (fit.scales[SLIP] * problem.model.system.move_noise) ** 2
+        self._fit, self._slip = fit, (fit.scales[SLIP] * sensor.system.move_noise) ** 2
         self._with_state = fit.covariance_with(problem.unknowns.to_states[-1])
         variance = np.diag(visible.T @ fit.state(-1)[1] @ visible) + self._slip
         self._weight = visible / variance @ visible.T / len(visible)
 
         # A new frame's noise is taken to be the median one's, but for the part that follows from its values.
-        readings, folded = problem.history.readings[problem.seen], len(problem.fold.values)
-        each_stop = np.einsum("kikj->kij", fit.noise[folded:, folded:].reshape(2 * readings.shape))
+        readings = problem.history.readings[problem.seen]
         own = np.nan_to_num(sensor.noise_at(readings))[:, None] ** 2 * np.eye(readings.shape[1])
-        self._noise = sorted(each_stop - own, key=np.trace)[(len(readings) - 1) // 2]
+        self._noise = sorted(problem.by_stop(fit.noise) - own, key=np.trace)[(len(readings) - 1) // 2]
         # The last reading shows what the model lacks, such as an unknown reference pixel.
         self._offset = np.nan_to_num(readings[-1] - sensor.predict(problem.points(fit.theta)[-1:]))
 
@@ -71,20 +70,22 @@ class ProbeForecast:
 
         It is a mean over the axes of the share of the variance that going home now would leave.
         """
-        fit, unknowns, sensor = self._fit, self._fit.problem.unknowns, self._fit.problem.model.sensor
+        fit, unknowns = self._fit, self._fit.problem.unknowns
+        sensor = unknowns.model.sensor
         stops = fit.problem.history.next_stops(moves)
         to_states = unknowns.on_state(stops)
         points = unknowns.points(stops.travel + to_states @ fit.theta, fit.theta)
         values, along_state, along_theta = unknowns.predicted(points, to_states)
-        values, names = np.nan_to_num(values), values.shape[1]
+        values = np.nan_to_num(values)
 
         # The new reading's covariance, and that with the state here, to which the move adds its slip.
         reading, slip = along_theta + unknowns.on_readings(values), (self._slip * (moves != 0))[:, None]
         of_reading = fit.covariance_of(reading) + along_state * slip @ along_state.mT
         shared = reading @ self._with_state + along_state * slip
-        noise = self._noise + sensor.noise_at(values)[:, None] ** 2 * np.eye(names)
+        noise = self._noise + sensor.noise_at(values)[:, None] ** 2 * np.eye(len(self._noise))
         learnt = (np.linalg.solve(of_reading + noise, shared) * (shared @ self._weight)).sum(axis=(1, 2))
         left = 1 - learnt + slip[:, 0] @ np.diag(self._weight)
 
-        sigma = np.sqrt(np.einsum("nii->ni", of_reading).clip(0))
-        return np.where(sensor.is_in_view(values, self._offset, sigma), left, np.inf)
+        return np.where(
+            sensor.is_in_view(values, self._offset, standard_deviations(of_reading)), left, np.inf
+        )

@@ -43,7 +43,7 @@ class Problem:
     seen: Array  # the indices of the stops past the fold that have a reading
     used: Array  # (names,) True for the values that are fitted
     to_readings: Array  # (seen, names, size): `Unknowns.on_readings`
-    noises: tuple[Noise, ...]
+    noises: Sequence[Noise]
 
     @classmethod
     def of(
@@ -54,22 +54,22 @@ class Problem:
         fold: Fold = NO_FOLD,
         earlier_noises: Sequence[Noise] = (),
     ) -> "Problem":
-        unknowns, seen = Unknowns(model, history, fault, fold.stops), np.flatnonzero(history.seen)
-        seen = seen[seen >= fold.stops]
+        unknowns = Unknowns(model, history, fault, fold.stops)
+        seen = fold.stops + np.flatnonzero(history.seen[fold.stops :])
         values = _filled(history.readings[seen], model)
-        noises = tuple(model.sensor.noises(values, history.exposures[seen], earlier_noises))
+        noises = model.sensor.noises(values, history.exposures[seen], earlier_noises)
         used = np.ones(len(model.sensor.names), bool)
         return cls(model, history, fault, fold, unknowns, seen, used, unknowns.on_readings(values), noises)
 
     def under(self, fault: Fault) -> "Problem":
-        if not (fault.axes or self.fault.axes):
+        if not (fault.axes or self.fault.axes):  # then the layout of θ stays as it is
             return replace(self, fault=fault)
         return replace(self, fault=fault, unknowns=Unknowns(self.model, self.history, fault, self.fold.stops))
 
     def using(self, used: Array) -> "Problem":
         """The problem with only some of each stop's values, (names,)."""
         rows = np.tile(used[self.used], len(self.seen))
-        return replace(self, used=used, noises=tuple(noise.of_readings(rows) for noise in self.noises))
+        return replace(self, used=used, noises=[noise.of_readings(rows) for noise in self.noises])
 
     @cached_property
     def readings(self) -> Array:
@@ -81,9 +81,24 @@ class Problem:
         return np.append(self.fold.values, values[:, self.used])
 
     @property
+    def own_rows(self) -> slice:
+        """Those of the `seen` stops, which come after the fold's."""
+        return slice(len(self.fold.values), None)
+
+    def by_stop(self, matrix: Array) -> Array:
+        """A view (seen, used, used) of each stop's own block of a matrix (rows, rows)."""
+        own = matrix[self.own_rows, self.own_rows]
+        return np.einsum("kikj->kij", own.reshape(2 * (len(self.seen), self.used.sum())))
+
+    @property
+    def outliers(self) -> tuple[int, ...]:
+        """The stops that are set aside."""
+        return (*self.fold.outliers, self.fault.onset) if self.fault.outlier else self.fold.outliers
+
+    @property
     def freedom(self) -> int:
         """How many of the `readings` were really made."""
-        return len(self.readings) - int(np.isnan(self.history.readings[self.seen][:, self.used]).sum())
+        return len(self.readings) - np.isnan(self.history.readings[self.seen][:, self.used]).sum()
 
     @property
     def log_magnification(self) -> float:
@@ -91,56 +106,54 @@ class Problem:
         if not self.fault.misreading:
             return 0.0
         factors = abs(self.fault.misreading.factors[self.used])
-        return float((self.seen >= self.fault.onset).sum() * np.log(factors).sum())
+        return (self.seen >= self.fault.onset).sum() * np.log(factors).sum()
 
     def noise_covariance(self, scales: Scales) -> Array:
         """Of all that θ leaves out, (rows, rows)."""
-        sensor, sigma = self.model.sensor, self.history.noise[self.seen]
-        correlation = self.history.correlation(self.seen)
+        table, sigma = self.model.sensor.table, self.history.noise[self.seen]
+        correlation = self.history.correlations[self.seen]
         if self.fault.outlier:
             is_spoilt = self.seen == self.fault.onset
-            sigma[is_spoilt], correlation[is_spoilt] = sensor.table.outlier_noise, np.eye(len(sensor.names))
-        is_worthless = np.isnan(self.history.readings[self.seen]) | sensor.table.is_ignored
-        sigma = np.where(is_worthless, _WORTHLESS * sensor.table.outlier_noise, sigma)
+            sigma[is_spoilt], correlation[is_spoilt] = table.outlier_noise, np.eye(len(self.used))
+        is_worthless = np.isnan(self.history.readings[self.seen]) | table.is_ignored
+        sigma = np.where(is_worthless, _WORTHLESS * table.outlier_noise, sigma)
         each_stop = (sigma[..., None] * correlation * sigma[:, None])[:, self.used][..., self.used]
-        covariance, folded = np.eye(len(self.readings)), len(self.fold.values)
-        rows = np.arange(folded, len(covariance)).reshape(each_stop.shape[:2])
-        covariance[rows[:, :, None], rows[:, None]] = each_stop
+        covariance = np.eye(len(self.readings))
+        self.by_stop(covariance)[:] = each_stop
         for noise in self.noises:
-            covariance[folded:, folded:] += scales[noise.scale] ** 2 * noise.covariance
+            covariance[self.own_rows, self.own_rows] += scales[noise.scale] ** 2 * noise.covariance
         return covariance
 
     def points(self, theta: Array) -> Array:
         """The state and the flaws at each of the `seen` stops."""
-        return self.unknowns.points(self.history.travel[self.seen] + self._to_states @ theta, theta)
+        return self.unknowns.points(self.history.travel[self.seen] + self.to_states @ theta, theta)
 
     def anchored(self, theta: Array) -> Array:
         """Where to take the slopes: at the fold's anchor, but with any fault and later slips of this θ."""
-        anchored, fault = (
-            np.append(self.fold.anchor, theta[len(self.fold.anchor) :]),
-            self.unknowns.blocks["fault"],
-        )
+        anchored = np.append(self.fold.anchor, theta[len(self.fold.anchor) :])
+        fault = self.unknowns.blocks["fault"]
         anchored[fault] = theta[fault]
         return anchored
 
     def residuals(self, theta: Array, values: Array) -> Array:
         """The readings less their prediction (rows,), whose sensor's part is `values` (seen, names)."""
-        of_fold = self.fold.slopes @ theta[: self.fold.slopes.shape[1]]
+        of_fold = self.fold.slopes @ theta[: len(self.fold.anchor)]
         predicted = np.append(of_fold, (values + self.to_readings @ theta)[:, self.used])
         return np.nan_to_num(self.readings - predicted, nan=_LOST)
 
     def linearized(self, theta: Array) -> tuple[Array, Array]:
         """The residuals (rows,) at θ, and the prediction's slopes (rows, size)."""
-        values, _, slopes = self.unknowns.predicted(self.points(self.anchored(theta)), self._to_states)
+        values, _, slopes = self.unknowns.predicted(self.points(self.anchored(theta)), self.to_states)
         if self.fold.stops:
             values = self.model.sensor.predict(self.points(theta))
-        jacobian, (rows, columns) = np.zeros((len(self.readings), len(theta))), self.fold.slopes.shape
-        jacobian[:rows, :columns] = self.fold.slopes
-        jacobian[rows:] = (slopes + self.to_readings)[:, self.used].reshape(-1, len(theta))
+        jacobian = np.zeros((len(self.readings), len(theta)))
+        jacobian[: len(self.fold.values), : len(self.fold.anchor)] = self.fold.slopes
+        jacobian[self.own_rows] = (slopes + self.to_readings)[:, self.used].reshape(-1, len(theta))
         return self.residuals(theta, values), jacobian
 
     @cached_property
-    def _to_states(self) -> Array:
+    def to_states(self) -> Array:
+        """`Unknowns.to_states` of the `seen` stops."""
         return self.unknowns.to_states[self.seen - self.fold.stops]
 
 

@@ -15,6 +15,7 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError, require_type
 from alignlib.estimation.calibration import earlier_history
 from alignlib.estimation.history import History
+from alignlib.estimation.smoother import standard_deviations
 from alignlib.optics.flaws import flaw_names
 from alignlib.optics.system import System
 from alignlib.result import verdict_of
@@ -44,7 +45,8 @@ class SetPoint:
         require_type("calibration", calibration, xr.Dataset, "alignlib.align, or load_run(folder).replay")
         sensor = sensor_of(system)
         last = earlier_history(sensor, calibration)[-1:]
-        if (verdict := verdict_of(calibration)).cause not in _ENDS_AT_HOME:
+        verdict = verdict_of(calibration)
+        if verdict.cause not in _ENDS_AT_HOME:
             raise AlignError(
                 f"the calibration ended as {verdict.status!r}; align the bench before holding it"
             )
@@ -53,7 +55,8 @@ class SetPoint:
         if not used.any():
             raise AlignError("the calibration's last frame was not usable; align the bench again")
         slopes, noise = _slopes(sensor, calibration)[used], _noise(sensor, calibration, last)[used][:, used]
-        if not len(held := _held_axes(slopes * system.half_ranges, noise, sensor.table.is_place[used])):
+        held = _held_axes(slopes * system.half_ranges, noise, sensor.table.is_place[used])
+        if not len(held):
             raise AlignError("a still frame shows no axis of this system well enough to hold it; use align")
         return cls(system, last.readings[0], used, slopes, noise, held, last.noise[0] * last.exposures**0.5)
 
@@ -90,7 +93,7 @@ class SetPoint:
 
     @cached_property
     def _least_squares(self) -> Array:
-        return np.asarray(self.covariance @ np.linalg.solve(self.noise, self.slopes[:, self.held]).T)
+        return self.covariance @ np.linalg.solve(self.noise, self.slopes[:, self.held]).T
 
 
 def _slopes(sensor: Sensor, calibration: xr.Dataset) -> Array:
@@ -108,10 +111,10 @@ def _slopes(sensor: Sensor, calibration: xr.Dataset) -> Array:
 def _noise(sensor: Sensor, calibration: xr.Dataset, last: History) -> Array:
     """The covariance (names, names) of the `last` stop's reading, with the scales that the run learnt."""
     scales, sigma = calibration["scale"].to_series(), last.noise[0]
-    covariance = sigma[:, None] * last.correlation(np.arange(1))[0] * sigma
+    covariance = sigma[:, None] * last.correlations[0] * sigma
     for noise in sensor.noises(np.nan_to_num(last.readings), last.exposures, ()):
-        covariance = covariance + scales.get(noise.scale.name, noise.scale.typical) ** 2 * noise.covariance
-    return np.asarray(covariance)
+        covariance += scales.get(noise.scale.name, noise.scale.typical) ** 2 * noise.covariance
+    return covariance
 
 
 def _held_axes(slopes: Array, noise: Array, places: Array) -> Array:
@@ -136,4 +139,4 @@ def _held_axes(slopes: Array, noise: Array, places: Array) -> Array:
 def _sigma(slopes: Array, noise: Array) -> Array:
     """The 1σ of each axis after one frame, in half ranges, from a prior of one half range."""
     information = slopes.T @ np.linalg.solve(noise, slopes) + np.eye(slopes.shape[1])
-    return np.sqrt(np.diag(np.linalg.inv(information)))
+    return standard_deviations(np.linalg.inv(information))

@@ -32,22 +32,6 @@ class Fit:
     residuals: Array  # (rows,) at `at`
     jacobian: Array  # (rows, size)
 
-    @classmethod
-    def about(cls, problem: Problem, theta: Array, scales: Scales) -> "Fit":
-        return cls(problem, scales, problem.noise_covariance(scales), theta, *problem.linearized(theta))
-
-    def for_readings_of(self, problem: Problem) -> "Fit":
-        """With the same slopes, for a problem that differs only a little in its readings and their noise."""
-        residuals = self.residuals + problem.readings - self.problem.readings
-        return replace(
-            self, problem=problem, noise=problem.noise_covariance(self.scales), residuals=residuals
-        )
-
-    def with_residuals_at(self, theta: Array) -> "Fit":
-        """With the same slopes, about a θ that is close by."""
-        values = self.problem.model.sensor.predict(self.problem.points(theta))
-        return replace(self, at=theta, residuals=self.problem.residuals(theta, values))
-
     @cached_property
     def prior(self) -> Array:
         return self.problem.unknowns.prior(self.scales)
@@ -79,7 +63,7 @@ class Fit:
 
     @property
     def minus_2_log_evidence(self) -> float:
-        return self.chi2 + 2 * float(np.log(np.diag(self._root)).sum() - self.problem.log_magnification)
+        return self.chi2 + 2 * (np.log(np.diag(self._root)).sum() - self.problem.log_magnification)
 
     @cached_property
     def overconfidence(self) -> float:
@@ -89,16 +73,15 @@ class Fit:
         The model says how large those changes should be.
         """
         problem, effect = self.problem, self.problem.unknowns.to_states[-1]
-        if (stops := len(problem.seen)) < _FEWEST_LEFT_OUT:
+        if len(problem.seen) < _FEWEST_LEFT_OUT:
             return 1.0
-        own, each = slice(len(problem.fold.values), None), (stops, int(problem.used.sum()))
+        left_out = np.linalg.inv(problem.by_stop(self._inverse))
+        own, each = problem.own_rows, left_out.shape[:2]
         gain = (effect * self.prior**2) @ self.jacobian.T @ self._inverse[:, own]
         gain = (gain / np.sqrt(np.diag(self.covariance_of(effect)).clip(1e-30))[:, None]).reshape(-1, *each)
-        left_out = np.linalg.inv(np.einsum("kikj->kij", self._inverse[own, own].reshape(2 * each)))
         changes = np.einsum("aki,kij,kj->ak", gain, left_out, self._weights[own].reshape(each))
-        return max(
-            float((changes**2).sum() / np.einsum("aki,kij,akj->", gain, left_out, gain).clip(1e-30)), 1
-        )
+        expected = np.einsum("aki,kij,akj->", gain, left_out, gain).clip(1e-30)
+        return max((changes**2).sum() / expected, 1)
 
     @cached_property
     def sigma(self) -> Array:
@@ -127,27 +110,29 @@ class Fit:
     def with_learnt_scales(self) -> "Fit":
         """The same linear problem, with the scales that it suggests."""
         problem, folded = self.problem, len(self.problem.fold.values)
-        factors: dict[Scale, list[Array]] = {noise.scale: [] for noise in problem.noises}
-        factors |= {scale: [] for scale in self.scales if scale not in factors}
+        order = *(noise.scale for noise in problem.noises), *self.scales
+        factors: dict[Scale, list[Array]] = {scale: [] for scale in order}
         for noise in problem.noises:
-            factors[noise.scale].append(np.vstack([np.zeros((folded, noise.factor.shape[1])), noise.factor]))
+            factors[noise.scale].append(np.pad(noise.factor, ((folded, 0), (0, 0))))
         for name, term in problem.unknowns.terms.items():
             if term.scale:
                 factor = self.jacobian[:, problem.unknowns.blocks[name]] * term.sigma
                 factors[term.scale].append(factor[:, term.sigma > 0])
         joined = {scale: narrowed(np.hstack(parts)) for scale, parts in factors.items() if parts}
-        scales = learn(self.scales, joined, self._inverse, self.linear_readings)
-        return replace(self, scales=scales, noise=problem.noise_covariance(scales))
+        return self.for_problem(problem, learn(self.scales, joined, self._inverse, self.linear_readings))
 
     def with_refitted_noises(self) -> "Fit":
         """The same linear problem, with the shape that it suggests for each noise that has one to learn."""
-        noises, scales, own = [], dict(self.scales), slice(len(self.problem.fold.values), None)
+        noises, scales, own = [], dict(self.scales), self.problem.own_rows
         for noise in self.problem.noises:
             better, scales[noise.scale] = noise.refitted(
                 scales[noise.scale], self._inverse[own, own], self._weights[own]
             )
             noises.append(better)
-        problem = replace(self.problem, noises=tuple(noises))
+        return self.for_problem(replace(self.problem, noises=noises), scales)
+
+    def for_problem(self, problem: Problem, scales: Scales) -> "Fit":
+        """With the same residuals and slopes, but the noise and the prior of this problem and scales."""
         return replace(self, problem=problem, scales=scales, noise=problem.noise_covariance(scales))
 
     @cached_property
@@ -179,20 +164,19 @@ def gauss_newton(fit: Fit, steps: int) -> Fit:
     root = scipy.linalg.cholesky(fit.noise, lower=True, check_finite=False)
 
     def cost(each: Fit) -> float:
-        return float(
-            (whitened(root, each.residuals) ** 2).sum() + ((each.at / fit.prior.clip(1e-12)) ** 2).sum()
-        )
+        return (whitened(root, each.residuals) ** 2).sum() + ((each.at / fit.prior.clip(1e-12)) ** 2).sum()
 
     for _ in range(steps):
         if cost(fit) < fit.chi2 + _CONVERGED:
             break
         # The slopes hold for about one half range of tilt, so no step goes further.
         step = fit.theta - fit.at
-        reach = np.abs(problem.unknowns.to_states @ step / system.half_ranges)
+        reach = abs(problem.unknowns.to_states @ step / system.half_ranges)
         at = fit.at + step / max(1, reach[:, system.is_tilt].max(initial=0))
         for _ in range(_HALVINGS):
             if reach.max() < _SHORT:
-                trial = fit.with_residuals_at(at)
+                values = problem.model.sensor.predict(problem.points(at))
+                trial = replace(fit, at=at, residuals=problem.residuals(at, values))
             else:
                 trial = Fit(problem, fit.scales, fit.noise, at, *problem.linearized(at))
             # A step along a curved valley raises the cost for a while. It stands if the new linear minimum
@@ -204,9 +188,9 @@ def gauss_newton(fit: Fit, steps: int) -> Fit:
     return fit
 
 
-def fitted(problem: Problem, theta: Array, scales: Scales, steps: int) -> Fit:
+def fitted(problem: Problem, theta: Array, scales: Scales, steps: int = 0) -> Fit:
     """At most `steps` Gauss-Newton steps from θ."""
-    fit = Fit.about(problem, theta, scales)
+    fit = Fit(problem, scales, problem.noise_covariance(scales), theta, *problem.linearized(theta))
     return gauss_newton(fit, steps) if steps else fit
 
 
@@ -220,3 +204,8 @@ def fitted_from(problem: Problem, start: Array, scales: Scales, steps: int) -> F
 def whitened(root: Array, values: Array) -> Array:
     """`values` (rows, ...) in units of the covariance whose lower Cholesky factor is `root`."""
     return scipy.linalg.solve_triangular(root, values, lower=True, check_finite=False)
+
+
+def standard_deviations(covariance: Array) -> Array:
+    """(..., n) from a `covariance` (..., n, n), in which rounding may have left a variance below zero."""
+    return np.sqrt(np.linalg.diagonal(covariance).clip(0))

@@ -18,7 +18,7 @@ def is_worth_a_stop(variance_left: float, stops: int, misses_saved: float = 0.0)
     That would leave this share of its variance, and lower its chance of a miss by `misses_saved`.
     """
     of_precision = np.log(max(variance_left, 1e-12)) / np.log(stops / (stops + 1))
-    return bool(of_precision + COST_OF_A_MISS * misses_saved > 1)
+    return of_precision + COST_OF_A_MISS * misses_saved > 1
 
 
 def misses_saved(miss: Callable[[float], float], variance_left: float, probes: int) -> float:
@@ -30,4 +30,4 @@ def misses_saved(miss: Callable[[float], float], variance_left: float, probes: i
     counts = np.arange(min(probes, int(COST_OF_A_MISS)) + 1)  # more could never pay
     chances = np.array([miss(1 / (1 + count * (1 / max(variance_left, 1e-12) - 1))) for count in counts])
     losses = np.where(chances > 1 - CONFIDENCE, 1, chances)
-    return float(max(chances[0] - chances[1], *(losses[0] - losses[1:]) / counts[1:]))
+    return max(chances[0] - chances[1], *(losses[0] - losses[1:]) / counts[1:])

@@ -22,35 +22,26 @@ _SOFT = 0.03  # the edge of the tolerance is blurred by this share, so that a fe
 
 def chance_aligned(system: System, state: Array, covariance: Array, flaws: Array | None = None) -> float:
     """The probability that a state with this mean (axes,) and covariance is within all the tolerances."""
-    return float((_drawn_shares(system, state, covariance, flaws) <= 1).mean())
-
-
-def expected_share(system: System, state: Array, covariance: Array) -> float:
-    """The mean share of the tolerance that a state with this mean (axes,) and covariance uses up."""
-    return float(_drawn_shares(system, state, covariance, None).mean())
+    return (drawn_shares(system, state, covariance, flaws) <= 1).mean()
 
 
 def chance_of_a_miss(system: System, covariance: Array, flaws: Array) -> Callable[[float], float]:
-    """The chance that an error with this covariance breaks the tolerance.
-
-    The result is a function of a factor on the covariance.
-    """
-    log_shares = np.log(_drawn_shares(system, np.zeros(len(covariance)), covariance, flaws).clip(1e-12))
-
-    def chance(factor: float) -> float:
-        return float(expit((log_shares + np.log(max(factor, 1e-12)) / 2) / _SOFT).mean())
-
-    return chance
+    """The chance that an error with this covariance breaks the tolerance, given a factor on that."""
+    log_shares = np.log(drawn_shares(system, 0.0, covariance, flaws).clip(1e-12))
+    return lambda factor: expit((log_shares + np.log(max(factor, 1e-12)) / 2) / _SOFT).mean()
 
 
-def _drawn_shares(system: System, state: Array, covariance: Array, flaws: Array | None) -> Array:
-    count = _count(system)
-    errors = draws(system, 0 * state, covariance, count) * _widenings(count)
-    return _shares(system, state + errors, pivots_of(system, flaws))
+def drawn_shares(
+    system: System, state: Array | float, covariance: Array, flaws: Array | None = None
+) -> Array:
+    """The share of the tolerance that each of many states about this mean (axes,) uses up."""
+    errors = _normal_errors(system, covariance)
+    return _shares(system, state + errors * _widenings(len(errors)), flaws)
 
 
-def _count(system: System) -> int:
-    return _WAVEFRONTS if with_default_tolerance(system).has_job_tolerance else _DRAWS
+def _normal_errors(system: System, covariance: Array) -> Array:
+    count = _WAVEFRONTS if with_default_tolerance(system).has_job_tolerance else _DRAWS
+    return draws(system, 0.0, covariance, count)
 
 
 @cache
@@ -59,21 +50,17 @@ def _widenings(count: int) -> Array:
     return np.sqrt(_FREEDOM / chdtri(_FREEDOM, (np.arange(count)[:, None] + 0.5) / count))
 
 
-def draws(system: System, state: Array, covariance: Array, count: int) -> Array:
+def draws(system: System, state: Array | float, covariance: Array, count: int) -> Array:
     """States (count, axes) with this mean and covariance; the same ones at every call."""
-    variances, directions = np.linalg.eigh(covariance / np.outer(system.half_ranges, system.half_ranges))
-    root = directions * np.sqrt(variances.clip(0)) @ directions.T * system.half_ranges
-    return state + _standard_draws(count, len(state)) @ root
-
-
-@cache
-def _standard_draws(count: int, axes: int) -> Array:
-    return np.random.default_rng(0).standard_normal((count, axes))
+    ranges = system.half_ranges
+    variances, directions = np.linalg.eigh(covariance / np.outer(ranges, ranges))
+    root = directions * np.sqrt(variances.clip(0)) @ directions.T * ranges
+    return state + np.random.default_rng(0).standard_normal((count, len(root))) @ root
 
 
 def within_tolerance(system: System, states: Array, flaws: Array | None = None) -> Array:
     """True for each of `states` (n, axes) that is aligned on a bench with these `flaws`."""
-    return np.asarray(_shares(system, states, pivots_of(system, flaws)) <= 1)
+    return _shares(system, states, flaws) <= 1
 
 
 def pivots_of(system: System, flaws: Array | None) -> Array | None:
@@ -93,8 +80,7 @@ def coarse_axes(system: System, move_noise: Array) -> list[str]:
 
 def _fits(system: System, covariance: Array) -> bool:
     """Whether normal errors with this covariance (axes, axes) keep within the tolerance."""
-    errors = draws(system, np.zeros(len(covariance)), covariance, _count(system))
-    return bool(within_tolerance(system, errors).mean() >= CONFIDENCE)
+    return within_tolerance(system, _normal_errors(system, covariance)).mean() >= CONFIDENCE
 
 
 def loosest_axes(system: System, sigma: Array) -> list[str]:
@@ -107,4 +93,4 @@ def loosest_axes(system: System, sigma: Array) -> list[str]:
 
 def _shares(system: System, states: Array, flaws: Array | None = None) -> Array:
     """The greatest share (n,) of any tolerance that the visible part of each state uses up."""
-    return tolerance_shares(system, visible_part(system, states), flaws)
+    return tolerance_shares(system, visible_part(system, states), pivots_of(system, flaws))

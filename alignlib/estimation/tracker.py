@@ -29,7 +29,7 @@ class Tracker:
     def __init__(
         self, model: BenchModel, scales: Scales, seeks_faults: bool = True, calibration: Any = None
     ) -> None:
-        self.model, self._system, self._scales, self.seeks_faults = model, model.system, scales, seeks_faults
+        self.model, self._scales, self.seeks_faults = model, scales, seeks_faults
         self._own = self._earlier = History.empty(len(model.system.axes), len(model.sensor.names))
         self._scatters: list[Array] = []  # one for each stop with several exposures
         self._calibration = "none"
@@ -55,7 +55,7 @@ class Tracker:
         exposures = min((patch.exposures for patch in patches if patch), default=1)
         self._own = self._own.then(moved, reading, noise, not len(self._own), exposures, correlation)
         if not self._own.seen.any():
-            return Belief(reading, self._own.moves.sum(axis=0), START.typical * self._system.half_ranges)
+            return Belief(reading, self._own.travel[-1], START.typical * self.model.system.half_ranges)
         posterior = update(self.model, self._history(), self._scales, self._before, self.seeks_faults)
         is_surprising = self._own.seen[-1] and posterior.innovation_chi2 > _STALE * np.isfinite(reading).sum()
         fault = posterior.fault
@@ -68,7 +68,7 @@ class Tracker:
         return Belief(reading, posterior.state()[0], posterior.sigma())
 
     def findings(self) -> xr.Dataset:
-        system = self._system
+        system = self.model.system
         found = xr.Dataset(
             {
                 "invisible": (("combination", "axis"), visibility(system).invisible),
@@ -81,13 +81,9 @@ class Tracker:
             found["frame_noise"] = "quantity", self._frame_noise()
         if self.posterior is None:
             return found
-        history = self._history()
-        sound = replace(
-            history, readings=np.where(self.posterior.outliers[:, None], np.nan, history.readings)
-        )
-        return found.merge(found_variables(system, self.posterior)).assign(
-            as_variables(self.model.sensor, sound)
-        )
+        sound = self._history()  # a copy
+        sound.readings[self.posterior.outliers] = np.nan
+        return found.merge(found_variables(self.posterior)).assign(as_variables(self.model.sensor, sound))
 
     def _measured(self, patches: Patches) -> tuple[Array, Array, Array]:
         """The values, their noise and its correlation. An objection on one camera spoils the whole stop."""

@@ -15,9 +15,12 @@ from alignlib.errors import AlignError
 from alignlib.estimation.history import History
 from alignlib.optics.flaws import flaw_names
 from alignlib.sensors.sensor import Misreading, Sensor
-from alignlib.terms.scales import SLIP, START, TYPICAL, Scales
-from alignlib.terms.stages import FaultyGains, Jumps, possible_lag, stage_terms
+from alignlib.terms.scales import COMMON_SCALES, SLIP, START, Scales
+from alignlib.terms.stages import Jumps, faulty_gains, stage_terms
 from alignlib.terms.term import Stops, Term
+
+# The names of the terms that depend on the history, and those that a run's results already have.
+_RESERVED = {"fault", "starts", "slips", "start", "end", "gain", "flaw"}
 
 
 class BenchModel:
@@ -30,7 +33,7 @@ class BenchModel:
         self.flaw_count = len(flaw_names(self.system))
         self.aligned = sensor.predict(sensor.points(np.zeros((1, len(self.system.axes)))))[0]
         noises = sensor.noises(self.aligned[None], np.ones(1), ())
-        scales = [*TYPICAL, *(term.scale for term in self.terms), *(noise.scale for noise in noises)]
+        scales = [*COMMON_SCALES, *(term.scale for term in self.terms), *(noise.scale for noise in noises)]
         self.typical: Scales = {scale: scale.typical for scale in scales if scale}
 
 
@@ -43,10 +46,9 @@ def _require_terms(terms: Sequence[Term], sensor: Sensor) -> None:
     """A user's terms are tried on one stop, so that a mistake in them shows before anything moves."""
     if not isinstance(terms, list | tuple) or not all(isinstance(term, Term) for term in terms):
         raise AlignError(f"terms is {terms!r}; give a list of instances of subclasses of alignlib.terms.Term")
-    taken = {term.name for term in _own_terms(sensor)} | {"fault", "starts", "slips"}
-    taken |= {"start", "end", "gain", "flaw"}  # a run's results already have these
+    taken = {term.name for term in _own_terms(sensor)} | _RESERVED
     axes, names = len(sensor.system.axes), len(sensor.names)
-    stop = Stops(np.zeros(1, int), np.zeros(1, int), np.zeros((1, axes)), np.zeros((1, axes)))
+    first, still = np.zeros(1, int), np.zeros((1, axes))
     for term in terms:
         label, name, sigma = type(term).__name__, getattr(term, "name", None), getattr(term, "sigma", None)
         if not isinstance(name, str) or name in taken:
@@ -57,7 +59,7 @@ def _require_terms(terms: Sequence[Term], sensor: Sensor) -> None:
         ):
             raise AlignError(f"the term {label} needs `sigma`: a flat array with a prior 1σ for each unknown")
         effects = {
-            "on_state": (term.on_state(stop), axes),
+            "on_state": (term.on_state(Stops(first, first, still, still)), axes),
             "on_readings": (term.on_readings(np.zeros((1, names))), names),
         }
         for method, (effect, rows) in effects.items():
@@ -89,13 +91,12 @@ class Unknowns:
     """The layout of θ for a history. The slips of its first `folded` stops are held only as their sum."""
 
     def __init__(self, model: BenchModel, history: History, fault: Fault = SOUND, folded: int = 0) -> None:
-        system = model.system
         self.model, self.stops = model, history.stops(folded)
         starts = np.flatnonzero(history.knocked)
         terms = [
             *model.terms,
-            FaultyGains(fault.axes, fault.onset, history.moves[: fault.onset].sum(axis=0)),
-            Jumps("starts", START, starts, np.tile(system.half_ranges, (len(starts), 1))),
+            faulty_gains(fault.axes, fault.onset, history.moves[: fault.onset].sum(axis=0)),
+            Jumps("starts", START, starts, np.tile(model.system.half_ranges, (len(starts), 1))),
             _slips(history, model.sensor, folded),
         ]
         self.terms = {term.name: term for term in terms}
@@ -103,7 +104,7 @@ class Unknowns:
         ends = np.cumsum([len(term.sigma) for term in terms]).tolist()
         self.blocks = {t.name: slice(end - len(t.sigma), end) for t, end in zip(terms, ends, strict=True)}
         flaws = sorted(
-            (int(flaw), self.blocks[term.name].start + place)
+            (flaw, self.blocks[term.name].start + place)
             for term in terms
             if term.flaws is not None
             for place, flaw in enumerate(term.flaws)
@@ -113,8 +114,7 @@ class Unknowns:
 
     def prior(self, scales: Scales) -> Array:
         """The 1σ size (size,) of each unknown about zero."""
-        terms = self.terms.values()
-        return np.concatenate([term.sigma * (scales[term.scale] if term.scale else 1) for term in terms])
+        return np.concatenate([t.sigma * (scales[t.scale] if t.scale else 1) for t in self.terms.values()])
 
     def carried_over(self, earlier: "Unknowns", values: Array) -> Array:
         """`values` (..., size) in the layout of an earlier history, in this one."""
@@ -171,8 +171,9 @@ def _slips(history: History, sensor: Sensor, folded: int) -> Jumps:
 
     A short move may end inside the backlash. That spoils it, and the next one, which makes up the rest.
     """
-    lag = possible_lag(sensor.backlash, history.since_turning)
-    lost = np.minimum(np.hypot(lag, np.vstack([0 * lag[:1], lag[:-1]])), np.abs(history.moves))
+    # The 1σ of the backlash that is yet to be taken up. It vanishes once the move has gone 3σ past a turn.
+    lag = (history.since_turning > 0) * (3 * sensor.backlash - history.since_turning).clip(0) / 3
+    lost = np.minimum(np.hypot(lag, np.vstack([0 * lag[:1], lag[:-1]])), abs(history.moves))
     variance = sensor.system.move_noise**2 + lost**2
     variance *= (history.moves != 0) * ~history.knocked[:, None]
     at = np.arange(max(folded - 1, 0), len(history))

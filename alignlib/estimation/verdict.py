@@ -9,7 +9,7 @@ from alignlib.axis_faults import MISSCALED, STUCK, is_clearly_off, name_faulty_a
 from alignlib.estimation.findings import summary
 from alignlib.estimation.observability import visibility, visible_part
 from alignlib.estimation.posterior import Posterior
-from alignlib.estimation.smoother import Fit
+from alignlib.estimation.smoother import Fit, standard_deviations
 from alignlib.estimation.stopping import CONFIDENCE
 from alignlib.estimation.tolerance import coarse_axes, loosest_axes
 from alignlib.optics.harm import harm_of
@@ -22,7 +22,7 @@ _LARGE = 1.3  # spreads above a scale's typical size, which one bench in ten exc
 MISMATCH = Status.MODEL_MISMATCH.because("mismatch")
 
 
-def diagnose(system: System, posterior: Posterior) -> Verdict | None:
+def diagnose(posterior: Posterior) -> Verdict | None:
     """What is wrong with the bench, if anything is."""
     fit, fault, (gains, sigma) = posterior.fit, posterior.fault, posterior.gains()
     objection = "" if fault.misreading and fit.is_consistent else objection_to(fit)
@@ -30,7 +30,7 @@ def diagnose(system: System, posterior: Posterior) -> Verdict | None:
         return Verdict(Status.MODEL_MISMATCH).plus(objection)
     if not fit.is_consistent:
         return MISMATCH
-    is_off, named = is_clearly_off(gains, sigma), name_faulty_axis(system, gains, sigma)
+    is_off, named = is_clearly_off(gains, sigma), name_faulty_axis(posterior.system, gains, sigma)
     if fault.misreading:
         verdict = fault.misreading.status.because(fault.misreading.kind, cameras=fault.misreading.cameras)
     elif (abs(gains[is_off]) < STUCK).sum() > max(1, len(gains) / 2):
@@ -56,15 +56,13 @@ def no_visible_axis(system: System) -> Verdict | None:
     return Status.UNDETERMINED.because("no visible axis") if is_blind else None
 
 
-def conclude(
-    system: System, posterior: Posterior, is_aligned: bool, past_limits: Array, frames_left: int
-) -> Verdict:
+def conclude(posterior: Posterior, is_aligned: bool, past_limits: Array, frames_left: int) -> Verdict:
     """The verdict on a sound bench. Alignment lies `past_limits` (axes,) out of reach."""
     (end, covariance), start = posterior.state(), posterior.state(posterior.history.first)[0]
-    sigma, slip = np.sqrt(np.diag(covariance)), posterior.slip
+    system, sigma, slip = posterior.system, standard_deviations(covariance), posterior.slip
     before, after = np.linalg.norm(visible_part(system, np.array([start, end])) / system.half_ranges, axis=1)
     if is_aligned and not (after > before and coarse_axes(system, slip)):
-        verdict = _aligned_as_seen(system, posterior)
+        verdict = _aligned_as_seen(posterior)
     else:
         clearly_past = np.where(past_limits > np.maximum(slip, sigma), past_limits / slip, 0)
         verdict = shortfall(system, clearly_past, slip, frames_left) or Status.UNCERTAIN.because(
@@ -73,7 +71,7 @@ def conclude(
     if verdict.cause in (Status.OUT_OF_FRAMES, Status.UNCERTAIN):
         large = [each for each, size in posterior.fit.scales.items() if each.excess(size) > _LARGE]
         verdict = verdict.plus(*(Finding(f"large {scale.name}") for scale in large if scale.has_remedy))
-    return verdict.plus(*summary(system, posterior))
+    return verdict.plus(*summary(posterior))
 
 
 def shortfall(system: System, past_limits: Array, slip: Array, frames_left: int) -> Verdict | None:
@@ -83,15 +81,18 @@ def shortfall(system: System, past_limits: Array, slip: Array, frames_left: int)
     """
     if past_limits.any():
         return Status.TRAVEL_LIMIT.because("past limit", axes=[system.axes[past_limits.argmax()]])
-    if coarse := coarse_axes(system, slip):
+    coarse = coarse_axes(system, slip)
+    if coarse:
         return Status.STAGES_TOO_COARSE.because("coarse stages", axes=coarse)
     return None if frames_left else Status.OUT_OF_FRAMES.because("frames ran out")
 
 
-def _aligned_as_seen(system: System, posterior: Posterior) -> Verdict:
+def _aligned_as_seen(posterior: Posterior) -> Verdict:
     """That is not enough if what cannot be seen would harm the beam, or break a focus axis's tolerance."""
+    system = posterior.system
     for combination in visibility(system).invisible:
-        if harm := harm_of(system, combination):
+        harm = harm_of(system, combination)
+        if harm:
             return Status.UNDETERMINED.because(
                 "unseen harm", unseen=system.named(combination[None]), harm=harm
             )

@@ -67,9 +67,8 @@ class Swing:
 
     def _fit(self, axis: int, gain: float, fault: Fault) -> Fit:
         problem = Problem.of(self.model, self.history(axis, gain), fault)
-        starts = self.model.sensor.starts() or [
-            0 * self.amplitudes
-        ]  # at a focus, a fit has no slope to follow
+        # At a focus a fit has no slope to follow, so a sensor may give other starts.
+        starts = self.model.sensor.starts() or [0 * self.amplitudes]
         fits = (fitted_from(problem, start, {**self.scales, **_ALLOWED}, _STEPS) for start in starts)
         return min(fits, key=lambda fit: fit.minus_2_log_evidence)
 
@@ -77,9 +76,8 @@ class Swing:
 def with_learnt_scales(swings: Sequence[Swing]) -> list[Swing]:
     """The swings with the scales that those among them which went as told suggest together."""
     sound = [swing.history(swing.axis, 1.0) for swing in swings if swing.as_told.fit.is_consistent]
-    if (
-        not sound or swings[0].model.sensor.starts()
-    ):  # one fit cannot start each swing on its own side of focus
+    # One fit cannot start each swing on its own side of focus.
+    if not sound or swings[0].model.sensor.starts():
         return list(swings)
     problem = Problem.of(swings[0].model, sum(sound[1:], sound[0]))
     fit = fitted_from(problem, 0 * swings[0].amplitudes, {**swings[0].scales, **_ALLOWED}, _STEPS)

@@ -29,7 +29,7 @@ class Scale:
 
     def excess(self, size: float) -> float:
         """By how many spreads a size lies above the typical one; zero if it lies below."""
-        return float(np.log(max(size / self.typical, 1)) / self.spread)
+        return np.log(max(size / self.typical, 1)) / self.spread
 
 
 Scales = Mapping[Scale, float]
@@ -83,11 +83,9 @@ SETTLING = Scale("settling", 5e-4, 1.8, has_remedy=True, quiet=1e-5)
 STRETCHING = Scale("stretching", 1e-4, 1.8, quiet=1e-5)
 SCATTER = Scale("scatter", 3e-4, 1.3, True, quiet=1e-4)
 
-TYPICAL: Scales = {
-    scale: scale.typical
-    for scale in (
-        *(START, FLAWS, PIVOTS, PATTERN, SLIDE, LOPSIDED, RESPONSE, COMA),
-        *(GAINS, BACKLASH, SLIP, CROSS_TALK, DRAG, DRIFT),
-        *(FRINGES, JITTER, AIR, SCATTER),
-    )
-}
+# Those that every bench has, in the order in which they are learnt.
+COMMON_SCALES = (
+    *(START, FLAWS, PIVOTS, PATTERN, SLIDE, LOPSIDED, RESPONSE, COMA),
+    *(GAINS, BACKLASH, SLIP, CROSS_TALK, DRAG, DRIFT),
+    *(FRINGES, JITTER, AIR, SCATTER),
+)

@@ -3,7 +3,7 @@
 state = start + slips + travel + (gain errors + cross-talk + drag) travel - backlash direction / 2 + drift age
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,19 +14,78 @@ from alignlib.terms.term import Stops, Term
 
 _ORDINARY_BACKLASH = 0.005, 0.01  # mm and degrees; the paper's actuators are specified to 0.008 mm
 _LEVER = 0.25  # an assumed share of a tilt's move noise that is the actuator's; the rest is the mount's
+_FAULTY_GAIN = 1.5  # 1σ. It covers a stuck axis, whose gain errs by -1, and a reversed one, which errs by -2
+
+
+class StageError(Term):
+    """Unknowns that each move one axis. `amounts(stops)` (n, unknowns) is how far a unit of each does.
+
+    `axes` (unknowns,) says which. By default there is one unknown for each axis.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        scale: Scale | None,
+        sigma: Array,
+        amounts: Callable[[Stops], Array],
+        axes: Array | slice = slice(None),
+    ) -> None:
+        self.name, self.scale, self.sigma, self._amounts, self._axes = name, scale, sigma, amounts, axes
+
+    def on_state(self, stops: Stops) -> Array:
+        return self._amounts(stops)[:, None] * np.eye(stops.travel.shape[1])[:, self._axes]
 
 
 def stage_terms(system: System, backlash: Array) -> list[Term]:
     """`backlash` (axes,) is the 1σ of its prior."""
     terms = [
-        Gains(system),
-        Backlash(backlash),
-        StartInBacklash(backlash),
-        CrossTalk(system),
-        Drag(system),
-        Drift(system),
+        # Each stage moves 1 + g times as far as it is told.
+        StageError("gains", GAINS, np.ones_like(backlash), lambda stops: stops.travel),
+        # It trails its drive by half of the backlash, whichever way it last moved.
+        StageError("backlash", BACKLASH, backlash, lambda stops: -stops.direction / 2),
+        # The drive began anywhere in its backlash, uniformly. The first move brings that out.
+        StageError("slack", BACKLASH, backlash / np.sqrt(12), lambda stops: abs(stops.direction)),
+        _cross_talk(system),
+        _drag(system),
+        # Each axis creeps by a fixed amount from one frame to the next.
+        StageError("drift", DRIFT, actuator_noise(system), lambda stops: stops.age[:, None]),
     ]
     return [*terms, UnevenSteps(system)] if system.step_asymmetry else terms
+
+
+def _cross_talk(system: System) -> Term:
+    """Each axis follows a little of every other's travel. The unknowns run (follower, leader)."""
+    followers, leaders = np.indices(2 * system.half_ranges.shape).reshape(2, -1)
+    sigma = actuator_noise(system)[followers] * (followers != leaders)
+    return StageError(
+        "cross-talk",
+        CROSS_TALK,
+        sigma,
+        lambda stops: (stops.travel / system.half_ranges)[:, leaders],
+        followers,
+    )
+
+
+def _drag(system: System) -> Term:
+    """Cross-talk within one mount, which can be far larger: each tilt drags its element along each shift.
+
+    A rigid mount does that too, but by one lever for both tilts, which is its pivot.
+    """
+    element = np.array([index for index, _ in system.axis_slots])
+    is_sideways = ~system.is_tilt & ~system.is_focus
+    shifts, tilts = np.nonzero((element[:, None] == element) & is_sideways[:, None] & system.is_tilt)
+    return StageError(
+        "drag", DRAG, np.ones(len(tilts)), lambda stops: np.radians(stops.travel[:, tilts]), shifts
+    )
+
+
+def faulty_gains(axes: Sequence[int], onset: int, before: Array) -> Term:
+    """From the stop `onset` on, some `axes` may have any gain. `before` (axes,) is the travel up to then."""
+    sigma = _FAULTY_GAIN * np.isin(range(len(before)), axes)
+    return StageError(
+        "fault", None, sigma, lambda stops: (stops.travel - before) * (stops.index >= onset)[:, None]
+    )
 
 
 def actuator_noise(system: System) -> Array:
@@ -37,28 +96,6 @@ def actuator_noise(system: System) -> Array:
 def typical_backlash(system: System) -> Array:
     """(axes,) in mm and degrees. An actuator has some, however well it repeats."""
     return np.maximum(actuator_noise(system), np.take(_ORDINARY_BACKLASH, system.is_tilt))
-
-
-def possible_lag(backlash: Array, since_turning: Array) -> Array:
-    """The 1σ (n, axes) of the `backlash` (axes,) that a stage has yet to take up, this far past a turn."""
-    return (since_turning > 0) * (3 * backlash - since_turning).clip(0) / 3  # 3σ of the backlash's prior
-
-
-def on_own_axis(amounts: Array) -> Array:
-    """The effect (n, axes, axes) of unknowns that each move their own axis, by `amounts` (n, axes)."""
-    return amounts[:, None] * np.eye(amounts.shape[1])
-
-
-class Gains(Term):
-    """Each stage moves 1 + g times as far as it is told."""
-
-    name, scale = "gains", GAINS
-
-    def __init__(self, system: System) -> None:
-        self.sigma = np.ones(len(system.axes))
-
-    def on_state(self, stops: Stops) -> Array:
-        return on_own_axis(stops.travel)
 
 
 class UnevenSteps(Term):
@@ -74,8 +111,9 @@ class UnevenSteps(Term):
         self.sigma = np.full(2 * len(system.axes), system.step_asymmetry)
 
     def on_state(self, stops: Stops) -> Array:
-        distance = np.broadcast_to(stops.distance, stops.travel.shape)
-        return np.concatenate([on_own_axis(distance), on_own_axis(stops.travel)], axis=2) / 2
+        own = np.eye(stops.travel.shape[1]) / 2
+        amounts = np.broadcast_arrays(stops.distance, stops.travel)
+        return np.dstack([each[:, None] * own for each in amounts])
 
 
 class StepSize(Term):
@@ -85,90 +123,6 @@ class StepSize(Term):
 
     def on_state(self, stops: Stops) -> Array:
         return stops.travel[..., None]
-
-
-class Backlash(Term):
-    """A stage trails its drive by half of the backlash, whichever way it last moved."""
-
-    name, scale = "backlash", BACKLASH
-
-    def __init__(self, backlash: Array) -> None:
-        self.sigma = backlash
-
-    def on_state(self, stops: Stops) -> Array:
-        return on_own_axis(-stops.direction / 2)
-
-
-class StartInBacklash(Term):
-    """Where in its backlash a drive stood at the start. The first move brings that out."""
-
-    name, scale = "slack", BACKLASH
-
-    def __init__(self, backlash: Array) -> None:
-        self.sigma = backlash / np.sqrt(12)  # uniform across the backlash
-
-    def on_state(self, stops: Stops) -> Array:
-        return on_own_axis(abs(stops.direction))
-
-
-class CrossTalk(Term):
-    """Each axis follows a little of every other's travel. The unknowns run (follower, leader)."""
-
-    name, scale = "cross-talk", CROSS_TALK
-
-    def __init__(self, system: System) -> None:
-        self._half_ranges, self._identity = system.half_ranges, np.eye(len(system.axes))
-        self.sigma = (actuator_noise(system)[:, None] * (1 - self._identity)).ravel()
-
-    def on_state(self, stops: Stops) -> Array:
-        effect = np.einsum("af,nl->nafl", self._identity, stops.travel / self._half_ranges)
-        return effect.reshape(*stops.travel.shape, -1)
-
-
-class Drag(Term):
-    """Cross-talk within one mount, which can be far larger: each tilt drags its element along each shift.
-
-    A rigid mount does that too, but by one lever for both tilts, which is its pivot.
-    """
-
-    name, scale = "drag", DRAG
-
-    def __init__(self, system: System) -> None:
-        element = np.array([index for index, _ in system.axis_slots])
-        is_sideways = ~system.is_tilt & ~system.is_focus
-        pairs = (element[:, None] == element) & is_sideways[:, None] & system.is_tilt
-        self._followers, self._leaders = np.nonzero(pairs)
-        self.sigma = np.ones(len(self._leaders))
-
-    def on_state(self, stops: Stops) -> Array:
-        is_follower = np.arange(stops.travel.shape[1])[:, None] == self._followers
-        return np.radians(stops.travel[:, None, self._leaders]) * is_follower
-
-
-class Drift(Term):
-    """Each axis creeps by a fixed amount from one frame to the next."""
-
-    name, scale = "drift", DRIFT
-
-    def __init__(self, system: System) -> None:
-        self.sigma = actuator_noise(system)
-
-    def on_state(self, stops: Stops) -> Array:
-        return on_own_axis(stops.age[:, None] * np.ones(len(self.sigma)))
-
-
-class FaultyGains(Term):
-    """From the stop `onset` on, some axes may have any gain. `before` (axes,) is the travel up to then."""
-
-    name = "fault"
-    _SIGMA = 1.5  # covers a stuck axis, whose gain errs by -1, and a reversed one, which errs by -2
-
-    def __init__(self, axes: Sequence[int], onset: int, before: Array) -> None:
-        self.sigma = self._SIGMA * np.isin(range(len(before)), axes)
-        self._onset, self._before = onset, before
-
-    def on_state(self, stops: Stops) -> Array:
-        return on_own_axis((stops.travel - self._before) * (stops.index >= self._onset)[:, None])
 
 
 class Jumps(Term):
@@ -183,8 +137,7 @@ class Jumps(Term):
 
     def on_state(self, stops: Stops) -> Array:
         has_entered = stops.index[:, None] >= self.at
-        effect = has_entered[:, None, :, None] * np.eye(self._axes)[:, None]
-        return effect.reshape(len(has_entered), self._axes, -1)
+        return np.kron(has_entered[:, None], np.eye(self._axes))
 
     def carried_over(self, earlier: Term, values: Array) -> Array:
         """New jumps are zero, and one that stands for several earlier ones is their sum."""

@@ -83,4 +83,4 @@ def narrowed(factor: Array) -> Array:
     """A matrix G with the same G Gᵀ as `factor`, and no more columns than rows."""
     if factor.shape[1] <= len(factor):
         return factor
-    return np.asarray(np.linalg.qr(factor.T, mode="r")).T
+    return np.transpose(np.linalg.qr(factor.T, mode="r"))

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from bench_trials.faults import BrokenBench
+from run_findings import findings
 
 import alignlib
 from alignlib.estimation.observability import visibility
@@ -108,10 +109,9 @@ def test_an_invisible_axis_is_reported_and_left_alone(system):
     first, second = system.elements
     system = replace(system, elements=(plate, replace(first, moves=()), second))
     assert visibility(system).invisible == pytest.approx(0.4 * np.eye(5)[:1], abs=1e-3)
-    model = alignlib.train(system, scan=16, samples=50)
     bench = alignlib.VirtualBench(system, seed=1)
-    run = alignlib.align(bench, model)
-    assert run.attrs["status"] == "aligned" and "W.shift_x" in run.attrs["message"]
+    run = alignlib.align(bench, system)
+    assert run.attrs["status"] == "aligned" and "W.shift_x" in findings(run)["invisible"].unseen[0]
     assert not run["move"].sel(axis="W.shift_x").any()
     assert (abs(bench.state[1:]) < 4 * system.move_noise[1:]).all()
 

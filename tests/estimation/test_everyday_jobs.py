@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from run_findings import findings
 
 from alignlib import AlignError, VirtualBench, align, load_system, render, train
 from alignlib.estimation.tolerance import within_tolerance
@@ -71,7 +72,7 @@ def test_a_dark_camera_and_a_flipped_one_are_named(walk):
         return frames | {"far": np.random.default_rng(0).integers(98, 103, frames["far"].shape)}
 
     run = align(Spoilt(VirtualBench(walk, "lab", 4), dark), walk)
-    assert run.attrs["status"] == "no spot" and "camera far" in run.attrs["message"]
+    assert run.attrs["status"] == "no spot" and findings(run)["dark camera"].camera == "camera far"
     run = align(
         Spoilt(VirtualBench(walk, "lab", 4), lambda frames: frames | {"far": frames["far"][::-1]}), walk
     )

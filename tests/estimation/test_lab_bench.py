@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from bench_trials.faults import BrokenBench
+from run_findings import findings
 from scipy import stats
 
 import alignlib
@@ -55,7 +56,8 @@ def test_a_run_reports_its_start_its_end_and_the_undeclared_pivots(system, earli
     pivots = earlier["flaw_estimate"].sel(flaw=[f"{lens}.pivot_{way}" for lens in "AB" for way in "xy"])
     sigma = earlier["flaw_sigma"].sel(flaw=pivots["flaw"])
     assert (abs(pivots - 19) < 3 * sigma).all() and sigma.median() < 1
-    assert "A.pivot_x +" in earlier.attrs["message"] and earlier["confidence"] >= 0.95
+    assert any(name == "A.pivot_x" and size > 0 for name, size, _ in findings(earlier)["flaws"].flaws)
+    assert earlier["confidence"] >= 0.95
 
 
 def test_the_beams_coma_is_found_and_not_taken_for_a_shift(system):
@@ -88,7 +90,7 @@ def test_a_tolerance_that_the_frames_cannot_meet_ends_uncertain_and_near_home(sy
     strict = replace(system, tolerances=(("A.shift_x", 0.018),))
     bench = alignlib.VirtualBench(strict, "lab", seed=26)
     run = alignlib.align(bench, strict, max_frames=50)  # it gives up by itself after about 30
-    assert run.attrs["status"] == "uncertain" and "vouch for A.shift_x" in run.attrs["message"]
+    assert run.attrs["status"] == "uncertain" and findings(run)["loose axes"].loose[0] == "A.shift_x"
     assert (abs(bench.state) < 0.3 * system.half_ranges).all()
 
 
@@ -108,7 +110,7 @@ def test_an_assumed_reference_is_flagged_with_its_true_cost(system):
         bench = alignlib.VirtualBench(system, seed=23)
         runs[name] = run = alignlib.align(bench, optics)
         assert run.attrs["reference"] == name
-        assert ("Each pixel of error costs" in run.attrs["message"]) == (name == "assumed")
+        assert ("reference costs" in findings(run)) == (name == "assumed")
     cost = 40 * visibility(system).per_pixel[[0, 2]]
     assert abs(bench.state[[0, 2]]) == pytest.approx(cost, abs=0.035)  # a run has 0.012 mm of its own error
 
@@ -143,7 +145,7 @@ def test_another_benchs_calibration_is_noticed_and_dropped(system, earlier):
     bench = alignlib.VirtualBench(system, "lab", seed=26)
     run = alignlib.align(bench, system, calibration=earlier)
     assert (run.attrs["status"], run.attrs["calibration"]) == ("aligned", "stale")
-    assert "no longer fits" in run.attrs["message"] and (abs(bench.state) < system.axis_tolerances).all()
+    assert "stale calibration" in findings(run) and (abs(bench.state) < system.axis_tolerances).all()
 
 
 def test_bad_calibrations_and_exposures_are_refused(system, earlier):
@@ -171,7 +173,7 @@ def test_bad_calibrations_and_exposures_are_refused(system, earlier):
 def test_a_fault_that_begins_in_mid_run_is_named_and_replays_alike(system, fault, status):
     bench, steps = BrokenBench(alignlib.VirtualBench(system, "lab", seed=27), fault, axis=2, after=4), []
     run = alignlib.align(bench, system, on_step=steps.append)
-    assert run.attrs["status"] == status and "shows from frame" in run.attrs["message"]
+    assert run.attrs["status"] == status and "onset" in findings(run)
     assert alignlib.align(None, system, history=steps).attrs["status"] == status
 
 
@@ -195,4 +197,4 @@ def test_a_faint_and_harmless_combination_is_left_alone():
     (combination,) = visibility(relay).invisible
     assert combination[relay.is_focus] / relay.half_ranges[relay.is_focus] == pytest.approx(0.7, abs=0.05)
     run = alignlib.align(alignlib.VirtualBench(relay, "rough", seed=1), relay)
-    assert run.attrs["status"] == "aligned" and "Invisible, and so left alone" in run.attrs["message"]
+    assert run.attrs["status"] == "aligned" and "invisible" in findings(run)

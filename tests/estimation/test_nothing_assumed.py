@@ -70,10 +70,10 @@ def test_stars_give_no_sideways_move_until_their_sense_is_known(unsaid):
     checked, system = alignlib.load_system("observatory"), unsaid("observatory")
     readings = np.array([[0, 0, 0.5], [0, 0, -0.5], [0.8, 0, -0.5]])
     frames = frames_at(alignlib.VirtualBench(system, "careful", 1, [0.6, -0.6, 0]), readings)
-    trusting, wary = (alignlib.estimate(each, frames[:2], readings[:2]) for each in (checked, system))
-    assert np.allclose(wary["estimate"], trusting["estimate"])
-    assert trusting["correction"].values == pytest.approx([-0.6, 0.6, 0.5], abs=0.2)
-    assert wary["correction"].values == pytest.approx([0, 0, 0.5], abs=0.03)
+    oriented, unoriented = (alignlib.estimate(each, frames[:2], readings[:2]) for each in (checked, system))
+    assert np.allclose(unoriented["estimate"], oriented["estimate"])
+    assert oriented["correction"].values == pytest.approx([-0.6, 0.6, 0.5], abs=0.2)
+    assert unoriented["correction"].values == pytest.approx([0, 0, 0.5], abs=0.03)
     shown = alignlib.estimate(system, frames, readings)["correction"].values
     assert shown[0] < -1 and shown[1] == 0
 

@@ -13,7 +13,7 @@ from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.sensing.moments import NAMES, SIGNALS, ripple_response
 from alignlib.sensors import sensor_of
 from alignlib.sensors.fringes import BROAD, Fringes
-from alignlib.terms.scales import JITTER, TYPICAL
+from alignlib.terms.scales import JITTER
 
 
 @pytest.mark.parametrize("name", ["two_lens", "relay"])
@@ -40,8 +40,8 @@ def test_the_slopes_of_a_whole_history_follow_differences(system):
 
 @pytest.mark.parametrize("true", [0.03, 3.0])
 def test_a_scale_is_learnt_from_readings_that_have_it(true):
-    residual, start = np.random.default_rng(3).normal(0, true, 300), TYPICAL[JITTER]
-    scales = learn(TYPICAL, {JITTER: np.eye(300)}, np.eye(300) / start**2, residual)
+    residual, start = np.random.default_rng(3).normal(0, true, 300), JITTER.typical
+    scales = learn({JITTER: start}, {JITTER: np.eye(300)}, np.eye(300) / start**2, residual)
     assert scales[JITTER] == pytest.approx(true, rel=0.2)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from _odd_benches import Ghost, LooseMount, OddBench, StrayLight, Vibration, WarmUp, unit_offsets
 from bench_trials.faults import BrokenBench
+from run_findings import findings
 from scipy import ndimage
 
 import alignlib
@@ -32,8 +33,8 @@ def errors_in_sigma(run, bench):
     return np.abs(run["estimate"].values[-1] - bench.state) / run["sigma"].values[-1]
 
 
-def assert_withheld(found, cause):
-    assert found.attrs["status"] == "model mismatch" and cause in found.attrs["message"], found.attrs
+def assert_withheld(found):
+    assert found.attrs["status"] == "model mismatch", found.attrs
     assert found["correction"].isnull().all() and found["next_reading"].isnull().all()
 
 
@@ -60,7 +61,9 @@ PICTURES = {
     ("picture", "cause"), [("bars", "a pattern"), ("two beams", "a second beam"), ("half blocked", "clips")]
 )
 def test_frames_of_something_else(system, picture, cause):
-    assert_withheld(alignlib.estimate(system, *taken(spoilt_bench(system, PICTURES[picture]), 6)), cause)
+    found = alignlib.estimate(system, *taken(spoilt_bench(system, PICTURES[picture]), 6))
+    assert_withheld(found)
+    assert cause in found.attrs["message"]
 
 
 def test_a_run_on_such_frames_moves_nothing(system):
@@ -108,14 +111,16 @@ def test_one_frame_of_two_beams_is_left_out_and_named(collimator, saved):
 @pytest.mark.parametrize(
     ("slip", "cause"),
     [
-        (lambda readings: np.roll(readings, 1, axis=0), "the next row"),
-        (lambda readings: readings / 1000, "mm under a header of µm"),
-        (lambda readings: 0 * readings, "every row of the table"),
+        (lambda readings: np.roll(readings, 1, axis=0), "rows early"),
+        (lambda readings: readings / 1000, "shifts' unit"),
+        (lambda readings: 0 * readings, "unrelated readings"),
     ],
     ids=["shifted by a row", "mm under µm", "no readings"],
 )
 def test_a_slip_in_the_table(collimator, saved, slip, cause):
-    assert_withheld(alignlib.estimate(collimator, saved[1], slip(saved[2])), cause)
+    found = alignlib.estimate(collimator, saved[1], slip(saved[2]))
+    assert_withheld(found)
+    assert cause in findings(found)
 
 
 def binned(frame):
@@ -161,7 +166,7 @@ def pinhole(build):
 def test_a_pinhole_at_a_focus_is_refused_before_any_move(pinhole, tmp_path, capsys):
     bench = alignlib.VirtualBench(pinhole)
     start, run = bench.state, alignlib.align(bench, pinhole)
-    assert run.attrs["status"] == "undetermined" and "No axis" in run.attrs["message"]
+    assert run.attrs["status"] == "undetermined" and "no visible axis" in findings(run)
     assert "No axis" in check_bench(bench, pinhole).faults[0] and (bench.state == start).all()
     main(["check", str(tmp_path / "built.toml"), "--figure", str(tmp_path / "check.png")])
     said = " ".join(capsys.readouterr().out.split())
@@ -171,7 +176,7 @@ def test_a_pinhole_at_a_focus_is_refused_before_any_move(pinhole, tmp_path, caps
 def test_a_beam_walk_with_one_camera_is_not_called_aligned():
     system = alignlib.load_system("beam_walk").views[0]
     run = alignlib.align(alignlib.VirtualBench(system), system)
-    assert run.attrs["status"] == "undetermined" and "may turn the beam" in run.attrs["message"]
+    assert run.attrs["status"] == "undetermined" and "turn the beam" in findings(run)["unseen harm"].harm
 
 
 @pytest.mark.parametrize("kind", [Ghost, LooseMount])
@@ -212,7 +217,7 @@ def test_a_lopsided_pattern_widens_the_error_bars_and_is_named(system):
     benches = [spoilt_bench(system, lopsided, seed) for seed in range(3)]
     runs = [alignlib.align(bench, system, max_frames=16) for bench in benches]
     assert all(run.attrs["status"] != "aligned" for run in runs)
-    assert sum("lopsided" in run.attrs["message"] for run in runs) >= 2  # one run in twelve does not name it
+    assert sum("large lopsided" in findings(run) for run in runs) >= 2  # one run in twelve does not name it
     assert np.median([errors_in_sigma(*each).max() for each in zip(runs, benches, strict=True)]) < 4
 
 
@@ -267,4 +272,5 @@ def test_a_blank_frame_of_one_of_two_cameras_is_named(collimator, saved):
     name = collimator.camera.name
     blank = np.resize(frames[3][name][0], collimator.camera.shape)
     found = alignlib.estimate(collimator, [*frames[:3], frames[3] | {name: blank}, *frames[4:]], readings)
-    assert f"Frame 4 of camera {name} is blank" in found.attrs["message"]
+    blank = findings(found)["blank camera"]
+    assert (blank.frame, blank.camera) == (4, f"camera {name}")

@@ -14,9 +14,8 @@ from simulated_lab import PLAIN_CAMERA, Lab, PlainCamera, lose_an_interrupt, pla
 
 import alignlib
 from alignlib.cli.main import main
-from alignlib.estimation.drift_filter import DriftFilter
+from alignlib.estimation.drift_filter import DriftFilter, Slack
 from alignlib.estimation.set_point import SetPoint
-from alignlib.estimation.slack import Slack
 from alignlib.lab import hold_loop
 from alignlib.optics.system import Camera
 from alignlib.simulation.drifting import DriftingBench
