@@ -40,7 +40,7 @@ def run(args: Namespace) -> int:
                 tell("hold log is in", path=HoldLog(folder).path)
             elif args.plot:
                 folder = stack.enter_context(TemporaryDirectory())
-            tell("hold begins", scope=" ".join(map(sentence, SetPoint.of(system, calibration).scope)))
+            tell("hold begins", scope=" ".join(map(sentence, SetPoint(system, calibration).scope)))
             result = hold(
                 bench,
                 system,

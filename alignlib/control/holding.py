@@ -172,7 +172,7 @@ class Holding:
             offset, offset_sigma = self._filter.offset, self._filter.sigma
         is_out = abs(offset) > self._deadband + _SURE * offset_sigma
         # The spot may also go where no held axis could have sent it.
-        room = abs(self.set_point.slopes[:, self._held]) @ self._deadband + _NOISY * sigma
+        room = abs(self.set_point.slopes) @ self._deadband + _NOISY * sigma
         is_astray = self._sensor.table.is_place[used] & (abs(residuals) > room)
         self.is_at_set_point = not (is_out.any() or is_astray.any())
         return "" if is_used else OUTLIER
@@ -198,7 +198,7 @@ class Holding:
         if not self._brightness or (self._filter.expects(offset) and not self._is_joined):
             return False
         is_brighter = (brightness > np.max(self._brightness, axis=0)).any()
-        return is_brighter and (abs(residuals - self._last_residuals) > _NOISY * sigma).any()
+        return bool(is_brighter and (abs(residuals - self._last_residuals) > _NOISY * sigma).any())
 
     def _check_stages(self) -> None:
         """Judge the last correction. Without this, a stuck stage would be driven to its limit."""

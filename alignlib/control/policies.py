@@ -19,6 +19,7 @@ from alignlib.optics.paraxial import working_state
 from alignlib.sensors.sensor import Sensor
 from alignlib.verdict import Status, Verdict
 
+# For the search.
 _RETURNS = 2  # tries to go back to a spot that was seen before
 
 # Usable frames before a run gives up. An early fit can mistake a distant start for a fault.
@@ -26,6 +27,7 @@ _FRAMES_TO_NAME, _FRAMES_TO_GIVE_UP = 5, 8
 _DOUBTS = 4  # frames in a row that must contradict the model; twice as many if the cause is unclear
 _STRIDE = 0.7  # of the probing box, since home may be wrong
 
+# For probes, and the way home.
 _ROOM = 1.2  # on the variance. No trim lands exactly at home, so error bars that only just fit do not do
 
 _MARGIN = 1.5  # in σ: a normal error stays below this on one side in 93% of moves

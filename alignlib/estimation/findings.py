@@ -1,4 +1,4 @@
-"""What a run reports of the bench: its findings, and the variables of its dataset."""
+"""What a run reports of the bench: its findings and the variables of its dataset, and a forecast."""
 
 from typing import Any
 
@@ -10,13 +10,14 @@ from alignlib.estimation.observability import visibility
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.tolerance import draws, pivots_of
 from alignlib.optics.field import sees_field
-from alignlib.optics.flaws import flaw_unit
+from alignlib.optics.flaws import ROUGH, flaw_unit, flaw_vector
 from alignlib.optics.job import job_errors, job_terms, with_default_tolerance
 from alignlib.optics.system import System
 from alignlib.sensors.choice import sensor_of
 from alignlib.verdict import Finding
 
 _NOTABLE = {"mm": 2, "rad": 0.05}  # the least pivot and aberration that are worth a finding
+_FORECAST_DRAWS = 300
 
 
 def found_variables(posterior: Posterior) -> xr.Dataset:
@@ -93,6 +94,15 @@ def reference_findings(system: System) -> list[Finding]:
     shares = per_pixel / system.half_ranges
     costs = {system.axes[axis]: per_pixel[axis] for axis in np.flatnonzero(shares > shares.max() / 20)}
     return [Finding("reference assumed"), *([Finding("reference costs", costs=costs)] if costs else [])]
+
+
+def job_forecast(system: System, bench: str = "lab") -> dict[str, float]:
+    """The RMS of the job's terms after a run on a "lab" or a "rough" `bench`, with a beam's flaws."""
+    seen, sizes = visibility(system, bench), flaw_vector(system, {} if sees_field(system) else ROUGH)
+    flaws = sizes * np.random.default_rng(1).standard_normal((_FORECAST_DRAWS, len(sizes)))
+    states = draws(system, 0.0, seen.covariance, _FORECAST_DRAWS)
+    errors = job_errors(system, states, flaws, job_terms(system))
+    return {term: float(np.sqrt(np.mean(values**2))) for term, values in errors.items()}
 
 
 def _ends(posterior: Posterior) -> list[tuple[Array, Array]]:

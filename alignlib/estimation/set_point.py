@@ -4,9 +4,6 @@ One frame shows fewer combinations than most benches have axes. So only as many 
 can tell apart, and the others are never moved. Whatever a move then gets wrong shows in the next frame.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 import scipy.linalg
 import xarray as xr
@@ -27,21 +24,11 @@ _ENDS_AT_HOME = Status.ALIGNED, Status.UNCERTAIN, Status.STAGES_TOO_COARSE  # ot
 _WATCHABLE = 0.1  # half ranges, 1σ in one frame: 2σ is then the default tolerance
 
 
-@dataclass(frozen=True)
 class SetPoint:
     """The readings to keep, and a linear model about them. States are in mm and degrees."""
 
-    system: System
-    values: Array  # (names,) the calibration's last reading
-    used: Array  # (names,) True for the values that count
-    slopes: Array  # (used, axes)
-    noise: Array  # (used, used) the covariance of one frame's values
-    held: Array  # the indices of the axes that may move
-    capture_noise: Array  # (names,) the 1σ of that reading in one capture, which tells how bright it was
-
-    @classmethod
-    def of(cls, system: System, calibration: xr.Dataset) -> "SetPoint":
-        """From the dataset that `align` returned."""
+    def __init__(self, system: System, calibration: xr.Dataset) -> None:
+        """`calibration` is the dataset that `align` returned."""
         require_type("calibration", calibration, xr.Dataset, "alignlib.align, or load_run(folder).replay")
         sensor = sensor_of(system)
         last = earlier_history(sensor, calibration)[-1:]
@@ -58,20 +45,19 @@ class SetPoint:
         held = _held_axes(slopes * system.half_ranges, noise, sensor.table.is_place[used])
         if not len(held):
             raise AlignError("a still frame shows no axis of this system well enough to hold it; use align")
-        return cls(system, last.readings[0], used, slopes, noise, held, last.noise[0] * last.exposures**0.5)
 
-    @cached_property
-    def covariance(self) -> Array:
-        """(held, held) of the offset that one frame gives."""
-        slopes = self.slopes[:, self.held]
-        return np.linalg.inv(slopes.T @ np.linalg.solve(self.noise, slopes))
-
-    @cached_property
-    def unwatched(self) -> Array:
-        """(combinations, axes): a half range of each other axis, and what of the held ones then hides it."""
-        combinations = np.delete(np.diag(self.system.half_ranges), self.held, axis=0)
-        combinations[:, self.held] -= combinations @ self.slopes.T @ self._least_squares.T
-        return combinations
+        self.system, self.held = system, held  # the indices of the axes that may move
+        self.values, self.used = last.readings[0], used  # (names,) the last reading, and which values count
+        # (names,) The 1σ of that reading in one capture, which tells how bright it was.
+        self.capture_noise = last.noise[0] * last.exposures**0.5
+        self.noise = noise  # (used, used) the covariance of one frame's values
+        self.slopes = slopes[:, held]  # (used, held)
+        weighted = np.linalg.solve(noise, self.slopes)
+        self.covariance = np.linalg.inv(self.slopes.T @ weighted)  # of the offset (held,) that a frame gives
+        self._least_squares = self.covariance @ weighted.T
+        # (combinations, axes) A half range of each other axis, and what of the held ones then hides it.
+        self.unwatched = np.delete(np.diag(system.half_ranges), held, axis=0)
+        self.unwatched[:, held] -= self.unwatched @ slopes.T @ self._least_squares.T
 
     @property
     def scope(self) -> list[Finding]:
@@ -89,11 +75,7 @@ class SetPoint:
         """The offset (held,) that best explains `values` (names,), and the residuals (used,) it leaves."""
         change = (values - self.values)[self.used]
         offset = self._least_squares @ change
-        return offset, change - self.slopes[:, self.held] @ offset
-
-    @cached_property
-    def _least_squares(self) -> Array:
-        return self.covariance @ np.linalg.solve(self.noise, self.slopes[:, self.held]).T
+        return offset, change - self.slopes @ offset
 
 
 def _slopes(sensor: Sensor, calibration: xr.Dataset) -> Array:

@@ -26,9 +26,8 @@ _ALLOWED = {START: 1.0, GAINS: 0.075}
 
 @dataclass(frozen=True)
 class Wiring:
-    """A hypothesis: the stage moves this axis, this many times as far as it is told."""
+    """A hypothesis: the stage moves some axis this many times as far as it is told."""
 
-    axis: int
     gain: float
     cost: float  # -2 log of its evidence
     fit: Fit
@@ -51,7 +50,7 @@ class Swing:
 
     def wired(self, axis: int, gain: float) -> Wiring:
         fit = self._fit(axis, gain, SOUND)
-        return Wiring(axis, gain, fit.minus_2_log_evidence, fit)
+        return Wiring(gain, fit.minus_2_log_evidence, fit)
 
     def best_gain(self, axis: int, sign: float) -> Wiring:
         """The likeliest gain on `axis`, among those of this `sign`."""

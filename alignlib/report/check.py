@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.estimation.findings import reference_findings
-from alignlib.estimation.forecast import job_forecast
+from alignlib.estimation.findings import job_forecast, reference_findings
 from alignlib.estimation.observability import visibility
 from alignlib.estimation.tolerance import coarse_axes, is_attainable, loosest_axes
 from alignlib.estimation.verdict import no_visible_axis

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from alignlib.arrays import Array, significant
-from alignlib.estimation.forecast import job_forecast
+from alignlib.estimation.findings import job_forecast
 from alignlib.optics.job import job_errors
 from alignlib.optics.system import System
 from alignlib.simulation import rms_error

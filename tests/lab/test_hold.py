@@ -352,7 +352,7 @@ def test_slack_is_taken_up_only_on_reversing():
 
 @pytest.mark.parametrize(("drift", "shaking"), [(0.1, 1), (1.0, 1), (0.1, 3)])
 def test_the_filter_learns_the_drift_and_its_error_bars_are_honest(walk, drift, shaking):
-    set_point, rng = SetPoint.of(walk.system, walk.calibration), np.random.default_rng(0)
+    set_point, rng = SetPoint(walk.system, walk.calibration), np.random.default_rng(0)
     kalman, step = DriftFilter(set_point, walk.calibration), drift * walk.system.move_noise
     truth, errors, rates = np.zeros(4), [], []
     for noise in rng.normal(size=(1500, 4)) @ np.linalg.cholesky(set_point.covariance).T:
