@@ -26,6 +26,9 @@ class _Limited(Protocol):
     position: Array  # (axes,)
     max_step: Array
 
+    def rounded(self, move: Array) -> Array:
+        """A hand makes only round moves."""
+
 
 def as_limits(limits: ArrayLike | None, system: System) -> Array:
     """The lowest and highest displacement (2, axes) that the user allows, in mm and degrees."""
@@ -70,15 +73,17 @@ class Travel:
         self, bench: Any, system: System, limits: Array, overshoot: Callable[[Array], Array], position: Array
     ) -> None:
         self._bench, self._system, self._limits, self._overshoot = bench, system, limits, overshoot
-        self._rounded = getattr(bench, "rounded", np.asarray)  # a hand makes only round moves
-        self.position, self._max_step = position, bench.max_step if isinstance(bench, _Limited) else np.inf
+        is_limited, self.position = isinstance(bench, _Limited), position
+        self._max_step, self._rounded = (
+            (bench.max_step, bench.rounded) if is_limited else (np.inf, np.asarray)
+        )
 
     def move(self, wanted: Array) -> tuple[Array, Array]:
         """The move as it was commanded, within the limits, and as the bench measured it."""
         low, high = self._limits - self.position
         move = np.clip(wanted, np.minimum(low, 0), np.maximum(high, 0))
         move = self._rounded(move / max(1.0, (abs(move) / self._max_step).max()))
-        back = np.minimum(self._overshoot(move), move - low)
+        back = np.min([self._overshoot(move), move - low, self._max_step + np.minimum(move, 0)], axis=0)
         moved = self._leg(np.where(back > 0, move - back, 0))
         return move, moved + self._leg(move - moved * (back > 0))
 
@@ -101,6 +106,7 @@ class Travel:
 
     def _leg(self, move: Array) -> Array:
         raise_if_interrupted()
+        move = move.clip(-self._max_step, self._max_step)  # making up for the leg before may ask for more
         measured = self._bench.move(move.copy()) if move.any() else None
         if measured is not None:
             move = as_state(measured, self._system.axes, "the result of bench.move")

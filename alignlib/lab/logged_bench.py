@@ -99,9 +99,7 @@ class LoggedBench:
         return self.bench.position
 
     def move(self, delta: Array) -> Array:
-        """The loop keeps a move within `max_step`, but an overshoot against backlash comes on top of it."""
-        delta = self.rounded(delta.clip(-self.max_step, self.max_step))
-        before = self.known
+        delta, before = self.rounded(delta), self.known
         self._record(self.purpose, before + delta, lambda: self.bench.move(delta))
         self.known = self.bench.position.copy()
         return self.known - before
