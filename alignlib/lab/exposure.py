@@ -1,6 +1,7 @@
 """Automatic exposure: keep the spot bright and unsaturated, on a camera of unknown bit depth."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +9,14 @@ from scipy import ndimage
 
 from alignlib.arrays import Array
 from alignlib.errors import NoSpotError
-from alignlib.sensing.locate import crop, locate_spot, room_for, thinned
-from alignlib.sensing.mosaic import lit_pixels
-from alignlib.sensing.pixels import is_saturated, light_of, pixel_noise
-from alignlib.sensors.focus.locate import without_spikes
+from alignlib.sensing.locate import crop, find_spots, room_for, thinned
+from alignlib.sensing.pixels import cleaned, pixel_noise
 
 # Fractions of full scale. The band is wide, so that flicker and small moves change nothing.
 DIM, AIM, BRIGHT = 0.25, 0.5, 0.85
 MAX_FACTOR = 8.0  # of one change
 MAX_RETAKES = 6
-_SHARP = 1.5  # pixels: the width that `locate_spot` gives to a spot of two pixels' radius or less
+_SHARP = 1.5  # pixels: the width that `find_spots` gives to a spot of two pixels' radius or less
 
 
 def default_range(seconds: float) -> tuple[float, float]:
@@ -37,15 +36,14 @@ class Brightness:
 
 def measure_brightness(frame: Array) -> Brightness:
     """Of the spot on a frame [row, column], or of the whole frame if it shows none."""
-    try:
-        center, width = locate_spot(frame)
-        counts = crop(frame, center, room_for(width)).counts
-    except NoSpotError:
-        width, counts = np.zeros(2), thinned(frame)
-    light = light_of(counts)
-    if 0 < width.max() < _SHARP:  # `light_of` may take the peak of such a spot for a hot pixel
-        level = float(np.median(counts))
-        light = level + without_spikes(counts - level, pixel_noise(frame))
+    width, counts = np.zeros(2), thinned(frame)
+    for cell in (2, 1):  # a sharp focus may need the finer search
+        with suppress(NoSpotError):
+            center, width, _ = find_spots(frame, cell)[0]
+            counts = crop(frame, center, room_for(width)).counts
+            break
+    found = cleaned(counts, is_sharp=0 < width.max() < _SHARP)
+    light = found.light
     # On a wide spot, a few pixels that stand out are a hot cluster. Many are fringes that clip.
     if width.min() > 4 and np.count_nonzero(light == light.max()) <= 8:
         light = ndimage.grey_opening(light, 3)
@@ -53,8 +51,8 @@ def measure_brightness(frame: Array) -> Brightness:
     height = peak - float(np.percentile(light[::2, ::2], 10)) if width.any() else 0.0
     # A faint, flat-topped spot piles its pixels on one value too.
     is_clipped = (peak > 200 or frame.dtype.kind == "f") and peak > 0.9 * counts.max()
-    clipped = int(np.count_nonzero(counts == counts.max())) if is_clipped and is_saturated(counts) else 0
-    return Brightness(peak, height, pixel_noise(lit_pixels(counts)), clipped)
+    clipped = int(np.count_nonzero(counts == counts.max())) if is_clipped and found.is_saturated else 0
+    return Brightness(peak, height, pixel_noise(found.lit_counts), clipped)
 
 
 class AutoExposure:
@@ -71,17 +69,20 @@ class AutoExposure:
 
     def capture(self, take: Callable[[], Array]) -> Array:
         """A well exposed frame from `take`, or the last one if the limits or the retakes run out."""
-        light = measure_brightness(frame := take())
+        frame = take()
+        light = measure_brightness(frame)
         if not (light.height or light.clipped) and self.seconds < self._first and self._change(self._first):
-            light = measure_brightness(frame := take())  # the spot may have dimmed since we shortened it
+            frame = take()  # the spot may have dimmed since we shortened it
+            light = measure_brightness(frame)
         expected = 0.0
         for retakes in range(MAX_RETAKES + 1):
             factor, before = self._judge(light, frame.dtype, expected), self.seconds
             if factor == 1 or retakes == MAX_RETAKES or not self._change(factor * before):
                 break
             is_clear = light.height > 20 * light.noise and self.seconds > 2 * before
-            expected = is_clear * light.height * self.seconds / before
-            light = measure_brightness(frame := take())
+            expected = light.height * self.seconds / before if is_clear else 0.0
+            frame = take()
+            light = measure_brightness(frame)
         if light.height:
             self._last_good = self.seconds
         else:  # a flash of room light must not leave the exposure too short to find the spot again

@@ -1,4 +1,4 @@
-"""Saturation that has left no pile of equal counts: under a dark or a flat, or where counts wrap around."""
+"""The signs of saturation: counts at a ceiling, counts that wrap around, and a plateau under a flat."""
 
 import numpy as np
 
@@ -6,6 +6,24 @@ from alignlib.arrays import Array, quantile
 
 _FEWEST = 30  # pixels on a plateau; fewer make no histogram
 _ROUGHEST = 0.04  # 1σ of a plateau, over its height. Under more noise a rounded edge looks clipped too
+
+
+def is_at_ceiling(counts: Array, light: Array, is_sharp: bool = False) -> bool:
+    """Whether the top of `light`, which is `counts` with no hot pixels, is a camera's full scale or a pile.
+
+    A spot that `is_sharp` has so few bright pixels that any tie counts.
+    """
+    top = float(light.max())
+    ties = np.count_nonzero(light == top)
+    if ties == 1 and 2**8 < top < 2**16 - 2**8 and not is_sharp:  # the quick way out for most frames
+        return False
+    if 0 < top < 2**24 and np.array_equal(counts.round(), counts):
+        # Ten or twelve bits shifted into sixteen step by 64 or 16, and end one step short.
+        bits = int(np.bitwise_or.reduce(counts[(counts > 0) & (counts < top)].astype(int))) | int(top)
+        if top + min(bits & -bits, 256) in 2 ** np.array([8, 10, 12, 14, 15, 16]):
+            return True
+    below = light[light < top]
+    return below.size > 0 and ties > (1 if is_sharp else max(8, 3 * np.count_nonzero(below == below.max())))
 
 
 def is_wrapped(counts: Array) -> bool:
@@ -18,9 +36,7 @@ def is_wrapped(counts: Array) -> bool:
     if period < 2**8 or not 0.8 * period < span < 1.1 * period:
         return False
     steps = np.diff(counts.astype(np.float32), axis=1)
-    if not (is_leap := abs(steps[:, 1:-1]) > period / 2).any():
-        return False
-    row, column = np.nonzero(is_leap)
+    row, column = np.divmod(np.flatnonzero(abs(steps[:, 1:-1]) > period / 2), steps.shape[1] - 2)
     before, leap, after = (steps[row, column + each] for each in range(3))
     slope = leap - period * np.sign(leap)
     is_smooth = np.maximum(abs(before - slope), abs(after - slope)) < 0.6 * abs(slope)
@@ -49,13 +65,14 @@ def has_clipped_plateau(light: Array) -> bool:
     A true flat top is either sharp, or as rounded at its shoulder as at its foot. Clipping cuts off the
     shoulder and leaves the foot.
     """
-    if not (plateau := plateau_of(light)):
+    plateau = plateau_of(light)
+    if not plateau:
         return False
     floor, level, spread = plateau
     heights, top = (light - floor) / (level - floor), min(1 - 3 * spread, 0.95)
 
     def density(low: float, high: float) -> float:
-        return int(np.count_nonzero((heights > low) & (heights <= high))) / (high - low)
+        return np.count_nonzero((heights > low) & (heights <= high)) / (high - low)
 
     # In a histogram, a plateau is a spike. A round peak has none, and a ridge's is 3.4 times its flank.
     spike = density(1 - spread, 1 + spread)

@@ -33,19 +33,19 @@ def as_frame(values: ArrayLike) -> Array:
         )
     frame = unwrapped(frame)
     if np.ma.is_masked(values):
-        if (mask := np.ma.getmaskarray(np.ma.asarray(values))).all():
+        mask = np.ma.getmaskarray(values)
+        if mask.all():
             raise AlignError("every pixel of the frame is masked; a mask is true where a pixel is bad")
         filled = _filled(np.where(mask, 0, frame).astype(float), 1.0 - mask)
         frame = (filled if frame.dtype.kind == "f" else filled.round()).astype(frame.dtype)
     if frame.dtype.kind == "f" and not np.isfinite(frame).all():
         raise AlignError("the frame holds NaN or infinity; mask those pixels with numpy.ma.masked_invalid")
-    return brightest_channel(frame) if frame.ndim == 3 else frame
+    return brightest_channel(frame[..., :3]) if frame.ndim == 3 else frame  # a fourth is alpha, not light
 
 
 def brightest_channel(colors: Array) -> Array:
-    """Of [row, column, channel], the channel with the widest range of light. Alpha is not light."""
-    channels = [colors[..., i] for i in range(1 if colors.shape[2] == 2 else 3)]
-    return np.ascontiguousarray(max(channels, key=_contrast))
+    """Of [row, column, channel], the channel with the widest range of light."""
+    return np.ascontiguousarray(max(np.moveaxis(colors, 2, 0), key=_contrast))
 
 
 def unwrapped(counts: Array) -> Array:

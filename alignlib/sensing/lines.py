@@ -19,30 +19,22 @@ def bad_lines(counts: Array) -> tuple[Array, Array]:
 
 
 def without_lines(counts: Array) -> Array:
-    """A copy with its bad lines interpolated, in the same number type; or `counts` itself, if it has none."""
+    """A float32 copy with its bad lines interpolated; or `counts` itself, if it has none."""
     rows, columns = bad_lines(counts)
     if not (rows.size or columns.size):
         return counts
-    good = np.delete(np.delete(counts, rows, axis=0), columns, axis=1)
+    mended = counts.astype(np.float32)
+    good = np.delete(np.delete(mended, rows, axis=0), columns, axis=1)
     if min(good.shape) < _END:
         return counts
-    least, most = (
-        (-np.inf, np.inf)
-        if counts.dtype.kind == "f"
-        else (np.iinfo(counts.dtype).min, np.iinfo(counts.dtype).max)
-    )
-    if np.count_nonzero(good == good.max()) > _WIDEST:  # a clipped plateau must stay the top
-        most = good.max()
-    mended, noise = (
-        counts.copy(),
-        float(np.median(abs(np.diff(good[:: 1 + len(good) // _SAMPLES].astype(float))))),
-    )
+    noise = quantile(abs(np.diff(good[:: 1 + len(good) // _SAMPLES])), 0.5)
     for image, bad in ((mended.T, rows), (mended, columns)):
         kept = np.delete(np.arange(image.shape[1]), bad)
         for column in bad:
-            values = _interpolated(image, kept, column, noise).clip(least, most)
-            image[:, column] = values if counts.dtype.kind == "f" else values.round()
-    return mended
+            image[:, column] = _interpolated(image, kept, column, noise)
+    if np.count_nonzero(good == good.max()) > _WIDEST:  # a clipped plateau must stay the top
+        mended = mended.clip(max=good.max())
+    return mended if counts.dtype.kind == "f" else mended.round()
 
 
 def _interpolated(image: Array, kept: Array, column: int, noise: float) -> Array:
@@ -87,14 +79,14 @@ def _bad_columns(counts: Array) -> Array:
             # Both edges drop at once by most of the run's depth, which a rounded peak's or dip's do not.
             jumps = np.array([depths[0], depths[-1], bends[which, first - 2], bends[which, last]])
             enough = max(abs(depths).max(), abs(jumps).max(), least[which]) / 2
-            is_dark, is_bright = jumps.max() < -enough, jumps.min() > enough
-            # In the mean, the gap between a hot cluster and its mirror image past the edge is dark too.
-            is_inside = first > margin and last < margin + len(mean) - 1
-            if (
-                (is_dark or is_bright)
-                if which < len(ends)
-                else is_dark and is_inside and _drops_all_along(counts, first - margin, last - margin)
-            ):
+            is_odd = jumps.max() < -enough
+            if which < len(ends):
+                is_odd |= jumps.min() > enough
+            elif is_odd:
+                # In the mean, the gap between a hot cluster and its mirror image past the edge is dark too.
+                is_inside = margin < first <= last < margin + len(mean) - 1
+                is_odd = is_inside and _drops_all_along(counts, first - margin, last - margin)
+            if is_odd:
                 is_bad[max(first - margin, 0) : max(last + 1 - margin, 0)] = True
                 break
     return np.flatnonzero(is_bad)

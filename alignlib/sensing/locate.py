@@ -1,7 +1,12 @@
-"""Finding a spot of any size on a whole frame, and cutting out the patch about it."""
+"""Finding the sources of light on a whole frame, whatever their size, and cutting out a patch about one.
 
-from dataclasses import dataclass
+The frame is halved again and again. A peak is a cell, at any scale, that stands above its neighbors both
+across and down, which ramps and stripes do not. A source is the bright region about a peak.
+"""
+
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,20 +14,27 @@ from scipy import ndimage
 
 from alignlib.arrays import Array, quantile
 from alignlib.errors import NoSpotError, enough_memory
+from alignlib.sensing.background import above_background
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.lines import without_lines
-from alignlib.sensing.mosaic import PLANES
 from alignlib.sensing.pixels import (
     MAX_CLUSTER,
+    Cleaned,
     block_minimum,
+    cleaned,
     is_saturated,
-    light_and_saturation,
     pixel_noise,
     remove_hot_pixels,
 )
 
-_QUICK_CELLS = 120_000  # finer levels of the pyramid are searched only if the others show nothing
+_QUICK_CELLS = 120_000  # finer levels are searched only if the others show nothing
 _FEWEST_SPECKLES = 5  # fewer may be ghosts
+_MOST = 2000  # more sources than this are a pattern
+# Shares of a source's height, for a beam and for a field of stars or dots. Ghosts and stripes stay under a
+# beam's outline, and coma dims one side of a donut to about 0.3.
+_BEAM_OUTLINE, _FIELD_OUTLINE = 0.4, 0.15
+# Shares of the first source's peak, under which no other is sought. A star's halo may reach the second.
+_BEAM_RANGE, _FIELD_RANGE = 0.1, 3e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,22 +45,29 @@ class Patch:
     origin: tuple[int, int]  # column and row of counts[0, 0] on the sensor
     exposures: int = 1  # captures of which `counts` is the mean
     scatter: Array | None = None  # the variance of the spot's moments among them
+    has_rival: bool = False  # another spot on the frame could as well have been cut
 
     @property
     def light(self) -> Array:
         """The counts as float32, with no hot pixels, bad lines or color mosaic. It is read-only."""
-        return _examined(self)[0]
+        return _cleaned(self).light
 
     @property
     def is_saturated(self) -> bool:
-        return _examined(self)[1]
+        return _cleaned(self).is_saturated
 
 
 @lru_cache(maxsize=4)  # a stop's patches. A run keeps every patch, and so not their light as well
-def _examined(patch: Patch) -> tuple[Array, bool]:
-    light, saturated = light_and_saturation(patch.counts)
-    light.flags.writeable = False
-    return light, saturated
+def _cleaned(patch: Patch) -> Cleaned:
+    found = cleaned(patch.counts)
+    found.light.flags.writeable = False
+    return found
+
+
+class Source(NamedTuple):
+    center: Array  # (x, y) of its outline, in pixels
+    width: Array  # (x, y) in pixels: the σ of a Gaussian with that outline. A disc has 0.74 of its radius
+    height: float  # in counts above what lies about it
 
 
 @enough_memory("this frame")
@@ -56,12 +75,19 @@ def cut_patch(frame: ArrayLike, size: int) -> Patch:
     """A copy of the `size` x `size` pixels about the spot; fewer at the sensor's edge."""
     frame = as_frame(frame)
     # A spot that suits the patch is many pixels wide, so a sample of the pixels nearly always finds it.
-    stride = max(1, min(size // 64, min(frame.shape) // 128))
-    try:
-        center = locate_spot(np.ascontiguousarray(frame[::stride, ::stride]))[0] * stride
-    except NoSpotError:
-        center = locate_spot(frame)[0]
-    return crop(frame, center, size)
+    spots = find_spots(frame, 2 * max(1, min(size // 64, min(frame.shape) // 128)))
+    # Blemishes change the heights from frame to frame, but never put a spot of 0.6 first.
+    return patch_about(frame, spots, size, rival=0.6)
+
+
+def patch_about(frame: Array, spots: list[Source], size: int, rival: float) -> Patch:
+    """About the first of the `spots`. A rival lies on or past its border, with over this share of its height."""
+    spot = spots[0]
+    has_rival = any(
+        other.height > rival * spot.height and abs(other.center - spot.center).max() > size / 2 - 3
+        for other in spots
+    )
+    return replace(crop(frame, spot.center, size), has_rival=has_rival)
 
 
 def crop(frame: Array, center: Array, size: int | Array) -> Patch:
@@ -76,19 +102,32 @@ def room_for(width: Array) -> Array:
     return np.ceil(8 * width).astype(int) + 16
 
 
+def distance_to_edge(shape: tuple[int, ...], places: Array) -> Array:
+    """From `places` (..., 2), as x and y, to the nearest outermost pixel of a frame; negative outside it."""
+    return np.minimum(places, np.array(shape[::-1]) - 1 - places).min(axis=-1)
+
+
 def thinned(frame: Array) -> Array:
     """An even sample of a frame's pixels, at most 256 a side."""
     return frame[:: 1 + len(frame) // 256, :: 1 + frame.shape[1] // 256]
 
 
-def locate_spot(frame: Array) -> tuple[Array, Array]:
-    """The spot's rough center and Gaussian width, each as (x, y) in pixels."""
-    if found := _search(frame):
-        return found
-    # On a color camera a laser may light only one pixel in four, which then passes for hot.
-    for plane in sorted(PLANES, key=lambda plane: -frame[plane].mean()):
-        if min(frame.shape) >= 16 and (found := _search(frame[plane])):
-            return 2 * found[0] + [plane[1].start, plane[0].start], 2 * found[1]
+def locate_spot(frame: Array) -> Source:
+    """The main spot on a frame [row, column], roughly."""
+    return find_spots(frame)[0]
+
+
+def find_spots(frame: Array, cell: int = 2) -> list[Source]:
+    """As `find_sources`, but it tries harder, and raises NoSpotError if it finds none."""
+    spots = find_sources(frame, cell)
+    if not spots and cell > 2:
+        return find_spots(frame)
+    if not spots and min(frame.shape) >= 16:
+        # On a color camera a laser may light only one pixel in four, which then passes for hot.
+        lit = ndimage.maximum_filter(frame.astype(np.float32), 2)[1::2, 1::2].astype(frame.dtype)
+        spots = [Source(2 * center + 0.5, 2 * width, height) for center, width, height in find_sources(lit)]
+    if spots:
+        return spots
     if is_saturated(thinned(frame)):
         raise NoSpotError("no spot: the frame is saturated; shorten the exposure or dim the light")
     raise NoSpotError(
@@ -97,38 +136,113 @@ def locate_spot(frame: Array) -> tuple[Array, Array]:
     )
 
 
-def _search(frame: Array) -> tuple[Array, Array] | None:
-    """The highest peak, passing over bad lines and clusters of hot pixels."""
-    frame = without_lines(frame)
-    found = _highest_spot(frame)
-    if found and found[1].max() < MAX_CLUSTER:
-        counts = crop(frame, found[0], 6 * MAX_CLUSTER).counts
-        before, after = (
-            ndimage.minimum_filter(c, 2) for c in (counts.astype(float), remove_hot_pixels(counts))
-        )
-        if np.ptp(after) < np.ptp(before) / 2:
-            return _highest_spot(remove_hot_pixels(frame).astype(frame.dtype))
+def find_sources(frame: Array, cell: int = 2, radius: float = 0.0) -> list[Source]:
+    """Those on `frame` [row, column], the most prominent first. Bad lines and hot pixels are passed over.
+
+    The finest cells lie `cell` pixels apart; a sharp focus needs 1. With a `radius` in pixels, the frame is a
+    field of stars or dots of about that size. Without one it shows beams, which may have lobes or speckle.
+    """
+    stride = max(cell // 2, 1)
+    sample = without_lines(np.ascontiguousarray(frame[::stride, ::stride]))
+    levels = [above_background(block_minimum(sample, cell // stride).astype(np.float32))]
+    while min(levels[-1].shape) >= 8:
+        rows = levels[-1][:-1:2] + levels[-1][1::2]
+        levels.append((rows[:, :-1:2] + rows[:, 1::2]) / 4)
+    if radius:
+        octave = int(np.clip(np.log2(radius / cell), 0, len(levels) - 1))
+        return _sources_at(frame, cell, levels[: octave + 3], [octave], is_field=True)
+    fine = sum(level.size > _QUICK_CELLS for level in levels[:-1])
+    coarse = _sources_at(frame, cell, levels, [*range(fine, len(levels))])
+    return coarse or _sources_at(frame, cell, levels, [*range(fine)])
+
+
+def _sources_at(
+    frame: Array, cell: int, levels: list[Array], octaves: list[int], is_field: bool = False
+) -> list[Source]:
+    """Those with a peak in the `levels` that were halved `octaves` times."""
+    noise = max(pixel_noise(frame), 1e-5 * abs(float(thinned(frame).max())))  # a float's rounding
+    peaks = np.vstack([np.zeros((0, 4)), *(_peaks(levels[each], each, cell, noise) for each in octaves)])
+    # Height alone would favor a cosmic ray, and flux a broad glow.
+    peaks = peaks[np.argsort(-peaks[:, 2] * 2 ** (peaks[:, 3] / 2))]
+    found: list[Source] = []
+    for _ in range(_MOST):
+        if not len(peaks):
+            break
+        center, width, height = _outlined(levels, peaks[0, :2], int(peaks[0, 3]), noise, is_field)
+        is_own = (abs(peaks[:, :2] - center) < 2.5 * width + 2 ** peaks[:, 3:] / 2).all(axis=1)
+        is_own[0] = True
+        x, y, contrast, octave = peaks[(peaks[:, 2] * is_own).argmax()]
+        peaks = peaks[~is_own]
+        center, width = cell * center + max(cell // 2, 1) / 2, cell * width
+        if width.max() < MAX_CLUSTER:
+            height = _small_height(frame, center, is_sharp=cell == 1 or is_field)
+        # A peak in an earlier source's halo has that source within its outline.
+        earlier = np.reshape([source.center for source in found], (-1, 2))
+        if height <= 0 or (abs(earlier - center) < 1.5 * width).all(axis=1).any():
+            continue
+        if not (found or is_field) and _is_on_stripes(
+            levels[int(octave)], int(y / 2**octave), int(x / 2**octave)
+        ):
+            raise NoSpotError("no spot: the frame shows only bands of stray light; check the laser")
+        found.append(Source(center, width, height))
+        peaks = peaks[peaks[:, 2] > (_FIELD_RANGE if is_field else _BEAM_RANGE) * contrast]
     return found
 
 
-def _highest_spot(frame: Array) -> tuple[Array, Array] | None:
-    """The frame is halved again and again. The spot is the cell, at any scale, that stands highest
-    above its neighbours both across and down, which ramps and smear stripes do not.
+def _peaks(level: Array, octave: int, cell: int, noise: float) -> Array:
+    """Those that noise cannot have made, (n, 4): x and y in the finest cells, the contrast and the octave."""
+    tall = np.concatenate([level[:1], level[:1], level, level[-1:], level[-1:]])
+    wide = np.concatenate([level[:, :1], level[:, :1], level, level[:, -1:], level[:, -1:]], axis=1)
+    contrast = level - np.maximum(tall[:-4] + tall[4:], wide[:, :-4] + wide[:, 4:]) / 2
+    averaged = max(2**octave * min(cell, 2), 2)  # pixels along a cell's side
+    at = np.flatnonzero(contrast > noise * max(1, 12 / averaged))
+    at = at[contrast.flat[at] > 0.05 * (level.flat[at] - level.min())]  # a bright stripe's shot noise is less
+    y, x = (np.array(np.divmod(at, level.shape[1])) + 0.5) * 2**octave - 0.5
+    return np.column_stack([x, y, contrast.flat[at], np.full(len(at), octave)])
+
+
+def _outlined(levels: list[Array], place: Array, octave: int, noise: float, is_field: bool) -> Source:
+    """The bright region at a peak's `place`, in the finest cells.
+
+    A peak may be an arc of a ring, a lobe or a speckle, so the view is widened until the region fits in it.
     """
-    levels = {2: block_minimum(frame)}
-    while min(levels[scale := max(levels)].shape) >= 8:
-        levels[2 * scale] = _halve(levels[scale])
-    noise = pixel_noise(frame)
-    slope = _background_slope(levels[scale]) / scale
-    quick = [scale for scale, level in levels.items() if level.size <= _QUICK_CELLS]
-    for scales in (quick, sorted(levels.keys() - quick)):
-        peaks = [_highest_peak(levels[scale], scale, slope, noise) for scale in scales]
-        score, scale, center = max(peaks, key=lambda peak: peak[0], default=(0.0, 0, slope))
-        if score > 0:
-            if _is_on_stripes(levels[scale], *(center[::-1] // scale).astype(int)):
-                raise NoSpotError("no spot: the frame shows only bands of stray light; check the laser")
-            return _whole_spot(levels, slope, center, scale, noise)
-    return None
+    finer, scale = max(octave - 2, 0), 2**octave
+    cell = 2**finer
+    view = crop(levels[finer], (place + 0.5) / cell - 0.5, 16 * scale // cell + 1)
+    light = ndimage.gaussian_filter(view.counts, scale / cell / 4)
+    light -= quantile(light, 0.25)
+    xy = (np.indices(light.shape)[::-1] + np.reshape(view.origin, (2, 1, 1)) + 0.5) * cell - 0.5
+    peak = np.where(abs(xy - place[:, None, None]).max(axis=0) <= scale, light, -np.inf).argmax()
+    top = float(light.flat[peak])
+    is_bright = light >= min(top, top * (_FIELD_OUTLINE if is_field else _BEAM_OUTLINE))
+    grain = 2 * scale // cell + 1
+    groups, _ = ndimage.label(is_bright if is_field else ndimage.maximum_filter(is_bright, grain))
+    is_own, least = is_bright & (groups == groups.flat[peak]), max(0.06 * top, 3 * noise / scale)
+    if not is_field and light[light > least].sum() > 2.5 * light[is_own].sum():
+        _, speckles = ndimage.label(ndimage.white_tophat(light, grain) > least)
+        if speckles >= _FEWEST_SPECKLES and ndimage.label(light > 0.3 * top)[1] > 1:
+            envelope = ndimage.gaussian_filter(light, grain)
+            is_own = envelope > _BEAM_OUTLINE * envelope.max()
+    points = xy[:, is_own]
+    # A Gaussian is above 0.4 of its peak within 1.35 σ, and that disc's own width is half its radius.
+    center, width = points.mean(axis=1), np.sqrt(points.var(axis=1) + cell**2 / 12) / 0.68
+    if (abs(center - place) + width).max() > 4 * scale and octave + 1 < len(levels):
+        wider = _outlined(levels, place, octave + 1, noise, is_field)
+        if wider.width.prod() > width.prod() / 2:  # blurred, the brightest speckle may stand alone again
+            return wider
+    return Source(center, np.sqrt((width**2 - scale**2 / 16).clip(0.25)), top)
+
+
+def _small_height(frame: Array, center: Array, is_sharp: bool) -> float:
+    """A small source's height, wherever it lies on the pixels; 0 if it is a cluster of hot ones."""
+    view = crop(frame, center, 6 * MAX_CLUSTER)
+    before, after = (
+        crop(each, center - view.origin, 2 * MAX_CLUSTER).counts
+        for each in (view.counts, remove_hot_pixels(view.counts, is_sharp))
+    )
+    if np.ptp(block_minimum(after, 1)) < np.ptp(block_minimum(before, 1).astype(float)) / 2:
+        return 0.0
+    return float(ndimage.uniform_filter(after, 3).max() - np.median(view.counts))
 
 
 def _is_on_stripes(level: Array, row: int, column: int) -> bool:
@@ -136,7 +250,7 @@ def _is_on_stripes(level: Array, row: int, column: int) -> bool:
     around = level[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
     height, arms = level[row, column] - quantile(around, 0.25), []
     for image, line, place in ((level, row, column), (level.T, column, row)):
-        before, middle, after = image[np.clip([line - 2, line, line + 2], 0, len(image) - 1)].astype(float)
+        before, middle, after = image.take([line - 2, line, line + 2], axis=0, mode="clip")
         ridge = middle - np.maximum(before, after)
         sides = [
             quantile(side, 0.5) for side in (ridge[: max(place - 2, 0)], ridge[place + 3 :]) if side.size
@@ -144,98 +258,4 @@ def _is_on_stripes(level: Array, row: int, column: int) -> bool:
         arms.append(max([0.0, *sides]))
         if arms[-1] > 0.5 * height and min(sides, default=height) < 0.1 * height:
             return True
-    return bool(sum(arms) > 0.6 * height and min(arms) > 0.15 * height)
-
-
-def _halve(level: Array) -> Array:
-    rows = np.add(level[:-1:2], level[1::2], dtype=np.float32)
-    cells = rows[:, :-1:2] + rows[:, 1::2]
-    cells *= 0.25
-    return cells
-
-
-def _background_slope(level: Array) -> Array:
-    return np.array([np.median(np.diff(level.astype(float), axis=axis)) for axis in (1, 0)])
-
-
-def _flatten(level: Array, slope: Array) -> Array:
-    rows, columns = (np.arange(side, dtype=np.float32) for side in level.shape)
-    return level - float(slope[0]) * columns - float(slope[1]) * rows[:, None]
-
-
-def _highest_peak(level: Array, scale: int, slope: Array, noise: float) -> tuple[float, int, Array]:
-    """The best peak's score (zero if noise could have made it), its scale and its (x, y) in pixels."""
-    flat = _flatten(level, slope * scale)
-    tall = np.concatenate([flat[:1], flat[:1], flat, flat[-1:], flat[-1:]])
-    wide = np.concatenate([flat[:, :1], flat[:, :1], flat, flat[:, -1:], flat[:, -1:]], axis=1)
-    contrast = flat - np.maximum(tall[:-4] + tall[4:], wide[:, :-4] + wide[:, 4:]) / 2
-    row, column = np.unravel_index(contrast.argmax(), contrast.shape)
-    height = float(contrast[row, column])
-    shot_noise = 0.05 * float(flat[row, column] - flat.min())  # at most, on a bright stripe or glow
-    rounding = 1e-5 * max(float(level.max()), -float(level.min()))
-    significant = height > max(noise, 12 * noise / scale, shot_noise, rounding)
-    # Height alone would favour a cosmic ray, and flux a broad glow.
-    return significant * height * scale**0.5, scale, (np.array([column, row]) + 0.5) * scale - 0.5
-
-
-def _whole_spot(
-    levels: dict[int, Array], slope: Array, near: Array, scale: int, noise: float
-) -> tuple[Array, Array]:
-    """A peak may be an arc of a ring or a speckle, so look wider until the bright region fits in the view."""
-    center, width = near, np.zeros(2)
-    while True:
-        cell = max(2, scale // 4)
-        wider = _bright_region(levels[cell], cell, slope, near, scale, noise)
-        if wider[1].prod() < width.prod() / 2:  # blurred, the brightest speckle may stand alone again
-            return center, width
-        center, width = wider
-        if (abs(center - near) + width).max() < 4 * scale or scale == max(levels):
-            return center, width
-        scale *= 2
-
-
-def _bright_region(
-    level: Array, cell: int, slope: Array, near: Array, scale: int, noise: float
-) -> tuple[Array, Array]:
-    """The center and width of the bright region at `near`, which was found at `scale`."""
-    patch = crop(level, (near + 0.5) / cell - 0.5, 16 * scale // cell + 1)
-    light = ndimage.gaussian_filter(_flatten(patch.counts, slope * cell), scale / cell / 4)
-    light -= quantile(light, 0.25)
-    y, x = np.ogrid[: light.shape[0], : light.shape[1]]
-    x, y = (x + patch.origin[0] + 0.5) * cell - 0.5, (y + patch.origin[1] + 0.5) * cell - 0.5
-    close = np.maximum(abs(x - near[0]), abs(y - near[1])) <= scale
-    peak = np.where(close, light, -np.inf).argmax()
-    rows, columns = np.nonzero(_beam(light, int(peak), 6 * noise / scale, scale // cell))
-    points = np.array([x[0, columns], y[rows, 0]])
-    # A Gaussian is above 0.4 of its peak within 1.35 σ, and that disc's own width is half its radius.
-    return points.mean(axis=1), np.sqrt(points.var(axis=1) + cell**2 / 12) / 0.68
-
-
-def _beam(light: Array, peak: int, least: float, grain: int) -> Array:
-    """Which cells are bright: the island at the flat index `peak`, or a group of lobes or speckles with it.
-
-    Islands close by count if together they are nearly as bright, which a ghost is not.
-    Noise stays under `least`, and the peak is about `grain` cells wide.
-    """
-    top, joined = light.flat[peak], np.ones((3, 3))
-    bright, faint = ndimage.label(light >= min(0.4 * top, top), joined), light > max(0.15 * top, least)
-    own = bright[0] == bright[0].flat[peak]
-    # Ghosts and fringes are dimmer than a rival.
-    has_rival = bright[1] > 1 or ndimage.label(light > 0.3 * top, joined)[1] > 1
-    if not (faint.flat[peak] and has_rival):
-        return own
-    if light[light > max(0.05 * top, least)].sum() > 2.5 * light[own].sum():
-        grains = light - ndimage.grey_opening(light, 2 * grain + 1) > max(0.06 * top, least)
-        if ndimage.label(grains, joined)[1] >= _FEWEST_SPECKLES:
-            envelope = ndimage.gaussian_filter(light, 2 * grain)
-            return np.asarray(envelope > 0.4 * envelope.max())
-    for islands, count in (bright, ndimage.label(faint, joined)):
-        if count > 1:
-            gap = max(1, round(min(np.std(np.nonzero(own), axis=1)) / 0.68))
-            groups, _ = ndimage.label(ndimage.maximum_filter(faint, 2 * gap + 1))
-            rim = np.concatenate([islands[0], islands[-1], islands[:, 0], islands[:, -1]])
-            mine = islands == islands.flat[peak]
-            others = (islands > 0) & ~mine & (groups == groups.flat[peak]) & ~np.isin(islands, rim)
-            if light[others].sum() > 0.6 * light[mine].sum():
-                return np.asarray(mine | others)
-    return own
+    return sum(arms) > 0.6 * height and min(arms) > 0.15 * height

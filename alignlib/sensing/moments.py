@@ -6,25 +6,20 @@ are, and fine fringes cancel in them. Each number is in pixels, which makes it n
 aberration: size in defocus, stretch in astigmatism, order 3 in coma.
 """
 
-import math
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.optics.diffraction import render_windows
 from alignlib.optics.paraxial import spot_radii_mm, spot_radius_mm
-from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering, has_hard_edge
-from alignlib.optics.spectrum import Sampling
+from alignlib.optics.sampling import choose_sampling
 from alignlib.optics.system import System
-from alignlib.optics.wavefront import Wavefront, wavenumber
+from alignlib.sensing.background import above_background
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.gaussian import bin_frames
-from alignlib.sensing.locate import Patch, cut_patch
-from alignlib.sensing.pixels import light_of
+from alignlib.sensing.locate import Patch, cut_patch, distance_to_edge
 from alignlib.verdict import Remark
 
 ORDER = 4
@@ -42,7 +37,7 @@ _SUMS: dict[str, dict[tuple[int, int], float]] = {
     "coma_y": {(0, 3): _ROOT, (2, 1): 0.5},
     "trefoil_0": {(3, 0): 0.5, (1, 2): -_ROOT},
     "trefoil_30": {(0, 3): 0.5, (2, 1): -_ROOT},
-    **{f"h{n - down}{down}": {(n - down, down): 1} for n in range(4, ORDER + 1) for down in range(n + 1)},
+    **{f"h{4 - down}{down}": {(4 - down, down): 1} for down in range(5)},
 }
 NAMES = tuple(_SUMS)
 POSITION, SIZE, STRETCH, COMA = slice(0, 2), 2, slice(3, 5), slice(5, 7)
@@ -50,7 +45,7 @@ WIDTHS, SIGNALS, HIGH_ORDERS = slice(2, 5), slice(0, 7), slice(7, None)  # misal
 POWERS = np.array([next(iter(row)) for row in _SUMS.values()])  # a moment mirrors as x and y to these powers
 _WEIGHTS = np.array([[row.get(at, 0) for at in np.ndindex(ORDER + 1, ORDER + 1)] for row in _SUMS.values()])
 _TO_MATRIX = np.array([[1.0, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0]])  # from the size and the two stretches
-_NORMS = np.sqrt([math.factorial(n) for n in range(ORDER + 1)])
+_NORMS = np.sqrt([1, 1, 2, 6, 24])  # of the factorials, up to ORDER
 
 
 @dataclass(frozen=True)
@@ -66,95 +61,58 @@ class Reading:
 
 def measure_moments(system: System, patch: Patch) -> Reading:
     """The moments of the spot in a patch of a camera's frame."""
-    return moments_of_light(system, above_background(light_of(patch.counts)), patch.origin)
-
-
-def above_background(light: Array) -> Array:
-    """`light` [row, column] less the plane through its borders."""
-    return light - _background(light).astype(light.dtype)
+    return moments_of_light(system, above_background(patch.light), patch.origin)
 
 
 def moments_of_light(system: System, light: Array, origin: tuple[int, int]) -> Reading:
     """The same for a patch's light above its background, whose first column and row are `origin`."""
-    values, cell = _of_image(light, nominal_size(system), least_size(system))
+    values = moments_of_spot(light, *spot_sizes(system))
     # Either can only overstate the noise: the camera's gain may be a default, and fringes look like grain.
     grain = np.pad(np.diff(np.diff(light, 2, axis=0), 2, axis=1) ** 2 / 36, 1)
-    noise = _noise(light, np.array([system.camera.variance(light.clip(0)), grain]), values, cell).min(axis=0)
-    center, size = values[POSITION], values[SIZE]
-    room = min(center.min(), (np.array(light.shape[::-1]) - 1 - center).min()) / size
+    noise = noise_of_moments(light, values, system.camera.variance(light.clip(0)), grain)
+    if min(light.shape) < patch_size(system):
+        noise = np.hypot(noise, noise_from_edge(light.shape, values))
     values[POSITION] += origin - system.camera.axis_xy
-    # Light lost past the sensor's edge spoils every moment.
-    cut = min(light.shape) < patch_size(system)
-    return Reading(values, np.hypot(noise, cut * 3 * size * np.exp(-(max(room, 0) ** 2) / 2)))
+    return Reading(values, noise)
 
 
-def plain_moments(system: System, counts: Array) -> Array:
-    """The moments (NAMES,) of a patch's counts, from its first pixel and with no estimate of their noise."""
-    return _of_image(counts - _background(counts), nominal_size(system), least_size(system))[0]
+def moments_of_spot(light: Array, size: float, least: float) -> Array:
+    """The moments (NAMES,) of a spot near the middle of `light`, from its first pixel.
 
-
-def moments_near(light: Array, center: Array, size: float) -> Array:
-    """The moments (NAMES,) of `light` [row, column], for a spot near `center` whose σ is about `size`."""
-    xy, (cells,) = _cells(light[None], 1)
-    return moments_of(xy, cells, center, size)
-
-
-def noise_of_moments(light: Array, variance: Array, moments: Array) -> Array:
-    """The 1σ (NAMES,) of those `moments`, for pixels with this `variance` [row, column]."""
-    return np.asarray(_noise(light, variance[None], moments, 1)[0])
-
-
-def field_response(points: Array, share: Array, fields: Array) -> Array:
-    """What moving rays by each of `fields` (n, 2, rays) adds to the moments (n, NAMES) of a round spot.
-
-    The rays land at `points` (rays, 2), with these shares of the light.
+    Its standard deviation in pixels is about `size` in the mean, and `least` in its narrow direction.
     """
-    spread = float(np.sqrt(share @ (points**2).sum(axis=1)))
-
-    def moments(shift: Array) -> Array:
-        return moments_of(points.T + shift, share, np.zeros(2), spread, 1e-12)
-
-    return np.array([moments(1e-4 * field) - moments(-1e-4 * field) for field in fields]) / 2e-4
-
-
-def predict_moments(system: System, states: Array, flaws: Array | None = None) -> Array:
-    """The noise-free moments (n, NAMES) for `states` (n, axes), by diffraction."""
-    spots, stride, corners = modelled_spots(system, states, flaws)
-    moments = stride * np.array([moments for _, moments in spots])
-    moments[:, POSITION] += corners
-    return moments
+    cell = max(1, int(least / 5))
+    values = moments_near(light, (np.array(light.shape[::-1]) - 1) / 2, size, cell)
+    if cell > 1 and values[SIZE] < size / 2:
+        return moments_of_spot(light, values[SIZE], least * values[SIZE] / size)
+    return values
 
 
-def modelled_spots(
-    system: System, states: Array, flaws: Array | None
-) -> tuple[list[tuple[Array, Array]], int, Array]:
-    """Each state's light and its moments, on every `stride`th pixel. Then that stride, and where (n, 2) the
-    first of those pixels lies from the reference pixel.
-    """
-    sampling, size, least = choose_sampling(system), nominal_size(system), least_size(system)
-    wave = checked_wavefront(system, states, sampling, flaws)
-    stride = max(1, int(min(_finest_mm(system, sampling, wave) / system.camera.pixel_mm, least / 4)))
-    coarse = replace(system, camera=replace(system.camera, pixel_um=stride * system.camera.pixel_um))
-    sampling = replace(sampling, window=round(patch_size(system) / stride))
-    if not sampling.is_debye:  # nor do they feel the finest fringes of an edge
-        sampling = replace(sampling, grid=256)
-    sampling = covering(coarse, sampling, states, flaws, 0, wave)
-    frames, centers = render_windows(coarse, states, sampling, flaws, traced=wave)
-    spots = [
-        (light, _of_image(light, size / stride, least / stride)[0]) for light in map(above_background, frames)
-    ]
-    return spots, stride, centers / system.camera.pixel_mm - stride * (sampling.window - 1) / 2
+def moments_near(light: Array, center: Array, size: float, cell: int = 1) -> Array:
+    """The same for a spot near `center`. Pixels are first summed in squares that are `cell` wide."""
+    values = moments_of(*_cells(cell, light), center, size)
+    values[SIZE] -= (cell**2 - 1) / 24 / values[SIZE]  # the cells' own width
+    values[STRETCH] *= 1 + (cell**2 - 1) / 24 / values[SIZE] ** 2
+    return values
 
 
-def _finest_mm(system: System, sampling: Sampling, wave: Wavefront) -> float:
-    """The widest spacing of samples that keeps the moments of these spots."""
-    fringe = np.pi / (wavenumber(system) * sampling.half_angle)  # the finest that the beam can make
-    if has_hard_edge(system):
-        return float(fringe)
-    # A Gaussian beam makes none that matter. Three samples in its narrowest σ are then plenty.
-    is_bright = np.hypot(*sampling.beam_xy.T) < 2
-    radii = np.linalg.svd(wave.offset_mm[..., is_bright] @ np.linalg.pinv(sampling.beam_xy[is_bright]).T)[1]
-    return float(max(fringe, radii.min() / 2 / 3))
+def noise_of_moments(light: Array, moments: Array, *variances: Array) -> Array:
+    """The 1σ (NAMES,) of those `moments`: the least for any of the pixels' `variances` [row, column]."""
+    widths = width_matrix(moments)
+    cell = max(1, round(np.linalg.eigvalsh(widths)[0] / 5))
+    xy, cells, *binned = _cells(cell, light, *variances)
+    unit, weight = _weights(xy, cells, moments[POSITION], widths)
+    across, down = _hermite(unit)
+    # What a unit of light in each cell adds to each number.
+    influence = moments[SIZE] * _WEIGHTS @ (across[:, None] * (down * weight)).reshape(-1, len(cells))
+    influence[POSITION] = _SHARPER * (xy - moments[POSITION, None]) * weight
+    return np.sqrt(binned @ influence.T**2).min(axis=0) / cell
+
+
+def noise_from_edge(shape: tuple[int, ...], moments: Array) -> float:
+    """The 1σ that light which is lost past the edge of a patch of this `shape` adds to every moment."""
+    room = max(distance_to_edge(shape, moments[POSITION]), 0) / moments[SIZE]
+    return 3 * moments[SIZE] * np.exp(-(room**2) / 2)
 
 
 def moments_of(xy: Array, light: Array, center: Array, size: float, precision: float = 1e-5) -> Array:
@@ -204,10 +162,10 @@ def patch_of(system: System, frame: ArrayLike) -> Patch:
     return cut_patch(frame_of(system, frame), patch_size(system))
 
 
-def frame_of(system: System, frame: ArrayLike) -> Array:
-    """The counts of a frame from this system's camera. It must be whole, unless the reference is unknown."""
+def frame_of(system: System, frame: ArrayLike, is_whole: bool = False) -> Array:
+    """The counts of a frame from this system's camera. A cut-out serves only with no known reference."""
     frame = as_frame(frame)
-    if frame.shape != system.camera.shape and system.camera.reference != "unknown":
+    if frame.shape != system.camera.shape and (is_whole or system.camera.reference != "unknown"):
         raise AlignError(
             f"the frame has shape {frame.shape}, but the system's camera.shape is {system.camera.shape} "
             "(rows, columns); give a whole frame, neither binned nor transposed, or correct the system file"
@@ -220,68 +178,17 @@ def patch_size(system: System) -> int:
     return round(1.3 * choose_sampling(system).window)
 
 
-@cache
-def typical_noise(system: System) -> Array:
-    """The noise (NAMES,) of an aligned spot that peaks at half of 16 bits."""
-    aligned = np.zeros((1, len(system.axes)))
-    light = render_windows(system, aligned, choose_sampling(system))[0][0]
-    light *= 2.0**15 / light.max()
-    found = _of_image(light, nominal_size(system), least_size(system))
-    return _noise(light, system.camera.variance(light)[None], *found)[0]
+def spot_sizes(system: System) -> tuple[float, float]:
+    """The working spot's standard deviation in pixels: in the mean, and in its narrow direction."""
+    pixels = 2 * system.camera.pixel_mm
+    return spot_radius_mm(system) / pixels, spot_radii_mm(system)[0] / pixels
 
 
-def nominal_size(system: System) -> float:
-    """The working spot's standard deviation in pixels."""
-    return spot_radius_mm(system) / system.camera.pixel_mm / 2
-
-
-def least_size(system: System) -> float:
-    """The same in its narrow direction."""
-    return float(spot_radii_mm(system)[0] / system.camera.pixel_mm / 2)
-
-
-def _background(light: Array) -> Array:
-    """The plane through the four borders' levels, each the mean of its middle half."""
-    border = max(light.shape) // 16 + 1
-    sides = light[:, :border], light[:, -border:], light[:border], light[-border:]
-    # Averaged across first: the middle half of coarsely quantized counts would be biased.
-    ranked = [np.sort(side.mean(axis=across)) for side, across in zip(sides, (1, 1, 0, 0), strict=True)]
-    left, right, top, bottom = (float(side[len(side) // 4 : -len(side) // 4].mean()) for side in ranked)
-    down, across = (
-        np.linspace(-0.5, 0.5, side, dtype=np.float32) * (side - 1) / (side - border) for side in light.shape
-    )
-    return np.add.outer((bottom - top) * down + (left + right + top + bottom) / 4, (right - left) * across)
-
-
-def _of_image(light: Array, size: float, least: float) -> tuple[Array, int]:
-    """The moments of a spot near the middle of `light`, and the side of the cells summed for them.
-
-    Its standard deviation in pixels is about `size` in the mean, and `least` in its narrow direction.
-    """
-    cell = max(1, int(least / 5))
-    xy, (cells,) = _cells(light[None], cell)
-    values = moments_of(xy, cells, (np.array(light.shape[::-1]) - 1) / 2, size)
-    if cell > 1 and values[SIZE] < size / 2:
-        return _of_image(light, values[SIZE], least * values[SIZE] / size)
-    values[SIZE] -= (cell**2 - 1) / 24 / values[SIZE]  # the cells' own width
-    values[STRETCH] *= 1 + (cell**2 - 1) / 24 / values[SIZE] ** 2
-    return values, cell
-
-
-def _cells(images: Array, cell: int) -> tuple[Array, Array]:
-    """The centers (2, n) of square cells, as (x, y) in pixels, and each image's mean (images, n) in them."""
-    means = bin_frames(images, cell) if cell > 1 else images
-    xy = (np.indices(means.shape[1:], np.float32)[::-1].reshape(2, -1) + 0.5) * cell - 0.5
-    return xy, means.reshape(len(images), -1).astype(np.float32)
-
-
-def _influence(xy: Array, light: Array, moments: Array) -> Array:
-    """What a unit of light at each point adds to each number, (NAMES, n), for a spot with these `moments`."""
-    unit, weight = _weights(xy, light, moments[POSITION], width_matrix(moments))
-    across, down = _hermite(unit)
-    influence = moments[SIZE] * _WEIGHTS @ (across[:, None] * (down * weight)).reshape(-1, len(light))
-    influence[POSITION] = _SHARPER * (xy - moments[POSITION, None]) * weight
-    return influence
+def _cells(cell: int, *images: Array) -> list[Array]:
+    """The centers (2, n) of square cells, as (x, y) in pixels, and then each image's mean (n,) in them."""
+    means = [bin_frames(image[None], cell)[0] if cell > 1 else image for image in images]
+    xy = (np.indices(means[0].shape, np.float32)[::-1].reshape(2, -1) + 0.5) * cell - 0.5
+    return [xy, *(mean.ravel().astype(np.float32) for mean in means)]
 
 
 def _weights(xy: Array, light: Array, center: Array, widths: Array) -> tuple[Array, Array]:
@@ -291,7 +198,8 @@ def _weights(xy: Array, light: Array, center: Array, widths: Array) -> tuple[Arr
     """
     unit = np.linalg.inv(widths).astype(xy.dtype) @ (xy - center.astype(xy.dtype)[:, None])
     weight = np.exp(np.maximum((unit[0] ** 2 + unit[1] ** 2) * (-0.5 / _WIDER**2), -50))
-    if (total := weight @ light) <= 0:  # no spot here
+    total = weight @ light
+    if total <= 0:  # no spot here
         total = 1e-9 * (weight @ np.abs(light)) or 1.0
     return unit, weight / total
 
@@ -303,9 +211,3 @@ def _hermite(unit: Array) -> Array:
     for n in range(1, ORDER):  # the recurrence of the normalized polynomials
         polynomials[:, n + 1] = (x * polynomials[:, n] - n**0.5 * polynomials[:, n - 1]) / (n + 1) ** 0.5
     return polynomials
-
-
-def _noise(light: Array, variances: Array, moments: Array, cell: int) -> Array:
-    """The moments' noise (k, NAMES) for each of the pixels' `variances` (k, rows, columns)."""
-    xy, cells = _cells(np.concatenate([light[None], variances]), cell)
-    return np.sqrt(cells[1:] @ _influence(xy, cells[0], moments).T ** 2) / cell

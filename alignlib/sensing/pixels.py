@@ -1,53 +1,58 @@
-"""What the camera adds to a frame: noise, hot pixels, cosmic rays and clipping."""
+"""What the camera adds to a frame, and its removal: noise, hot pixels, cosmic rays and a color mosaic."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from alignlib.arrays import Array, quantile
-from alignlib.sensing.clipping import has_clipped_plateau, is_wrapped
+from alignlib.sensing.clipping import has_clipped_plateau, is_at_ceiling, is_wrapped
 from alignlib.sensing.lines import without_lines
-from alignlib.sensing.mosaic import PLANES, Mosaic, find_mosaic
 
 MAX_CLUSTER = 4  # pixels along a side; anything wider is light
 _MOST_CLUSTERS = 200  # more corners than this are the light's own
 _LEAST_AREA = 30  # pixels above half of a spot's peak. A smaller one may be as sharp as a cosmic ray
+_PLANES = [np.s_[row::2, column::2] for row, column in np.ndindex(2, 2)]  # of a Bayer mosaic
+_LEAST_CONTRAST = 0.15  # between the gains of two planes
+
+
+class Cleaned(NamedTuple):
+    light: Array  # float32 [row, column], with no hot pixels, no bad lines and no color mosaic
+    lit_counts: Array  # those of a mosaic's brightest plane, or all of any other patch, with no bad lines
+    lit_light: Array  # the same with no hot pixels
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether the light is clipped or wrapped, at any bit depth, even under a dark and a flat."""
+        _, counts, light = self
+        if is_wrapped(counts) or has_clipped_plateau(light):
+            return True
+        return is_at_ceiling(counts, light) and is_at_ceiling(counts, without_cosmic_rays(light)[0])
+
+
+def cleaned(counts: Array, is_sharp: bool = False) -> Cleaned:
+    """Of a patch about a spot. One that `is_sharp` may be as small as a pixel in radius."""
+    mended = without_lines(counts)  # first, since a bad line could pass for a mosaic
+    if _has_uneven_planes(mended):
+        mosaic = _demosaiced(counts, mended)
+        if mosaic:
+            return mosaic
+    light = remove_hot_pixels(mended, is_sharp)
+    return Cleaned(light, mended, light)
 
 
 def light_of(counts: Array) -> Array:
-    """A float32 copy of a patch about a spot, with no hot pixels, no bad lines and no color mosaic."""
-    return _evened(*_mended(counts))
+    return cleaned(counts).light
 
 
-def light_and_saturation(counts: Array) -> tuple[Array, bool]:
-    """`light_of` and `is_saturated`, which on a grey camera share most of their work."""
-    mended, mosaic = _mended(counts)
-    light = _evened(mended, mosaic)
-    return light, is_saturated(counts) if mosaic else _is_clipped(mended, light)
+def is_saturated(counts: Array) -> bool:
+    return cleaned(counts).is_saturated
 
 
-def _mended(counts: Array) -> tuple[Array, Mosaic | None]:
-    """The counts without bad lines, and their mosaic, for which a bad line could pass."""
-    mended = without_lines(counts)
-    if mosaic := find_mosaic(mended):
-        mended = counts.copy()
-        for plane in PLANES:
-            mended[plane] = without_lines(counts[plane])
-    return mended, mosaic
-
-
-def _evened(counts: Array, mosaic: Mosaic | None) -> Array:
-    if mosaic is None:
-        return remove_hot_pixels(counts)
-    clean = np.empty(counts.shape, np.float32)
-    for plane in PLANES:
-        clean[plane] = remove_hot_pixels(counts[plane])
-    return mosaic.evened(clean)
-
-
-def block_minimum(counts: Array) -> Array:
-    """The least of each 2 x 2 block: half the size, and free of hot pixels, rows and columns."""
-    rows = np.minimum(counts[:-1:2], counts[1::2])
-    return np.minimum(rows[:, :-1:2], rows[:, 1::2])
+def block_minimum(counts: Array, step: int = 2) -> Array:
+    """The least of each 2 x 2 block, at every `step`th pixel: free of hot pixels, rows and columns."""
+    rows = np.minimum(counts[:-1:step], counts[1::step])
+    return np.minimum(rows[:, :-1:step], rows[:, 1::step])
 
 
 def pixel_noise(counts: Array) -> float:
@@ -60,42 +65,44 @@ def pixel_noise(counts: Array) -> float:
     return max(noise, 0.3) if counts.dtype.kind in "ui" else noise
 
 
-def remove_hot_pixels(counts: Array) -> Array:
-    """A float32 copy with hot pixels, in runs and clusters too, replaced by what their neighbours predict.
+def remove_hot_pixels(counts: Array, is_sharp: bool = False) -> Array:
+    """A float32 copy with hot pixels, in runs and clusters too, replaced by what their neighbors predict.
 
     A pixel is hot if it is sharper than light can be. Smooth frames come back unchanged.
     """
     clean = counts.astype(np.float32)
+    steepest = 8 if is_sharp else 4  # a spot of one pixel's radius reaches 4.3
     blocks = block_minimum(clean)
     floor = blocks.min()
-    least_excess = max(0.05 * (blocks.max() - floor), 6 * pixel_noise(counts))
+    span = blocks.max() - floor
+    least_excess = max(0.05 * span, 6 * pixel_noise(counts))
     padded = np.pad(clean, 1, mode="reflect")
-    excess = padded[:-2, 1:-1] + padded[2:, 1:-1]  # over the mean of four neighbours; in place, for speed
+    excess = padded[:-2, 1:-1] + padded[2:, 1:-1]  # over the mean of four neighbors; in place, for speed
     excess += padded[1:-1, :-2]
     excess += padded[1:-1, 2:]
     excess *= -0.25
     excess += clean
     row, column = np.divmod(np.flatnonzero(excess > least_excess), clean.shape[1])
 
-    # Each pair of opposite neighbours predicts the pixel, whatever the slope.
+    # Each pair of opposite neighbors predicts the pixel, whatever the slope.
     pairs = [
         padded[row + 1 + down, column + 1 + right] + padded[row + 1 - down, column + 1 - right]
         for down, right in ((0, 1), (1, 0), (1, 1), (1, -1))
     ]
     lowest, second, third, highest = np.sort(pairs, axis=0) / 2
     value = clean[row, column]
-    alone = value - highest > 4 * (highest - lowest)
-    in_the_dark = value - third > 4 * (third - floor)
+    alone = value - highest > steepest * (highest - lowest)
+    in_the_dark = value - third > steepest * (third - floor)
     hot = alone | in_the_dark
     clean[row[hot], column[hot]] = ((second + third) / 2)[hot]
-    # A cluster's corner has two dark neighbours opposite each other, which light of that brightness lacks.
-    is_corner = ~hot & (value - lowest > np.maximum(0.4 * (value - floor), 6 * least_excess))
+    # A cluster's corner has two dark neighbors opposite each other, which light of that brightness lacks.
+    is_corner = ~hot & (value - lowest > np.maximum(0.4 * (value - floor), max(0.3 * span, least_excess)))
     for place in zip(row[is_corner][:_MOST_CLUSTERS], column[is_corner], strict=False):
-        _remove_cluster(clean, place)
+        _remove_cluster(clean, place, 3 * steepest)
     return clean
 
 
-def _remove_cluster(light: Array, corner: tuple[int, int]) -> None:
+def _remove_cluster(light: Array, corner: tuple[int, int], steepest: float) -> None:
     """In place, if the pixel is on a small island that drops at once to a level shore."""
     view = light[tuple(slice(max(at - MAX_CLUSTER, 0), at + MAX_CLUSTER + 1) for at in corner)]
     here = tuple(min(at, MAX_CLUSTER) for at in corner)
@@ -105,7 +112,7 @@ def _remove_cluster(light: Array, corner: tuple[int, int]) -> None:
     islands, _ = ndimage.label(is_high, np.ones((3, 3)))
     island = islands == islands[here]
     shore = view[ndimage.maximum_filter(island, 3) & ~island]
-    if shore.size and view[here] - shore.max() > 12 * np.ptp(shore):
+    if shore.size and view[here] - shore.max() > steepest * np.ptp(shore):
         view[island] = np.median(shore)
 
 
@@ -123,34 +130,49 @@ def without_cosmic_rays(light: Array) -> tuple[Array, Array]:
     return np.where(is_hit, broad, light), is_hit
 
 
-def is_saturated(counts: Array) -> bool:
-    """Whether the light in a patch is clipped or wrapped, at any bit depth, even under a dark and a flat.
-
-    Hot pixels, bad lines and cosmic rays do not count.
-    """
-    counts, mosaic = _mended(counts)
-    counts = counts[mosaic.lit] if mosaic else counts
-    return _is_clipped(counts, remove_hot_pixels(counts))
-
-
-def _is_clipped(counts: Array, clean: Array) -> bool:
-    if is_wrapped(counts) or has_clipped_plateau(clean):
-        return True
-    return _is_at_ceiling(counts, clean) and _is_at_ceiling(counts, without_cosmic_rays(clean)[0])
-
-
-def _is_at_ceiling(counts: Array, clean: Array) -> bool:
-    top = float(clean.max())
-    at_top = int(np.count_nonzero(clean == top))
-    if at_top == 1 and 2**8 < top < 2**16 - 2**8:  # the quick way out for most frames
+def _has_uneven_planes(counts: Array) -> bool:
+    """A quick test, which most frames of a grey camera fail."""
+    if min(counts.shape) < 8:
         return False
-    if 0 < top < 2**24 and (counts.dtype.kind in "ui" or np.array_equal(counts.round(), counts)):
-        # Ten or twelve bits shifted into sixteen step by 64 or 16, and end one step short.
-        lower = counts[(counts > 0) & (counts < top)].astype(np.int32)
-        bits = int(np.bitwise_or.reduce(lower)) | int(top)
-        ceiling = top + min(bits & -bits, 256)
-        if ceiling in (2**8, 2**16) or (ceiling in (2**10, 2**12, 2**14, 2**15) and at_top > 1):
-            return True
-    below = clean[clean < top]
-    # At any other level, clipping piles pixels on one value.
-    return bool(below.size and at_top > max(8, 3 * int(np.count_nonzero(below == below.max()))))
+    means = np.array([counts[plane].mean(dtype=np.float32) for plane in _PLANES])
+    floor = quantile(counts[:: 1 + len(counts) // 32 * 2, :: 1 + counts.shape[1] // 32 * 2], 0.5)
+    return np.ptp(means) > _LEAST_CONTRAST / 2 * (means.max() - floor)
+
+
+def _demosaiced(counts: Array, mended: Array) -> Cleaned | None:
+    """A color camera's raw patch, as if every pixel were like the brightest plane's. None if they all are.
+
+    The pattern is found in the counts, so it needs no header, and survives flips and crops.
+    """
+    light = np.empty(counts.shape, np.float32)
+    for plane in _PLANES:
+        light[plane] = remove_hot_pixels(mended[plane], is_sharp=True)
+    kernel = np.outer([1, 2, 1], [1, 2, 1]) / 16  # it cancels any pattern with a period of two pixels
+    smooth = ndimage.correlate(light, kernel, float, "mirror")
+    # In each plane, the core of a grey camera's small spot passes for a hot pixel.
+    top = max(smooth.max(), block_minimum(counts, 1).max())
+    if np.count_nonzero(smooth > 0.8 * smooth.min() + 0.2 * top) < 24:
+        return None  # so small a spot is uneven on any sensor
+    gains, offsets, errors = np.transpose([_line(smooth[plane], light[plane]) for plane in _PLANES])
+    if np.ptp(gains) <= max(_LEAST_CONTRAST * gains.max(), 8 * errors.max()):
+        return None
+    best = gains.argmax()
+    lit_counts = without_lines(counts[_PLANES[best]])  # each plane is mended from its own pixels
+    lit = remove_hot_pixels(lit_counts)
+    for index, plane in enumerate(_PLANES):
+        ratio = gains[index] / gains[best]
+        if ratio > 0.5:
+            own = remove_hot_pixels(without_lines(counts[plane]))
+            light[plane] = (own - offsets[index]) / ratio + offsets[best]
+        else:  # a dim plane is mostly noise
+            shift = np.subtract(divmod(index, 2), divmod(best, 2)) / 2
+            light[plane] = ndimage.affine_transform(lit, np.eye(2), shift, light[plane].shape, mode="nearest")
+    return Cleaned(light, lit_counts, lit)
+
+
+def _line(x: Array, y: Array) -> tuple[float, float, float]:
+    """The slope of y on x, the intercept, and the slope's standard error."""
+    dx, dy = (each.ravel() - each.mean() for each in (x, y))
+    spread = max(dx @ dx, 1e-300)
+    slope = dx @ dy / spread
+    return slope, y.mean() - slope * x.mean(), np.std(dy - slope * dx) / np.sqrt(spread)

@@ -6,8 +6,7 @@ from alignlib.arrays import Array
 from alignlib.optics.system import System
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.moments import Reading, least_size, measure_moments, patch_of
-from alignlib.sensing.rivals import has_rival
+from alignlib.sensing.moments import Reading, measure_moments, patch_of
 
 
 class FrameReader:
@@ -41,4 +40,4 @@ class FrameReader:
 
 class LaserReader(FrameReader):
     def is_crowded(self, frame: Array, patch: Patch) -> bool:
-        return has_rival(frame, patch, least_size(self.system))
+        return patch.has_rival

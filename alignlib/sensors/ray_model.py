@@ -15,15 +15,7 @@ from alignlib.optics.paraxial import nominal, pupil_rays, spot_covariance
 from alignlib.optics.system import System
 from alignlib.optics.trace import trace
 from alignlib.optics.wavefront import clear_radii, ring_points, weighted_points
-from alignlib.sensing.moments import (
-    POSITION,
-    POWERS,
-    SIZE,
-    STRETCH,
-    field_response,
-    nominal_size,
-    width_matrix,
-)
+from alignlib.sensing.moments import POSITION, POWERS, SIZE, STRETCH, moments_of, spot_sizes, width_matrix
 from alignlib.sensors.sensor import differences, nudged
 
 _ORDERS = POWERS.sum(axis=1)
@@ -35,10 +27,10 @@ class RayModel:
     def __init__(self, system: System) -> None:
         self.system, self._axes = system, len(system.axes)
         dense, share = weighted_points(system)
-        spread = float(np.sqrt(share @ (dense**2).sum(axis=1)))
-        rays = ring_points(spread * np.array([0.7, 1.3]), 7)
+        r2 = (dense**2).sum(axis=1)
+        rays = ring_points(np.sqrt(share @ r2) * np.array([0.7, 1.3]), 7)
         projection = _projection(rays, dense, share)
-        self._freedom = _freedom(system, (dense**2).sum(axis=1), share)
+        self._freedom = _freedom(system, r2, share)
         self._width = rays.T.ravel() @ projection[:, SIZE]
         along_x, along_y = np.split(projection[:, SIZE], 2)
         projection = np.column_stack([projection, np.append(-along_y, along_x)])  # the last is a twist
@@ -47,10 +39,10 @@ class RayModel:
         turn, self._shape = _image_of_beam(system)
         self._projection = np.kron(np.linalg.inv(self._shape).T, np.eye(len(rays))) @ projection
         self._pupil = scipy.linalg.block_diag(rays @ turn, np.eye(2))
-        self._balanced = _balance(system, (dense**2).sum(axis=1), share)
+        self._balanced = _balance(system, r2, share)
         self._phase_slopes = np.tensordot(self._balanced, _phase_slopes(system, rays @ turn), 1)
         self._moves_rays = np.append(np.ones(self._axes, bool), ~self._phase_slopes.any(axis=(1, 2)))
-        self.size = nominal_size(system)  # pixels
+        self.size = spot_sizes(system)[0]  # pixels
         self.aligned = self(np.zeros((1, len(self._moves_rays))))[0]
 
     def __call__(self, points: Array, leans: Array | None = None) -> Array:
@@ -102,6 +94,19 @@ class RayModel:
 @cache
 def ray_model(system: System) -> RayModel:
     return RayModel(system)
+
+
+def field_response(points: Array, share: Array, fields: Array) -> Array:
+    """What moving rays by each of `fields` (n, 2, rays) adds to the moments (n, NAMES) of a round spot.
+
+    The rays land at `points` (rays, 2), with these shares of the light.
+    """
+    spread = np.sqrt(share @ (points**2).sum(axis=1))
+
+    def moments(shift: Array) -> Array:
+        return moments_of(points.T + shift, share, np.zeros(2), spread, 1e-12)
+
+    return np.array([moments(1e-4 * field) - moments(-1e-4 * field) for field in fields]) / 2e-4
 
 
 def _balance(system: System, r2: Array, share: Array) -> Array:

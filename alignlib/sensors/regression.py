@@ -7,6 +7,7 @@ import scipy.linalg
 
 from alignlib.arrays import Array
 from alignlib.sensors.sensor import Reading
+from alignlib.verdict import Remark
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ def regress(patterns: Array, values: Array, noise: Array, widest: Array | float)
     )
 
 
-def as_reading(values: list[Array], covariances: list[Array], remark: str = "") -> Reading:
+def as_reading(values: list[Array], covariances: list[Array], remark: Remark) -> Reading:
     """Groups of values whose errors are correlated only within each group."""
     covariance = scipy.linalg.block_diag(*covariances)
     noise = np.sqrt(np.diag(covariance))

@@ -168,7 +168,7 @@ def test_a_clipped_peak_widens_the_error_bars_and_a_flooded_one_is_refused(focus
     sensor, light = sensor_of(system), 65_000 * light / light.max()
     reading = read(system, exposed(3 * light, rng))
     assert reading.values == pytest.approx([0.2, -0.1, radius / 2, 0, 0], abs=0.03)
-    assert "clipped" in reading.remark and reading.noise[2] > 0.05 * radius
+    assert reading.remark.kind == "clipped peak" and reading.noise[2] > 0.05 * radius
     verdicts = [sensor.is_saturated(sensor.cut(exposed(k * light, rng))) for k in (3, 100)]
     assert verdicts == [False, True]
 
@@ -181,7 +181,7 @@ def test_a_second_spot_is_noticed(focus):
     for apart in range(6, 17):  # inside the patch, on its border and outside
         frame = exposed(one + 0.9 * np.roll(one, apart, 0), rng)
         is_crowded = sensor.is_crowded(frame, sensor.cut(frame))
-        assert is_crowded or "second beam" in read(system, frame).objection, apart
+        assert is_crowded or read(system, frame).objection.kind == "unlike a Gaussian", apart
 
 
 @pytest.mark.parametrize(("radius", "peak"), [(1, 30_000), (2, 30_000), (4, 30_000), (2, 120_000)])

@@ -13,7 +13,6 @@ from alignlib.lab.first_run import check_bench
 from alignlib.optics.chart import dot_images
 from alignlib.optics.field import distortion_map, field_grid
 from alignlib.optics.system import Dots, System
-from alignlib.sensing.sources import Sources
 from alignlib.sensors.chart.cumulants import FACTORS, measure_dot
 from alignlib.sensors.chart.grid import match_grid
 
@@ -97,7 +96,7 @@ def test_dots_are_numbered_rightly_on_a_shifted_turned_and_partial_chart(seed):
     )
     centers = np.column_stack([points.real, points.imag])
     is_seen = ((centers > 0) & (centers < [760, 560])).all(axis=1) & (rng.uniform(size=35) > 0.1)
-    spots = Sources(rng.permutation(centers[is_seen]), *np.ones((2, is_seen.sum())))
+    spots = rng.permutation(centers[is_seen])
     assert np.array_equal(
         match_grid(spots, design, (560, 760), 20), np.where(is_seen[:, None], centers, np.nan), equal_nan=True
     )

@@ -62,9 +62,7 @@ def test_blended_saturated_and_cut_stars_are_counted(telescope):
     frame = defocused(telescope, photons=200_000).capture([*SPREAD[:4], (1500, 1200), (1520, 1210), (8, 600)])
     frame[950:1050, 950:1050] = np.where(frame[950:1050, 950:1050] > 200, 65535, 100)
     remark = read(telescope, frame).remark
-    assert all(
-        words in remark for words in ("3 usable stars", "1 blended", "1 saturated", "1 cut by the edge")
-    )
+    assert remark.count == 3 and remark.left_out == {"blended": 1, "saturated": 1, "cut by the edge": 1}
 
 
 def test_a_frame_with_no_usable_star_says_so(telescope):

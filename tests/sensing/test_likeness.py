@@ -5,9 +5,8 @@ import pytest
 
 import alignlib
 from alignlib.control.screening import look
-from alignlib.sensing.locate import crop
-from alignlib.sensing.moments import COMA, SIZE, nominal_size
-from alignlib.sensing.rivals import has_rival
+from alignlib.sensing.locate import cut_patch
+from alignlib.sensing.moments import COMA, SIZE, spot_sizes
 from alignlib.sensors import sensor_of
 
 
@@ -19,7 +18,7 @@ def frame_of(system, light, peak=30_000, noise=20):
     """`light` is a function of x and y in the nominal spot's standard deviations."""
     rows, columns = system.camera.shape
     y, x = (np.arange(side, dtype=np.float32) - side / 2 + 40 for side in (rows, columns))
-    counts = peak * light(x / nominal_size(system), y[:, None] / nominal_size(system))
+    counts = peak * light(x / spot_sizes(system)[0], y[:, None] / spot_sizes(system)[0])
     return (500 + counts + noise * np.random.default_rng(0).standard_normal((rows, columns))).astype(
         np.uint16
     )
@@ -44,7 +43,7 @@ UNLIKE = {
 
 @pytest.mark.parametrize("light", UNLIKE.values(), ids=UNLIKE)
 def test_a_frame_that_no_state_could_make_is_objected_to(system, light):
-    assert "unlike the model's picture" in read(system, frame_of(system, light))[0].objection
+    assert read(system, frame_of(system, light))[0].objection.kind == "unlike the picture"
 
 
 @pytest.mark.parametrize("peak", [30_000, 100], ids=["bright", "faint"])
@@ -72,7 +71,7 @@ def test_a_ghost_is_found_and_taken_out(system, strength, apart):
 
     haunted, ghost, patch = read(system, frame_of(system, light))
     assert ghost.strength == pytest.approx(strength, rel=0.1)
-    assert ghost.offset == pytest.approx(np.array([0.6, -0.8]) * apart * nominal_size(system), abs=2)
+    assert ghost.offset == pytest.approx(np.array([0.6, -0.8]) * apart * spot_sizes(system)[0], abs=2)
     clean, mended = read(system, frame_of(system, gaussian))[0], ghost.removed_from(patch)
     assert np.hypot(*haunted.values[COMA]) > 0.1 * clean.values[SIZE]
     assert sensor_of(system).measure(system, mended).values == pytest.approx(clean.values, abs=0.3)
@@ -97,9 +96,9 @@ def test_a_hot_cluster_is_no_rival_to_a_small_spot_nor_noise_to_a_faint_one():
     noise = np.random.default_rng(0).normal(500, 20, x.shape)
     frame = noise + 20_000 * gaussian(x, y)
     frame[100:104, 700:704] = 60_000
-    assert not has_rival(frame, crop(frame, np.array([500, 500]), 48), size=3)
+    assert not cut_patch(frame, 48).has_rival
     frame += 15_000 * gaussian(x + 100, y)
     frame[100:104, 700:704] = 500
-    assert has_rival(frame, crop(frame, np.array([500, 500]), 48), size=3)
+    assert cut_patch(frame, 48).has_rival
     faint = noise + 60 * gaussian(x, y)
-    assert not has_rival(faint, crop(faint, np.array([500, 500]), 48), size=3)
+    assert not cut_patch(faint, 48).has_rival

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import alignlib
+from alignlib.sensing.fitted import predict_moments
 from alignlib.sensing.locate import Patch, cut_patch
-from alignlib.sensing.moments import measure_moments, moments_near, predict_moments, ripple_response
+from alignlib.sensing.moments import measure_moments, moments_near, ripple_response
 
 
 def test_an_elliptical_gaussian_on_a_ramp_has_only_a_center_and_two_widths(system):

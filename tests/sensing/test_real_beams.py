@@ -13,7 +13,7 @@ from alignlib.errors import NoSpotError
 from alignlib.sensing import spot as spot_module
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.locate import cut_patch
-from alignlib.sensing.mosaic import find_mosaic
+from alignlib.sensing.pixels import cleaned
 
 ROWS, COLUMNS = np.indices(SHAPE)
 LASERS = {"red": (1, 0.12, 0.03), "pure red": (1, 0, 0), "green": (0.1, 1, 0.2), "blue": (0, 0.3, 1)}
@@ -49,7 +49,7 @@ def test_a_bayer_mosaic_gives_the_beam(laser, sigma):
 def test_a_grey_camera_has_no_mosaic(sigma, peak):
     for seed, x, y in places(10):
         light = bell(x % 4 + 20, y % 4 + 20, sigma, peak, (44, 44))
-        assert find_mosaic(expose(light, seed, hot=seed)) is None
+        assert cleaned(expose(light, seed, hot=seed)).lit_counts.shape == light.shape
 
 
 def test_of_a_color_frame_the_lit_channel_is_measured():

@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage
 
 from alignlib import VirtualBench, fit_spot, load_system, read_frame
+from alignlib.report.messages import sentence
 from alignlib.sensing.lines import bad_lines
 from alignlib.sensing.locate import cut_patch
 from alignlib.sensing.moments import COMA, SIGNALS
@@ -86,7 +87,7 @@ def test_a_spoilt_donut_reads_as_the_clean_one(clean, fault):
     frame, word = SPOILT[fault]
     reading = measure(frame)
     assert (abs(reading.values - clean.values) < 1.5 * reading.noise)[SIGNALS].all()
-    assert not reading.objection and word in reading.remark and bool(word) == bool(reading.remark)
+    assert not reading.objection and word in sentence(reading.remark) and bool(word) == bool(reading.remark)
 
 
 def test_masking_widens_the_error_bar():
@@ -98,21 +99,21 @@ def test_masking_widens_the_error_bar():
 
 
 ODD = {
-    "bars": (ndimage.gaussian_filter(1.0 * ((X % 20 < 10) & (abs(X) < 45) & (abs(Y) < 40)), 1.5), "one star"),
+    "bars": (ndimage.gaussian_filter(1.0 * ((X % 20 < 10) & (abs(X) < 45) & (abs(Y) < 40)), 1.5), "no donut"),
     "dots": (
         ndimage.gaussian_filter(40.0 * ((X % 18 + Y % 18 == 0) & (abs(X) < 40) & (abs(Y) < 40)), 2.5),
-        "one star",
+        "no donut",
     ),
-    "half a pupil": (donut(open_from=0), "blocks the pupil"),
-    "no shadow": (donut(hole=0), "obstruction"),
-    "a blur": (np.exp(-(X**2 + Y**2) / 800), "blur"),
+    "half a pupil": (donut(open_from=0), "blocked pupil"),
+    "no shadow": (donut(hole=0), "wrong ring"),
+    "a blur": (np.exp(-(X**2 + Y**2) / 800), "wide blur"),
 }
 
 
 @pytest.mark.parametrize("kind", ODD)
 def test_what_is_no_donut_of_this_telescope_draws_an_objection(kind):
     light, cause = ODD[kind]
-    assert cause in measure(expose(9000 * light)).objection
+    assert measure(expose(9000 * light)).objection.kind == cause
 
 
 @pytest.mark.parametrize("focus", [0, 0.1, -0.5])
@@ -122,7 +123,7 @@ def test_a_night_draws_no_objection_at_any_focus(focus):
 
 @pytest.mark.parametrize("flat", [0, 0.08])
 def test_mild_clipping_under_a_dark_and_a_flat_draws_an_objection(flat):
-    assert "saturated" in measure(calibrated(expose(80000 * donut(coma=2)), flat)).objection
+    assert measure(calibrated(expose(80000 * donut(coma=2)), flat)).objection.kind == "clipped donut"
     assert not measure(calibrated(expose(50000 * donut(coma=2)), flat)).objection
 
 

@@ -8,13 +8,12 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.optics.chart import dots_of
 from alignlib.optics.system import System
-from alignlib.sensing.locate import crop
-from alignlib.sensing.sources import find_sources
+from alignlib.sensing.locate import crop, distance_to_edge, find_sources
 from alignlib.sensors.chart.cumulants import ORDERS, RING, ROUND, measure_dot, window_side
 from alignlib.sensors.chart.grid import GridError, match_grid
 
 WIDEST_WINDOW = 0.4  # of the pitch. The dark ring about a window then still keeps clear of the next dot
-_SPECK = 0.4  # a spot whose radius is under this share of a sharp dot's is no dot
+_SPECK = 0.3  # a source whose width is under this share of a sharp dot's radius is no dot
 _TAIL = 4.0  # standard deviations that a comatic dot's light reaches from its center
 _WINGS = 3  # pixels of room beyond that, for diffraction
 _FITTINGS = 8  # of the window to the dot, at most
@@ -40,13 +39,16 @@ class ChartFrame:
         self._camera, self._frame, self._window, dots = system.camera, frame, window, dots_of(system)
         self._design = (design + system.camera.axis_xy).reshape(dots.rows, dots.columns, 2)
         self._widest = WIDEST_WINDOW * 2 * radius * dots.pitch_mm / dots.diameter_mm
-        self._radius, spots = radius, find_sources(frame, radius)
-        self.spots = spots[spots.radii > _SPECK * radius].merged(self._widest)
+        self._radius, sources = radius, find_sources(frame, radius=radius)
+        spots = np.reshape([each.center for each in sources if each.width.mean() > _SPECK * radius], (-1, 2))
+        # One that is near a brighter one is a part of it.
+        is_near = np.linalg.norm(spots - spots[:, None], axis=2) < self._widest
+        self.spots = spots[~np.tril(is_near, -1).any(axis=1)]
 
     @property
     def is_saturated(self) -> bool:
         """Whether most dots are. A few are only left out."""
-        middling = self.spots.centers[len(self.spots) // 2]
+        middling = self.spots[len(self.spots) // 2]
         return crop(self._frame, middling, window_side(self._window)).is_saturated
 
     @cached_property
@@ -55,14 +57,13 @@ class ChartFrame:
         centers = match_grid(self.spots, self._design, self._camera.shape, 3 * self._radius)
         found = {number: self._dot(center) for number, center in enumerate(centers) if np.isfinite(center[0])}
         if not any(found.values()):
-            raise GridError("every dot is saturated, far out of focus or at the sensor's edge")
+            raise GridError("no usable dot")
         return {number: dot for number, dot in found.items() if dot}
 
     def _dot(self, center: Array) -> Dot | None:
         """None for one that is saturated, cut by the sensor's edge, or blurred into its neighbors."""
         camera = self._camera
-        room = min(*center, *(np.array(camera.shape[::-1]) - 1 - center))
-        widest = min(self._widest, (room - 3) / RING)
+        widest = min(self._widest, (distance_to_edge(camera.shape, center) - 3) / RING)
         if widest < _WINGS:
             return None
         patch, window = crop(self._frame, center, window_side(widest)), min(self._window, widest)

@@ -19,9 +19,9 @@ from alignlib.optics.dot_picture import draw_dot
 from alignlib.optics.flaws import flaw_vector
 from alignlib.optics.paraxial import numerical_aperture
 from alignlib.optics.system import System
-from alignlib.sensing.frame import as_frame
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.sources import side_by_side
+from alignlib.sensing.misfit import side_by_side
+from alignlib.sensing.moments import frame_of
 from alignlib.sensors.chart.cumulants import ORDERS, ROUND, cumulants_of_dots
 from alignlib.sensors.chart.dots import WIDEST_WINDOW, ChartFrame, window_for
 from alignlib.sensors.chart.grid import GridError
@@ -30,6 +30,7 @@ from alignlib.sensors.sensor import Quantities, Reading, Sensor
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import COMA, FLAWS, JITTER, PIVOTS, SCATTER, Scale
 from alignlib.terms.term import Constants, Noise, Term
+from alignlib.verdict import Finding
 
 PRINTING = Scale("printing", 0.01, 1.2)  # of a dot's diameter, in its place and its size
 BLUR = Scale("blur", 0.5, 1.2, True)  # how much more the rays miss, in the shares below
@@ -67,13 +68,8 @@ class Chart(Sensor):
 
     def cut(self, frame: ArrayLike) -> Patch:
         """The frame is kept whole."""
-        view = self.system
-        if (counts := as_frame(frame)).shape != view.camera.shape:
-            raise AlignError(
-                f"the frame has shape {counts.shape}, but the system's camera.shape is {view.camera.shape} "
-                "(rows, columns); give a whole frame of the chart, or correct the system file"
-            )
-        if not len(self._frame(patch := Patch(counts.copy(), (0, 0))).spots):
+        patch = Patch(frame_of(self.system, frame, is_whole=True).copy(), (0, 0))
+        if not len(self._frame(patch).spots):
             raise NoSpotError("no chart: no dot stands out from the frame's background; check that it is lit")
         return patch
 
@@ -84,9 +80,8 @@ class Chart(Sensor):
         try:
             dots = self._frame(patch).dots
         except GridError as error:
-            return Reading(
-                np.full(len(self.names), np.nan), np.zeros(len(self.names)), self._objection(error)
-            )
+            objection = Finding(error.kind, rows=self._dots.rows, columns=self._dots.columns, **error.figures)
+            return Reading(np.full(len(self.names), np.nan), np.zeros(len(self.names)), objection)
         changes = np.array([dot.cumulants - self._design[number] for number, dot in dots.items()])
         noise, weights, covariances = np.array([dot.noise for dot in dots.values()]), [], []
         for order, modes in enumerate(self._modes, 1):
@@ -109,18 +104,18 @@ class Chart(Sensor):
             covariances.append(
                 fit.covariance + _RECURRING * (left * of_missing + aliased.T @ aliased / _DRAWS)
             )
-        remark = f"Some frames lacked some of the {len(self._design)} dots."
+        remark = Finding("missing dots", count=len(self._design)) if len(dots) < len(self._design) else ""
         values, covariance = np.concatenate(weights), scipy.linalg.block_diag(*covariances)
         covariance += np.diag(self.noise_at(values) ** 2)
-        return as_reading([values], [covariance], remark * (len(dots) < len(self._design)))
+        return as_reading([values], [covariance], remark)
 
     def picture(self, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
         """Nine dots from across the chart."""
         view = self.system
         try:
             dots = self._frame(patch).dots
-        except GridError as error:
-            raise AlignError(self._objection(error)) from None
+        except GridError:
+            raise AlignError("the frame is not of the system file's chart; check source.dots") from None
         images, places, pairs = dot_images(view, state[None], flaws[None], 12), self._dots.places_mm, []
         for target in places.max(axis=0) * (np.indices((3, 3))[::-1].reshape(2, -1).T - 1):
             number = min(dots, key=lambda number: float(np.linalg.norm(places[number] - target)))
@@ -194,13 +189,6 @@ class Chart(Sensor):
     @lru_cache(maxsize=2)  # noqa: B019  # a frame is cut, screened and measured, and a sensor lives for good
     def _frame(self, patch: Patch) -> ChartFrame:
         return ChartFrame(self.system, patch.counts, self._design[:, :2], self._radius, self._window)
-
-    def _objection(self, error: GridError) -> str:
-        return (
-            f"The frame is not of the system file's chart, which has {self._dots.rows} rows and "
-            f"{self._dots.columns} columns of dots: {error}. Check source.dots and source.distance_mm, and "
-            "that the whole chart is lit and near focus."
-        )
 
 
 class Wings(Term):

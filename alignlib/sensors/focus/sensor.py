@@ -17,9 +17,10 @@ from alignlib.optics.focus import is_sharp, rayleigh_moves_mm
 from alignlib.optics.paraxial import nominal
 from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering, has_hard_edge
 from alignlib.optics.system import System
-from alignlib.sensing.locate import Patch
+from alignlib.sensing.locate import Patch, find_spots, patch_about
+from alignlib.sensing.misfit import misplaced_light
 from alignlib.sensing.moments import NAMES, POSITION, SIZE, WIDTHS, frame_of, width_matrix
-from alignlib.sensors.focus.locate import cut_sharp_patch, has_sharp_rival, rough_spot
+from alignlib.sensing.reader import LaserReader
 from alignlib.sensors.focus.spot import (
     PLACE_AND_WIDTHS,
     SharpSpot,
@@ -27,6 +28,7 @@ from alignlib.sensors.focus.spot import (
     pixel_gaussian,
     place_and_widths,
     read_sharp_spot,
+    rough_spot,
 )
 from alignlib.sensors.fringes import BROAD, FringeNoise, Fringes
 from alignlib.sensors.sensor import Quantities, Reading
@@ -34,7 +36,9 @@ from alignlib.sensors.spot import SpotSensor
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import AIR, COMA, JITTER, PATTERN, SCATTER
 from alignlib.terms.term import Constants, Noise, Term
+from alignlib.verdict import Finding, Remark
 
+_RIVAL = 0.35  # of the spot's height, which varies with its place on the pixels
 _MOST_OVEREXPOSURE = 20.0  # what an exposure that suits the spot six Rayleigh ranges away does at the focus
 _CLIPPED = 1.1  # an overexposure that is worth a remark; a fit's own error gives less
 _LEAST_SIZE = 0.3  # pixels of σ. The smallest spot that is accepted has 0.5
@@ -46,7 +50,7 @@ _LEAST_PROBE = 0.2  # half ranges; the policy makes no move under 0.15
 _STARTS = (-1.0, -0.3, 0.3, 1.0)  # in half ranges: near and far, on each side of the focus
 
 
-class SharpFocus(SpotSensor):
+class SharpFocus(LaserReader, SpotSensor):
     quantities = NAMES[PLACE_AND_WIDTHS]
     of_moments = SpotSensor.of_moments[PLACE_AND_WIDTHS]
     powers = SpotSensor.powers[PLACE_AND_WIDTHS]
@@ -60,14 +64,14 @@ class SharpFocus(SpotSensor):
         return is_sharp(system)
 
     def cut(self, frame: ArrayLike) -> Patch:
-        return cut_sharp_patch(frame_of(self.system, frame))
+        """±7σ about the spot and a border, however far out of focus it is."""
+        counts = frame_of(self.system, frame)
+        spots = find_spots(counts, cell=1)
+        return patch_about(counts, spots, round(14 * spots[0].width.max()) + 14, _RIVAL)
 
     def is_saturated(self, patch: Patch) -> bool:
         """A small spot whose peak is clipped still shows its place, and roughly its widths."""
         return read_sharp_spot(self.system.camera, patch).overexposure > _MOST_OVEREXPOSURE
-
-    def is_crowded(self, frame: Array, patch: Patch) -> bool:
-        return has_sharp_rival(frame, patch)
 
     def contrast(self, patch: Patch) -> float:
         """Most rows of so small a patch hold some of the spot, so the noise is that of its border."""
@@ -77,9 +81,9 @@ class SharpFocus(SpotSensor):
         spot = read_sharp_spot(view.camera, patch)
         values = spot.values.copy()
         values[POSITION] += patch.origin - view.camera.axis_xy
-        remark = "The spot's peak was clipped in some frames, which then told little of the focus."
+        remark = Finding("clipped peak") if spot.overexposure > _CLIPPED else ""
         noise = np.hypot(spot.noise, self.noise_at(values[None])[0])
-        return Reading(values, noise, _objection(view, spot), remark if spot.overexposure > _CLIPPED else "")
+        return Reading(values, noise, _objection(view, spot), remark)
 
     def picture(self, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
         """The Gaussian with the widths that the estimate predicts, placed and scaled as the spot is."""
@@ -112,7 +116,7 @@ class SharpFocus(SpotSensor):
         """Over the middle half of the axes' range, and at its center."""
         shares = np.random.default_rng(0).uniform(-0.5, 0.5, (8, len(self.system.axes)))
         states = np.vstack([0 * shares[0], shares]) * self.system.half_ranges
-        return np.asarray(abs(self.model_error(self.points(states))).max(axis=0))
+        return abs(self.model_error(self.points(states))).max(axis=0)
 
     def typical_noise(self) -> Array:
         return np.full(len(self.names), _SHOT_NOISE)
@@ -167,22 +171,16 @@ def _diffracted(view: System, states: Array, flaws: Array) -> Array:
         wave = checked_wavefront(view, state, sampling, own)
         fitting = covering(view, sampling, state, own, 1.5, wave)
         (light,), (center,) = render_windows(view, state, fitting, own, on_pixels=True, traced=wave)
-        middle, width = rough_spot(light)
-        values.append(place_and_widths(light, middle, width / 2.35)[0])
+        values.append(place_and_widths(light, *rough_spot(light))[0])
         values[-1][POSITION] += center / view.camera.pixel_mm - (fitting.window - 1) / 2
     return np.reshape(values, (-1, PLACE_AND_WIDTHS.stop))
 
 
-def _objection(view: System, spot: SharpSpot) -> str:
-    where = f"The spot on {view.camera.label}"
+def _objection(view: System, spot: SharpSpot) -> Remark:
     if spot.overexposure < _CLIPPED and np.linalg.eigvalsh(width_matrix(spot.values))[0] < _LEAST_SIZE:
-        return (
-            f"{where} is sharper than these optics can make it. Look for a cluster of hot pixels, and check "
-            "for binning, the camera's pixel_um and the beam's diameter."
-        )
-    if not has_hard_edge(view) and (left := spot.leftover) > _MOST_LEFT:  # an edge makes rings
-        return (
-            f"{where} is unlike a Gaussian: {left:.0%} of its light lies elsewhere. Look for a second beam, "
-            "for something that clips the beam, or for a lens with strong aberrations."
-        )
+        return Finding("too sharp", camera=view.camera.label)
+    model = spot.light.sum() * pixel_gaussian(spot.values, spot.light.shape)
+    share = misplaced_light(spot.light, model, border_noise(spot.light))
+    if share > _MOST_LEFT and not has_hard_edge(view):  # an edge makes rings
+        return Finding("unlike a Gaussian", camera=view.camera.label, share=share)
     return ""

@@ -5,58 +5,44 @@ the focus. A Gaussian that is integrated over the pixels serves twice: it fills 
 and it shows what the pixels add to the moments.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, optimize
 
 from alignlib.arrays import Array
 from alignlib.optics.system import Camera
-from alignlib.sensing.locate import Patch, crop
+from alignlib.sensing.background import above_background
+from alignlib.sensing.clipping import is_at_ceiling
+from alignlib.sensing.locate import Patch, crop, find_sources
 from alignlib.sensing.moments import (
     POSITION,
     SIZE,
     WIDTHS,
-    above_background,
     moments_near,
+    noise_from_edge,
     noise_of_moments,
     width_matrix,
 )
-from alignlib.sensing.pixels import pixel_noise
-from alignlib.sensors.focus.locate import rough_spot, support, without_spikes
+from alignlib.sensing.pixels import pixel_noise, remove_hot_pixels
 
 PLACE_AND_WIDTHS = slice(WIDTHS.stop)
-_BROAD = 8.0  # pixels at half height. A wider spot is smooth enough for the usual care of hot pixels
-_SHARPEST = 5.0  # light over its support. A spot of one pixel's radius reaches 4.3
+_BROAD = 3.4  # pixels of σ, or 8 at half height. A wider spot needs no more care than any other
 _BORDER_SHARE = 0.2  # of a patch's pixels that in effect give its background
 _CLEAR = 6.0  # σ of noise that no pixel of a patch reaches
 _BLEMISH = 0.03, 0.15  # of the peak and of its own light: how far a real beam's pixel may top a Gaussian
 _LEAST_SIZE = 0.2  # pixels of σ, at which a fit stops. Nearly all the light is then on one pixel
-_CEILINGS = 2 ** np.array([8, 10, 12, 14, 16])  # of the usual cameras
 # Of the size, for each factor of e by which the peak is clipped. Only the wings are left, which blemishes
 # change most. We assume these errors in the place and in the widths.
 _CLIPPED_ERRORS = np.array([0.1, 0.1, 0.2, 0.2, 0.2])
 
 
-@dataclass(frozen=True)
-class SharpSpot:
+class SharpSpot(NamedTuple):
     values: Array  # (5,) x and y from the patch's first pixel, size and stretches; all in pixels
     noise: Array  # (5,) 1σ
     light: Array  # [row, column] in counts above the background, with hot and clipped pixels filled in
     overexposure: float  # the peak over the level at which it is clipped; 1 if it is not, infinite if unknown
-
-    @property
-    def leftover(self) -> float:
-        """The share of the light that lies elsewhere than a Gaussian's would, beyond what noise explains."""
-        model = pixel_gaussian(self.values, self.light.shape)
-        near = model > 1e-4 * model.max()
-        flux = max(float(self.light[near].sum()), 1e-30)
-        noise = border_noise(self.light)
-        moved = (abs(self.light - flux * model)[near] - noise).sum() / 2
-        # The error of the background's level adds to the noise of this sum.
-        beyond = max(self.light[~near].sum() - 2 * _CLEAR * noise * self.light.size**0.5, 0)
-        return float((moved + beyond) / (flux + beyond))
 
 
 def border_noise(counts: Array) -> float:
@@ -78,29 +64,31 @@ def pixel_gaussian(values: Array, shape: tuple[int, ...]) -> Array:
     (xx, xy), (_, yy) = inverse = np.linalg.inv(widths @ widths + 1e-6 * np.eye(2))
     density = np.exp(-(xx * x**2 + 2 * xy * np.outer(y, x) + yy * y[:, None] ** 2) / 2)
     summed = weights @ (density.reshape(shape[0], len(nodes), shape[1], len(nodes)) @ weights)
-    return np.asarray(summed * np.sqrt(np.linalg.det(inverse)) / (2 * np.pi))
+    return summed * np.sqrt(np.linalg.det(inverse)) / (2 * np.pi)
 
 
 @lru_cache(maxsize=8)  # a patch is screened, and then measured
 def read_sharp_spot(camera: Camera, patch: Patch) -> SharpSpot:
-    center, width = rough_spot(patch.counts)
-    if width > _BROAD:
+    center, size = rough_spot(patch.counts)
+    if size > _BROAD:
         light, overexposure = above_background(patch.light), np.inf if patch.is_saturated else 1.0
     else:
-        light, overexposure = _mended(camera, patch.counts, center, width)
-    values, seen = place_and_widths(light, center, width / 2.35)
-    noise = noise_of_moments(light, camera.variance(light.clip(0)), seen)[PLACE_AND_WIDTHS]
+        light, overexposure = _mended(camera, patch.counts, center, size)
+    values, seen = place_and_widths(light, center, size)
+    noise = noise_of_moments(light, seen, camera.variance(light.clip(0)))
     # The background's level is known only from the borders, and its error changes a dim spot's size.
     level = border_noise(patch.counts) / np.sqrt(_BORDER_SHARE * light.size)
-    noise = np.hypot(
-        noise, (moments_near(light + level, seen[POSITION], seen[SIZE]) - seen)[PLACE_AND_WIDTHS]
-    )
+    noise = np.hypot(noise, moments_near(light + level, seen[POSITION], seen[SIZE]) - seen)[PLACE_AND_WIDTHS]
     noise *= max(seen[SIZE] / values[SIZE], 1)  # taking the pixel's width out magnifies an error
-    # Light that is lost past the sensor's edge spoils every moment.
-    room = min(values[POSITION].min(), (np.array(light.shape[::-1]) - 1 - values[POSITION]).min())
-    lost = 3 * np.exp(-((max(room, 0) / seen[SIZE]) ** 2) / 2)
-    clipped = _CLIPPED_ERRORS * np.log(min(overexposure, 1e3))
-    return SharpSpot(values, np.hypot(noise, values[SIZE] * np.hypot(lost, clipped)), light, overexposure)
+    clipped = values[SIZE] * _CLIPPED_ERRORS * np.log(min(overexposure, 1e3))
+    noise = np.sqrt(noise**2 + clipped**2 + noise_from_edge(light.shape, seen) ** 2)
+    return SharpSpot(values, noise, light, overexposure)
+
+
+def rough_spot(counts: Array) -> tuple[Array, float]:
+    """The center (x, y) of the spot in a patch, and its greater σ, in pixels."""
+    spots = find_sources(counts, cell=1)
+    return (spots[0].center, spots[0].width.max()) if spots else ((np.array(counts.shape[::-1]) - 1) / 2, 0.6)
 
 
 def place_and_widths(light: Array, center: Array, size: float) -> tuple[Array, Array]:
@@ -128,57 +116,40 @@ def _quadrature(count: int) -> tuple[Array, Array]:
     return nodes / 2, weights / 2
 
 
-def _mended(camera: Camera, counts: Array, center: Array, width: float) -> tuple[Array, float]:
+def _mended(camera: Camera, counts: Array, center: Array, size: float) -> tuple[Array, float]:
     """The light above the background with hot and clipped pixels filled in, and its overexposure."""
-    light = above_background(counts.astype(float))
-    noise = border_noise(counts)
-    unspiked = without_spikes(light, noise)
-    is_hot = unspiked < light
-    is_clipped = _clipped(counts, is_hot)
-    light = above_background(counts - light + unspiked)
-
-    model = _fitted(light, ~(is_hot | is_clipped), center, width)
-    # What is left of a hot pixel on the spot's own slope is sharp, as no beam is.
-    excess = light - model - _SHARPEST * support(light - model).clip(0)
+    cooled, noise = remove_hot_pixels(counts, is_sharp=True), border_noise(counts)
+    is_hot = cooled != counts.astype(np.float32)
+    # A mistake costs little, since the fit then fills in about the same light.
+    is_clipped = (cooled == cooled.max()) & is_at_ceiling(counts, cooled, is_sharp=True)
+    light = above_background(cooled).astype(float)
+    model = _fitted(light, ~(is_hot | is_clipped), center, size)
+    # Once the spot is taken away, fainter hot pixels show, and so do those on its slope.
+    excess = light - model - remove_hot_pixels(light - model)
     of_peak, of_own = _BLEMISH
-    allowed = of_peak * min(model.max(), light.max()) + of_own * model
-    is_warm = (
-        excess > allowed + _CLEAR * np.sqrt(noise**2 + model / camera.electrons_per_count)
-    ) & ~is_clipped
-    if is_warm.any():
-        model = _fitted(light, ~(is_hot | is_clipped | is_warm), center, width)
+    allowed = of_peak * min(model.max(), light.max()) * (model > noise) + of_own * model
+    allowed += _CLEAR * np.sqrt(noise**2 + model / camera.electrons_per_count)
+    is_warm = (excess > allowed) & ~is_clipped
+    if (is_warm & (model > noise)).any():
+        model = _fitted(light, ~(is_hot | is_clipped | is_warm), center, size)
     overexposure = model[is_clipped].max() / light[is_clipped].max() if is_clipped.any() else 1.0
-    is_filled = is_clipped | is_warm | (is_hot & (model > noise))
-    return np.where(is_filled, model, light), max(float(overexposure), 1.0)
+    return np.where(is_clipped | is_warm | is_hot, model, light), max(overexposure, 1.0)
 
 
-def _clipped(counts: Array, is_hot: Array) -> Array:
-    """True for the brightest pixels if they tie, or stand at a camera's ceiling.
-
-    A mistake costs little, since the fit then fills in about the same light.
-    """
-    top = float(counts[~is_hot].max())
-    at_top = (counts == top) & ~is_hot
-    # Ten bits shifted into sixteen end 64 short of the ceiling.
-    is_at_ceiling = ((top < _CEILINGS) & (top >= _CEILINGS - np.maximum(_CEILINGS / 1024, 1))).any()
-    return np.asarray(at_top & (is_at_ceiling or at_top.sum() > 1) & (top > np.median(counts)))
-
-
-def _fitted(light: Array, is_good: Array, center: Array, width: float) -> Array:
+def _fitted(light: Array, is_good: Array, center: Array, size: float) -> Array:
     """The Gaussian [row, column] that best fits the good pixels. A few wild ones hardly move it."""
-    side = 2 * round(1.5 * width) + 7  # ±3.5σ and more
+    side = 2 * round(3.5 * size) + 7
     near, used = crop(light, center, side), crop(is_good, center, side).counts
-    peak = max(float(ndimage.grey_opening(near.counts, 2).max()), float(support(near.counts).max()), 1e-30)
+    peak = max(ndimage.uniform_filter(near.counts, 2).max(), 1e-30)
     target = near.counts[used] / peak
 
     def image(fit: Array, shape: tuple[int, ...]) -> Array:
         size = np.exp(fit[SIZE])
-        return np.asarray(np.exp(fit[5]) * pixel_gaussian(np.r_[fit[:2], size, size * fit[3:5]], shape))
+        return np.exp(fit[5]) * pixel_gaussian(np.r_[fit[:2], size, size * fit[3:5]], shape)
 
     def residuals(fit: Array) -> Array:
-        return np.asarray(image(fit, used.shape)[used] - target)
+        return image(fit, used.shape)[used] - target
 
-    size = max(width / 2.35, 0.6)
     start = np.r_[center - near.origin, np.log(size), 0, 0, np.log(2 * np.pi * size**2)]
     # The bounds keep the widths positive and the numbers finite.
     lowest = [-side, -side, np.log(_LEAST_SIZE), -0.7, -0.7, -10]

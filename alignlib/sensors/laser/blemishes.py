@@ -1,5 +1,6 @@
 """A laser beam's fixed blemishes, as terms. They add nearly the same error to every frame's moments."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -7,15 +8,7 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.optics.paraxial import nominal
 from alignlib.optics.system import System
-from alignlib.sensing.moments import (
-    COMA,
-    NAMES,
-    POSITION,
-    SIZE,
-    WIDTHS,
-    ripple_response,
-    width_matrix,
-)
+from alignlib.sensing.moments import COMA, NAMES, POSITION, SIZE, WIDTHS, ripple_response, width_matrix
 from alignlib.sensors.ray_model import RayModel, ray_model
 from alignlib.terms import scales
 from alignlib.terms.term import Constants, Term
@@ -24,7 +17,7 @@ RADIANS = scales.COMA.typical / scales.PATTERN.typical  # of an aberration that 
 # As shares of a pattern's constant error in the spot's shape. They were measured on simulated beams.
 _WITH_SHAPE = 0.6  # the error that goes with a change of the spot's shape
 _IN_PLACE = 0.3  # the error in the spot's place
-_UNSHARED = 0.4  # the error that one camera does not share with the others
+UNSHARED = 0.4  # the error that one camera does not share with the others
 # Off its center, coma adds defocus and astigmatism: these are the widths' changes for a unit of each. Then
 # comes a beam's offset over its coma, and the scatter of that. All were measured on the patterns of real
 # lasers and on clipped beams, laid on simulated spots.
@@ -37,77 +30,46 @@ _SHARES = 1 / (_WAVES**2).sum(axis=1) / (1 / (_WAVES**2).sum(axis=1)).sum()  # t
 _AMPLITUDE, _PHASE = 2.5, 18.0  # RMS, over the "pattern" scale that such a beam shows near a focus
 
 
-class _Pattern(Term):
-    """The moments err by a sum of `_functions` of the spot's shape, each with unknown weights.
+class Pattern(Term):
+    """The moments err by a sum of `functions` of the spot's shape, each with unknown weights.
 
-    `shares` (functions, NAMES) is the prior of those weights, in spot sizes.
+    They map the change (n, 5) in size, stretch and coma, in spot sizes, to (n, functions). `shares`
+    (functions, NAMES) is the prior of the weights, in spot sizes.
     """
 
-    def __init__(self, rays: RayModel, shares: Array) -> None:
-        self._rays = rays
-        shares = shares * np.where(np.arange(len(NAMES)) < POSITION.stop, _IN_PLACE, 1)
-        self.sigma = rays.size * shares.ravel()
-
-    def _functions(self, shape: Array) -> Array:
-        """(n, functions) of the change (n, 5) in size, stretch and coma, in sizes."""
-        raise NotImplementedError
+    def __init__(
+        self, scale: scales.Scale, rays: RayModel, shares: Array, functions: Callable[[Array], Array]
+    ) -> None:
+        self.name, self.scale, self._rays, self._functions = scale.name, scale, rays, functions
+        self.sigma = rays.size * (shares * np.where(np.arange(len(NAMES)) < SIZE, _IN_PLACE, 1)).ravel()
 
     def on_readings(self, values: Array) -> Array:
         functions = self._functions((values - self._rays.aligned)[:, SIZE : COMA.stop] / self._rays.size)
         return np.kron(functions[:, None], np.eye(len(NAMES)))
 
 
-class BeamPattern(_Pattern):
-    """A pattern that stretches with the spot adds a constant, which changes in proportion to the shape."""
-
-    name, scale = "pattern", scales.PATTERN
-
-    def __init__(self, rays: RayModel, constant: Array) -> None:
-        super().__init__(rays, np.vstack([constant, np.full((COMA.stop - SIZE, len(NAMES)), _WITH_SHAPE)]))
-
-    @classmethod
-    def beside_shared_blemishes(cls, rays: RayModel) -> "BeamPattern":
-        return cls(rays, np.full(len(NAMES), _UNSHARED))
-
-    @classmethod
-    def beside_aberrations(cls, rays: RayModel, size_per_radian: float) -> "BeamPattern":
-        """Near a focus, the beam's astigmatism, coma and trefoil stand for those moments' constants."""
-        explained = RADIANS * size_per_radian / rays.size / 1.5
-        constant = np.ones(len(NAMES))
-        constant[SIZE + 1 : COMA.stop + 2] = max(1 - explained**2, 0) ** 0.5
-        return cls(rays, constant)
-
-    def _functions(self, shape: Array) -> Array:
-        return np.column_stack([np.ones(len(shape)), shape])
+def beam_pattern(rays: RayModel, constant: Array) -> Pattern:
+    """One that stretches with the spot adds a `constant` (NAMES,), which changes in step with the shape."""
+    shares = np.vstack([constant, np.full((5, len(NAMES)), _WITH_SHAPE)])
+    return Pattern(scales.PATTERN, rays, shares, lambda shape: np.insert(shape, 0, 1, axis=1))
 
 
-class SlidingPattern(_Pattern):
+def sliding_pattern(rays: RayModel) -> Pattern:
     """One that does not stretch with the spot slides across it. That takes the widths and their products."""
+    first, second = np.triu_indices(3)
 
-    name, scale = "slide", scales.SLIDE
-    _PAIRS = np.triu_indices(3)
+    def functions(shape: Array) -> Array:
+        return np.hstack([shape[:, :3], shape[:, first] * shape[:, second]])
 
-    def __init__(self, rays: RayModel) -> None:
-        super().__init__(rays, np.full((3 + len(self._PAIRS[0]), len(NAMES)), _WITH_SHAPE))
-
-    def _functions(self, shape: Array) -> Array:
-        first, second = self._PAIRS
-        return np.hstack([shape[..., :3], shape[..., first] * shape[..., second]])
+    return Pattern(scales.SLIDE, rays, np.full((9, len(NAMES)), _WITH_SHAPE), functions)
 
 
-class ResponseErrors(_Pattern):
+def response_errors(rays: RayModel) -> Pattern:
     """Whatever else makes the moments answer a change of coma unlike the model's, as a lopsided pattern does.
 
     Coma changes with a shift, so these errors pass for one. Their size is learnt from the part that does not.
     """
-
-    name, scale = "response", scales.RESPONSE
-
-    def __init__(self, rays: RayModel) -> None:
-        super().__init__(rays, np.ones((2, len(NAMES))))
-
-    def _functions(self, shape: Array) -> Array:
-        return shape[..., -2:]
+    return Pattern(scales.RESPONSE, rays, np.ones((2, len(NAMES))), lambda shape: shape[:, -2:])
 
 
 class LopsidedBeam(Term):

@@ -14,11 +14,13 @@ from alignlib.errors import AlignError
 from alignlib.optics.flaws import flaw_vector
 from alignlib.optics.paraxial import working_state
 from alignlib.optics.system import System
-from alignlib.sensing.moments import COMA, POSITION, SIGNALS, SIZE, modelled_spots, width_matrix
-from alignlib.sensors.laser.portrait import leftover, portrait
+from alignlib.sensing.fitted import modelled_spots
+from alignlib.sensing.misfit import misplaced_light
+from alignlib.sensing.moments import COMA, POSITION, SIGNALS, SIZE, Reading, width_matrix
+from alignlib.sensors.laser.thumbnail import CORE, thumbnail
 from alignlib.sensors.ray_model import ray_model
-from alignlib.sensors.sensor import Reading
 from alignlib.sensors.spot import ORDINARY_FLAWS
+from alignlib.verdict import Finding, Remark
 
 _MOST_LEFT = 0.17  # share of the light
 _LEFT_BY_NOISE = 7.5  # times the relative noise of the spot's size
@@ -27,76 +29,63 @@ _MOST_SKEW = 0.2  # of the spot's size, in its coma
 _ORDINARY = 3.0  # σ within which a flaw may excuse the spot's size
 
 
-def objection_to_frame(view: System, reading: Reading, image: Array) -> str:
-    """Why no state of the model could make the portrait `image`, which gave this reading; or nothing."""
+def objection_to_frame(view: System, reading: Reading, image: Array) -> Remark:
+    """Why no state of the model could make the thumbnail `image`, which gave this reading; or nothing."""
     allowed = _MOST_LEFT + _LEFT_BY_NOISE * reading.noise[SIZE] / reading.values[SIZE]
-    if (left := leftover(image, _usual_portrait(view))) <= allowed:
-        return ""
-    with suppress(AlignError):  # a hard edge's rings, coma and a clipping aperture depend on the state
-        left = min(left, leftover(image, _portrait_at(view, _likeliest_point(view, reading.values))))
-    if left <= allowed:
-        return ""
-    return (
-        f"The spot on {view.camera.label} is unlike the model's picture: {left:.0%} of its light lies "
-        "elsewhere. Look for a second beam, for a pattern or a chart, or for something that clips the beam, "
-        "and check source.profile."
-    )
+    share = misplaced_light(image[CORE], _usual_core(view))
+    if share > allowed:
+        with suppress(AlignError):  # a hard edge's rings, coma and a clipping aperture depend on the state
+            likeliest = _core_at(view, _likeliest_point(view, reading.values))
+            share = min(share, misplaced_light(image[CORE], likeliest))
+    return Finding("unlike the picture", camera=view.camera.label, share=share) if share > allowed else ""
 
 
-def objection_to_run(system: System, values: Array, points: Array) -> str:
+def objection_to_run(view: System, values: Array, points: Array) -> Remark:
     """How most of the readings `values` (n, names) differ grossly from the model at `points`; or nothing."""
-    ordinary = points.clip(-_ordinary_limits(system), _ordinary_limits(system))
-    expected = ray_model(system)(ordinary)
+    # The flaws that could excuse a spot's shape are held at zero.
+    sizes = flaw_vector(view, {**ORDINARY_FLAWS, "ellipticity": 0, "astigmatism": 0})
+    sizes[flaw_vector(view, {"pivot": 1}) > 0] = np.inf
+    limits = np.append(np.full(len(view.axes), np.inf), _ORDINARY * sizes)
+    expected, camera = ray_model(view)(points.clip(-limits, limits)), view.camera.label
     is_known = np.isfinite(values + expected).all(axis=1)
-    if is_known.any() and (words := _difference(values[is_known], expected[is_known])):
-        return f"The spot on {system.camera.label} is {words}"
-    return ""
-
-
-@cache
-def _ordinary_limits(system: System) -> Array:
-    """On a point (variables,). The flaws that could excuse a spot's shape are held at zero."""
-    sizes = _ORDINARY * flaw_vector(system, {**ORDINARY_FLAWS, "ellipticity": 0, "astigmatism": 0})
-    is_pivot = flaw_vector(system, {"pivot": 1}) > 0
-    return np.append(np.full(len(system.axes), np.inf), np.where(is_pivot, np.inf, sizes))
-
-
-def _difference(seen: Array, expected: Array) -> str:
-    """Between one camera's moments (n, NAMES)."""
-    ratios = np.linalg.svd(np.linalg.pinv(width_matrix(expected)) @ width_matrix(seen), compute_uv=False)
-    long, short = np.median(ratios, axis=0)
-    skews = (seen[:, COMA] - expected[:, COMA]) / seen[:, [SIZE]]
-    if np.linalg.norm(np.median(skews, axis=0)) > _MOST_SKEW:
-        return "far more lopsided than the model's. Look for something that clips or blocks the beam."
+    if not is_known.any():
+        return ""
+    seen, expected = values[is_known], expected[is_known]
+    ratios = np.linalg.svdvals(np.linalg.pinv(width_matrix(expected)) @ width_matrix(seen))
+    long, short = np.median(ratios, axis=0).tolist()
+    skew, size = np.median((seen - expected)[:, COMA] / seen[:, [SIZE]], axis=0), (long * short) ** 0.5
+    if np.linalg.norm(skew) > _MOST_SKEW:
+        return Finding("lopsided spot", camera=camera)
     if long > _MOST_RATIO * short:
-        return (
-            f"{long / short:.1f} times further out of round than the model's. Look for a second beam beside "
-            "it, or for something that clips it. If the beam is elliptical, give both of its diameters."
-        )
-    if not 1 / _MOST_RATIO < (size := np.sqrt(long * short)) < _MOST_RATIO:
-        return (
-            f"{size:.2g} times the size of the model's. Check for binning, and check the camera's pixel_um, "
-            "the distances in gap_mm and the beam's diameter."
-        )
+        return Finding("spot out of round", camera=camera, ratio=long / short)
+    if not 1 / _MOST_RATIO < size < _MOST_RATIO:
+        return Finding("spot of wrong size", camera=camera, ratio=size)
     return ""
 
 
+def _working_point(view: System) -> Array:
+    return np.append(working_state(view), flaw_vector(view, {}))
+
+
 @cache
-def _usual_portrait(view: System) -> Array:
-    return _portrait_at(view, np.append(working_state(view), flaw_vector(view, {})))
+def _usual_core(view: System) -> Array:
+    return _core_at(view, _working_point(view))
 
 
-def _portrait_at(view: System, point: Array) -> Array:
-    (light, moments), *_ = modelled_spots(view, *ray_model(view).states_and_flaws(point[None]))[0]
-    return portrait(light, moments[POSITION], width_matrix(moments))
+def _core_at(view: System, point: Array) -> Array:
+    """Of the model's thumbnail."""
+    (spot,), _, _ = modelled_spots(view, *ray_model(view).states_and_flaws(point[None]))
+    return thumbnail(*spot)[CORE]
 
 
 def _likeliest_point(view: System, values: Array) -> Array:
     """The state and the flaws that best explain one frame's moments, by a few Gauss-Newton steps."""
     rays, prior = ray_model(view), np.append(2 * view.half_ranges, flaw_vector(view, ORDINARY_FLAWS))
     noise = np.full(SIGNALS.stop, values[SIZE] / 50)  # about what a beam's blemishes add
-    noise[POSITION] = np.inf if view.reference == "unknown" else noise[POSITION]
-    point, free = np.append(working_state(view), flaw_vector(view, {})), np.flatnonzero(prior)
+    if view.reference == "unknown":
+        noise[POSITION] = np.inf
+
+    point, free = _working_point(view), np.flatnonzero(prior)
     for _ in range(5):
         (predicted,), (slopes,) = map(np.nan_to_num, rays.with_slopes(point[None], free))
         jacobian = slopes[SIGNALS] * prior[free] / noise[:, None]

@@ -13,39 +13,24 @@ from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.optics.sampling import has_hard_edge
 from alignlib.optics.system import System
 from alignlib.runtime.chunk_store import kept
+from alignlib.sensing.background import above_background
+from alignlib.sensing.fitted import predict_moments, typical_noise
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.moments import (
-    POSITION,
-    SIZE,
-    above_background,
-    moments_of_light,
-    predict_moments,
-    typical_noise,
-    width_matrix,
-)
-from alignlib.sensing.mosaic import lit_pixels
-from alignlib.sensing.pixels import pixel_noise
+from alignlib.sensing.moments import NAMES, POSITION, SIZE, Reading, moments_of_light, width_matrix
+from alignlib.sensing.pixels import cleaned, pixel_noise
 from alignlib.sensing.reader import LaserReader
 from alignlib.sensing.spot import fit_spot
 from alignlib.sensors.fringes import BROAD, FringeNoise, Fringes, Shading
-from alignlib.sensors.laser.blemishes import (
-    RADIANS,
-    BeamPattern,
-    LopsidedBeam,
-    ResponseErrors,
-    SharedBlemishes,
-    SlidingPattern,
-)
-from alignlib.sensors.laser.ghost import Ghost, find_ghost
-from alignlib.sensors.laser.glow import glow_under
+from alignlib.sensors.laser import blemishes
 from alignlib.sensors.laser.likeness import objection_to_frame, objection_to_run
-from alignlib.sensors.laser.portrait import portrait
 from alignlib.sensors.laser.smear import Smear
-from alignlib.sensors.sensor import Reading
+from alignlib.sensors.laser.stray_light import Ghost, find_ghost, glow_under
+from alignlib.sensors.laser.thumbnail import thumbnail
 from alignlib.sensors.spot import SpotSensor
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import COMA, PATTERN
 from alignlib.terms.term import Noise, Term
+from alignlib.verdict import Finding, Remark
 
 _ERROR_SAMPLES = 12  # frames rendered to size the rays' error. Its RMS is then known to a fifth
 _ERROR_MARGIN = 1.5  # which covers 2.5σ of that
@@ -66,7 +51,7 @@ class LaserSpot(LaserReader, SpotSensor):
         return find_ghost(image, width_matrix(reading.values))
 
     def contrast(self, patch: Patch) -> float:
-        return fit_spot(patch.counts).amplitude / max(pixel_noise(lit_pixels(patch.counts)), 1e-12)
+        return fit_spot(patch.counts).amplitude / max(pixel_noise(cleaned(patch.counts).lit_counts), 1e-12)
 
     def predict(self, points: Array) -> Array:
         return self.rays(points)
@@ -74,7 +59,7 @@ class LaserSpot(LaserReader, SpotSensor):
     def with_slopes(self, points: Array, variables: Array) -> tuple[Array, Array]:
         return self.rays.with_slopes(points, variables)
 
-    def objection_to(self, values: Array, points: Array) -> str:
+    def objection_to(self, values: Array, points: Array) -> Remark:
         return objection_to_run(self.system, values, points)
 
     def typical_noise(self) -> Array:
@@ -103,19 +88,24 @@ class LaserSpot(LaserReader, SpotSensor):
 
     def terms(self) -> list[Term]:
         system, rays = self.system, self.rays
-        if (
-            self.whole != system
-        ):  # all cameras see the same blemishes, and the beam's low orders are among those
-            beam = [SharedBlemishes(self.whole, system), BeamPattern.beside_shared_blemishes(rays)]
+        constant, radians = np.ones(len(NAMES)), blemishes.RADIANS
+        if self.whole != system:  # all cameras see the same blemishes, the beam's low orders among them
+            beam = [
+                blemishes.SharedBlemishes(self.whole, system),
+                blemishes.beam_pattern(rays, blemishes.UNSHARED * constant),
+            ]
         else:
+            # Near a focus, the beam's astigmatism, coma and trefoil stand for those moments' constants.
+            explained = radians * abs(self.air[SIZE]).max() / rays.size / 1.5
+            constant[NAMES.index("stretch_0") : NAMES.index("h40")] = max(1 - explained**2, 0) ** 0.5
             beam = [
                 OpticalFlaws(system, COMA, {"coma": 1.0}),
-                OpticalFlaws(system, PATTERN, {"trefoil": RADIANS, "spherical": RADIANS}),
-                BeamPattern.beside_aberrations(rays, size_per_radian=abs(self.air[SIZE]).max()),
+                OpticalFlaws(system, PATTERN, {"trefoil": radians, "spherical": radians}),
+                blemishes.beam_pattern(rays, constant),
             ]
             if not has_hard_edge(system):  # an edge fixes the beam's center
-                beam += [LopsidedBeam(), ResponseErrors(rays)]
-        return [*super().terms(), *beam, SlidingPattern(rays), Shading(rays.size)]
+                beam += [blemishes.LopsidedBeam(), blemishes.response_errors(rays)]
+        return [*super().terms(), *beam, blemishes.sliding_pattern(rays), Shading(rays.size)]
 
     def noises(self, values: Array, exposures: Array, earlier: Sequence[Noise]) -> list[Noise]:
         spectrum = next((noise.spectrum for noise in earlier if isinstance(noise, FringeNoise)), BROAD)
@@ -127,18 +117,17 @@ class LaserSpot(LaserReader, SpotSensor):
 
 @lru_cache(maxsize=1)  # a first patch is read for its artifact, and then measured
 def _read(view: System, patch: Patch) -> tuple[Reading, Array]:
-    """The moments of a patch's light, and its portrait."""
-
-    def outline(reading: Reading) -> tuple[Array, Array]:
-        return reading.values[POSITION] + view.camera.axis_xy - patch.origin, width_matrix(reading.values)
-
-    light = above_background(patch.light)
+    """The moments of a patch's light, and its thumbnail."""
+    light, to_patch = above_background(patch.light), np.zeros(len(NAMES))
+    to_patch[POSITION] = view.camera.axis_xy - patch.origin
     reading = moments_of_light(view, light, patch.origin)
+    before = reading.values
     # An edge throws a halo of its own, which the model has too.
-    if not has_hard_edge(view) and (found := glow_under(light, *outline(reading))):
+    found = not has_hard_edge(view) and glow_under(light, (before + to_patch)[POSITION], width_matrix(before))
+    if found:
         glow, share_left = found
-        light, before = light - glow.astype(light.dtype), reading.values
+        light -= glow
         reading = moments_of_light(view, light, patch.origin)
         noise = np.hypot(reading.noise, share_left * np.sqrt(np.mean((reading.values - before) ** 2)))
-        reading = Reading(reading.values, noise, remark="A glow of stray light was taken out.")
-    return reading, portrait(light, *outline(reading))
+        reading = Reading(reading.values, noise, remark=Finding("glow"))
+    return reading, thumbnail(light, reading.values + to_patch)

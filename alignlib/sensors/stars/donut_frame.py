@@ -1,16 +1,21 @@
 """The least squares that fit a scene of stars and sky to the good cells of a frame."""
 
-from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from alignlib.arrays import Array
-from alignlib.optics.seeing import seeing_mm
 from alignlib.optics.system import System
-from alignlib.sensors.stars.donut_model import DEFOCUS, ORDER, DonutModel, Scene, pupil_modes, pupil_slopes
-from alignlib.sensors.stars.sky import PLANE
+from alignlib.sensors.stars.donut_model import (
+    DEFOCUS,
+    ORDER,
+    PLANE,
+    DonutModel,
+    Scene,
+    pupil_modes,
+    pupil_slopes,
+)
 
 STAGES = ((2, 4), (3, 2), (ORDER, 12))  # the highest order that is free, and the most steps
 _SMOOTH = 1.0  # cells by which frame and model are both smoothed, which hides the rays' grain
@@ -19,42 +24,23 @@ _LOOSE = 0.1  # of the donut's size: the prior on how far each mode moves the ra
 _GAIN = 0.1  # the prior on how much the gains of two amplifiers differ
 
 
+@dataclass
 class DonutFrame:
-    """`counts` and `is_good` (rows, columns) and `sky_shapes` (n, rows, columns), in cells of `cell` pixels.
+    """A patch in cells of several pixels. Lengths are in cells."""
 
-    `size` is the light's rough standard deviation in cells. Stars are drawn `margin` cells past the edges.
-    """
+    system: System
+    counts: Array  # (rows, columns)
+    is_good: Array  # likewise
+    steps: Array  # (n, rows, columns) in the sky
+    size: float  # the light's rough standard deviation
+    seeing: float  # the system file's FWHM
+    margin: int = 8  # how far past the edges stars are drawn
 
-    def __init__(
-        self,
-        system: System,
-        counts: Array,
-        is_good: Array,
-        sky_shapes: Array,
-        cell: int,
-        size: float,
-        margin: int = 8,
-    ) -> None:
-        self.counts, self.is_good, self.size = counts, is_good, size
-        self._system, self._sky_shapes, self._cell = system, sky_shapes, cell
-        self.seeing = seeing_mm(system) / system.camera.pixel_mm / cell  # the system file's FWHM
-        self.model, self._blur = DonutModel(system, sky_shapes, margin), min(self.seeing, size)
-        self.modes, (self._slopes, share) = pupil_modes(system), pupil_slopes(system)
+    def __post_init__(self) -> None:
+        self.model, self._blur = DonutModel(self.system, self.steps, self.margin), min(self.seeing, self.size)
+        self.modes, (self._slopes, share) = pupil_modes(self.system), pupil_slopes(self.system)
         self.reach = np.sqrt((self._slopes**2).sum(axis=0) @ share / 2)  # the rays' spread for a weight of 1
         self._is_loose = (self.modes.orders > 2) | (self.modes.turns == 2)
-
-    def widened(self) -> "DonutFrame":
-        """The same, with room for a whole donut past each edge."""
-        margin = 8 + round(2.5 * self.size)
-        return DonutFrame(
-            self._system, self.counts, self.is_good, self._sky_shapes, self._cell, self.size, margin
-        )
-
-    def without(self, is_left_out: Array) -> "DonutFrame":
-        """The same, with more cells masked."""
-        frame = copy(self)
-        frame.is_good = self.is_good & ~is_left_out
-        return frame
 
     def tilts(self, place: Array) -> Array:
         """The first two weights of a star at `place` (x, y)."""
@@ -69,7 +55,7 @@ class DonutFrame:
         weights = np.zeros(len(self.reach))
         weights[:2] = self.tilts(center)
         weights[DEFOCUS] = np.sqrt(max(size**2 - self._blur**2 / 4, size**2 / 4)) / self.reach[DEFOCUS]
-        sky = np.zeros(len(self._sky_shapes))
+        sky = np.zeros(PLANE + len(self.steps))
         return Scene(weights, np.log(self._blur), self.counts.sum(), sky, sky[PLANE:], np.zeros((0, 3)))
 
     def squares(self, scene: Scene) -> float:
@@ -80,7 +66,7 @@ class DonutFrame:
         return float(np.sum(self._smoothed(self.counts[None] - image) ** 2))
 
     def descend(self, scene: Scene, order: int, steps: int) -> Scene:
-        """Gauss-Newton steps in the modes up to `order`."""
+        """Gauss-Newton steps in the modes up to `order`. SciPy's solver takes about twice as long."""
         is_free_mode = (self.modes.orders <= order) & (~self._is_loose | (order > 2))
         others = len(scene.vector) - len(is_free_mode)
         is_free, stiffness = np.append(is_free_mode, np.ones(others, bool)), self._stiffness(scene)
@@ -90,9 +76,7 @@ class DonutFrame:
         for _ in range(steps):
             (residuals,) = self._smoothed(self.counts[None] - self.model.image(scene))
             jacobian, squares = self._smoothed(self.model.slopes(scene, is_free_mode)), residuals @ residuals
-            variance = (
-                _GRAIN * squares / max(self.is_good.sum(), 1) + 1e-12
-            )  # the true noise, speckle and all
+            variance = _GRAIN * squares / max(self.is_good.sum(), 1) + 1e-12  # speckle and all
             offset, step = scene.vector - expected, np.zeros(len(expected))
             curvature = jacobian @ jacobian.T / variance + np.diag(stiffness[is_free])
             curvature += 1e-9 * np.diag(np.diag(curvature))  # two neighbors may come to coincide

@@ -11,9 +11,9 @@ from alignlib.arrays import Array
 from alignlib.optics.seeing import PupilModes, blur_exponent
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import clear_radii, log_amplitude
-from alignlib.sensors.stars.sky import PLANE
 
 ORDER, DEFOCUS = 6, 3  # the highest order of the modes, and the index of one
+PLANE = 3  # the sky's first shapes: a level, and a slope each way. Its steps follow
 CELLS = 30  # most in a donut's radius; finer frames are binned
 
 
@@ -28,11 +28,9 @@ def pupil_slopes(system: System) -> tuple[Array, Array]:
     (inner, outer), arms = clear_radii(system), 8 * CELLS
     rings = int(1.5 * CELLS * (1 - inner / outer)) + 2
     radii = inner + (outer - inner) * (np.arange(rings) + 0.5) / rings
-    points = np.outer(radii, np.exp(2j * np.pi * (np.arange(arms) + 0.5) / arms)).ravel()
-    share = abs(points) * np.exp(
-        2 * log_amplitude(system.source, np.column_stack([points.real, points.imag]))
-    )
-    return pupil_modes(system)(points.real, points.imag)[1:], share / share.sum()
+    points = np.outer(radii, np.exp(2j * np.pi * (np.arange(arms) + 0.5) / arms)).reshape(-1, 1).view(float)
+    share = np.hypot(*points.T) * np.exp(2 * log_amplitude(system.source, points))
+    return pupil_modes(system)(*points.T)[1:], share / share.sum()
 
 
 @dataclass(frozen=True)
@@ -60,12 +58,14 @@ class Scene:
 
 
 class DonutModel:
-    """Draws scenes on the grid of `sky_shapes` (n, rows, columns), and `margin` cells past each edge."""
+    """Draws scenes on the grid of a plane and its `steps` (n, rows, columns), and `margin` cells beyond."""
 
-    def __init__(self, system: System, sky_shapes: Array, margin: int) -> None:
+    def __init__(self, system: System, steps: Array, margin: int) -> None:
         self._slopes, self._share = pupil_slopes(system)
-        self._sky_shapes, self._margin = sky_shapes.astype(np.float32), margin
-        self.shape = tuple(scipy.fft.next_fast_len(side + 2 * margin, True) for side in sky_shapes.shape[1:])
+        self._steps, self._margin = steps.astype(np.float32), margin
+        down, across = np.indices(steps.shape[1:]) / max(steps.shape) - 0.5
+        self._sky_shapes = np.array([np.ones_like(down), across, down, *steps], np.float32)
+        self.shape = tuple(scipy.fft.next_fast_len(side + 2 * margin, True) for side in down.shape)
         waves = np.meshgrid(np.fft.rfftfreq(self.shape[1]), np.fft.fftfreq(self.shape[0]))
         self.waves = 2 * np.pi * np.array(waves, np.float32)  # (2, ...) on `rfft2`'s grid, in radians a cell
 
@@ -84,10 +84,8 @@ class DonutModel:
     def slopes(self, scene: Scene, is_free: Array) -> Array:
         """The counts' slopes (n, rows, columns) along the scene's vector, with only the `is_free` modes."""
         fields = (self._slopes[:, is_free] * self._share).reshape(-1, len(self._share))
-        spectra, (copies, shifts) = (
-            self._spectra(scene, np.vstack([self._share, fields])),
-            self._copies(scene),
-        )
+        spectra = self._spectra(scene, np.vstack([self._share, fields]))
+        copies, shifts = self._copies(scene)
         star, (along_x, along_y) = spectra[0], np.split(spectra[1:], 2)
         # Light that moves changes the image by less its divergence.
         moved = -1j * scene.flux * copies * (self.waves[0] * along_x + self.waves[1] * along_y)
@@ -97,11 +95,11 @@ class DonutModel:
             self._images(scene.flux * star * shift * np.array([1 + 0 * shift, *(-1j * share * self.waves)]))
             for share, shift in zip(scene.neighbors[:, 0], shifts, strict=True)
         ]
-        gain, stepped = self._gain(scene), scene.flux * own[-1] * self._sky_shapes[PLANE:]
+        gain, stepped = self._gain(scene), scene.flux * own[-1] * self._steps
         return np.concatenate([gain * own, self._sky_shapes, stepped, *(gain * each for each in others)])
 
     def _gain(self, scene: Scene) -> Array:
-        return 1 + np.tensordot(scene.gains, self._sky_shapes[PLANE:], 1).astype(np.float32)
+        return 1 + np.tensordot(scene.gains, self._steps, 1).astype(np.float32)
 
     def _copies(self, scene: Scene) -> tuple[Array, Array]:
         """The transform that turns the star into all stars, and those that shift it to each neighbor."""

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.fft
+from scipy.fft import irfft2, rfft2
 
 from alignlib.arrays import Array
 from alignlib.sensors.stars.donut_frame import STAGES, DonutFrame
@@ -26,7 +26,10 @@ def fit_crowd(frame: DonutFrame) -> Scene | None:
     """The patch's brightest star with its neighbors; None if it has none."""
     scene = sharpest_donut(frame)
     for order, steps in (*STAGES, STAGES[-1]):
-        while len(scene.neighbors) < _MOST and (more := _with_one_more(frame, scene)):
+        for _ in range(_MOST - len(scene.neighbors)):
+            more = _with_one_more(frame, scene)
+            if not more:
+                break
             scene = more
         scene = frame.descend(scene, order, steps)
         shares, distances = scene.neighbors[:, 0], np.hypot(*scene.neighbors[:, 1:].T)
@@ -54,9 +57,9 @@ def sharpest_donut(frame: DonutFrame) -> Scene:
     sizes, model = frame.size * np.geomspace(0.4, 1.5, 18), frame.model
     middle, sharpening = np.array(frame.counts.shape[::-1]) / 2, np.hypot(*model.waves)
     edges = sharpening * [model.spectrum(frame.plain_scene(middle, size)) for size in sizes]
-    seen = sharpening * scipy.fft.rfft2(frame.counts, model.shape)
-    overlaps = scipy.fft.irfft2(seen * edges.conj(), model.shape).reshape(len(sizes), -1)
-    norms = (scipy.fft.irfft2(edges, model.shape) ** 2).sum(axis=(1, 2))
+    seen = sharpening * rfft2(frame.counts, model.shape)
+    overlaps = irfft2(seen * edges.conj(), model.shape).reshape(len(sizes), -1)
+    norms = (irfft2(edges, model.shape) ** 2).sum(axis=(1, 2))
     best = (overlaps.max(axis=1) / np.sqrt(norms)).argmax()
     at = overlaps[best].argmax()
     scene = frame.plain_scene(middle + _offsets(model)[:, at], sizes[best])
@@ -64,33 +67,25 @@ def sharpest_donut(frame: DonutFrame) -> Scene:
 
 
 def _with_one_more(frame: DonutFrame, scene: Scene) -> Scene | None:
-    """The scene with another neighbor, if one explains enough of what is left."""
-    model = frame.model
-    residuals, nearest = frame.counts - model.image(scene), _NEAREST * frame.seeing
-    flux, offset = _best_copy(model, residuals, frame.is_good, model.spectrum(scene), nearest)
-    if not flux > _FAINTEST * scene.flux > 0:
-        return None
-    more = replace(scene, neighbors=np.vstack([scene.neighbors, [flux / scene.flux, *offset]]))
-    return more if frame.squares(more) < (1 - _WORTH) * frame.squares(scene) else None
+    """The scene with another neighbor, if a copy of the star explains enough of the good residuals.
 
-
-def _best_copy(
-    model: DonutModel, residuals: Array, is_good: Array, spectrum: Array, nearest: float
-) -> tuple[float, Array]:
-    """The flux and offset (x, y) of the copy of a star that explains most of the good `residuals`.
-
-    It is at least `nearest` cells from the star, and may lie partly outside the patch.
+    The copy may lie partly outside the patch.
     """
+    model, spectrum = frame.model, frame.model.spectrum(scene)
 
     def correlated(image: Array, spectrum: Array) -> Array:
-        return scipy.fft.irfft2(scipy.fft.rfft2(image, model.shape) * spectrum.conj(), model.shape).ravel()
+        return irfft2(rfft2(image, model.shape) * spectrum.conj(), model.shape).ravel()
 
-    overlaps = correlated(residuals * is_good, spectrum)
-    norms = correlated(is_good.astype(float), scipy.fft.rfft2(scipy.fft.irfft2(spectrum, model.shape) ** 2))
+    overlaps = correlated((frame.counts - model.image(scene)) * frame.is_good, spectrum)
+    norms = correlated(frame.is_good, rfft2(irfft2(spectrum, model.shape) ** 2))
     norms = norms.clip(0.02 * norms.max() + 1e-30)  # a mere halo in the patch does not place its star
     offsets = _offsets(model)
-    at = (overlaps / np.sqrt(norms) * (np.hypot(*offsets) > nearest)).argmax()
-    return float(overlaps[at] / norms[at]), offsets[:, at]
+    at = (overlaps / np.sqrt(norms) * (np.hypot(*offsets) > _NEAREST * frame.seeing)).argmax()
+    flux = overlaps[at] / norms[at]
+    if not flux > _FAINTEST * scene.flux > 0:
+        return None
+    more = replace(scene, neighbors=np.vstack([scene.neighbors, [flux / scene.flux, *offsets[:, at]]]))
+    return more if frame.squares(more) < (1 - _WORTH) * frame.squares(scene) else None
 
 
 def _offsets(model: DonutModel) -> Array:

@@ -16,32 +16,31 @@ from alignlib.arrays import Array
 from alignlib.optics.field import plate_scale, stars_in_view
 from alignlib.optics.flaws import SENSOR_FLAWS, flaw_vector
 from alignlib.optics.paraxial import working_state
-from alignlib.optics.seeing import FIGURE_RAD, UNAVERAGED, figure_shares, turbulence_rad
+from alignlib.optics.seeing import FIGURE_RAD, UNAVERAGED, figure_shares, seeing_mm, turbulence_rad
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import ring_points, weighted_points
-from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.locate import Patch, crop, locate_spot
-from alignlib.sensing.moments import NAMES, POSITION, POWERS, SIZE, field_response, frame_of, patch_size
-from alignlib.sensing.pixels import light_of
-from alignlib.sensing.sources import side_by_side
+from alignlib.sensing.misfit import side_by_side
+from alignlib.sensing.moments import NAMES, POSITION, POWERS, SIZE, Reading, frame_of, patch_size
+from alignlib.sensors.ray_model import field_response
 from alignlib.sensors.regression import Regression, as_reading, regress
-from alignlib.sensors.sensor import Reading
 from alignlib.sensors.spot import ORDINARY_FLAWS, SpotSensor
 from alignlib.sensors.stars.census import Census, take_census
-from alignlib.sensors.stars.donut import Donut, as_flaws, blindness
+from alignlib.sensors.stars.donut import Donut, fit_donut
 from alignlib.sensors.stars.donut_model import DEFOCUS, pupil_modes
 from alignlib.sensors.stars.patterns import GROUPS, PATTERNS, patterns_at
-from alignlib.sensors.stars.star_field import fit_star
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import AIR, FLAWS, PATTERN
 from alignlib.terms.term import Term
+from alignlib.verdict import Finding
 
 _SAMPLED = ring_points(np.array([0.8]), 5)  # the fewest places that tell all the patterns apart
-_CENTRAL = 0.25  # of the way to the sensor's edge. A lone star that near its middle counts as on the axis
 _AIR_WORTH = 4  # the assumed size of the air counts as much as so many residuals
 _OUTLIER = 4.0  # in σ
 _SPECKLE = 1e-3  # of a donut's size: the noise of its fit, in simulated frames
 _UNSEEN = 30  # likewise: the noise of a value of which a frame says nothing
+# The order and the turns of each kind of flaw.
+_SHAPES = {"defocus": (2, 0), "astigmatism": (2, 2), "coma": (3, 1), "trefoil": (3, 3), "spherical": (4, 0)}
 
 
 class Stars(SpotSensor):
@@ -72,25 +71,23 @@ class Stars(SpotSensor):
 
     def _cut_star(self, counts: Array) -> Patch:
         """A donut is as large as the user has made it."""
-        center, width = locate_spot(counts)
+        center, width, _ = locate_spot(counts)
         return crop(counts, center, max(patch_size(self.system), round(4.5 * width.max())))
 
     def is_saturated(self, patch: Patch) -> bool:
-        if census := self._field_in(patch):
+        census = self._field_in(patch)
+        if census:
             return not census.usable and "saturated" in census.left_out
         return patch.is_saturated
 
     def measure(self, view: System, patch: Patch) -> Reading:
-        if not (census := self._field_in(patch)):
-            donut, remark = fit_star(view, patch.counts)
-            one = _donut_reading(view, donut, patch.origin)
-            return Reading(_joined(one.values, np.nan), _joined(one.noise, 0), one.objection, remark)
+        census = self._field_in(patch)
+        if not census:
+            one = _donut_reading(view, fit_donut(view, patch), patch.origin)
+            return Reading(_joined(one.values, np.nan), _joined(one.noise, 0), one.objection, one.remark)
         stars, left_out = _measured(view, census)
         if not stars:
-            objection = (
-                f"No star on the frame is usable: {_listed(left_out)}. "
-                "Point at a sparser field, and check the exposure and the size of the donuts."
-            )
+            objection = Finding("all stars left out", left_out=left_out)
             return Reading(_joined(np.nan, np.nan), _joined(0, 0), objection)
         values, noise = np.array([(star.values, star.noise) for star in stars]).swapaxes(0, 1)
         fits, misfits = self._fitted(values, noise)
@@ -98,20 +95,18 @@ class Stars(SpotSensor):
             values, noise = (np.delete(each, misfits.argmax(), axis=0) for each in (values, noise))
             left_out["unlike the others"] += 1
             fits, misfits = self._fitted(values, noise)
-        remark = f"A frame had {len(values)} usable star{'s' * (len(values) > 1)}"
+        kind, noun = "stars left out" if left_out else "stars used", "stars" if len(values) > 1 else "star"
         return as_reading(
             [np.full(len(NAMES), np.nan), *(fit.weights for fit in fits)],
             [np.eye(len(NAMES)), *(fit.covariance for fit in fits)],
-            f"{remark}, and left out were {_listed(left_out)}." if left_out else f"{remark}.",
+            Finding(kind, count=len(values), stars=noun, left_out=left_out),
         )
 
     def picture(self, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
         """Each donut has its own fit, for which it is binned. Of a field, the nine brightest usable ones."""
-        census, pairs = self._field_in(patch), []
-        for star in (census.usable[:9] or [self._cut_star(patch.counts)]) if census else [patch]:
-            donut, _ = fit_star(self.system, star.counts)
-            pairs.append((bin_frames(light_of(star.counts)[None], donut.cell)[0], donut.image))
-        counts, models = side_by_side(pairs)
+        census = self._field_in(patch)
+        stars = (census.usable[:9] or [self._cut_star(patch.counts)]) if census else [patch]
+        counts, models = side_by_side([fit_donut(self.system, star).pictures for star in stars])
         return Patch(counts, patch.origin), models
 
     def predict(self, points: Array) -> Array:
@@ -140,18 +135,18 @@ class Stars(SpotSensor):
         figure = figure_shares(self.system, pupil_modes(self.system)) * FIGURE_RAD / PATTERN.typical
         return [
             *super().terms(),
-            OpticalFlaws(self.system, PATTERN, as_flaws(self.system, figure)),
+            OpticalFlaws(self.system, PATTERN, _as_flaws(self.system, figure)),
             OpticalFlaws(self.system, FLAWS, SENSOR_FLAWS, "sensor"),
         ]
 
     def air_sizes(self) -> Mapping[str, float]:
         turbulence = turbulence_rad(self.system, pupil_modes(self.system).orders)
-        return as_flaws(self.system, turbulence * UNAVERAGED / AIR.typical)
+        return _as_flaws(self.system, turbulence * UNAVERAGED / AIR.typical)
 
     def noise_at(self, values: Array) -> Array:
         """The seeing's, which is vast near focus."""
         sizes = values[..., [SIZE, len(NAMES)]]  # of a lone star, and of a field
-        return blindness(self.system, sizes).repeat([len(NAMES), len(PATTERNS)], axis=-1)
+        return _seeing_noise(self.system, sizes).repeat([len(NAMES), len(PATTERNS)], axis=-1)
 
     def starts(self) -> list[Array]:
         """A donut hides its side of focus, so these lie on both sides."""
@@ -173,16 +168,8 @@ class Stars(SpotSensor):
     @lru_cache(maxsize=2)  # noqa: B019  # a frame is cut, screened and measured, and a sensor lives for good
     def _field_in(self, patch: Patch) -> Census | None:
         """None for a cut-out, and for a frame whose only light is one star on the axis and its neighbors."""
-        view = self.system
-        if patch.counts.shape != view.camera.shape:
-            return None
-        census = take_census(view, patch.counts)
-        if not len(stars := census.stars):
-            return None
-        is_alone = np.ptp(stars.centers, axis=0).max() < 3 * max(stars.radii.max(), 2 * self.rays.size)
-        is_off_axis = np.linalg.norm(stars.centers[0] - view.camera.axis_xy) > _CENTRAL * self._reach
-        is_aimed = view.reference != "unknown"
-        return census if not is_alone or (is_off_axis and census.usable and not is_aimed) else None
+        is_whole = patch.counts.shape == self.system.camera.shape
+        return take_census(self.system, patch.counts) if is_whole else None
 
     def _fitted(self, values: Array, noise: Array) -> tuple[list[Regression], Array]:
         """The patterns in the stars' moments (stars, NAMES), and each star's worst residual in σ.
@@ -221,7 +208,7 @@ def _donut_reading(view: System, donut: Donut, origin: tuple[int, int]) -> Readi
     values = response @ donut.weights
     values[POSITION] += origin - view.camera.axis_xy
     noise = np.sqrt(np.diag(response @ donut.covariance @ response.T).clip(0))
-    return Reading(values, np.hypot(noise, blindness(view, values[SIZE])), donut.objection)
+    return Reading(values, np.hypot(noise, _seeing_noise(view, values[SIZE])), donut.objection, donut.remark)
 
 
 @cache
@@ -235,16 +222,25 @@ def _measured(view: System, census: Census) -> tuple[list[Reading], Counter[str]
     """The usable stars that are sound donuts once fitted, and the count of all others."""
     stars, left_out = [], Counter(census.left_out)
     for patch in census.usable:
-        donut, _ = fit_star(view, patch.counts)
-        if donut.neighbors or donut.objection:
-            left_out["blended" if donut.neighbors else "unlike a donut"] += 1
+        donut = fit_donut(view, patch)
+        if donut.has_neighbors or donut.objection:
+            left_out["blended" if donut.has_neighbors else "unlike a donut"] += 1
         else:
             stars.append(_donut_reading(view, donut, patch.origin))
     return stars, left_out
 
 
-def _listed(left_out: Counter[str]) -> str:
-    return ", ".join(f"{count} {why}" for why, count in left_out.items())
+def _as_flaws(system: System, sizes: Array) -> dict[str, float]:
+    """From the RMS (modes,) of each of `pupil_modes` to the size of each kind of the beam's flaws."""
+    modes = pupil_modes(system)
+    by_shape = dict(zip(zip(modes.orders, modes.turns, strict=True), sizes * modes.leading, strict=True))
+    return {kind: by_shape[shape] for kind, shape in _SHAPES.items()}
+
+
+def _seeing_noise(system: System, size: Array) -> Array:
+    """In pixels, on each moment of a donut of this `size`; vast near focus."""
+    blur = seeing_mm(system) / system.camera.pixel_mm
+    return blur / (2 + (size / (0.9 * blur + 1e-9)) ** 3)
 
 
 def _joined(one: Array | float, many: Array | float) -> Array:

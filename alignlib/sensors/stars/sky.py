@@ -1,37 +1,17 @@
-"""The sky behind a star: a plane, with a step where two of the sensor's amplifiers meet."""
+"""Steps in the sky behind a star, where two of the sensor's amplifiers meet."""
 
 import numpy as np
 
 from alignlib.arrays import Array
 
-PLANE = 3  # the first shapes: a level, and a slope each way
 _WINDOW = 6  # columns that are averaged on each side of a step
 
 
-def sky_shapes(light: Array) -> Array:
-    """Images (n, rows, columns) of which the sky is a sum: the plane's, and then one for each step."""
-    down, across = np.indices(light.shape, np.float32)
-    steps = [
-        places >= first
-        for places, image in ((across, light), (down, light.T))
-        if (first := _step_column(image)) is not None
-    ]
-    if len(steps) == 2:  # four amplifiers
-        steps.append(steps[0] & steps[1])
-    return np.array([np.ones_like(down), across / across.max() - 0.5, down / down.max() - 0.5, *steps])
-
-
-def rough_sky(light: Array, shapes: Array) -> Array:
-    """How much (n,) of each shape fits the patch's border, by least absolute deviation to ignore stars."""
-    is_border, depth = np.zeros(light.shape, bool), 1 + min(light.shape) // 16
-    is_border[:: 1 + len(light) // 64, :: 1 + light.shape[1] // 64] = True
-    is_border[depth:-depth, depth:-depth] = False
-    design, values = shapes[:, is_border].astype(float), light[is_border]
-    weights, least_misfit = np.ones(len(values)), 1e-5 * np.ptp(light) + 1e-30
-    for _ in range(12):
-        amounts = np.linalg.lstsq(design * weights @ design.T, design * weights @ values)[0]
-        weights = 1 / np.maximum(abs(values - amounts @ design), least_misfit)
-    return amounts
+def sky_steps(light: Array) -> list[Array]:
+    """For each step, an image [row, column] that is true beyond it."""
+    firsts = _step_column(light.T), _step_column(light)
+    steps = [places >= first for places, first in zip(np.indices(light.shape), firsts, strict=True) if first]
+    return [*steps, steps[0] & steps[1]] if len(steps) == 2 else steps  # two steps make four amplifiers
 
 
 def _step_column(light: Array) -> int | None:
