@@ -9,8 +9,9 @@ from scipy import ndimage
 
 from alignlib.arrays import Array
 from alignlib.errors import NoSpotError
-from alignlib.sensing.locate import crop, find_spots, room_for, thinned
+from alignlib.sensing.locate import crop, find_spots, thinned
 from alignlib.sensing.pixels import cleaned, pixel_noise
+from alignlib.sensing.spot import room_for
 
 # Fractions of full scale. The band is wide, so that flicker and small moves change nothing.
 DIM, AIM, BRIGHT = 0.25, 0.5, 0.85

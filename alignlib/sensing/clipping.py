@@ -53,9 +53,9 @@ def plateau_of(light: Array) -> tuple[float, float, float] | None:
     if len(bright) < _FEWEST:
         return None
     run = len(bright) // 6  # a plateau of fewer pixels does little harm
-    densest = int((bright[run:] - bright[:-run]).argmin()) + run // 2
+    densest = (bright[run:] - bright[:-run]).argmin() + run // 2
     level = float(bright[densest])
-    spread = float(np.sqrt(np.mean((bright[densest:] - level) ** 2))) / (level - floor)
+    spread = np.sqrt(np.mean((bright[densest:] - level) ** 2)) / (level - floor)
     return (floor, level, spread) if 0 < spread < _ROUGHEST else None
 
 
@@ -94,4 +94,4 @@ def _slope(heights: Array, low: float, high: float) -> float:
         np.concatenate([abs(np.diff(image, axis=axis)).ravel() for axis in (0, 1)])
         for image in (heights, heights.clip(low, high))
     )
-    return float(steps @ climbs**2 / (climbs @ climbs + 1e-30))
+    return steps @ climbs**2 / (climbs @ climbs + 1e-30)

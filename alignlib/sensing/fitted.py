@@ -14,7 +14,8 @@ from alignlib.optics.system import System
 from alignlib.optics.wavefront import Wavefront, wavenumber
 from alignlib.sensing.background import above_background
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.moments import POSITION, moments_of_spot, noise_of_moments, patch_size, spot_sizes
+from alignlib.sensing.moments import POSITION, moments_of_spot, noise_of_moments, spot_sizes
+from alignlib.sensing.patch import patch_size
 
 
 def predict_moments(system: System, states: Array, flaws: Array | None = None) -> Array:

@@ -76,8 +76,7 @@ def _filled(weighted: Array, weight: Array) -> Array:
     known = weighted / np.where(weight > 0, weight, 1)
     if weight.all() or weight.shape[:2] == (1, 1):
         return known
-    halves = (ndimage.uniform_filter(each, 3, axes=(0, 1))[::2, ::2] for each in (weighted, weight))
-    coarse_weighted, coarse_weight = halves
+    coarse_weighted, coarse_weight = ndimage.uniform_filter([weighted, weight], 3, axes=(1, 2))[:, ::2, ::2]
     coarse = _filled(coarse_weighted, np.where(coarse_weight > 1e-9, coarse_weight, 0))
     guess = coarse.repeat(2, 0).repeat(2, 1)[: weight.shape[0], : weight.shape[1]]
     return np.where(weight > 0, known, ndimage.uniform_filter(guess, 3, axes=(0, 1)))

@@ -7,7 +7,7 @@ The fit writes the same surface as G1 + exp(a quadratic in x and y). Every entry
 equations is then a moment of an image, which costs two small matrix products.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def gaussian_image(parameters: Array, shape: tuple[int, ...]) -> Array:
     background, amplitude, center_x, center_y, major, minor, angle = parameters
     x, y = np.arange(shape[1]) - center_x, np.arange(shape[0])[:, None] - center_y
     along, across = x * np.cos(angle) - y * np.sin(angle), x * np.sin(angle) + y * np.cos(angle)
-    return np.asarray(background + amplitude * np.exp(-((along / major) ** 2 + (across / minor) ** 2) / 2))
+    return background + amplitude * np.exp(-((along / major) ** 2 + (across / minor) ** 2) / 2)
 
 
 def fit_gaussians(frames: Array, binning: int | None = None) -> Array:
@@ -52,8 +52,7 @@ def bin_frames(frames: Array, binning: int) -> Array:
     return np.asarray(blocks.reshape(count, rows, columns) / binning**2, float)
 
 
-@dataclass(frozen=True)
-class _Grid:
+class _Grid(NamedTuple):
     """Powers 0 to 4 of the cells' coordinates."""
 
     x: Array
@@ -61,12 +60,12 @@ class _Grid:
 
     def moments(self, images: Array) -> Array:
         """(n, power of y, power of x)."""
-        return np.asarray(self.y.T @ images @ self.x)
+        return self.y.T @ images @ self.x
 
     def bells(self, exponents: Array) -> Array:
         table = np.zeros((len(exponents), 3, 3))
         table[:, _Y, _X] = exponents
-        return np.asarray(np.exp((self.y[:, :3] @ table @ self.x[:, :3].T).clip(-50, 50)))
+        return np.exp((self.y[:, :3] @ table @ self.x[:, :3].T).clip(-50, 50))
 
 
 def _fit(frames: Array, binning: int) -> Array:
@@ -139,4 +138,4 @@ def _newton_step(grid: _Grid, bells: Array, residuals: Array) -> Array:
     normal[:, 6, 6] = bells[0].size
     gradient = np.column_stack([grid.moments(bells * residuals)[:, _Y, _X], residuals.sum(axis=(1, 2))])
     damped = normal * (1 + 1e-10 * np.eye(7)) + 1e-12 * np.eye(7)
-    return np.asarray(np.linalg.solve(damped, gradient[..., None])[..., 0])
+    return np.linalg.solve(damped, gradient[..., None])[..., 0]

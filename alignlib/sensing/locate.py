@@ -81,7 +81,7 @@ def cut_patch(frame: ArrayLike, size: int) -> Patch:
 
 
 def patch_about(frame: Array, spots: list[Source], size: int, rival: float) -> Patch:
-    """About the first of the `spots`. A rival lies on or past its border, with over this share of its height."""
+    """About the first spot. A rival lies on or past the border, with over this share of its height."""
     spot = spots[0]
     has_rival = any(
         other.height > rival * spot.height and abs(other.center - spot.center).max() > size / 2 - 3
@@ -95,16 +95,6 @@ def crop(frame: Array, center: Array, size: int | Array) -> Patch:
     first = np.rint(center - (size - 1) / 2).astype(int)
     (left, top), (right, bottom) = first.clip(0), (first + size).clip(0)
     return Patch(frame[top:bottom, left:right].copy(), (int(left), int(top)))
-
-
-def room_for(width: Array) -> Array:
-    """The sides (x, y) of a patch that holds a spot of this Gaussian `width`, and some background."""
-    return np.ceil(8 * width).astype(int) + 16
-
-
-def distance_to_edge(shape: tuple[int, ...], places: Array) -> Array:
-    """From `places` (..., 2), as x and y, to the nearest outermost pixel of a frame; negative outside it."""
-    return np.minimum(places, np.array(shape[::-1]) - 1 - places).min(axis=-1)
 
 
 def thinned(frame: Array) -> Array:
@@ -168,11 +158,10 @@ def _sources_at(
     for _ in range(_MOST):
         if not len(peaks):
             break
-        center, width, height = _outlined(levels, peaks[0, :2], int(peaks[0, 3]), noise, is_field)
+        place, contrast, octave = peaks[0, :2], peaks[0, 2], int(peaks[0, 3])
+        center, width, height = _outlined(levels, place, octave, noise, is_field)
         is_own = (abs(peaks[:, :2] - center) < 2.5 * width + 2 ** peaks[:, 3:] / 2).all(axis=1)
-        is_own[0] = True
-        x, y, contrast, octave = peaks[(peaks[:, 2] * is_own).argmax()]
-        peaks = peaks[~is_own]
+        peaks = peaks[1:][~is_own[1:]]
         center, width = cell * center + max(cell // 2, 1) / 2, cell * width
         if width.max() < MAX_CLUSTER:
             height = _small_height(frame, center, is_sharp=cell == 1 or is_field)
@@ -180,9 +169,7 @@ def _sources_at(
         earlier = np.reshape([source.center for source in found], (-1, 2))
         if height <= 0 or (abs(earlier - center) < 1.5 * width).all(axis=1).any():
             continue
-        if not (found or is_field) and _is_on_stripes(
-            levels[int(octave)], int(y / 2**octave), int(x / 2**octave)
-        ):
+        if not (found or is_field) and _is_on_stripes(levels[octave], *place.astype(int)[::-1] // 2**octave):
             raise NoSpotError("no spot: the frame shows only bands of stray light; check the laser")
         found.append(Source(center, width, height))
         peaks = peaks[peaks[:, 2] > (_FIELD_RANGE if is_field else _BEAM_RANGE) * contrast]

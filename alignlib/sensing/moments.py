@@ -9,17 +9,15 @@ aberration: size in defocus, stretch in astigmatism, order 3 in coma.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
-from alignlib.errors import AlignError
 from alignlib.optics.paraxial import spot_radii_mm, spot_radius_mm
-from alignlib.optics.sampling import choose_sampling
 from alignlib.optics.system import System
 from alignlib.sensing.background import above_background
-from alignlib.sensing.frame import as_frame
 from alignlib.sensing.gaussian import bin_frames
-from alignlib.sensing.locate import Patch, cut_patch, distance_to_edge
+from alignlib.sensing.locate import Patch
+from alignlib.sensing.patch import patch_of as patch_of
+from alignlib.sensing.patch import patch_size
 from alignlib.verdict import Remark
 
 ORDER = 4
@@ -157,25 +155,9 @@ def ripple_response(moments: Array, waves: Array) -> Array:
     return response
 
 
-def patch_of(system: System, frame: ArrayLike) -> Patch:
-    """The patch about the spot on a frame, [row, column]. Raises NoSpotError if it is blank."""
-    return cut_patch(frame_of(system, frame), patch_size(system))
-
-
-def frame_of(system: System, frame: ArrayLike, is_whole: bool = False) -> Array:
-    """The counts of a frame from this system's camera. A cut-out serves only with no known reference."""
-    frame = as_frame(frame)
-    if frame.shape != system.camera.shape and (is_whole or system.camera.reference != "unknown"):
-        raise AlignError(
-            f"the frame has shape {frame.shape}, but the system's camera.shape is {system.camera.shape} "
-            "(rows, columns); give a whole frame, neither binned nor transposed, or correct the system file"
-        )
-    return frame
-
-
-def patch_size(system: System) -> int:
-    """The side in pixels of the patch that is kept of each frame: the window, with room for flaws."""
-    return round(1.3 * choose_sampling(system).window)
+def distance_to_edge(shape: tuple[int, ...], places: Array) -> Array:
+    """From `places` (..., 2), as x and y, to the nearest outermost pixel of a frame; negative outside it."""
+    return np.minimum(places, np.array(shape[::-1]) - 1 - places).min(axis=-1)
 
 
 def spot_sizes(system: System) -> tuple[float, float]:

@@ -1,12 +1,17 @@
 """From what one detector captures to a patch, and from that to numbers."""
 
+from typing import TYPE_CHECKING
+
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
 from alignlib.optics.system import System
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.moments import Reading, measure_moments, patch_of
+from alignlib.sensing.patch import patch_of
+
+if TYPE_CHECKING:
+    from alignlib.sensing.moments import Reading
 
 
 class FrameReader:
@@ -34,7 +39,9 @@ class FrameReader:
         """Why to reject a patch that has not changed although the stages moved: a key of `REJECTIONS`."""
         return "repeated"
 
-    def measure(self, view: System, patch: Patch) -> Reading:
+    def measure(self, view: System, patch: Patch) -> "Reading":
+        from alignlib.sensing.moments import measure_moments  # the paper's filters seldom need it
+
         return measure_moments(view, patch)
 
 

@@ -10,13 +10,13 @@ from alignlib.errors import NoSpotError, enough_memory
 from alignlib.sensing.background import fit_background
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.gaussian import bin_frames, fit_gaussians, gaussian_image
-from alignlib.sensing.locate import crop, locate_spot, room_for
+from alignlib.sensing.locate import crop, locate_spot
 from alignlib.sensing.misfit import misplaced_light
 from alignlib.sensing.pixels import pixel_noise
 from alignlib.sensing.subframe import edge_level
 
 _FAINTEST_GLOW = 0.1  # of the background, for light over half of the frame. A warm sensor has up to that
-_MOST_MISPLACED = 0.16  # share of the light, for a spot that counts as Gaussian
+_MOST_MISPLACED = 0.14  # share of the light, for a spot that counts as Gaussian
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,11 @@ def fit_spot(frame: ArrayLike) -> Spot:
     room = np.minimum([x + 0.5, y + 0.5], [frame.shape[1] - 0.5 - x, frame.shape[0] - 0.5 - y])
     is_cut = (reach > room).any() if is_gaussian else not is_whole
     return Spot(background, amplitude, x, y, major, minor, angle, bool(patch.is_saturated), bool(is_cut))
+
+
+def room_for(width: Array) -> Array:
+    """The sides (x, y) of a patch that holds a spot of this Gaussian `width`, and some background."""
+    return np.ceil(8 * width).astype(int) + 16
 
 
 def _slope(light: Array, center: Array, width: Array) -> Array:

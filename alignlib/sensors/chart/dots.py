@@ -8,7 +8,8 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.optics.chart import dots_of
 from alignlib.optics.system import System
-from alignlib.sensing.locate import crop, distance_to_edge, find_sources
+from alignlib.sensing.locate import crop, find_sources
+from alignlib.sensing.moments import distance_to_edge
 from alignlib.sensors.chart.cumulants import ORDERS, RING, ROUND, measure_dot, window_side
 from alignlib.sensors.chart.grid import GridError, match_grid
 

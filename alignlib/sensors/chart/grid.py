@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.sensing.locate import distance_to_edge
+from alignlib.sensing.moments import distance_to_edge
 
 _FEWEST = 4  # dots that can make a grid
 _ASTRAY = 0.25  # of the pitch: the furthest that a dot may lie from where its neighbors put it

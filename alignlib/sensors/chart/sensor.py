@@ -21,7 +21,7 @@ from alignlib.optics.paraxial import numerical_aperture
 from alignlib.optics.system import System
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.misfit import side_by_side
-from alignlib.sensing.moments import frame_of
+from alignlib.sensing.patch import frame_of
 from alignlib.sensors.chart.cumulants import ORDERS, ROUND, cumulants_of_dots
 from alignlib.sensors.chart.dots import WIDEST_WINDOW, ChartFrame, window_for
 from alignlib.sensors.chart.grid import GridError

@@ -19,7 +19,8 @@ from alignlib.optics.sampling import checked_wavefront, choose_sampling, coverin
 from alignlib.optics.system import System
 from alignlib.sensing.locate import Patch, find_spots, patch_about
 from alignlib.sensing.misfit import misplaced_light
-from alignlib.sensing.moments import NAMES, POSITION, SIZE, WIDTHS, frame_of, width_matrix
+from alignlib.sensing.moments import NAMES, POSITION, SIZE, WIDTHS, width_matrix
+from alignlib.sensing.patch import frame_of
 from alignlib.sensing.reader import LaserReader
 from alignlib.sensors.focus.spot import (
     PLACE_AND_WIDTHS,

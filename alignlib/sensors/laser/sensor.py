@@ -30,7 +30,7 @@ from alignlib.sensors.spot import SpotSensor
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import COMA, PATTERN
 from alignlib.terms.term import Noise, Term
-from alignlib.verdict import Finding, Remark
+from alignlib.verdict import Remark
 
 _ERROR_SAMPLES = 12  # frames rendered to size the rays' error. Its RMS is then known to a fifth
 _ERROR_MARGIN = 1.5  # which covers 2.5σ of that
@@ -129,5 +129,5 @@ def _read(view: System, patch: Patch) -> tuple[Reading, Array]:
         light -= glow
         reading = moments_of_light(view, light, patch.origin)
         noise = np.hypot(reading.noise, share_left * np.sqrt(np.mean((reading.values - before) ** 2)))
-        reading = Reading(reading.values, noise, remark=Finding("glow"))
+        reading = Reading(reading.values, noise, remark="A glow of stray light was taken out.")
     return reading, thumbnail(light, reading.values + to_patch)

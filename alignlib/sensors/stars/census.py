@@ -8,8 +8,8 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.optics.seeing import seeing_mm
 from alignlib.optics.system import MOST_STARS, System
-from alignlib.sensing.locate import Patch, crop, distance_to_edge, find_sources
-from alignlib.sensing.moments import spot_sizes
+from alignlib.sensing.locate import Patch, crop, find_sources
+from alignlib.sensing.moments import distance_to_edge, spot_sizes
 
 # In radii of a typical donut. Two that are nearer overlap; one that is larger is two; a smaller is no star.
 _NEAREST, _LARGEST, _SMALLEST = 2.2, 1.25, 0.6
@@ -29,7 +29,8 @@ def take_census(view: System, frame: Array) -> Census | None:
     if not found:
         return None
     centers, widths, _ = map(np.array, zip(*found, strict=True))
-    radii, room = 1.25 * widths.mean(axis=1), distance_to_edge(frame.shape, centers)
+    # A disc's radius is 1.35 widths, but blurring widens its outline.
+    radii, room = 1.17 * widths.mean(axis=1), distance_to_edge(frame.shape, centers)
     # The median by area, so that specks and cosmic rays have no say.
     radius = np.quantile(radii, 0.5, weights=radii**2, method="inverted_cdf")
     is_star = (radii > _SMALLEST * radius) | (room < radius)

@@ -21,7 +21,8 @@ from alignlib.optics.system import System
 from alignlib.optics.wavefront import ring_points, weighted_points
 from alignlib.sensing.locate import Patch, crop, locate_spot
 from alignlib.sensing.misfit import side_by_side
-from alignlib.sensing.moments import NAMES, POSITION, POWERS, SIZE, Reading, frame_of, patch_size
+from alignlib.sensing.moments import NAMES, POSITION, POWERS, SIZE, Reading
+from alignlib.sensing.patch import frame_of, patch_size
 from alignlib.sensors.ray_model import field_response
 from alignlib.sensors.regression import Regression, as_reading, regress
 from alignlib.sensors.spot import ORDINARY_FLAWS, SpotSensor
