@@ -1,16 +1,12 @@
 """The background under any kind of frame: a plane through its dark parts."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from alignlib.arrays import Array, quantile
 from alignlib.sensing.gaussian import bin_frames
 
 
-def fit_background(
-    light: Array, is_dark: Array | None = None, steps: Sequence[Array] = ()
-) -> tuple[Array, Array]:
+def fit_background(light: Array, *steps: Array, is_dark: Array | None = None) -> tuple[Array, Array]:
     """The background [row, column], and how much it holds of each of the `steps`, which are images too.
 
     It is fitted where `is_dark`, or else to the border. Huber's weights keep a ghost from moving it.
@@ -34,8 +30,3 @@ def fit_background(
     rows, columns = (np.arange(side, dtype=np.float32) for side in light.shape)
     plane = np.add.outer(level + down * rows, across * columns)
     return sum(map(np.multiply, heights, steps), plane), amounts[3:]
-
-
-def above_background(light: Array) -> Array:
-    """`light` [row, column] less the plane through its border."""
-    return light - fit_background(light)[0]

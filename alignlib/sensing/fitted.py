@@ -12,9 +12,8 @@ from alignlib.optics.sampling import checked_wavefront, choose_sampling, coverin
 from alignlib.optics.spectrum import Sampling
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import Wavefront, wavenumber
-from alignlib.sensing.background import above_background
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.moments import POSITION, moments_of_spot, noise_of_moments, spot_sizes
+from alignlib.sensing.moments import POSITION, above_background, moments_of_spot, noise_of_moments, spot_sizes
 from alignlib.sensing.patch import patch_size
 
 

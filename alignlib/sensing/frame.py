@@ -67,8 +67,8 @@ def unwrapped(counts: Array) -> Array:
 def _contrast(channel: Array) -> float:
     """The range of a channel's light, which a hot pixel or a NaN does not widen."""
     light = block_minimum(channel)
-    light = light[np.isfinite(light)]
-    return float(light.max()) - float(light.min()) if light.size else 0.0
+    light = light[np.isfinite(light)].astype(float)
+    return np.ptp(light) if light.size else 0.0
 
 
 def _filled(weighted: Array, weight: Array) -> Array:

@@ -14,7 +14,7 @@ _MOST = 0.8  # of a line's light. A weak line dims all of it, and chance a half
 def bad_lines(counts: Array) -> tuple[Array, Array]:
     """The indices of the bad rows, and of the bad columns."""
     if min(counts.shape) < 2 * _END:
-        return np.zeros(0, int), np.zeros(0, int)
+        return np.arange(0), np.arange(0)
     return _bad_columns(counts.T), _bad_columns(counts)
 
 
@@ -44,7 +44,7 @@ def _interpolated(image: Array, kept: Array, column: int, noise: float) -> Array
     def polynomial(reach: int) -> tuple[Array, float]:
         near = kept[max(after - reach, 0) : after + reach]
         shares = np.linalg.inv(np.vander(near - column, increasing=True))[0]
-        return image[:, near] @ shares, float(np.linalg.norm(shares))
+        return image[:, near] @ shares, np.linalg.norm(shares).item()
 
     straight, _ = polynomial(1)
     if not 2 <= after <= len(kept) - 2:

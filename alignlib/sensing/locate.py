@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from alignlib.arrays import Array, quantile
 from alignlib.errors import NoSpotError, enough_memory
-from alignlib.sensing.background import above_background
+from alignlib.sensing.background import fit_background
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.lines import without_lines
 from alignlib.sensing.pixels import (
@@ -134,20 +134,21 @@ def find_sources(frame: Array, cell: int = 2, radius: float = 0.0) -> list[Sourc
     """
     stride = max(cell // 2, 1)
     sample = without_lines(np.ascontiguousarray(frame[::stride, ::stride]))
-    levels = [above_background(block_minimum(sample, cell // stride).astype(np.float32))]
+    cells = block_minimum(sample, cell // stride).astype(np.float32)
+    levels = [cells - fit_background(cells)[0]]
     while min(levels[-1].shape) >= 8:
         rows = levels[-1][:-1:2] + levels[-1][1::2]
         levels.append((rows[:, :-1:2] + rows[:, 1::2]) / 4)
     if radius:
         octave = int(np.clip(np.log2(radius / cell), 0, len(levels) - 1))
-        return _sources_at(frame, cell, levels[: octave + 3], [octave], is_field=True)
+        return _sources_at(frame, cell, levels[: octave + 3], range(octave, octave + 1), is_field=True)
     fine = sum(level.size > _QUICK_CELLS for level in levels[:-1])
-    coarse = _sources_at(frame, cell, levels, [*range(fine, len(levels))])
-    return coarse or _sources_at(frame, cell, levels, [*range(fine)])
+    coarse = _sources_at(frame, cell, levels, range(fine, len(levels)))
+    return coarse or _sources_at(frame, cell, levels, range(fine))
 
 
 def _sources_at(
-    frame: Array, cell: int, levels: list[Array], octaves: list[int], is_field: bool = False
+    frame: Array, cell: int, levels: list[Array], octaves: range, is_field: bool = False
 ) -> list[Source]:
     """Those with a peak in the `levels` that were halved `octaves` times."""
     noise = max(pixel_noise(frame), 1e-5 * abs(float(thinned(frame).max())))  # a float's rounding
@@ -200,7 +201,7 @@ def _outlined(levels: list[Array], place: Array, octave: int, noise: float, is_f
     light -= quantile(light, 0.25)
     xy = (np.indices(light.shape)[::-1] + np.reshape(view.origin, (2, 1, 1)) + 0.5) * cell - 0.5
     peak = np.where(abs(xy - place[:, None, None]).max(axis=0) <= scale, light, -np.inf).argmax()
-    top = float(light.flat[peak])
+    top = light.flat[peak]
     is_bright = light >= min(top, top * (_FIELD_OUTLINE if is_field else _BEAM_OUTLINE))
     grain = 2 * scale // cell + 1
     groups, _ = ndimage.label(is_bright if is_field else ndimage.maximum_filter(is_bright, grain))
@@ -225,11 +226,11 @@ def _small_height(frame: Array, center: Array, is_sharp: bool) -> float:
     view = crop(frame, center, 6 * MAX_CLUSTER)
     before, after = (
         crop(each, center - view.origin, 2 * MAX_CLUSTER).counts
-        for each in (view.counts, remove_hot_pixels(view.counts, is_sharp))
+        for each in (1.0 * view.counts, remove_hot_pixels(view.counts, is_sharp))
     )
-    if np.ptp(block_minimum(after, 1)) < np.ptp(block_minimum(before, 1).astype(float)) / 2:
+    if np.ptp(block_minimum(after, 1)) < np.ptp(block_minimum(before, 1)) / 2:
         return 0.0
-    return float(ndimage.uniform_filter(after, 3).max() - np.median(view.counts))
+    return ndimage.uniform_filter(after, 3).max() - np.median(view.counts)
 
 
 def _is_on_stripes(level: Array, row: int, column: int) -> bool:

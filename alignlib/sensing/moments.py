@@ -13,7 +13,6 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.optics.paraxial import spot_radii_mm, spot_radius_mm
 from alignlib.optics.system import System
-from alignlib.sensing.background import above_background
 from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.patch import patch_of as patch_of
@@ -60,6 +59,23 @@ class Reading:
 def measure_moments(system: System, patch: Patch) -> Reading:
     """The moments of the spot in a patch of a camera's frame."""
     return moments_of_light(system, above_background(patch.light), patch.origin)
+
+
+def above_background(light: Array) -> Array:
+    """`light` [row, column] less the plane through its borders' levels, each the mean of its middle half.
+
+    This is part of the moments' definition: `fit_background` would move stored readings by up to 3σ.
+    """
+    border = max(light.shape) // 16 + 1
+    sides = light[:, :border], light[:, -border:], light[:border], light[-border:]
+    # Averaged across first: the middle half of coarsely quantized counts would be biased.
+    ranked = [np.sort(side.mean(axis=across)) for side, across in zip(sides, (1, 1, 0, 0), strict=True)]
+    left, right, top, bottom = (float(side[len(side) // 4 : -len(side) // 4].mean()) for side in ranked)
+    down, across = (
+        np.linspace(-0.5, 0.5, side, dtype=np.float32) * (side - 1) / (side - border) for side in light.shape
+    )
+    plane = np.add.outer((bottom - top) * down + (left + right + top + bottom) / 4, (right - left) * across)
+    return light - plane
 
 
 def moments_of_light(system: System, light: Array, origin: tuple[int, int]) -> Reading:

@@ -61,7 +61,7 @@ def pixel_noise(counts: Array) -> float:
     squares = np.diff(rows, 2).ravel() ** 2
     # A trimmed mean, because a clipped black level makes the median zero.
     kept = int(0.97 * squares.size)
-    noise = float(np.sqrt(np.partition(squares, kept)[:kept].mean() / 5))
+    noise = np.sqrt(np.partition(squares, kept)[:kept].mean() / 5).item()
     return max(noise, 0.3) if counts.dtype.kind in "ui" else noise
 
 
@@ -73,8 +73,7 @@ def remove_hot_pixels(counts: Array, is_sharp: bool = False) -> Array:
     clean = counts.astype(np.float32)
     steepest = 8 if is_sharp else 4  # a spot of one pixel's radius reaches 4.3
     blocks = block_minimum(clean)
-    floor = blocks.min()
-    span = blocks.max() - floor
+    floor, span = blocks.min(), np.ptp(blocks)
     least_excess = max(0.05 * span, 6 * pixel_noise(counts))
     padded = np.pad(clean, 1, mode="reflect")
     excess = padded[:-2, 1:-1] + padded[2:, 1:-1]  # over the mean of four neighbors; in place, for speed

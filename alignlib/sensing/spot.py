@@ -81,7 +81,7 @@ def _slope(light: Array, center: Array, width: Array) -> Array:
     is_dark = _radii(light.shape, center, width) > 3.5
     if is_dark.mean() < 0.25:
         return np.zeros((), np.float32)
-    plane, _ = fit_background(light, is_dark)
+    plane, _ = fit_background(light, is_dark=is_dark)
     return plane - crop(plane, center, 1).counts
 
 

@@ -88,8 +88,7 @@ def centroid(image: Array, start: Array, reach: float) -> Array:
 
 def edge_level(image: Array) -> float:
     """The background: the median of the outermost pixels."""
-    edges = np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
-    return quantile(edges, 0.5)
+    return quantile(np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]]), 0.5)
 
 
 def padded_crop(image: Array, first: Array, size: int) -> Array:

@@ -13,13 +13,13 @@ from scipy import ndimage, optimize
 
 from alignlib.arrays import Array
 from alignlib.optics.system import Camera
-from alignlib.sensing.background import above_background
 from alignlib.sensing.clipping import is_at_ceiling
 from alignlib.sensing.locate import Patch, crop, find_sources
 from alignlib.sensing.moments import (
     POSITION,
     SIZE,
     WIDTHS,
+    above_background,
     moments_near,
     noise_from_edge,
     noise_of_moments,

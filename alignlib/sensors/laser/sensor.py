@@ -13,10 +13,17 @@ from alignlib.optics.flaws import ROUGH, flaw_vector
 from alignlib.optics.sampling import has_hard_edge
 from alignlib.optics.system import System
 from alignlib.runtime.chunk_store import kept
-from alignlib.sensing.background import above_background
 from alignlib.sensing.fitted import predict_moments, typical_noise
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.moments import NAMES, POSITION, SIZE, Reading, moments_of_light, width_matrix
+from alignlib.sensing.moments import (
+    NAMES,
+    POSITION,
+    SIZE,
+    Reading,
+    above_background,
+    moments_of_light,
+    width_matrix,
+)
 from alignlib.sensing.pixels import cleaned, pixel_noise
 from alignlib.sensing.reader import LaserReader
 from alignlib.sensing.spot import fit_spot

@@ -11,9 +11,9 @@ from scipy import ndimage
 from scipy.optimize import least_squares
 
 from alignlib.arrays import Array
-from alignlib.sensing.background import above_background
 from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.locate import Patch
+from alignlib.sensing.moments import above_background
 from alignlib.sensors.laser.thumbnail import GRID, RADII, REACH, sampled
 from alignlib.verdict import Finding
 

@@ -48,7 +48,7 @@ def fit_donut(view: System, patch: Patch) -> Donut:
     light, is_bad = without_cosmic_rays(patch.light)
     is_bad[rows] = is_bad[:, columns] = True
     steps = sky_steps(light)
-    sky, heights = fit_background(light, steps=steps)
+    sky, heights = fit_background(light, *steps)
     rough = moments_of_spot(light - sky, *spot_sizes(view))
     cell = max(1, int(np.ceil(2 * rough[SIZE] / CELLS)))
     binned = bin_frames(np.array([light - sky, is_bad, *steps], np.float32), cell)
