@@ -23,7 +23,8 @@ def is_at_ceiling(counts: Array, light: Array, is_sharp: bool = False) -> bool:
         if top + min(bits & -bits, 256) in 2 ** np.array([8, 10, 12, 14, 15, 16]):
             return True
     below = light[light < top]
-    return below.size > 0 and ties > (1 if is_sharp else max(8, 3 * np.count_nonzero(below == below.max())))
+    most = 1 if is_sharp else max(8, 3 * (below == below.max(initial=-np.inf)).sum())
+    return bool(below.size and ties > most)
 
 
 def is_wrapped(counts: Array) -> bool:

@@ -33,19 +33,16 @@ def as_frame(values: ArrayLike) -> Array:
         )
     frame = unwrapped(frame)
     if np.ma.is_masked(values):
-        mask = np.ma.getmaskarray(values)
+        mask = np.ma.getmaskarray(np.ma.asarray(values))
         if mask.all():
             raise AlignError("every pixel of the frame is masked; a mask is true where a pixel is bad")
         filled = _filled(np.where(mask, 0, frame).astype(float), 1.0 - mask)
         frame = (filled if frame.dtype.kind == "f" else filled.round()).astype(frame.dtype)
     if frame.dtype.kind == "f" and not np.isfinite(frame).all():
         raise AlignError("the frame holds NaN or infinity; mask those pixels with numpy.ma.masked_invalid")
-    return brightest_channel(frame[..., :3]) if frame.ndim == 3 else frame  # a fourth is alpha, not light
-
-
-def brightest_channel(colors: Array) -> Array:
-    """Of [row, column, channel], the channel with the widest range of light."""
-    return np.ascontiguousarray(max(np.moveaxis(colors, 2, 0), key=_contrast))
+    if frame.ndim == 3:  # a fourth channel is alpha, which is not light
+        return max(np.moveaxis(frame, 2, 0)[:3], key=_contrast).copy()
+    return frame
 
 
 def unwrapped(counts: Array) -> Array:

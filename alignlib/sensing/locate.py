@@ -135,7 +135,7 @@ def find_sources(frame: Array, cell: int = 2, radius: float = 0.0) -> list[Sourc
     stride = max(cell // 2, 1)
     sample = without_lines(np.ascontiguousarray(frame[::stride, ::stride]))
     cells = block_minimum(sample, cell // stride).astype(np.float32)
-    levels = [cells - fit_background(cells)[0]]
+    levels: list[Array] = [cells - fit_background(cells)[0]]
     while min(levels[-1].shape) >= 8:
         rows = levels[-1][:-1:2] + levels[-1][1::2]
         levels.append((rows[:, :-1:2] + rows[:, 1::2]) / 4)

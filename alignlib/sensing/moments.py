@@ -104,7 +104,8 @@ def moments_of_spot(light: Array, size: float, least: float) -> Array:
 
 def moments_near(light: Array, center: Array, size: float, cell: int = 1) -> Array:
     """The same for a spot near `center`. Pixels are first summed in squares that are `cell` wide."""
-    values = moments_of(*_cells(cell, light), center, size)
+    xy, cells = _cells(cell, light)
+    values = moments_of(xy, cells, center, size)
     values[SIZE] -= (cell**2 - 1) / 24 / values[SIZE]  # the cells' own width
     values[STRETCH] *= 1 + (cell**2 - 1) / 24 / values[SIZE] ** 2
     return values

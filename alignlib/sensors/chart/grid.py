@@ -76,7 +76,9 @@ def _similarity(points: Array, steps: Array) -> complex:
 def _numbered(points: Array, steps: Array) -> dict[tuple[int, int], complex]:
     """The points by their column and row, found from neighbor to neighbor, which follows any distortion."""
     reach = _ASTRAY * abs(steps).min()
-    hops = [hop for hop in product(range(-2, 3), repeat=2) if 0 < np.hypot(*hop) <= 2]  # over a missing dot
+    hops = [
+        hop for hop in product(range(-2, 3), repeat=2) if 0 < np.linalg.norm(hop) <= 2
+    ]  # over a missing dot
     best: dict[tuple[int, int], complex] = {}
     for first in points[np.argsort(abs(points - np.median(points)))[:3]]:  # one of them may be a stray
         places, queue = {(0, 0): first}, [(0, 0)]

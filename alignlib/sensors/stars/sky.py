@@ -10,7 +10,9 @@ _WINDOW = 6  # columns that are averaged on each side of a step
 def sky_steps(light: Array) -> list[Array]:
     """For each step, an image [row, column] that is true beyond it."""
     firsts = _step_column(light.T), _step_column(light)
-    steps = [places >= first for places, first in zip(np.indices(light.shape), firsts, strict=True) if first]
+    steps: list = [
+        places >= first for places, first in zip(np.indices(light.shape), firsts, strict=True) if first
+    ]
     return [*steps, steps[0] & steps[1]] if len(steps) == 2 else steps  # two steps make four amplifiers
 
 
