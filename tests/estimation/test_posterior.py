@@ -6,17 +6,15 @@ import numpy as np
 import pytest
 from synthetic import Encoders, RaysOnly, Stages, history_of, random_moves, visit
 
-import alignlib
 from alignlib import AlignError
 from alignlib.estimation import folding
 from alignlib.estimation.estimator import update
 from alignlib.estimation.problem import Problem
 from alignlib.estimation.smoother import fitted
 from alignlib.estimation.stopping import is_worth_a_stop, misses_saved
+from alignlib.estimation.tracker import Tracker
 from alignlib.estimation.unknowns import BenchModel
-from alignlib.method import Step
 from alignlib.sensing.locate import Patch
-from alignlib.sensors import choice
 
 
 def drawn_run(model, rng, count):
@@ -51,18 +49,15 @@ def test_with_the_true_scales_the_normalized_error_and_chi2_average_one(system):
 
 
 @pytest.mark.parametrize(("kind", "runs", "count"), [(RaysOnly, 24, 8), (Encoders, 24, 4)])
-def test_the_error_bars_of_a_run_hold_with_learnt_scales(system, monkeypatch, kind, runs, count):
-    monkeypatch.setattr(choice, "SENSORS", [kind])
-    model, rng, scores = BenchModel(choice.sensor_of(system)), np.random.default_rng(6), []
+def test_the_error_bars_of_a_run_hold_with_learnt_scales(system, kind, runs, count):
+    model, rng, scores = BenchModel(kind(system)), np.random.default_rng(6), []
     for _ in range(runs):
         history, states, _ = drawn_run(model, rng, count)
-        steps = [
-            Step(move, move, (Patch(values[None], (0, 0)),), "", values, move, move)
-            for move, values in zip(history.moves, history.readings, strict=True)
-        ]
-        run = alignlib.align(None, system, history=steps, without=["fault checks"])
-        late = slice(count - 3, None)
-        scores.append((((run["estimate"] - states) / run["sigma"])[late] ** 2).mean())
+        tracker, squares = Tracker(model, model.typical, seeks_faults=False), []
+        for move, values, state in zip(history.moves, history.readings, states, strict=True):
+            belief = tracker.add(move, (Patch(values[None], (0, 0)),))
+            squares.append(((belief.estimate - state) / belief.sigma) ** 2)
+        scores.append(np.mean(squares[-3:]))
     # The scales are chosen on the cautious side, so the mean lies a little under 1.
     assert 0.65 < np.mean(scores) < 1.25
 
