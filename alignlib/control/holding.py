@@ -29,6 +29,7 @@ _FAILED = 0.25  # a correction fails if it achieves less than this share, as in 
 _BEYOND_SLACK = 3.0  # a stage is blamed only after this many times the usual backlash and the deadband
 _FAR = 3.0  # deadbands, which is 6σ of a frame or more. Noise and a few frames' drift stay within this
 _DIM = 0.6  # of the beam's brightness. As in sensing/rivals.py, a dimmer spot is not taken for the beam
+_BRIGHTER = 1.02  # than any recent frame. A knock alone changes the height by about 1%, through the fringes
 _RECENT = 9  # usable frames whose median brightness is the beam's, so that a flash or a dip does not count
 _NOISIER = 1.5  # than the calibration. Shot noise grows so much when a little over half of the light is lost
 
@@ -197,7 +198,7 @@ class Holding:
         """A stray that falls on the beam makes its center jump as a knock does, but adds light and shape."""
         if not self._brightness or (self._filter.expects(offset) and not self._is_joined):
             return False
-        is_brighter = (brightness > np.max(self._brightness, axis=0)).any()
+        is_brighter = (brightness > _BRIGHTER * np.max(self._brightness, axis=0)).any()
         return bool(is_brighter and (abs(residuals - self._last_residuals) > _NOISY * sigma).any())
 
     def _check_stages(self) -> None:

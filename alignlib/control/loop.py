@@ -16,7 +16,7 @@ from alignlib.control.travel import Travel, allowed_travel, read_back_gains
 from alignlib.errors import AlignError, require_whole
 from alignlib.method import WENT_BACK, Method, Patches, Step
 from alignlib.optics.system import System
-from alignlib.paper.model import Model, centered, system_of
+from alignlib.paper.model import Model, system_of, with_system
 from alignlib.result import as_dataset
 from alignlib.runtime.interrupts import heeding_interrupts
 from alignlib.runtime.progress import counted, progress
@@ -125,7 +125,7 @@ def align(
 
 def for_bench(model: Model | System, bench: object) -> Model | System:
     """A simulated bench knows that its cameras are centered, which the system file may leave unsaid."""
-    return centered(model) if getattr(bench, "is_centered", False) else model
+    return with_system(model, system_of(model).centered()) if getattr(bench, "is_centered", False) else model
 
 
 def _whereabouts(travel: Travel, refuge: Array, system: System) -> list[Finding]:

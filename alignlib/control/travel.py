@@ -73,7 +73,8 @@ class Travel:
         self, bench: Any, system: System, limits: Array, overshoot: Callable[[Array], Array], position: Array
     ) -> None:
         self._bench, self._system, self._limits, self._overshoot = bench, system, limits, overshoot
-        is_limited, self.position = isinstance(bench, _Limited), position
+        self.position = position
+        is_limited = isinstance(bench, _Limited)
         self._max_step, self._rounded = (
             (bench.max_step, bench.rounded) if is_limited else (np.inf, np.asarray)
         )
@@ -83,7 +84,8 @@ class Travel:
         low, high = self._limits - self.position
         move = np.clip(wanted, np.minimum(low, 0), np.maximum(high, 0))
         move = self._rounded(move / max(1.0, (abs(move) / self._max_step).max()))
-        back = np.min([self._overshoot(move), move - low, self._max_step + np.minimum(move, 0)], axis=0)
+        longest = self._max_step + np.minimum(move, 0)
+        back = np.minimum(np.minimum(self._overshoot(move), move - low), longest)
         moved = self._leg(np.where(back > 0, move - back, 0))
         return move, moved + self._leg(move - moved * (back > 0))
 

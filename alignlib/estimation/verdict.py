@@ -93,9 +93,8 @@ def _aligned_as_seen(posterior: Posterior) -> Verdict:
     for combination in visibility(system).invisible:
         harm = harm_of(system, combination)
         if harm:
-            return Status.UNDETERMINED.because(
-                "unseen harm", unseen=system.named(combination[None]), harm=harm
-            )
+            verdict = Status.UNDETERMINED.because("unseen harm", unseen=system.named(combination[None]))
+            return verdict.plus(Finding(f"harm to {harm}"), Finding("other means"))
     judged = with_default_tolerance(system)
     is_unsure = 2 * np.sqrt(posterior.pivot_variance) > judged.axis_tolerances
     if is_unsure.any():

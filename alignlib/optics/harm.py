@@ -14,7 +14,7 @@ MOST_LOST = 0.05  # share of the light. Like GOOD_WAVES, it is a convention
 
 
 def harm_of(system: System, combination: Array) -> str:
-    """What a `combination` (axes,) that is one half range long can do, as a verb and its object; or nothing.
+    """What a `combination` (axes,) that is one half range long harms: "light", "angle", and so on; or nothing.
 
     The beam is judged at half of it, which is the 1σ of a start. An edge acts all at once, so the light is
     judged at the whole.
@@ -23,17 +23,16 @@ def harm_of(system: System, combination: Array) -> str:
     half = combination[None] / 2
     errors = job_errors(system, half)
     waves = max(goal.tolerance_waves or 0, GOOD_WAVES)
-    lost = light_lost(system, combination)
-    if lost > MOST_LOST:
-        return f"block {lost:.0%} of the light"
+    if light_lost(system, combination) > MOST_LOST:
+        return "light"
     if aims_beam(system) and turns_too_far(system, errors["angle (µrad)"][0]):
-        return "turn the beam"
+        return "angle"
     if errors["wavefront (waves)"][0] > waves:
-        return "spoil the wavefront"
+        return "wavefront"
     if errors["out of round (%)"][0] > 100 * (1 - (goal.tolerance_circularity or 0)):
-        return "put the beam out of round"
+        return "roundness"
     if not aims_beam(system) and off_axis_error(system, half, widest_field_deg(system))[0] > waves:
-        return "spoil the image off the axis"
+        return "field"
     return ""
 
 

@@ -159,11 +159,6 @@ def system_of(model: Model | System) -> System:
     return model.system
 
 
-def centered(model: Model | System) -> Model | System:
-    """The model or the system as it is simulated. See `System.centered`."""
-    return with_system(model, system_of(model).centered())
-
-
 def with_system(model: Model | System, system: System) -> Model | System:
     """The model for a `system` that says more of the same cameras. A system stands for itself."""
     if isinstance(model, System):

@@ -176,7 +176,7 @@ def test_a_pinhole_at_a_focus_is_refused_before_any_move(pinhole, tmp_path, caps
 def test_a_beam_walk_with_one_camera_is_not_called_aligned():
     system = alignlib.load_system("beam_walk").views[0]
     run = alignlib.align(alignlib.VirtualBench(system), system)
-    assert run.attrs["status"] == "undetermined" and "turn the beam" in findings(run)["unseen harm"].harm
+    assert run.attrs["status"] == "undetermined" and "harm to angle" in findings(run)
 
 
 @pytest.mark.parametrize("kind", [Ghost, LooseMount])

@@ -1,15 +1,20 @@
 """What one kind of sensor must get right, and closed loops forgive."""
 
+import itertools
+from collections import Counter
+
 import numpy as np
 import pytest
-from scipy import ndimage
 
 import alignlib
 from alignlib.optics.coupling import coupling, peak_of
 from alignlib.optics.flaws import flaw_vector
-from alignlib.sensors import sensor_of
+from alignlib.sensing.moments import NAMES
+from alignlib.sensors import Reading, sensor_of
 from alignlib.sensors.meter.fit import Dark, PowerFit
 from alignlib.sensors.meter.verdict import judge
+from alignlib.sensors.stars import sensor as stars
+from alignlib.terms.scales import AIR
 from alignlib.verdict import Status
 
 
@@ -18,26 +23,37 @@ def read(system, frame):
     return sensor.measure(system, sensor.cut(frame))
 
 
-def test_a_star_that_is_unlike_the_others_is_left_out():
-    system = alignlib.load_system("observatory")
-    start = 0.75 * system.half_ranges * system.is_focus
-    frame = alignlib.VirtualBench(system, "none", 0, start).capture()
-    star = sensor_of(system).cut(frame).counts.astype(float)
-    star -= np.median(frame)
-    side, size = len(star), sensor_of(system).names.index("field.size")
-    larger = ndimage.affine_transform(star, [0.8, 0.8], 0.1 * (side - 1), order=1)
-    spaced = [np.linspace(0, length - side, 4).astype(int) for length in system.camera.shape]
-    assert min(np.diff(spaced).ravel()) > side / 2
+@pytest.fixture
+def read_field(monkeypatch):
+    """Reads a frame of sixteen stars whose donuts are given to have these errors (stars, moments), in σ."""
+    system = alignlib.load_system("wide_field")
+    sensor, grid = sensor_of(system), np.linspace(-800, 800, 4)
+    sigma = np.hypot(0.01, AIR.typical * np.linalg.norm(sensor.air, axis=1))
+    monkeypatch.setattr(sensor, "_field_in", lambda patch: "a census")
 
-    def field(odd_one):
-        sky = np.random.default_rng(0).normal(500, 15, system.camera.shape)
-        for index, (top, left) in enumerate((top, left) for top in spaced[0] for left in spaced[1]):
-            sky[top : top + side, left : left + side] += odd_one if index == 5 else star
-        return read(system, sky)
+    def read_field(errors):
+        values = errors * sigma
+        values[:, :2] = list(itertools.product(grid, grid))
+        donuts = [Reading(each, np.full(len(each), 0.01)) for each in values]
+        monkeypatch.setattr(stars, "_measured", lambda view, census: (donuts, Counter()))
+        reading = sensor.measure(system, None)
+        return reading.values[len(NAMES) :] / reading.noise[len(NAMES) :], reading.remark
 
-    alike, with_odd = field(star), field(larger)
-    assert abs(with_odd.values - alike.values)[size] < alike.noise[size]
-    assert with_odd.noise[size] < 1.5 * alike.noise[size]
+    return read_field
+
+
+@pytest.mark.parametrize("air", [1, 3])
+def test_a_fields_error_bars_follow_the_scatter_of_its_stars(read_field, air):
+    errors = air * np.random.default_rng(0).normal(size=(60, 16, len(NAMES)))
+    scores = [read_field(each)[0] for each in errors]
+    assert 0.8 < np.sqrt(np.mean(np.square(scores))) < 1.25
+
+
+def test_a_star_that_is_unlike_the_others_is_left_out(read_field):
+    errors = np.random.default_rng(0).normal(size=(16, len(NAMES)))
+    errors[5, NAMES.index("coma_x")] = 30
+    scores, remark = read_field(errors)
+    assert remark.left_out == {"unlike the others": 1} and abs(scores).max() < 3.5
 
 
 def test_missing_dots_add_the_noise_of_their_printing_errors():
