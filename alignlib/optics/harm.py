@@ -14,7 +14,7 @@ MOST_LOST = 0.05  # share of the light. Like GOOD_WAVES, it is a convention
 
 
 def harm_of(system: System, combination: Array) -> str:
-    """What a `combination` (axes,) that is one half range long harms: "light", "angle", and so on; or nothing.
+    """What a `combination` (axes,) of one half range harms: "light", "angle", and so on; or nothing.
 
     The beam is judged at half of it, which is the 1σ of a start. An edge acts all at once, so the light is
     judged at the whole.

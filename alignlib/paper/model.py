@@ -20,7 +20,7 @@ from alignlib.paper.modes import measurements, mode_weights
 from alignlib.paper.polynomial import degree_of, evaluate_polynomial, polynomial_jacobian, term_names
 from alignlib.runtime.files import PathLike, read_bytes, replacing
 from alignlib.sensing.locate import Patch, locate_spot
-from alignlib.sensing.moments import patch_of, patch_size
+from alignlib.sensing.patch import patch_of, patch_size
 from alignlib.sensing.subframe import Framing, center_frames, padded_crop, spot_centers
 
 FORMAT, FORMAT_VERSION = "alignlib model", 5

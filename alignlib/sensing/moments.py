@@ -15,7 +15,6 @@ from alignlib.optics.paraxial import spot_radii_mm, spot_radius_mm
 from alignlib.optics.system import System
 from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.locate import Patch
-from alignlib.sensing.patch import patch_of as patch_of
 from alignlib.sensing.patch import patch_size
 from alignlib.verdict import Remark
 

@@ -14,7 +14,7 @@ import alignlib
 from alignlib.cli.main import main
 from alignlib.lab.first_run import check_bench
 from alignlib.optics.wavefront import wavefront_error
-from alignlib.sensing.moments import patch_of
+from alignlib.sensing.patch import patch_of
 from alignlib.sensors import sensor_of
 from alignlib.simulation.scoring import is_truly_aligned
 
@@ -198,7 +198,7 @@ def test_a_glow_of_stray_light_is_taken_out(system):
         sensor_of(system).measure(system, patch_of(system, kind(system, 0).capture()))
         for kind in (StrayLight, Dark)
     )
-    assert "stray light" in glowing.remark and not dark.remark
+    assert glowing.remark.kind == "glow" and not dark.remark
     assert (np.abs(glowing.values - dark.values) < 3 * glowing.noise).all() and glowing.noise.max() < 0.2
 
 

@@ -22,7 +22,7 @@ from alignlib.report.outcome import Outcome
 from alignlib.report.page import write_report
 from alignlib.report.text import render
 from alignlib.result import verdict_of
-from alignlib.sensing.moments import patch_of
+from alignlib.sensing.patch import patch_of
 from alignlib.sensors import sensor_of
 
 STORED = Path(__file__).parents[1] / "stored"

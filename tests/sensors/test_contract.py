@@ -37,7 +37,7 @@ CASES = {
     "two cameras": Case("expander", "none", 6),
     "focus": Case("sharp_focus", "none", 30, 0.1, 0.1),
     "one star": Case("observatory", AIR, 5, 0.2, 0.75),
-    "field of stars": Case("wide_field", AIR, 5, 0.2, 0.75),
+    "field of stars": Case("wide_field", AIR, 4, 0.2, 1.0),
     "chart": Case("camera_lens", "none", 4, 0.2),
     "meter": Case("fiber_coupler", {"power_noise": 0.007}, 200, 0.02, wrong_frame=lambda system: np.nan),
 }

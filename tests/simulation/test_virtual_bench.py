@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import alignlib
-from alignlib.sensing.moments import measure_moments, patch_of
+from alignlib.sensing.moments import measure_moments
+from alignlib.sensing.patch import patch_of
 from alignlib.simulation.beam import BeamPattern
 from alignlib.simulation.camera import PEDESTAL, VirtualCamera
 from alignlib.simulation.flaw_sizes import flaw_sizes

@@ -11,7 +11,7 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
-from alignlib.optics.flaws import flaw_vector
+from alignlib.optics.flaws import flaw_names, flaw_vector
 from alignlib.optics.paraxial import working_state
 from alignlib.optics.system import System
 from alignlib.sensing.fitted import modelled_spots
@@ -45,6 +45,8 @@ def objection_to_run(view: System, values: Array, points: Array) -> Remark:
     # The flaws that could excuse a spot's shape are held at zero.
     sizes = flaw_vector(view, {**ORDINARY_FLAWS, "ellipticity": 0, "astigmatism": 0})
     sizes[flaw_vector(view, {"pivot": 1}) > 0] = np.inf
+    # A focus axis takes up the error in the place of one camera, but not of a second.
+    sizes[flaw_names(view).index("camera.offset_z")] = ORDINARY_FLAWS["offset_z"]
     limits = np.append(np.full(len(view.axes), np.inf), _ORDINARY * sizes)
     expected, camera = ray_model(view)(points.clip(-limits, limits)), view.camera.label
     is_known = np.isfinite(values + expected).all(axis=1)

@@ -37,7 +37,7 @@ from alignlib.sensors.spot import SpotSensor
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import COMA, PATTERN
 from alignlib.terms.term import Noise, Term
-from alignlib.verdict import Remark
+from alignlib.verdict import Finding, Remark
 
 _ERROR_SAMPLES = 12  # frames rendered to size the rays' error. Its RMS is then known to a fifth
 _ERROR_MARGIN = 1.5  # which covers 2.5σ of that
@@ -136,5 +136,5 @@ def _read(view: System, patch: Patch) -> tuple[Reading, Array]:
         light -= glow
         reading = moments_of_light(view, light, patch.origin)
         noise = np.hypot(reading.noise, share_left * np.sqrt(np.mean((reading.values - before) ** 2)))
-        reading = Reading(reading.values, noise, remark="A glow of stray light was taken out.")
+        reading = Reading(reading.values, noise, remark=Finding("glow"))
     return reading, thumbnail(light, reading.values + to_patch)
