@@ -12,7 +12,7 @@ from bench_trials.setups import from_afar
 from alignlib.simulation import preset
 from alignlib.study import rates
 
-# Two sizes of each flaw, both above the lab bench's. docs/method.md gives the units.
+# Two sizes of each flaw, both above the lab bench's. simulation/flaw_sizes.py gives the units.
 RAISED_FLAWS = {
     "phase_rad": (0.3, 1),
     "ripple": (0.1, 0.3),

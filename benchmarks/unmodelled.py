@@ -75,7 +75,8 @@ if __name__ == "__main__":
     for half in args.only:
         runs = {}
         for number, kind in enumerate(filter(makers.get, KINDS[half])):  # no two kinds share a bench
-            seeds = range(first := args.first_seed + number * args.benches, first + args.benches)
+            first = args.first_seed + number * max(args.benches, 100)  # fewer benches are the first of those
+            seeds = range(first, first + args.benches)
             runs[kind] = pd.DataFrame(map_chunks(partial(trial, makers[kind]), seeds))
             is_false = (runs[kind]["status"] == "aligned") & ~runs[kind]["within"]
             print(kind, runs[kind]["status"].value_counts().to_dict(), f"{is_false.sum()} false", flush=True)

@@ -74,10 +74,10 @@ class Travel:
     ) -> None:
         self._bench, self._system, self._limits, self._overshoot = bench, system, limits, overshoot
         self.position = position
-        is_limited = isinstance(bench, _Limited)
-        self._max_step, self._rounded = (
-            (bench.max_step, bench.rounded) if is_limited else (np.inf, np.asarray)
-        )
+        self._max_step: Array | float = np.inf
+        self._rounded: Callable[[Array], Array] = np.asarray
+        if isinstance(bench, _Limited):
+            self._max_step, self._rounded = bench.max_step, bench.rounded
 
     def move(self, wanted: Array) -> tuple[Array, Array]:
         """The move as it was commanded, within the limits, and as the bench measured it."""

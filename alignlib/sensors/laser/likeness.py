@@ -1,7 +1,6 @@
 """Hold a laser's frames against the model's picture: their size, their shape, and what is left over.
 
-The limits lie between what simulated and real laser beams show, and what wrong frames do. docs/method.md
-has those figures.
+The limits lie between what simulated and real laser beams show, and what wrong frames do.
 """
 
 from contextlib import suppress
