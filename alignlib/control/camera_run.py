@@ -9,12 +9,12 @@ import xarray as xr
 from alignlib.arrays import Array
 from alignlib.control.run import Run
 from alignlib.errors import AlignError
+from alignlib.estimation.diagnosis import diagnose
 from alignlib.estimation.observability import visible_part, visible_projection
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.smoother import standard_deviations
 from alignlib.estimation.tracker import Tracker
 from alignlib.estimation.unknowns import BenchModel
-from alignlib.estimation.verdict import diagnose
 from alignlib.method import Belief, Patches
 from alignlib.optics.system import System
 from alignlib.sensors.choice import sensor_of

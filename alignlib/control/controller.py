@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array, as_state
+from alignlib.control.assessment import assess_frames
 from alignlib.control.camera_run import CameraRun
 from alignlib.control.policies import go_home, inquire, probe, search
 from alignlib.control.run import Strategy, refuse_if_blind
-from alignlib.control.saved_frames import assess_frames
 from alignlib.errors import AlignError
 from alignlib.estimation.findings import reference_findings
 from alignlib.method import Belief, Method, Patches
@@ -35,7 +35,7 @@ def strategy_of(system: System) -> Strategy:
 
 
 class Controller(Method):
-    """Aligns each of a system's `parts` in turn. Most systems have one."""
+    """Aligns each of a system's `subsystems` in turn. Most systems have one."""
 
     def __init__(
         self,
@@ -53,10 +53,10 @@ class Controller(Method):
         least = as_state(np.zeros(len(system.axes)) + resolution, system.axes, "resolution")
         given = {"without": without, "calibration": calibration, "terms": terms}
         options = {name: value for name, value in given.items() if value is not None}
-        if options and strategy_of(system.parts[0]) is not BY_FRAMES:
+        if options and strategy_of(system.subsystems[0]) is not BY_FRAMES:
             raise AlignError(f"a system with only a meter takes no option {min(options)!r}")
         self._parts = []  # those that are still to be aligned
-        for part in system.parts:
+        for part in system.subsystems:
             strategy = strategy_of(part)
             self._parts.append((strategy, strategy.run(part, rng, limits, least, **options)))
             options = {}

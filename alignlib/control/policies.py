@@ -8,13 +8,13 @@ import numpy as np
 from alignlib.arrays import Array, rounded_to
 from alignlib.control.camera_run import FEWEST_FRAMES, MOST_TRIMS, CameraRun
 from alignlib.control.screening import rejection_verdict
+from alignlib.estimation.diagnosis import conclude
 from alignlib.estimation.faults import FRAMES_TO_LEARN
 from alignlib.estimation.observability import visible_part, visible_projection
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.probes import ProbeForecast, best_probe
 from alignlib.estimation.stopping import CONFIDENCE, is_worth_a_stop, misses_saved
 from alignlib.estimation.tolerance import chance_aligned, chance_of_a_miss
-from alignlib.estimation.verdict import conclude
 from alignlib.optics.paraxial import working_state
 from alignlib.sensors.sensor import Sensor
 from alignlib.verdict import Status, Verdict

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array
-from alignlib.estimation.verdict import no_visible_axis
+from alignlib.estimation.diagnosis import no_visible_axis
 from alignlib.method import Belief, Patches, Step
 from alignlib.optics.system import System
 from alignlib.verdict import Finding, Verdict
@@ -19,7 +19,7 @@ Policy = Callable[[Any, int], Array | Verdict | None]
 
 
 class Run(ABC):
-    """For one of a system's `parts`. Places are displacements (axes,) from the start, in mm and degrees."""
+    """For one of a system's `subsystems`. Places (axes,) count from the start, in mm and degrees."""
 
     names: tuple[str, ...]  # of what it measures
 

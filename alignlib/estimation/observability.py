@@ -15,6 +15,7 @@ from alignlib.estimation.unknowns import BenchModel
 from alignlib.optics.field import judged_views
 from alignlib.optics.harm import harm_of
 from alignlib.optics.job import with_default_tolerance
+from alignlib.optics.paraxial import spot_radius_mm
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import sample_wavefront, weighted_points
 from alignlib.runtime.chunk_store import kept
@@ -145,7 +146,15 @@ def _inert(system: System, place_counts: bool) -> Array:
     nudged = places[:, None, None] + 1e-3 * np.array([1, -1])[:, None, None] * np.diag(system.half_ranges)
     states = nudged.reshape(-1, axes)
     waves = {view.camera: sample_wavefront(view, states, beam_xy) for view in system.views}
-    landings = [place_counts * wave.rays.position[..., 0] / camera.pixel_mm for camera, wave in waves.items()]
+    # Large cells see a small share of the spot's width.
+    least_mm = [
+        view.camera.pixel_mm if view.camera.takes_images else spot_radius_mm(view) / 10
+        for view in system.views
+    ]
+    landings = [
+        place_counts * wave.rays.position[..., 0] / mm
+        for wave, mm in zip(waves.values(), least_mm, strict=True)
+    ]
     corners = [sample_wavefront(view, states, beam_xy) for view in judged_views(system)[1:]]
     phases = np.hstack([wave.phase * np.sqrt(share) for wave in (waves[system.camera], *corners)])
     seen = np.hstack([phases, *landings]).reshape(*nudged.shape[:3], -1)

@@ -109,8 +109,10 @@ class SourceTable(TomlTable):
 class CameraTable(TomlTable):
     name: Name = ""
     gap_mm: Distance = Field(exclude=True)
-    pixel_um: float = number(0.1, 1000)
-    shape: tuple[Side, Side] = described(f"[rows, columns], each a whole number from 16 to {MAX_SENSOR_SIDE}")
+    pixel_um: float = number(0.1, 50_000)
+    shape: tuple[Side, Side] | tuple[Literal[2], Literal[2]] = described(
+        f"[rows, columns], each a whole number from 16 to {MAX_SENSOR_SIDE}"
+    )
     reference_pixel: tuple[Distance, Distance] | AnyCase[Literal["center", "centre", "unknown"]] = described(
         '[row, column] from 0, or "center" or "unknown"', "unstated"
     )

@@ -43,7 +43,7 @@ def measure_brightness(frame: Array) -> Brightness:
             center, width, _ = find_spots(frame, cell)[0]
             counts = crop(frame, center, room_for(width)).counts
             break
-    found = cleaned(counts, is_sharp=0 < width.max() < _SHARP)
+    found = cleaned(counts, is_tiny=0 < width.max() < _SHARP)
     light = found.light
     # On a wide spot, a few pixels that stand out are a hot cluster. Many are fringes that clip.
     if width.min() > 4 and np.count_nonzero(light == light.max()) <= 8:

@@ -9,7 +9,7 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.control.screening import frames_of
 from alignlib.errors import NoSpotError
-from alignlib.estimation.verdict import no_visible_axis
+from alignlib.estimation.diagnosis import no_visible_axis
 from alignlib.lab.logged_bench import LoggedBench, tracked_bench
 from alignlib.lab.miswiring import find_miswiring
 from alignlib.optics.system import System

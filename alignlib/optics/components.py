@@ -168,6 +168,11 @@ class Camera:
         return f"camera {self.name}" if self.name else "the camera"
 
     @property
+    def takes_images(self) -> bool:
+        """A meter has only one cell, and a quadrant detector four."""
+        return max(self.shape) > 2
+
+    @property
     def pixel_mm(self) -> float:
         return self.pixel_um / 1000
 

@@ -25,7 +25,7 @@ def radius_px(view: System) -> float:
 
 def is_sharp(view: System) -> bool:
     """Whether a view's camera sees a laser's spot that is too small to show its shape."""
-    if view.has_meter or view.sees_star or view.source.dots:
+    if not view.camera.takes_images or view.sees_star or view.source.dots:
         return False
     return radius_px(view) < MIN_SPOT_PIXELS
 

@@ -173,7 +173,7 @@ def checked_wavefront(system: System, states: Array, sampling: Sampling, flaws: 
 def require_resolved_spot(system: System) -> None:
     """Refuse a spot too small to show its shape. A chart's dots show their blur even in focus."""
     for view in system.views:
-        if not (view.source.dots or view.has_meter) and radius_px(view) < MIN_SPOT_PIXELS:
+        if view.camera.takes_images and not view.source.dots and radius_px(view) < MIN_SPOT_PIXELS:
             raise OpticsError(
                 system.name,
                 f"the spot's radius on {view.camera.label} is {radius_px(view):.1f} pixels, too small to "

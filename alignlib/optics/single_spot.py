@@ -11,4 +11,4 @@ def unlike_single_spot(system: System) -> str:
         return "looks at a chart of dots"
     if system.other_cameras:
         return f"has {len(system.cameras)} cameras"
-    return ""
+    return "" if system.camera.takes_images else "has a detector of four cells"

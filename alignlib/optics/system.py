@@ -73,7 +73,7 @@ class System:
         return replace(self.with_cameras(*cameras), tolerance_coupling=None) if cameras else None
 
     @property
-    def parts(self) -> tuple["System", ...]:
+    def subsystems(self) -> tuple["System", ...]:
         """What is aligned in turn: the system by its cameras alone, and then with any meter."""
         return (self.without_meter, self) if self.has_meter and self.without_meter else (self,)
 

@@ -19,7 +19,8 @@ from alignlib.sensing.pixels import light_of
 
 def show_on_sensor(axes: Axes, patch: Patch, camera: Camera, reach: float) -> AxesImage:
     """A patch where it lies on the sensor, within ±`reach` mm of two lines through the reference pixel."""
-    image = axes.imshow(light_of(patch.counts), cmap="gray", extent=_extent_mm(patch, camera))
+    light = light_of(patch.counts) if camera.takes_images else patch.counts
+    image = axes.imshow(light, cmap="gray", extent=_extent_mm(patch, camera))
     axes.axhline(0, color=GREEN, linewidth=0.8)
     axes.axvline(0, color=GREEN, linewidth=0.8)
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel="x (mm)", ylabel="y (mm)", facecolor="black")

@@ -19,7 +19,7 @@ def plot_spots(camera: Camera, patches: dict[str, Patch]) -> Figure:
     (row,) = figure.subplots(1, len(patches), squeeze=False)
     for axes, (title, patch) in zip(row, patches.items(), strict=True):
         if camera.reference == "unknown":  # its place means nothing
-            axes.imshow(light_of(patch.counts), cmap="gray")
+            axes.imshow(light_of(patch.counts) if camera.takes_images else patch.counts, cmap="gray")
             axes.set(xlabel="column", ylabel="row")
         else:
             show_on_sensor(axes, patch, camera, reach_mm(patches.values(), camera))

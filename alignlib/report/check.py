@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
+from alignlib.estimation.diagnosis import no_visible_axis
 from alignlib.estimation.findings import job_forecast, reference_findings
 from alignlib.estimation.observability import visibility
 from alignlib.estimation.tolerance import coarse_axes, is_attainable, loosest_axes
-from alignlib.estimation.verdict import no_visible_axis
 from alignlib.optics.clearance import leaving_axes
 from alignlib.optics.field import GOOD_WAVES, off_axis_error, sees_field, widest_field_deg
 from alignlib.optics.harm import MOST_LOST, harm_of, light_lost, turns_too_far

@@ -69,7 +69,9 @@ def _fits(outcome: Outcome) -> Iterator[Picture]:
         flaws = flaw_vector(system, found["flaw_estimate"].fillna(0).to_series().to_dict())
     for index in shown_frames(outcome):
         patches = outcome.steps[index].patches
-        for sensor, patch, own in zip(sensors_of(system.parts[0]), patches, view_flaws(system), strict=False):
+        for sensor, patch, own in zip(
+            sensors_of(system.subsystems[0]), patches, view_flaws(system), strict=False
+        ):
             if patch and patch.counts.size > 1:
                 model = None
                 if np.isfinite(states[index]).all():

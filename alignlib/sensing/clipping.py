@@ -8,14 +8,14 @@ _FEWEST = 30  # pixels on a plateau; fewer make no histogram
 _ROUGHEST = 0.04  # 1σ of a plateau, over its height. Under more noise a rounded edge looks clipped too
 
 
-def is_at_ceiling(counts: Array, light: Array, is_sharp: bool = False) -> bool:
+def is_at_ceiling(counts: Array, light: Array, is_tiny: bool = False) -> bool:
     """Whether the top of `light`, which is `counts` with no hot pixels, is a camera's full scale or a pile.
 
-    A spot that `is_sharp` has so few bright pixels that any tie counts.
+    A spot that `is_tiny` has so few bright pixels that any tie counts.
     """
     top = float(light.max())
     ties = np.count_nonzero(light == top)
-    if ties == 1 and 2**8 < top < 2**16 - 2**8 and not is_sharp:  # the quick way out for most frames
+    if ties == 1 and 2**8 < top < 2**16 - 2**8 and not is_tiny:  # the quick way out for most frames
         return False
     if 0 < top < 2**24 and np.array_equal(counts.round(), counts):
         # Ten or twelve bits shifted into sixteen step by 64 or 16, and end one step short.
@@ -23,7 +23,7 @@ def is_at_ceiling(counts: Array, light: Array, is_sharp: bool = False) -> bool:
         if top + min(bits & -bits, 256) in 2 ** np.array([8, 10, 12, 14, 15, 16]):
             return True
     below = light[light < top]
-    most = 1 if is_sharp else max(8, 3 * (below == below.max(initial=-np.inf)).sum())
+    most = 1 if is_tiny else max(8, 3 * (below == below.max(initial=-np.inf)).sum())
     return bool(below.size and ties > most)
 
 

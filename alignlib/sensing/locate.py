@@ -165,7 +165,7 @@ def _sources_at(
         peaks = peaks[1:][~is_own[1:]]
         center, width = cell * center + max(cell // 2, 1) / 2, cell * width
         if width.max() < MAX_CLUSTER:
-            height = _small_height(frame, center, is_sharp=cell == 1 or is_field)
+            height = _small_height(frame, center, is_tiny=cell == 1 or is_field)
         # A peak in an earlier source's halo has that source within its outline.
         earlier = np.reshape([source.center for source in found], (-1, 2))
         if height <= 0 or (abs(earlier - center) < 1.5 * width).all(axis=1).any():
@@ -221,12 +221,12 @@ def _outlined(levels: list[Array], place: Array, octave: int, noise: float, is_f
     return Source(center, np.sqrt((width**2 - scale**2 / 16).clip(0.25)), top)
 
 
-def _small_height(frame: Array, center: Array, is_sharp: bool) -> float:
+def _small_height(frame: Array, center: Array, is_tiny: bool) -> float:
     """A small source's height, wherever it lies on the pixels; 0 if it is a cluster of hot ones."""
     view = crop(frame, center, 6 * MAX_CLUSTER)
     before, after = (
         crop(each, center - view.origin, 2 * MAX_CLUSTER).counts
-        for each in (1.0 * view.counts, remove_hot_pixels(view.counts, is_sharp))
+        for each in (1.0 * view.counts, remove_hot_pixels(view.counts, is_tiny))
     )
     if np.ptp(block_minimum(after, 1)) < np.ptp(block_minimum(before, 1)) / 2:
         return 0.0

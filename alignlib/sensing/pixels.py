@@ -30,14 +30,14 @@ class Cleaned(NamedTuple):
         return is_at_ceiling(counts, light) and is_at_ceiling(counts, without_cosmic_rays(light)[0])
 
 
-def cleaned(counts: Array, is_sharp: bool = False) -> Cleaned:
-    """Of a patch about a spot. One that `is_sharp` may be as small as a pixel in radius."""
+def cleaned(counts: Array, is_tiny: bool = False) -> Cleaned:
+    """Of a patch about a spot. One that `is_tiny` may be as small as a pixel in radius."""
     mended = without_lines(counts)  # first, since a bad line could pass for a mosaic
     if _has_uneven_planes(mended):
         mosaic = _demosaiced(counts, mended)
         if mosaic:
             return mosaic
-    light = remove_hot_pixels(mended, is_sharp)
+    light = remove_hot_pixels(mended, is_tiny)
     return Cleaned(light, mended, light)
 
 
@@ -65,13 +65,13 @@ def pixel_noise(counts: Array) -> float:
     return max(noise, 0.3) if counts.dtype.kind in "ui" else noise
 
 
-def remove_hot_pixels(counts: Array, is_sharp: bool = False) -> Array:
+def remove_hot_pixels(counts: Array, is_tiny: bool = False) -> Array:
     """A float32 copy with hot pixels, in runs and clusters too, replaced by what their neighbors predict.
 
     A pixel is hot if it is sharper than light can be. Smooth frames come back unchanged.
     """
     clean = counts.astype(np.float32)
-    steepest = 8 if is_sharp else 4  # a spot of one pixel's radius reaches 4.3
+    steepest = 8 if is_tiny else 4  # a spot of one pixel's radius reaches 4.3
     blocks = block_minimum(clean)
     floor, span = blocks.min(), np.ptp(blocks)
     least_excess = max(0.05 * span, 6 * pixel_noise(counts))
@@ -145,7 +145,7 @@ def _demosaiced(counts: Array, mended: Array) -> Cleaned | None:
     """
     light = np.empty(counts.shape, np.float32)
     for plane in _PLANES:
-        light[plane] = remove_hot_pixels(mended[plane], is_sharp=True)
+        light[plane] = remove_hot_pixels(mended[plane], is_tiny=True)
     kernel = np.outer([1, 2, 1], [1, 2, 1]) / 16  # it cancels any pattern with a period of two pixels
     smooth = ndimage.correlate(light, kernel, float, "mirror")
     # In each plane, the core of a grey camera's small spot passes for a hot pixel.

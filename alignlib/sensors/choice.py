@@ -2,6 +2,7 @@
 
 from functools import cache
 
+from alignlib.errors import AlignError
 from alignlib.optics.system import System
 from alignlib.sensors.chart.sensor import Chart
 from alignlib.sensors.combined import Combined
@@ -11,18 +12,25 @@ from alignlib.sensors.meter.sensor import PowerMeter
 from alignlib.sensors.sensor import Sensor
 from alignlib.sensors.stars.sensor import Stars
 
-# A detector gets the first of these that suits it.
+# A detector gets the first of these that suits it. The last suits any camera, so a new kind goes before it.
 SENSORS: list[type[Sensor]] = [PowerMeter, Chart, Stars, SharpFocus, LaserSpot]
 
 
 def sensor_of(system: System) -> Sensor:
     """The sensor of a system's one detector, or those of its several as one."""
-    return _built(system, tuple(next(kind for kind in SENSORS if kind.suits(view)) for view in system.views))
+    return _built(system, tuple(map(_kind_for, system.views)))
 
 
 def sensors_of(system: System) -> tuple[Sensor, ...]:
     """One for each detector."""
     return sensor_of(system).parts
+
+
+def _kind_for(view: System) -> type[Sensor]:
+    for kind in SENSORS:
+        if kind.suits(view):
+            return kind
+    raise AlignError(f"no sensor reads {view.camera.label}; check its shape, or add a sensor of your own")
 
 
 @cache

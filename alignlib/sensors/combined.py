@@ -100,15 +100,21 @@ class Combined(Sensor):
     @cached_property
     def misreadings(self) -> list[Misreading]:
         """Each on one camera alone, and on all of them alike."""
+        by_kind: dict[str, list[Misreading]] = defaultdict(list)
+        for index, part in enumerate(self.parts):
+            is_own = self.owners == index
+            for each in part.misreadings:
+                factors, offsets = np.ones(len(is_own)), np.zeros(len(is_own))
+                factors[is_own], offsets[is_own] = each.factors, each.offsets
+                by_kind[each.kind].append(replace(each, factors=factors, offsets=offsets))
         found = []
-        for alike in zip(*(part.misreadings for part in self.parts), strict=False):
-            factors = np.hstack([each.factors for each in alike])
-            offsets = np.hstack([each.offsets for each in alike])
-            cameras = tuple(each.cameras[0] for each in alike)
-            found.append(replace(alike[0], cameras=cameras, factors=factors, offsets=offsets))
-            for index, each in enumerate(alike):
-                is_own = self.owners == index
-                found.append(replace(each, factors=factors**is_own, offsets=offsets * is_own))
+        for alike in by_kind.values():
+            if len(alike) > 1:
+                factors = np.prod([each.factors for each in alike], axis=0)
+                offsets = np.sum([each.offsets for each in alike], axis=0)
+                cameras = tuple(each.cameras[0] for each in alike)
+                found.append(replace(alike[0], cameras=cameras, factors=factors, offsets=offsets))
+            found += alike
         return found
 
     @cached_property

@@ -58,7 +58,8 @@ class Sensor(FrameReader, ABC):
 
     Its `system` is a *view*: the system with only that detector. A *point* is a state in mm and degrees,
     followed by a flaw vector in the order of `flaw_names`. A new sensor needs `quantities` and the four
-    abstract methods. The rest have defaults, and each makes the estimator better in one way.
+    abstract methods. The rest have defaults, and each makes the estimator better in one way. But the defaults
+    of `as_frame`, `cut`, `is_saturated` and `picture` are for an image of one spot.
     """
 
     quantities: tuple[str, ...]  # what a frame gives

@@ -118,10 +118,10 @@ def _quadrature(count: int) -> tuple[Array, Array]:
 
 def _mended(camera: Camera, counts: Array, center: Array, size: float) -> tuple[Array, float]:
     """The light above the background with hot and clipped pixels filled in, and its overexposure."""
-    cooled, noise = remove_hot_pixels(counts, is_sharp=True), border_noise(counts)
+    cooled, noise = remove_hot_pixels(counts, is_tiny=True), border_noise(counts)
     is_hot = cooled != counts.astype(np.float32)
     # A mistake costs little, since the fit then fills in about the same light.
-    is_clipped = (cooled == cooled.max()) & is_at_ceiling(counts, cooled, is_sharp=True)
+    is_clipped = (cooled == cooled.max()) & is_at_ceiling(counts, cooled, is_tiny=True)
     light = above_background(cooled).astype(float)
     model = _fitted(light, ~(is_hot | is_clipped), center, size)
     # Once the spot is taken away, fainter hot pixels show, and so do those on its slope.

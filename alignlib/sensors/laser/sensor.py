@@ -47,7 +47,7 @@ _FLAW_SHARES = (1.0, 0.3, 0.1)  # of a rough bench's flaws, down to a careful on
 class LaserSpot(LaserReader, SpotSensor):
     @staticmethod
     def suits(system: System) -> bool:
-        return True
+        return system.camera.takes_images
 
     def measure(self, view: System, patch: Patch) -> Reading:
         reading, image = _read(view, patch)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from alignlib.arrays import Array
 from alignlib.control.run import advice_variables
-from alignlib.estimation.verdict import no_visible_axis
+from alignlib.estimation.diagnosis import no_visible_axis
 from alignlib.method import Step
 from alignlib.optics.system import System
 from alignlib.sensors.meter.fit import Dark, PowerFit, are_decibels

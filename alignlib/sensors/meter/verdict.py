@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array
+from alignlib.estimation.diagnosis import shortfall
 from alignlib.estimation.observability import visibility
 from alignlib.estimation.stopping import CONFIDENCE
-from alignlib.estimation.verdict import shortfall
 from alignlib.optics.job import job_limits
 from alignlib.optics.system import System
 from alignlib.sensors.meter.fit import PowerFit

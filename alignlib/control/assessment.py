@@ -9,6 +9,7 @@ import xarray as xr
 from alignlib.arrays import Array
 from alignlib.control.run import advice_variables
 from alignlib.control.screening import rejection_verdict
+from alignlib.estimation.diagnosis import MISMATCH, diagnose, no_visible_axis, objection_to
 from alignlib.estimation.estimator import update
 from alignlib.estimation.faults import is_suspect
 from alignlib.estimation.findings import found_flaws
@@ -18,7 +19,6 @@ from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.probes import best_probe
 from alignlib.estimation.tracker import Tracker
 from alignlib.estimation.unknowns import BenchModel
-from alignlib.estimation.verdict import MISMATCH, diagnose, no_visible_axis, objection_to
 from alignlib.method import Step
 from alignlib.optics.system import System
 from alignlib.runtime.progress import counted
