@@ -62,10 +62,11 @@ def hold(
     `limits` and `exposures` are as for `align`.
     """
     check_settings(system, frames, interval_s, exposures)
+    tracked = tracked_bench(bench, system)
     require_type("calibration", calibration, xr.Dataset, "alignlib.align, or load_run(folder).replay")
     if calibration.attrs.get("reference") != "unknown":  # as in a rehearsal
         system = system.centered()
-    tracked, set_point = tracked_bench(bench, system), SetPoint(system, calibration)
+    set_point = SetPoint(system, calibration)
     record = None if log is None else HoldLog(log)
     with ExitStack() as stack:
         last: Event = {"frame": 0, "time_s": 0.0, "due": "", "corrected": 0 * system.half_ranges}
