@@ -32,7 +32,9 @@ Job = Callable[[], Any]  # gives one chunk's result, by computing it or by waiti
 MAX_WORKER_DEATHS = 3
 
 # loky replaces a worker that has idled or grown, and warns of it, though nothing is lost.
-warnings.filterwarnings("ignore", "A worker stopped while some jobs were given|Sending large graph")
+warnings.filterwarnings(
+    "ignore", "A worker (stopped|was restarted) while some jobs were given|Sending large graph"
+)
 _thread_pools = cache(ThreadpoolController)  # finding them takes longer than a small chunk does
 
 

@@ -156,7 +156,10 @@ def test_a_replay_stops_as_its_run_did_but_a_resumed_run_looks_again(model, meth
 def test_an_ingredient_can_be_switched_off_and_an_old_log_may_use_its_former_name(model):
     without, whole = (
         alignlib.align(alignlib.VirtualBench(model.system, "harsh"), model, max_frames=3, **settings)
-        for settings in (run_event({"event": "header", "settings": {"without": ["allowances"]}})["settings"], {})
+        for settings in (
+            run_event({"event": "header", "settings": {"without": ["allowances"]}})["settings"],
+            {},
+        )
     )
     assert without["scale"].sel(kind="fringes") == 0 < whole["scale"].sel(kind="fringes")
 
