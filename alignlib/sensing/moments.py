@@ -37,7 +37,7 @@ _SUMS: dict[str, dict[tuple[int, int], float]] = {
 }
 NAMES = tuple(_SUMS)
 POSITION, SIZE, STRETCH, COMA = slice(0, 2), 2, slice(3, 5), slice(5, 7)
-WIDTHS, SIGNALS, HIGH_ORDERS = slice(2, 5), slice(0, 7), slice(7, None)  # misalignment hardly moves the last
+WIDTHS, SIGNALS = slice(2, 5), slice(0, 7)  # misalignment hardly moves the moments past the SIGNALS
 POWERS = np.array([next(iter(row)) for row in _SUMS.values()])  # a moment mirrors as x and y to these powers
 _WEIGHTS = np.array([[row.get(at, 0) for at in np.ndindex(ORDER + 1, ORDER + 1)] for row in _SUMS.values()])
 _TO_MATRIX = np.array([[1.0, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0]])  # from the size and the two stretches
