@@ -4,7 +4,7 @@ import filecmp
 import os
 import shutil
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -166,6 +166,7 @@ def open_study(
     out: str = "",
     several_cameras: bool = False,
     notebook: str = "",
+    formats: Sequence[str] = ("png",),
 ) -> Study:
     """The study that the calling notebook is in. `system` is a shipped name or a path from its folder.
 
