@@ -1,6 +1,7 @@
-"""Puts the notebooks, without their outputs, their own package and the published values into the wheel."""
+"""Puts the notebooks, without their outputs, and the manual into the wheel, with the files that they need."""
 
 import json
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -26,6 +27,15 @@ class ShipStudy(BuildHookInterface):
         )
         build_data["force_include"][self.scratch.name] = "alignlib/shipped/notebooks"
         build_data["force_include"]["data/published"] = "alignlib/shipped/data/published"
+        for name in ("docs", "CHANGELOG.md", *self.linked_files()):
+            build_data["force_include"][name] = f"alignlib/shipped/{name}"
+
+    def linked_files(self):
+        """The tables, figures and scripts that the manual links to, which `alignlib publish` copies."""
+        manual = "".join(path.read_text("utf-8") for path in Path(self.root).glob("docs/*.md"))
+        names = set(re.findall(r"\]\(\.\./([^)#]+)", manual))
+        shipped_anyway = "alignlib/", "notebooks/", "data/published", "CHANGELOG.md"
+        return sorted(name for name in names if not name.startswith(shipped_anyway))
 
     def finalize(self, version, build_data, artifact_path):
         if version != "editable":
