@@ -39,7 +39,7 @@ class Pages:
         self.readme = ["README.md"] if (root / "README.md").is_file() else []
         addresses = [*self.manual, *self.readme, *sum(self.notebooks.values(), [])]
         self.names = {address: address.rpartition(".")[0] for address in addresses}  # Sphinx's, by address
-        if is_checkout(root):
+        if is_checkout(root) or not self.readme:
             self.names["README.md"] = "index"
 
     def write(self, folder: Path) -> None:
@@ -64,9 +64,10 @@ class Pages:
             return readme + _WORDS.contents(groups, self.manual, is_hidden=True)
         records = [record for folder in self.studies for record in read_provenance(folder).values()]
         systems = {str(record.get("parameters", {}).get("system", "")) for record in records} - {""}
+        held = {self._address(path) for path in self.root.glob("*.toml")}
         return _WORDS.front_page(
             title=self.root.name,
-            systems={Path(name).name: (self.root / name).is_file() and name for name in sorted(systems)},
+            systems={Path(name).name: name in held for name in sorted(systems)},
             is_sweep=self.studies != [self.root],
             results=[self._address(path) for path in sorted(self.root.glob("figures/[!.]*.*"))],
             groups=groups | {"": self.readme + groups.get("", [])},
