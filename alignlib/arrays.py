@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from alignlib.errors import AlignError
+from alignlib.errors import AlignError, NotFiniteError
 
 Array = NDArray[Any]
 
@@ -23,7 +23,7 @@ def as_states(values: ArrayLike, axes: tuple[str, ...], name: str = "states") ->
             f"{len(axes)} axes ({', '.join(axes)})"
         )
     if not np.isfinite(states).all():
-        raise AlignError(f"{name} holds NaN or infinity; give finite values in mm and degrees")
+        raise NotFiniteError(f"{name} holds NaN or infinity; give finite values in mm and degrees")
     return states
 
 

@@ -9,6 +9,10 @@ class AlignError(Exception):
     """Bad input or a failed device. The message names the cause and the remedy."""
 
 
+class NotFiniteError(AlignError):
+    """A state holds NaN or infinity, as it does when a filter has overflowed."""
+
+
 class NoSpotError(AlignError):
     """A frame shows nothing that stands out from its background."""
 

@@ -10,7 +10,8 @@ from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, Unscen
 from threadpoolctl import threadpool_limits
 
 import alignlib
-from alignlib.paper.control import filter_update, random_probe
+from alignlib.paper.control import random_probe
+from alignlib.paper.filters import filter_update
 from alignlib.paper.kalman import Estimate, predict
 
 STEPS, REPEATS = 50, 10

@@ -1,4 +1,4 @@
-"""A researcher's own method, term or sensor."""
+"""A researcher's own measurement function, filter, method, term or sensor."""
 
 import re
 from pathlib import Path
@@ -16,14 +16,17 @@ PAGE = (Path(__file__).parents[1] / "docs" / "extending.md").read_text("utf-8")
 EXAMPLES = re.findall(r"(?s)```python\n(.*?)```", PAGE)
 
 
-@pytest.mark.parametrize("number", range(3), ids=["method", "term", "sensor"])
-def test_the_manuals_example_runs_and_its_assertions_hold(number):
+@pytest.mark.parametrize(
+    "number", range(6), ids=["process", "data set", "filter", "method", "term", "sensor"]
+)
+def test_the_manuals_example_runs_and_its_assertions_hold(number, monkeypatch):
+    monkeypatch.chdir(Path(__file__).parents[1])
     listed = list(SENSORS)
     try:
         exec(EXAMPLES[number], {"__name__": "example"})
     finally:
         SENSORS[:] = listed
-    assert len(EXAMPLES) == 3 and "assert" in EXAMPLES[number]
+    assert len(EXAMPLES) == 6 and "assert" in EXAMPLES[number]
 
 
 def answering(decision):

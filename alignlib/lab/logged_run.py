@@ -52,8 +52,8 @@ def align_logged(
     With `check`, the first-run check comes first and must find no fault. `notes` go in the log's header.
     `limits`, as for `align`, narrow the bench's own, in the check and after resuming too.
     """
-    if isinstance(method, type) or options.get("terms"):
-        raise AlignError("a log holds no code, so it cannot keep a method or terms of your own; use align")
+    if isinstance(method, type) or options.get("terms") or options.get("update"):
+        raise AlignError("a log holds no code, so it cannot keep your own method, terms or filter; use align")
     model = for_bench(model, bench)
     system = system_of(model)
     tracked, log = tracked_bench(bench, system), RunLog(folder)

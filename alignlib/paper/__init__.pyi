@@ -26,5 +26,6 @@ from .modes import require_mode_count as require_mode_count
 from .polynomial import evaluate_polynomial as evaluate_polynomial
 from .polynomial import fit_polynomial as fit_polynomial
 from .polynomial import term_names as term_names
+from .regressor import with_regressor as with_regressor
 from .runs import about_reference as about_reference
 from .runs import stack_runs as stack_runs

@@ -1,5 +1,6 @@
 """The control law (sections 2.D and 3.B): random probes, then full state feedback from a Kalman filter."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,10 +9,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array
-from alignlib.errors import AlignError, NoSpotError, require_type
+from alignlib.errors import AlignError, NoSpotError, NotFiniteError, require_type
 from alignlib.method import Belief, Method, Patches
 from alignlib.optics.system import System
-from alignlib.paper.kalman import Estimate, iekf_update, predict, ukf_update
+from alignlib.paper.filters import OwnFilter, filter_update
+from alignlib.paper.kalman import Estimate, predict
 from alignlib.paper.model import Model, require_one_camera, system_of
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.reader import LaserReader
@@ -22,6 +24,9 @@ MAX_REACH = 3.0  # half ranges; an estimate beyond this has diverged
 MAX_MISS = 3.0  # RMS innovation, in units of the size that the filter expects
 MAX_SIGMA = 0.1  # half ranges
 MAX_SCORE = 4.0  # standard deviations
+FEEDBACK_RULES = ("halfway", "settled")
+# The paper gives no figures. A factor of 1.1 or more ends the probes sooner, and loses more runs.
+_STEADY_FRAMES, _STEADY_FACTOR = 5, 1.05
 _NOISE_DRAWS = 12
 
 
@@ -35,12 +40,17 @@ def random_probe(system: System, rng: np.random.Generator) -> Array:
     return rng.uniform(-0.5, 0.5, len(system.axes)) * system.half_ranges
 
 
-def filter_update(name: str, model: Model, prior: Estimate, measured: Array, noise: Array) -> Estimate:
-    """One measurement update of the filter `name`, "iekf" or "ukf", with the model's h and `r_scale`."""
-    noise = model.r_scale * noise
-    if name == "iekf":
-        return iekf_update(prior, measured, noise, model.predict, model.jacobian)
-    return ukf_update(prior, measured, noise, model.predict)
+def starts_feedback(rule: str, system: System, sigmas: Sequence[Array]) -> Array:
+    """Whether `rule` ends the probes early, after the frames that left `sigmas`, each (..., axes).
+
+    "halfway" never does. "settled" is the paper's rule: the covariance has been steady for a few frames.
+    """
+    if rule not in FEEDBACK_RULES:
+        raise AlignError(f"feedback is {rule!r}; give one of {', '.join(FEEDBACK_RULES)}")
+    if rule == "halfway" or len(sigmas) < _STEADY_FRAMES:
+        return np.array(False)
+    sizes = np.linalg.norm(np.array(sigmas[-_STEADY_FRAMES:]) / system.half_ranges, axis=-1)
+    return sizes.max(axis=0) < _STEADY_FACTOR * sizes.min(axis=0)
 
 
 def diverged_axes(system: System, estimate: Estimate, position: Array) -> Array:
@@ -67,7 +77,8 @@ class PaperMethod(Method):
 
     `measurement_covariance` is R_meas, best taken from stationary frames. By default it is the camera's
     shot and read noise at the first frame's exposure, which leaves out vibration and turbulence.
-    `q_scale` and `r_scale` take the place of the model's own.
+    `q_scale` and `r_scale` take the place of the model's own. With `feedback="settled"` the probes end as
+    soon as the covariance is steady. `update` is a filter of your own, in the place of this one.
     """
 
     filter_name: str
@@ -81,6 +92,8 @@ class PaperMethod(Method):
         measurement_covariance: ArrayLike | None = None,
         q_scale: float | None = None,
         r_scale: float | None = None,
+        feedback: str = "halfway",
+        update: OwnFilter | None = None,
     ) -> None:
         require_one_camera(system_of(model))
         require_type("model", model, Model, "alignlib.load_model or alignlib.train")
@@ -97,7 +110,10 @@ class PaperMethod(Method):
         self.measurement_names = tuple(model.measurement_names)
         self._model, self._system, self._limits = model, model.system, limits
         self._probe_rng, self._noise_rng = rng.spawn(2)
-        self._probes = (max_frames + 1) // 2
+        self._filter = self.filter_name if update is None else update
+        self._rule, self._probes = feedback, (max_frames + 1) // 2
+        self._sigmas: list[Array] = []  # one for each frame that was used
+        starts_feedback(feedback, model.system, self._sigmas)  # refuses an unknown rule before any move
         self._noise = None if measurement_covariance is None else _total_noise(model, measurement_covariance)
         self._estimate = first_guess(model.system)
         self._position = np.zeros(len(model.system.axes))
@@ -114,12 +130,15 @@ class PaperMethod(Method):
         if self._noise is not None and np.isfinite(measured).all():
             try:
                 with np.errstate(all="ignore"):
-                    estimate = filter_update(self.filter_name, self._model, estimate, measured, self._noise)
-                misfit = estimate.misfit / len(measured)
-            except (AlignError, np.linalg.LinAlgError):  # the arithmetic overflowed
+                    estimate = filter_update(self._filter, self._model, estimate, measured, self._noise)
+                misfit = float(estimate.misfit) / len(measured)
+            except (NotFiniteError, np.linalg.LinAlgError):  # the arithmetic overflowed
                 estimate = Estimate(estimate.mean * np.nan, estimate.root)
+            self._sigmas.append(estimate.sigma)
         self._estimate = estimate
         self._misfits.append(misfit)
+        if starts_feedback(self._rule, self._system, self._sigmas):
+            self._probes = min(self._probes, len(self._misfits))
         return Belief(measured, estimate.mean, estimate.sigma)
 
     def decide(self, frames_left: int) -> Array | Verdict:

@@ -1,18 +1,20 @@
 """The filters on a plant that is the measurement function itself, with no frames, and their consistency."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import xarray as xr
 from scipy.special import chdtri
 
 from alignlib.arrays import Array, seeded
-from alignlib.paper.control import diverged_axes, filter_update, first_guess, random_probe
+from alignlib.paper.control import diverged_axes, first_guess, starts_feedback
+from alignlib.paper.dataset import random_states
+from alignlib.paper.filters import FILTERS, OwnFilter, filter_update
 from alignlib.paper.kalman import Estimate, predict
 from alignlib.paper.model import Model
 from alignlib.runtime.parallel import map_chunks
 
-FILTERS = ("iekf", "ukf")
-_CHUNK = 10  # runs
-_Loop = tuple[Array, Array, Estimate]  # the true state, the stages' position from the start, and the belief
+_CHUNK = 100  # runs, which are filtered at once
 
 
 def simulate_runs(
@@ -23,57 +25,71 @@ def simulate_runs(
     probes: int,
     steps: int,
     slip_cap: float = 0.0,
+    loops: Sequence[str] = ("open", "feedback"),
+    feedback: str = "halfway",
+    own_filters: Mapping[str, OwnFilter] | None = None,
 ) -> xr.Dataset:
-    """One run of each filter for each seed. A seed gives both the same start, probes and noise.
+    """One run of each filter in each loop, for each seed. A seed gives all the same start, probes and noise.
 
     The plant returns h(x) plus noise of covariance `plant_noise`, and the filter takes R to be `noise`.
     The model's `q_scale` and `r_scale` change only the filter, and `slip_cap` (see `System.slip_sigma`)
-    only the plant.
+    only the plant. `own_filters`, by name, join the paper's two.
 
-    After step `probes` a run forks: the open loop goes on probing, and feedback commands u = -x̂. The result,
-    over (filter, run, loop, step), has each axis's `state`, `estimate` and `sigma`, and `nis` and `nees`.
+    The "open" loop only probes. The other commands u = -x̂ after step `probes`, or sooner if the rule
+    `feedback` says so. The result, over (filter, run, loop, step), has each axis's `state`, `estimate` and
+    `sigma`, with `nis`, `nees` and `is_feedback`.
     """
-    system = model.system
+    system, filters = model.system, {name: name for name in FILTERS} | dict(own_filters or {})
 
-    def one_run(name: str, seed: int) -> list[list[Array]]:
+    def draws(seed: int) -> Array:
+        """For each step: a place to probe, a slip in units of its σ, and the measurement's noise."""
         probe_rng, slip_rng, noise_rng = seeded(seed, "simulation").spawn(3)
-        start, *targets = (random_probe(system, probe_rng) for _ in range(steps))
-        targets.insert(0, 0 * start)
-        slips = slip_rng.normal(size=(steps, len(start)))
+        places = random_states(system, steps, probe_rng) / 2
         errors = noise_rng.normal(size=(steps, len(noise))) @ np.linalg.cholesky(plant_noise).T
+        return np.hstack([places, slip_rng.normal(size=places.shape), errors])
 
-        def advance(loop: _Loop, span: range, feedback: bool) -> tuple[list[Array], _Loop]:
-            (state, position, estimate), rows = loop, []
-            for step in span:
-                move = -estimate.mean if feedback else targets[step] - position
-                if feedback and diverged_axes(system, estimate, position).any():
-                    move = 0 * move
-                state = state + move + system.slip_sigma(move, slip_cap) * slips[step]
-                position = position + move
-                prior = predict(estimate, move, model.move_sigma(move))
-                estimate = filter_update(name, model, prior, model.predict(state)[0] + errors[step], noise)
-                scores = np.linalg.solve(estimate.root, estimate.mean - state)
-                rows.append(
-                    np.concatenate([[estimate.misfit, scores @ scores], state, estimate.mean, estimate.sigma])
-                )
-            return rows, (state, position, estimate)
+    def simulate(which: str | OwnFilter, loop: str, drawn: Array) -> Array:
+        """The rows (run, step, column) for the `drawn` (step, run, column) of some runs."""
+        places, slips, errors = np.split(drawn, np.array([1, 2]) * len(system.axes), axis=-1)
+        state, position, first = places[0], 0 * places[0], first_guess(system)  # the first place is the start
+        estimate = Estimate(first.mean + position, first.root + position[..., None])
+        is_feedback, sigmas, rows = np.zeros(len(state), bool), [], []
+        for step in range(steps):
+            if loop == "feedback":
+                is_feedback |= starts_feedback(feedback, system, sigmas) | (step >= probes)
+            is_lost = diverged_axes(system, estimate, position).any(axis=1, keepdims=True)
+            probe = places[step] - position if step else 0 * position
+            move = np.where(is_feedback[:, None], np.where(is_lost, 0, -estimate.mean), probe)
+            state, position = state + move + system.slip_sigma(move, slip_cap) * slips[step], position + move
+            prior = predict(estimate, move, model.move_sigma(move))
+            estimate = filter_update(which, model, prior, model.predict(state) + errors[step], noise)
+            sigmas.append(estimate.sigma)
+            nees = np.square(np.linalg.solve(estimate.root, (estimate.mean - state)[..., None])).sum((1, 2))
+            rows.append(
+                np.column_stack([is_feedback, estimate.misfit, nees, state, estimate.mean, sigmas[-1]])
+            )
+        return np.stack(rows, axis=1)
 
-        shared, fork = advance((start, targets[0], first_guess(system)), range(probes), False)
-        return [shared + advance(fork, range(probes, steps), feedback)[0] for feedback in (False, True)]
+    def chunk_of_runs(some: range) -> Array:
+        drawn = np.stack([draws(seed) for seed in some], axis=1)
+        return np.array([[simulate(which, loop, drawn) for loop in loops] for which in filters.values()])
 
     parts = map_chunks(
-        lambda chunk: np.array([[one_run(name, seed) for seed in chunk] for name in FILTERS]),
-        [seeds[first : first + _CHUNK] for first in range(0, len(seeds), _CHUNK)],
+        chunk_of_runs, [seeds[first : first + _CHUNK] for first in range(0, len(seeds), _CHUNK)]
     )
-    rows, dims = np.concatenate(list(parts), axis=1), ("filter", "run", "loop", "step")
-    by_axis = zip(("state", "estimate", "sigma"), np.split(rows[..., 2:], 3, axis=-1), strict=True)
+    rows, dims = np.concatenate(list(parts), axis=2).swapaxes(1, 2), ("filter", "run", "loop", "step")
+    by_axis = zip(("state", "estimate", "sigma"), np.split(rows[..., 3:], 3, axis=-1), strict=True)
     return xr.Dataset(
         {name: ((*dims, "axis"), values) for name, values in by_axis}
-        | {"nis": (dims, rows[..., 0]), "nees": (dims, rows[..., 1])},
+        | {
+            "is_feedback": (dims, rows[..., 0] > 0),
+            "nis": (dims, rows[..., 1]),
+            "nees": (dims, rows[..., 2]),
+        },
         coords={
-            "filter": list(FILTERS),
+            "filter": list(filters),
             "run": list(seeds),
-            "loop": ["open", "feedback"],
+            "loop": list(loops),
             "step": np.arange(1, steps + 1),
             "axis": list(system.axes),
         },

@@ -2,6 +2,8 @@
 
 Both carry a square root of the covariance and update it by QR factorization. That equals the Joseph
 form, but nothing is ever subtracted or squared, so P stays positive definite however small R is.
+
+Shapes are given for one run. With a first dimension more on all but R, many runs are filtered at once.
 """
 
 from collections.abc import Callable
@@ -24,20 +26,21 @@ class Estimate:
 
     mean: Array  # (n,)
     root: Array  # (n, n) any L with P = L Lᵀ
-    misfit: float = 0.0  # νᵀS⁻¹ν of the update that made it: χ² with one degree of freedom a measurement
+    misfit: Array | float = 0.0  # νᵀS⁻¹ν of the last update: χ² with one degree of freedom a measurement
 
     @property
     def covariance(self) -> Array:
-        return self.root @ self.root.T
+        return self.root @ self.root.mT
 
     @property
     def sigma(self) -> Array:
-        return np.linalg.norm(self.root, axis=1)
+        return np.linalg.norm(self.root, axis=-1)
 
 
 def predict(estimate: Estimate, move: Array, move_sigma: Array) -> Estimate:
     """The belief after `move` (n,), whose errors are independent: Q = diag(`move_sigma`²)."""
-    return Estimate(estimate.mean + move, _root_of_sum(estimate.root, np.diag(move_sigma)))
+    slip = move_sigma[..., None] * np.eye(move.shape[-1])
+    return Estimate(estimate.mean + move, _root_of_sum(estimate.root, slip))
 
 
 def iekf_update(
@@ -49,22 +52,31 @@ def iekf_update(
     is a Gauss-Newton step on |z|² + |y - h(x)|²_R, where x = mean + L z. A full step can overshoot and
     diverge, so of the step, its half, its quarter and so on, the one with the lowest cost is taken.
     """
-    whiten = _inverse(np.linalg.cholesky(noise), lower=True)
-    z, residual = np.zeros(len(prior.mean)), whiten @ (measured - h(prior.mean[None])[0])
-    for _ in range(iterations):
-        slope = whiten @ jacobian(prior.mean + prior.root @ z) @ prior.root
-        target, information, misfit = _least_squares(slope, residual + slope @ z)
-        change = information @ (target - z)
-        if change @ change < _SETTLED:
-            return _posterior(prior, target, information, misfit)
-        tried = z + _DAMPINGS[:, None] * (target - z)
-        residuals = (measured - h(prior.mean + tried @ prior.root.T)) @ whiten.T
-        costs = (tried**2).sum(axis=1) + (residuals**2).sum(axis=1)
-        best = costs.argmin()
-        z, residual = tried[best], residuals[best]
-        if _DAMPINGS[best] == 0:
-            break
-    return _posterior(prior, z, information, costs[best])
+    whiten = _inverse(np.linalg.cholesky(noise).T).T
+
+    def descend(mean: Array, root: Array, y: Array, z: Array, residual: Array, left: int) -> list[Array]:
+        """The last z, a root of its information, and its cost, after at most `left` more iterations."""
+        slope = whiten @ jacobian(mean + np.matvec(root, z)) @ root
+        target, information, cost = _least_squares(slope, residual + np.matvec(slope, z))
+        is_moving = np.square(np.matvec(information, target - z)).sum(axis=-1) >= _SETTLED
+        found = [target, information, cost]
+        if not is_moving.any():
+            return found
+        some = is_moving if is_moving.ndim else ...  # of many runs, only these go on
+        mean, root, y, z = mean[some], root[some], y[some], z[some]
+        tried = z + np.multiply.outer(_DAMPINGS, target[some] - z)
+        residuals = (y - _on_all(h, mean + np.matvec(root, tried))) @ whiten.T
+        costs = np.square(tried).sum(axis=-1) + np.square(residuals).sum(axis=-1)
+        best = costs.argmin(axis=0), *map(np.arange, costs.shape[1:])
+        further = [tried[best], information[some], costs[best]]
+        if left > 1 and _DAMPINGS[best[0]].any():
+            further = descend(mean, root, y, tried[best], residuals[best], left - 1)
+        for values, better in zip(found, further, strict=True):
+            values[some] = better
+        return found
+
+    residual = (measured - _on_all(h, prior.mean)) @ whiten.T
+    return _posterior(prior, *descend(prior.mean, prior.root, measured, 0 * prior.mean, residual, iterations))
 
 
 def ukf_update(prior: Estimate, measured: Array, noise: Array, h: Function) -> Estimate:
@@ -73,41 +85,51 @@ def ukf_update(prior: Estimate, measured: Array, noise: Array, h: Function) -> E
     Across each pair of points, the difference of h is a slope and the sum shows the curvature. The
     unscented update is the linear one with those slopes, and with the curvature's scatter added to R.
     """
-    count = len(prior.mean)
-    offsets = np.sqrt(count) * prior.root.T
-    seen = h(prior.mean + np.vstack([np.zeros(count), offsets, -offsets]))
-    center, plus, minus = seen[0], seen[1 : count + 1], seen[count + 1 :]
-    expected = seen[1:].mean(axis=0)
-    scatter = np.vstack([((plus + minus) / 2 - expected) / np.sqrt(count), np.sqrt(2) * (center - expected)])
-    whiten = _inverse(_root_of_sum(np.linalg.cholesky(noise), scatter.T), lower=True)
-    slope = whiten @ (plus - minus).T / (2 * np.sqrt(count))
-    return _posterior(prior, *_least_squares(slope, whiten @ (measured - expected)))
+    count = prior.mean.shape[-1]
+    directions = np.sqrt(count) * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
+    seen = _on_all(h, prior.mean[..., None, :] + directions @ prior.root.mT).mT  # a column for each point
+    center, plus, minus = seen[..., :1], seen[..., 1 : count + 1], seen[..., count + 1 :]
+    expected = seen[..., 1:].mean(axis=-1, keepdims=True)
+    scatter = [((plus + minus) / 2 - expected) / np.sqrt(count), np.sqrt(2) * (center - expected)]
+    noise_root = np.broadcast_to(np.linalg.cholesky(noise), (*measured.shape, len(noise)))
+    whiten = _inverse(_root_of_sum(noise_root, *scatter).mT).mT
+    slope = whiten @ (plus - minus) / (2 * np.sqrt(count))
+    return _posterior(prior, *_least_squares(slope, np.matvec(whiten, measured - expected[..., 0])))
 
 
-def _root_of_sum(first: Array, second: Array) -> Array:
-    """The lower triangular root of A Aᵀ + B Bᵀ."""
-    return _triangle(np.concatenate([first.T, second.T])).T
+def _on_all(h: Function, states: Array) -> Array:
+    """h of `states` (..., n), as (..., m)."""
+    return h(states.reshape(-1, states.shape[-1])).reshape(*states.shape[:-1], -1)
 
 
-def _least_squares(slope: Array, residual: Array) -> tuple[Array, Array, float]:
+def _root_of_sum(*roots: Array) -> Array:
+    """The lower triangular root of A Aᵀ + B Bᵀ + ..."""
+    return _triangle(np.concatenate(roots, axis=-1).mT).mT
+
+
+def _least_squares(slope: Array, residual: Array) -> tuple[Array, Array, Array]:
     """The z that minimizes |z|² + |residual - slope z|², a root T of its information TᵀT, and the minimum."""
-    rows, count = slope.shape
-    stacked = np.eye(rows + count, count + 1, -rows)
-    stacked[:rows, :count], stacked[:rows, count] = slope, residual
+    *runs, rows, count = slope.shape
+    stacked = np.zeros((*runs, 1, 1)) + np.eye(rows + count, count + 1, -rows)
+    stacked[..., :rows, :count], stacked[..., :rows, count] = slope, residual
     triangle = _triangle(stacked)
-    information, minimum = triangle[:count, :count], float(triangle[count, count] ** 2)
-    return _inverse(information) @ triangle[:count, count], information, minimum
+    information, projected = triangle[..., :count, :count], triangle[..., :count, count]
+    minimum = np.array(triangle[..., count, count] ** 2)
+    return np.matvec(_inverse(information), projected), information, minimum
 
 
-def _posterior(prior: Estimate, z: Array, information: Array, misfit: float) -> Estimate:
-    return Estimate(prior.mean + prior.root @ z, prior.root @ _inverse(information), float(misfit))
+def _posterior(prior: Estimate, z: Array, information: Array, misfit: Array) -> Estimate:
+    root = prior.root @ _inverse(information)
+    return Estimate(prior.mean + np.matvec(prior.root, z), root, misfit[()])
 
 
-# At these sizes NumPy's wrappers of the next two routines take longer than the routines do.
+# For one run, NumPy's wrappers of the next two routines take longer than the routines do.
 def _triangle(matrix: Array) -> Array:
-    """The square factor T of a tall matrix's QR factorization."""
+    """The square, upper factor of a tall matrix's QR factorization."""
+    if matrix.ndim > 2:
+        return np.linalg.qr(matrix, mode="r")
     return np.triu(lapack.dgeqrf(matrix)[0][: matrix.shape[1]])
 
 
-def _inverse(triangle: Array, lower: bool = False) -> Array:
-    return lapack.dtrtri(triangle, lower=lower)[0]
+def _inverse(upper: Array) -> Array:
+    return np.linalg.inv(upper) if upper.ndim > 2 else lapack.dtrtri(upper)[0]

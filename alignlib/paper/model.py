@@ -104,16 +104,20 @@ class Model:
 
     def jacobian(self, state: ArrayLike) -> Array:
         """∂h/∂x, (measurements, axes), at one state."""
-        return polynomial_jacobian(self.coefficients, as_state(state, self.system.axes, "state"))
+        return self.slopes(as_state(state, self.system.axes, "state")[None])[0]
+
+    def slopes(self, states: Array) -> Array:
+        """The Jacobians (n, measurements, axes) at `states` (n, axes)."""
+        return polynomial_jacobian(self.coefficients, states)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file. The same model always gives the same bytes."""
         # Without its own h(x), such a model would load as the polynomial, with an R that is too small for it.
         if type(self) is not Model or vars(self).keys() != {each.name for each in fields(Model)}:
             raise AlignError(
-                f"{path} was not written: a model file holds only the polynomial h(x), and would drop what "
-                f"you have added to this {type(self).__name__}; save the Model that you started from, and "
-                "build yours from it again after load_model"
+                f"{path} was not written: a model file holds only the polynomial h(x), and would drop your "
+                "regressor, or whatever else you have added; save a model with the polynomial, and build "
+                "yours from it again after load_model"
             )
         main = xr.Dataset(
             {

@@ -53,13 +53,13 @@ def evaluate_polynomial(coefficients: Array, states: Array) -> Array:
     )
 
 
-def polynomial_jacobian(coefficients: Array, state: Array) -> Array:
-    """∂h/∂x, (measurements, axes), at one state."""
-    factors = _factors(len(state), degree_of(coefficients, len(state)))
-    values, slopes = np.append(state, 1)[factors], np.zeros((len(factors), len(state) + 1))
-    for place, axes in enumerate(factors.T):  # the product rule
-        slopes[np.arange(len(factors)), axes] += np.delete(values, place, axis=1).prod(axis=1)
-    return coefficients.T @ slopes[:, :-1]
+def polynomial_jacobian(coefficients: Array, states: Array) -> Array:
+    """∂h/∂x, (n, measurements, axes), at `states` (n, axes)."""
+    count = states.shape[1]
+    degree = degree_of(coefficients, count)
+    return (polynomial_terms(states, degree - 1) @ (_derivatives(count, degree) @ coefficients)).transpose(
+        1, 2, 0
+    )
 
 
 def fit_polynomial(states: Array, measurements: Array, degree: int = 2) -> Array:
@@ -88,5 +88,20 @@ def _factors(axis_count: int, degree: int) -> Array:
     for order in (*range(1, degree + 1), 0):
         products = combinations_with_replacement(range(axis_count), order)
         pure_powers_first = sorted(products, key=lambda axes: len(set(axes)))
-        terms += [axes + (axis_count,) * (degree - order) for axes in pure_powers_first]
+        terms += [axes + (axis_count,) * (max(degree, 1) - order) for axes in pure_powers_first]
     return np.array(terms)
+
+
+@cache
+def _derivatives(axis_count: int, degree: int) -> Array:
+    """Each term's slope along each axis, in the terms of one degree less: (axes, those terms, terms)."""
+
+    def products(degree: int) -> list[list[int]]:
+        return [[axis for axis in factors if axis < axis_count] for factors in _factors(axis_count, degree)]
+
+    lower, terms = products(degree - 1), products(degree)
+    slopes = np.zeros((axis_count, len(lower), len(terms)))
+    for term, axes in enumerate(terms):
+        for place, axis in enumerate(axes):  # the product rule
+            slopes[axis, lower.index(axes[:place] + axes[place + 1 :]), term] += 1
+    return slopes

@@ -9,6 +9,7 @@ from alignlib.paper.dataset import FULL_SCAN, affordable, framing_of, random_sta
 from alignlib.paper.model import Model, require_one_camera, require_scales, require_trainable
 from alignlib.paper.modes import count_modes, kl_modes, measure_states, require_mode_count
 from alignlib.paper.polynomial import evaluate_polynomial, fit_polynomial, term_names
+from alignlib.paper.regressor import Regressor, require_regressor, with_regressor
 
 LEAST_SCAN, MAX_FRAMES = 16, 10_000_000
 
@@ -24,6 +25,7 @@ def train(
     degree: int = 2,
     q_scale: float = 1.0,
     r_scale: float = 1.0,
+    regressor: Regressor | None = None,
 ) -> Model:
     """Simulate `system` and learn the modes and the measurement function of the paper's filters.
 
@@ -31,13 +33,16 @@ def train(
     from the number of axes and the cost of a frame.
 
     The rest are the paper's choices: a subframe's side in pixels and the number of modes (0 for what suits
-    the system), the degree of h, and factors on the Q and R that the filters assume.
+    the system), the degree of h, and factors on the Q and R that the filters assume. A `regressor`, which is
+    any object with `fit` and `predict` as in scikit-learn, takes the place of the polynomial.
     """
     require_type("system", system, System, "alignlib.load_system")
     require_one_camera(system)
     require_trainable(system)
     require_mode_count(modes)
     require_scales(q_scale=q_scale, r_scale=r_scale)
+    if regressor is not None:
+        require_regressor(regressor)
     framing = framing_of(system, subframe)
     terms, rng = len(term_names(len(system.axes), degree)), seeded(seed, "training")
     if scan is None:
@@ -54,4 +59,5 @@ def train(
         coefficients = fit_polynomial(states, measured, degree)
         errors = evaluate_polynomial(coefficients, states) - measured
         covariance = errors.T @ errors / samples
-    return Model(system, framing, basis, coefficients, covariance, q_scale=q_scale, r_scale=r_scale)
+    model = Model(system, framing, basis, coefficients, covariance, q_scale=q_scale, r_scale=r_scale)
+    return model if regressor is None else with_regressor(model, regressor, states, measured)

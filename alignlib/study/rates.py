@@ -24,12 +24,15 @@ def paired_test(first: ArrayLike, second: ArrayLike) -> float:
     return float(stats.binomtest(int((first & ~second).sum()), differing).pvalue) if differing else 1.0
 
 
-def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
-    """The table for reading: each figure and its interval become one text, such as "96 (87 to 99)"."""
+def with_intervals(table: pd.DataFrame, decimals: int = 0) -> pd.DataFrame:
+    """The table for reading: each figure and its interval become one text, such as "96 (87 to 99)".
+
+    A percentage gets `decimals`, and anything else two significant figures.
+    """
     shown = table.copy()
     for name in table.columns:
         if f"{name}, low" in table:
-            digits = ".0f" if name.endswith("(%)") else ".2g"
+            digits = f".{decimals}f" if name.endswith("(%)") else ".2g"
             rows = zip(shown[name], shown.pop(f"{name}, low"), shown.pop(f"{name}, high"), strict=True)
             shown[name] = [
                 "{:g} ({:g} to {:g})".format(*(float(format(each, digits)) for each in row)) for row in rows

@@ -1,8 +1,11 @@
 """The code of the paper's notebooks, run as one script on a few frames."""
 
 import os
+import re
 import subprocess
 import sys
+
+import pandas as pd
 
 import alignlib
 from alignlib.study.notebook import find_notebooks, read_notebook
@@ -67,3 +70,13 @@ def test_all_five_choices_reach_the_filters_and_04_still_runs_after_02_is_run_ag
     bench = alignlib.VirtualBench(model.system, "none")
     alignlib.align(bench, model, "ukf", max_frames=30, return_on_fault=False)
     assert (abs(bench.state) < model.system.half_ranges / 5).all()
+
+
+def test_the_manuals_filter_joins_every_table_of_04_and_leaves_the_scorecard_as_it_was(tmp_path):
+    (ekf,) = re.findall(r"(?s)def ekf.*?\n\n\n", (ROOT / "docs/extending.md").read_text("utf-8"))
+    own = code_of(4, tmp_path / "own").replace("own_filters = {}", f'{ekf}own_filters = {{"EKF": ekf}}')
+    run(tmp_path, own, code_of(5, tmp_path / "own"), *(code_of(n, tmp_path / "usual") for n in (4, 5)))
+    tables = [pd.read_csv(path) for path in (tmp_path / "own/figures").glob("*filter*.csv")]
+    with_filters = [set(table["filter"]) for table in tables if "filter" in table]
+    assert with_filters == 6 * [{"iekf", "ukf", "EKF"}]
+    assert len({(tmp_path / name / "figures/scorecard.csv").read_text() for name in ("own", "usual")}) == 1

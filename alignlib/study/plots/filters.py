@@ -1,5 +1,7 @@
 """The plots that the two filter notebooks share."""
 
+from collections.abc import Iterable
+from itertools import count
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,12 +12,12 @@ from matplotlib.figure import Figure
 
 from alignlib.arrays import significant
 from alignlib.optics.system import System
-from alignlib.paper.filter_simulation import FILTERS
+from alignlib.paper.filters import FILTERS
 from alignlib.plots.style import GREY, SERIES, label_log_plainly
 
 Panels = dict[str, Axes]  # by the keys of UNITS
 UNITS = {"shift_um": "shift (µm)", "tilt_deg": "tilt (°)"}
-_WIDTHS = {"iekf": 3.0, "ukf": 1.3}  # of lines: where the two coincide, the one below still shows
+_WIDTHS = {"iekf": 3.0}  # of a line that still shows where the others lie on it
 
 
 def two_figures(value: float) -> str:
@@ -38,13 +40,22 @@ def filter_panels(system: System, quantity: str, probes: int) -> tuple[Figure, d
     return figure, dict(zip(FILTERS, rows, strict=True))
 
 
+def filter_looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """The arguments of `plot` for each filter. Those of your own take the colors after the paper's two."""
+    own = count(len(FILTERS))
+    return {
+        name: SERIES[name] if name in FILTERS else {"color": f"C{next(own)}", "marker": "s", "label": name}
+        for name in names
+    }
+
+
 def plot_filters(
     panels: Panels | dict[str, Panels], curves: xr.Dataset, suffix: str = "", **style: Any
 ) -> None:
     """Each filter's curve from `rms_error`, with one legend above the panels. `suffix` ends its label."""
-    for name in curves["filter"].values:
+    for name, series in filter_looks(curves["filter"].values).items():
         row: Any = panels.get(name, panels)
-        look = SERIES[name] | {"label": SERIES[name]["label"] + suffix, "linewidth": _WIDTHS[name]} | style
+        look = series | {"label": series["label"] + suffix, "linewidth": _WIDTHS.get(name, 1.3)} | style
         for kind, axes in row.items():
             curve = curves[kind].sel(filter=name)
             axes.plot(curve[curve.dims[0]], curve, **look)
@@ -64,23 +75,26 @@ def plot_tuning(table: pd.DataFrame, chosen: dict[str, float], note: str) -> Fig
     figure, grid = plt.subplots(*shape, figsize=size, sharex=True, sharey="row", squeeze=False)
     for row, column in zip(grid, table.columns, strict=True):
         for axes, (parameter, value) in zip(row, chosen.items(), strict=True):
-            for name, curve in table[column].xs(parameter).unstack().items():
-                axes.loglog(curve, **SERIES[name])
+            curves = table[column].xs(parameter).unstack()
+            for name, look in filter_looks(table.index.unique("filter")).items():
+                axes.semilogx(curves[name], **look)
             axes.axvline(value, color=GREY, linewidth=0.8, linestyle=":", label="Used here")
             axes.set(xlabel=parameter, ylabel=column.replace(" (", "\n("))
             label_log_plainly(axes.xaxis, (1,))
             axes.label_outer()
-        low, high = row[0].get_ylim()
-        label_log_plainly(row[0].yaxis, (1, 2, 5) if high < 100 * low else (1,))
+        if not column.endswith("(%)"):  # a share of the runs may be zero
+            row[0].set_yscale("log")
+            low, high = row[0].get_ylim()
+            label_log_plainly(row[0].yaxis, (1, 2, 5) if high < 100 * low else (1,))
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.supxlabel(note, size=9)
     return figure
 
 
-def _rows(system: System, quantity: str, probes: int, count: int) -> tuple[Figure, list[Panels]]:
+def _rows(system: System, quantity: str, probes: int, rows: int) -> tuple[Figure, list[Panels]]:
     kinds = [kind for kind, is_tilt in zip(UNITS, (False, True), strict=True) if is_tilt in system.is_tilt]
-    size = (9, 1.2 + 2.4 * count)
-    figure, grid = plt.subplots(count, len(kinds), figsize=size, sharex=True, sharey="col", squeeze=False)
+    size = (9, 1.2 + 2.4 * rows)
+    figure, grid = plt.subplots(rows, len(kinds), figsize=size, sharex=True, sharey="col", squeeze=False)
     for row in grid:
         for kind, axes in zip(kinds, row, strict=True):
             axes.axvline(probes + 0.5, color=GREY, linewidth=0.8, linestyle=":")
