@@ -127,7 +127,7 @@ class Source:
     @property
     def lean(self) -> Array:
         """The central ray's direction (3, 1), scaled to 1 along z."""
-        return np.append(np.tan(np.radians(self.field_deg)), 1.0)[:, None]
+        return np.array([*np.tan(np.radians(self.field_deg)), 1.0])[:, None]
 
     @property
     def is_laser(self) -> bool:

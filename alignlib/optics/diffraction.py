@@ -87,9 +87,13 @@ def render_windows(
     camera, k = system.camera, wavenumber(system)
     frames = np.empty((len(states), sampling.window, sampling.window), np.float32)
     cells = _cells_in_a_pixel(system, sampling, on_pixels)
-    fine = replace(camera, pixel_um=camera.pixel_um / cells)
     side = cells * sampling.window
-    fine_sampling = replace(sampling, window=side)
+    fine, fine_sampling = camera, sampling
+    if cells > 1:
+        fine, fine_sampling = (
+            replace(camera, pixel_um=camera.pixel_um / cells),
+            replace(sampling, window=side),
+        )
     centers = np.empty((len(states), 2))
     size = _BATCH if sampling.is_debye and cells == 1 else 4
     if traced:

@@ -114,7 +114,7 @@ def _possible(system: System) -> Array:
 
 def flaw_rows(system: System, flaws: Array | None, count: int) -> Array:
     """One flaw vector for each of `count` states, shape (count, flaws); zeros for None."""
-    return np.broadcast_to(0.0 if flaws is None else flaws, (count, len(flaw_names(system))))
+    return np.full((count, len(flaw_names(system))), 0.0 if flaws is None else flaws, float)
 
 
 def flaws_of(system: System, flaws: Array | None, owner: str, *kinds: str) -> Array:
@@ -149,5 +149,5 @@ def beam_phase(system: System, flaws: Array | None, x: Array, y: Array) -> Array
     point, r2 = x + 1j * y, x * x + y * y
     square = point * point
     cube = square * point
-    terms = np.stack([square.real, square.imag, r2 * x, r2 * y, cube.real, cube.imag, r2 * r2, r2], axis=1)
-    return np.einsum("kn,nkp->np", flaws_of(system, flaws, "beam", *_PHASE, "defocus"), terms)
+    terms = np.array([square.real, square.imag, r2 * x, r2 * y, cube.real, cube.imag, r2 * r2, r2])
+    return np.einsum("kn,knp->np", flaws_of(system, flaws, "beam", *_PHASE, "defocus"), terms)

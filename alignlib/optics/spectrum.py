@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, lru_cache
 
 import numpy as np
-from numpy.polynomial.polynomial import polyvander
 
 from alignlib.arrays import Array
 from alignlib.optics.errors import OpticsError
@@ -34,12 +33,10 @@ class Sampling:
     degree: int  # of the polynomials through the rays
     is_debye: bool = True  # else the Collins integral, which has a grid of its own for each state
 
-    @cached_property
+    @property
     def beam_xy(self) -> Array:
-        """Where rays start, (rays, 2) in beam radii. The rings crowd toward the edge to steady the fit."""
-        rings = self.degree // 2 + 2
-        radii = np.sin(np.pi / 2 * np.arange(1, rings + 1) / rings)
-        return self.edge * ring_points(radii, 2 * self.degree + 2)
+        """Where rays start, (rays, 2) in beam radii."""
+        return self.edge * _unit_rays(self.degree)
 
     @property
     def nodes(self) -> Array:
@@ -47,14 +44,38 @@ class Sampling:
         return centered(self.grid, 2 / self.grid)
 
 
+@cache
+def _unit_rays(degree: int) -> Array:
+    """The rings crowd toward the edge to steady the fit."""
+    rings = degree // 2 + 2
+    return ring_points(np.sin(np.pi / 2 * np.arange(1, rings + 1) / rings), 2 * degree + 2)
+
+
+@cache
+def _polynomial_tables(degree: int) -> tuple[Array, Array, Array]:
+    """The powers of y and x that sum to at most `degree`, and the matrix that takes a derivative."""
+    y_power, x_power = np.tri(degree + 1)[::-1].nonzero()
+    return y_power, x_power, np.diag(np.arange(1.0, degree + 1), 1)
+
+
+@lru_cache(maxsize=8)
+def _grid_tables(grid: int, degree: int) -> tuple[Array, Array]:
+    """The powers (grid, degree + 1) of the nodes, and each cell's distance (grid, grid) from the middle."""
+    powers = np.vander(centered(grid, 2 / grid), degree + 1, increasing=True).astype(np.float32)
+    squares = powers[:, 1] ** 2
+    return powers, np.sqrt(squares + squares[:, None])
+
+
 class RayFit:
     """Least-squares polynomials in the rays' `places` (states, 2, rays) on a grid from -1 to 1."""
 
     def __init__(self, places: Array, degree: int) -> None:
         self.degree = degree
-        self.y_power, self.x_power = np.tri(degree + 1)[::-1].nonzero()  # those that sum to at most `degree`
-        ladder = polyvander(places, degree).mT
-        self.terms = ladder[:, 0, self.x_power] * ladder[:, 1, self.y_power]
+        self.y_power, self.x_power, self._derivative = _polynomial_tables(degree)
+        ladder = np.ones((degree + 1, *places.shape))
+        for power in range(degree):
+            np.multiply(ladder[power], places, out=ladder[power + 1])
+        self.terms = (ladder[self.x_power, :, 0] * ladder[self.y_power, :, 1]).swapaxes(0, 1)
         self.inverse_gram = np.linalg.inv(self.terms @ self.terms.mT)
 
     def through(self, values: Array) -> Array:
@@ -71,9 +92,8 @@ class RayFit:
     def area_ratio(self, beam_xy: Array) -> Array:
         """The signed area of beam that goes into a unit area of the grid, (states, rays)."""
         origin = self.through(beam_xy.T[None])
-        derivative = np.diag(np.arange(1.0, self.degree + 1), 1)
-        along_x = self.at_rays(origin @ derivative.T)
-        along_y = self.at_rays(derivative @ origin)
+        along_x = self.at_rays(origin @ self._derivative.T)
+        along_y = self.at_rays(self._derivative @ origin)
         return along_x[:, 0] * along_y[:, 1] - along_x[:, 1] * along_y[:, 0]
 
 
@@ -91,27 +111,25 @@ def angular_spectra(
     fit = RayFit(wave.angle / sampling.half_angle, sampling.degree)
     beam_xy = sampling.beam_xy if beam_xy is None else beam_xy
     strength = log_amplitude(system.source, beam_xy) + np.log(abs(fit.area_ratio(beam_xy))) / 2
-    powers = polyvander(sampling.nodes, sampling.degree).astype(np.float32)
-    field = fit.through(np.stack([wave.phase, strength], axis=1)).astype(np.float32)
+    powers, radius = _grid_tables(sampling.grid, sampling.degree)
+    field = fit.through(np.array([wave.phase, strength]).swapaxes(0, 1)).astype(np.float32)
     stops = [
         (fit.through(xy).astype(np.float32), radii) for xy, radii in _stops(system, wave, sampling.beam_xy)
     ]
     # Past the outermost rays the polynomials mean nothing.
     reach = (wave.angle**2).sum(axis=1).max(axis=1) ** 0.5 / sampling.half_angle + 4 / sampling.grid
-    squares = powers[:, 1] ** 2
-    radius = np.sqrt(squares + squares[:, None])
     for state in range(len(field)):
         phase, log_strength = powers @ field[state] @ powers.T
         if pattern is not None:
-            added = pattern(*powers @ fit.through(beam_xy.T[None])[state] @ powers.T)
-            phase = phase + added[0]
-            log_strength = log_strength + added[1]
-        log_strength = np.where(radius < float(reach[state]), log_strength, -np.inf)
+            added = pattern(*powers @ fit.through(beam_xy.T[None])[state].astype(np.float32) @ powers.T)
+            phase += added[0]
+            log_strength += added[1]
+        np.copyto(log_strength, -np.inf, where=radius >= float(reach[state]))
         if not log_strength.max() < _BROKEN:
             raise OpticsError(
                 system.name, "the rays cross too wildly to be rendered", "reduce the misalignment"
             )
-        amplitude = np.exp(log_strength)
+        amplitude = np.exp(log_strength, out=log_strength)
         for coefficients, (inner, outer) in stops:
             x, y = powers @ coefficients[state] @ powers.T
             cell = float(np.hypot(*coefficients[state, :, 0, 1])) * 2 / sampling.grid

@@ -50,8 +50,8 @@ class System:
 
     @cached_property
     def _identity(self) -> Any:
-        """All but its name as plain tuples, which are far quicker to compare. Many caches look one up."""
-        return astuple(self)[1:]
+        """All but its name as plain tuples, in a set, which keeps its hash. Many caches look a system up."""
+        return frozenset([astuple(self)[1:]])
 
     @property
     def cameras(self) -> tuple[Camera, ...]:

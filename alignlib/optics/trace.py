@@ -4,6 +4,7 @@ Vectors have shape (states, 3, rays). A ray that misses a surface or is totally 
 Apertures stop nothing here: `Rays.footprints` says where each ray crossed them.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import accumulate, pairwise
@@ -61,14 +62,16 @@ def aligned(system: System) -> Array:
 @np.errstate(invalid="ignore", divide="ignore")
 def trace(system: System, states: Array, pupil_xy: Array, flaws: Array | None = None) -> Rays:
     """Trace from `pupil_xy`, (rays, 2) or (states, rays, 2) in mm (see `_launch`), for `states` (n, axes)."""
-    pupil = np.broadcast_to(pupil_xy, (len(states), *pupil_xy.shape[-2:]))
+    # Each coordinate is contiguous in memory, which is quicker.
+    pupil = np.empty((pupil_xy.shape[-1], len(states), pupil_xy.shape[-2])).swapaxes(0, 1)
+    pupil.mT[:] = pupil_xy
     return trace_rays(system, states, flaws, *_launch(system.source, system.elements[0].z_mm, pupil))
 
 
 def _launch(source: Source, first_mm: float, pupil: Array) -> tuple[Array, Array, Array]:
     """Where rays cross z = 0 and their directions, both (n, 3, rays), and their optical paths (n, rays).
 
-    `pupil` (n, rays, 2) names each by its place in the waist, in mm. Two more columns may deflect it in the
+    `pupil` (n, 2, rays) names each by its place in the waist, in mm. Two more rows may deflect it in the
     pupil plane, as a phase of that slope in radians a mm would; its path is then not given.
 
     No family of rays follows a Gaussian beam both near its waist and far from it. Ours are normal to the true
@@ -76,18 +79,16 @@ def _launch(source: Source, first_mm: float, pupil: Array) -> tuple[Array, Array
     unless the waist lies elsewhere or the beam has spread by the first element; it is then that element's.
     """
     plane, growth, spread = _ray_family(source, first_mm)
-    # Each coordinate is contiguous in memory, which is quicker.
-    place, slope = np.split(np.ascontiguousarray(np.moveaxis(pupil, 2, 0)).swapaxes(0, 1), [2], axis=1)
-    point = np.zeros((3, *pupil.shape[:2])).swapaxes(0, 1)
-    point[:, :2] = (growth - plane * spread) * place
+    place, slope = pupil[:, :2], pupil[:, 2:]
+    point, direction = np.zeros((2, 3, len(pupil), pupil.shape[2])).swapaxes(1, 2)
+    np.multiply(growth - plane * spread, place, out=point[:, :2])
     point[:, :2] += np.array(source.center_mm)[:, None]
     lean = source.lean
-    toward = point / source.distance_mm
-    toward += lean
+    toward = point / source.distance_mm + lean if source.distance_mm < np.inf else lean[None]
     length = np.sqrt(np.einsum("nir,nir->nr", toward, toward))
     # The distance from the point source less the central ray's, in a form that holds at infinity.
-    path = np.einsum("nir,nir->nr", point, toward + lean) / (length + np.linalg.norm(lean))
-    direction = toward / length[:, None]
+    path = np.einsum("nir,nir->nr", point, toward + lean) / (length + math.hypot(*lean.flat))
+    direction[:] = toward / length[:, None]
     if plane or slope.size:
         path += (spread * place * point[:, :2]).sum(axis=1) / 2
         deflection = slope / (source.wavenumber * growth) if slope.size else 0.0

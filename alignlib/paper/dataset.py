@@ -11,6 +11,7 @@ from alignlib.arrays import Array
 from alignlib.errors import require_whole
 from alignlib.optics.diffraction import render_windows
 from alignlib.optics.sampling import choose_sampling
+from alignlib.optics.smooth import render_smooth
 from alignlib.optics.spectrum import Sampling
 from alignlib.optics.system import System
 from alignlib.runtime.parallel import map_chunks
@@ -132,4 +133,4 @@ def _windows(system: System, sampling: Sampling, states: Array) -> Iterator[tupl
     size = max(1, 2**21 // sampling.window**2)
     for start in range(0, len(states), size):
         batch = slice(start, start + size)
-        yield batch, *render_windows(system, states[batch], sampling)
+        yield batch, *render_smooth(system, states[batch], sampling)

@@ -32,7 +32,7 @@ def progress(unit: str, total: int | None = None, is_wanted: bool = True) -> Ite
 
 
 def counted(items: Collection[Item], unit: str) -> Iterator[Item]:
-    with progress(unit, len(items)) as advance:
+    with progress(unit, len(items), is_wanted=len(items) > 1) as advance:
         for item in items:
             yield item
             advance()

@@ -1,5 +1,7 @@
 """The signs of saturation: counts at a ceiling, counts that wrap around, and a plateau under a flat."""
 
+import math
+
 import numpy as np
 
 from alignlib.arrays import Array, quantile
@@ -32,11 +34,16 @@ def is_wrapped(counts: Array) -> bool:
 
     There they leap down by the whole range, and with that added back the slope goes on as before.
     """
-    span = float(counts.max()) - min(float(counts.min()), 0)
-    period = 2.0 ** np.round(np.log2(max(span, 1)))
+    tops = counts.max(axis=1)
+    least = min(float(counts.min()), 0)
+    span = float(tops.max()) - least
+    period = 2.0 ** round(math.log2(max(span, 1)))
     if period < 2**8 or not 0.8 * period < span < 1.1 * period:
         return False
-    steps = np.diff(counts.astype(np.float32), axis=1)
+    rows = counts[tops > least + period / 2].astype(np.float32)  # no other has room for a leap
+    steps = rows[:, 1:] - rows[:, :-1]
+    if abs(steps).max() <= period / 2:
+        return False
     row, column = np.divmod(np.flatnonzero(abs(steps[:, 1:-1]) > period / 2), steps.shape[1] - 2)
     before, leap, after = (steps[row, column + each] for each in range(3))
     slope = leap - period * np.sign(leap)

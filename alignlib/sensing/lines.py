@@ -56,25 +56,32 @@ def _interpolated(image: Array, kept: Array, column: int, noise: float) -> Array
 def _bad_columns(counts: Array) -> Array:
     """Those that stand out at either end, or that are dark in the mean. A bright mean may be a small spot."""
     # The third to fifth darkest pixels of each end, which a hot cluster or a cosmic ray leaves alone.
-    ends = np.sort(np.array([counts[:_END], counts[-_END:]], np.float32), axis=1)[:, 2:5]
-    mean = counts[:: max(1, len(counts) // _SAMPLES)].mean(axis=0, dtype=np.float32)
-    profiles = np.vstack([ends.mean(axis=1), mean])
-    harmless = _HARMLESS * (quantile(mean, 0.95) - quantile(mean, 0.05))
-    # Noise makes a step of ten median steps, or 6.7σ, too seldom to matter.
-    least = np.maximum([10 * quantile(each, 0.5) for each in abs(np.diff(profiles))], harmless)
-    if counts.dtype.kind in "ui":
-        least = least.clip(2)  # rounding makes steps of one count
+    ends = np.array([counts[:_END].T, counts[-_END:].T], np.float32)
+    ends.sort()
+    sample = counts[:: max(1, len(counts) // _SAMPLES)]
+    mean = sample.sum(axis=0, dtype=np.float32) / len(sample)
+    profiles = np.concatenate([(ends[..., 2] + ends[..., 3] + ends[..., 4]) / 3, mean[None]])
     margin, is_bad = _WIDEST + 3, np.zeros(len(mean), bool)
-    profiles = np.hstack([profiles[:, margin:0:-1], profiles, profiles[:, -2 : -margin - 2 : -1]])  # mirrored
-    steps = np.diff(profiles)
-    bends = np.diff(steps)
+    mirrored = profiles[:, margin:0:-1], profiles, profiles[:, -2 : -margin - 2 : -1]
+    profiles = np.concatenate(mirrored, axis=1)
+    steps = profiles[:, 1:] - profiles[:, :-1]
+    bends = steps[:, 1:] - steps[:, :-1]
+    sharpness = abs(bends)
+    harmless = _HARMLESS * (quantile(mean, 0.95) - quantile(mean, 0.05))
+    if counts.dtype.kind in "ui":
+        harmless = max(harmless, 2)  # rounding makes steps of one count
+    # Noise makes a step of ten median steps, or 6.7σ, too seldom to matter.
+    least = np.array([max(10 * quantile(each, 0.5), harmless) for each in abs(steps[:, margin:-margin])])
     # A run begins where the profile bends far more than just before, and ends likewise.
-    is_sudden = abs(bends[:, 1:]) > 4 * abs(bends[:, :-1]) + least[:, None]
-    is_ended = abs(bends[:, :-1]) > 4 * abs(bends[:, 1:]) + least[:, None]
+    is_sudden = sharpness[:, 1:] > 4 * sharpness[:, :-1] + least[:, None]
+    if not is_sudden.any():
+        return np.arange(0)
+    is_ended = sharpness[:, :-1] > 4 * sharpness[:, 1:] + least[:, None]
     for which, first in zip(*np.nonzero(is_sudden[:, : -_WIDEST - 3]), strict=True):
         first, profile = first + 3, profiles[which]
         for last in first + np.flatnonzero(is_ended[which, first : first + _WIDEST]):
-            chord = np.linspace(profile[first - 1], profile[last + 1], last - first + 3)[1:-1]
+            before, after, count = profile[first - 1], profile[last + 1], last - first + 1
+            chord = before + (after - before) / (count + 1) * np.arange(1, count + 1)
             depths = profile[first : last + 1] - chord
             # Both edges drop at once by most of the run's depth, which a rounded peak's or dip's do not.
             jumps = np.array([depths[0], depths[-1], bends[which, first - 2], bends[which, last]])

@@ -29,6 +29,7 @@ from alignlib.sensing.pixels import (
 
 _QUICK_CELLS = 120_000  # finer levels are searched only if the others show nothing
 _FEWEST_SPECKLES = 5  # fewer may be ghosts
+_BESIDE = ndimage.generate_binary_structure(2, 1)
 _MOST = 2000  # more sources than this are a pattern
 # Shares of a source's height, for a beam and for a field of stars or dots. Ghosts and stripes stay under a
 # beam's outline, and coma dims one side of a donut to about 0.3.
@@ -75,9 +76,37 @@ def cut_patch(frame: ArrayLike, size: int) -> Patch:
     """A copy of the `size` x `size` pixels about the spot; fewer at the sensor's edge."""
     frame = as_frame(frame)
     # A spot that suits the patch is many pixels wide, so a sample of the pixels nearly always finds it.
-    spots = find_spots(frame, 2 * max(1, min(size // 64, min(frame.shape) // 128)))
+    cell = 2 * max(1, min(size // 64, min(frame.shape) // 128))
+    center = _lone_center(frame, cell, size)
+    if center is not None:
+        return crop(frame, center, size)
     # Blemishes change the heights from frame to frame, but never put a spot of 0.6 first.
-    return patch_about(frame, spots, size, rival=0.6)
+    return patch_about(frame, find_spots(frame, cell), size, rival=0.6)
+
+
+def _lone_center(frame: Array, cell: int, size: int) -> Array | None:
+    """The center (x, y) of a plain spot on a frame that is otherwise dark. None if the frame needs a search.
+
+    This looks at every cell that the search would, so it misses no second spot.
+    """
+    cells = block_minimum(frame, cell, gap=cell // 2)
+    tops = cells.max(axis=0), cells.max(axis=1)
+    floor = float(cells.min())
+    height = float(tops[0].max()) - floor
+    box = []  # about all that is lit, along x and then y
+    for top in tops:
+        (lit,) = (top > floor + _BEAM_RANGE / 2 * height).nonzero()
+        if not lit.size or lit[0] == 0 or lit[-1] == len(top) - 1 or cell * (lit[-1] - lit[0]) > size:
+            return None
+        box.append(slice(lit[0], lit[-1] + 1))
+    across, down = box
+    outline = cells[down, across] > floor + _BEAM_OUTLINE * height
+    points, sides = np.array(outline.nonzero()[::-1]), np.array(outline.shape[::-1])
+    center = points.mean(axis=1)
+    is_lopsided = (abs(center - (sides - 1) / 2) > sides / 8).any()  # as with speckle, or a faint neighbor
+    if is_lopsided or points.shape[1] <= (MAX_CLUSTER // 2) ** 2 or ndimage.label(outline, _BESIDE)[1] > 1:
+        return None
+    return cell * (center + (across.start, down.start)) + cell / 4
 
 
 def patch_about(frame: Array, spots: list[Source], size: int, rival: float) -> Patch:
@@ -93,8 +122,8 @@ def patch_about(frame: Array, spots: list[Source], size: int, rival: float) -> P
 def crop(frame: Array, center: Array, size: int | Array) -> Patch:
     """The pixels about `center` (column, row). `size` is one side, or the width and the height."""
     first = np.rint(center - (size - 1) / 2).astype(int)
-    (left, top), (right, bottom) = first.clip(0), (first + size).clip(0)
-    return Patch(frame[top:bottom, left:right].copy(), (int(left), int(top)))
+    (left, top), (right, bottom) = np.maximum([first, first + size], 0).tolist()
+    return Patch(frame[top:bottom, left:right].copy(), (left, top))
 
 
 def thinned(frame: Array) -> Array:

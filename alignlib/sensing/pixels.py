@@ -49,16 +49,17 @@ def is_saturated(counts: Array) -> bool:
     return cleaned(counts).is_saturated
 
 
-def block_minimum(counts: Array, step: int = 2) -> Array:
-    """The least of each 2 x 2 block, at every `step`th pixel: free of hot pixels, rows and columns."""
-    rows = np.minimum(counts[:-1:step], counts[1::step])
-    return np.minimum(rows[:, :-1:step], rows[:, 1::step])
+def block_minimum(counts: Array, step: int = 2, gap: int = 1) -> Array:
+    """The least of 2 x 2 pixels `gap` apart, at every `step`th pixel: free of hot pixels and lines."""
+    rows = np.minimum(counts[:-gap:step], counts[gap::step])
+    return np.minimum(rows[:, :-gap:step], rows[:, gap::step])
 
 
 def pixel_noise(counts: Array) -> float:
     """The standard deviation of one pixel, in counts, from second differences along a few rows."""
     rows = counts[1 :: max(1, len(counts) // 12)].astype(float)
-    squares = np.diff(rows, 2).ravel() ** 2
+    steps = rows[:, 1:] - rows[:, :-1]
+    squares = (steps[:, 1:] - steps[:, :-1]).ravel() ** 2
     # A trimmed mean, because a clipped black level makes the median zero.
     kept = int(0.97 * squares.size)
     noise = np.sqrt(np.partition(squares, kept)[:kept].mean() / 5).item()
@@ -72,23 +73,27 @@ def remove_hot_pixels(counts: Array, is_tiny: bool = False) -> Array:
     """
     clean = counts.astype(np.float32)
     steepest = 8 if is_tiny else 4  # a spot of one pixel's radius reaches 4.3
-    blocks = block_minimum(clean)
-    floor, span = blocks.min(), np.ptp(blocks)
-    least_excess = max(0.05 * span, 6 * pixel_noise(counts))
-    padded = np.pad(clean, 1, mode="reflect")
-    excess = padded[:-2, 1:-1] + padded[2:, 1:-1]  # over the mean of four neighbors; in place, for speed
-    excess += padded[1:-1, :-2]
-    excess += padded[1:-1, 2:]
+    blocks = block_minimum(counts).astype(np.float32)
+    floor = blocks.min()
+    span = blocks.max() - floor
+    padded = _mirrored(clean)
+    # Over the mean of four neighbors. One run of memory is far quicker than rows are.
+    flat, width = padded.ravel(), padded.shape[1]
+    excess = flat[: -2 * width] + flat[2 * width :]
+    excess += flat[width - 1 : -width - 1]
+    excess += flat[width + 1 : 1 - width]
     excess *= -0.25
-    excess += clean
-    row, column = np.divmod(np.flatnonzero(excess > least_excess), clean.shape[1])
+    excess += flat[width:-width]
+    excess[::width] = excess[width - 1 :: width] = 0  # the mirrored columns
+    if excess.max() <= 0.05 * span:
+        return clean
+    least_excess = max(0.05 * span, 6 * pixel_noise(counts))
+    (at,) = (excess > least_excess).nonzero()
+    row, column = np.divmod(at - 1, width)
 
     # Each pair of opposite neighbors predicts the pixel, whatever the slope.
-    pairs = [
-        padded[row + 1 + down, column + 1 + right] + padded[row + 1 - down, column + 1 - right]
-        for down, right in ((0, 1), (1, 0), (1, 1), (1, -1))
-    ]
-    lowest, second, third, highest = np.sort(pairs, axis=0) / 2
+    steps = np.array([[1], [width], [width + 1], [width - 1]])
+    lowest, second, third, highest = np.sort(flat[at + width + steps] + flat[at + width - steps], axis=0) / 2
     value = clean[row, column]
     alone = value - highest > steepest * (highest - lowest)
     in_the_dark = value - third > steepest * (third - floor)
@@ -99,6 +104,15 @@ def remove_hot_pixels(counts: Array, is_tiny: bool = False) -> Array:
     for place in zip(row[is_corner][:_MOST_CLUSTERS], column[is_corner], strict=False):
         _remove_cluster(clean, place, 3 * steepest)
     return clean
+
+
+def _mirrored(image: Array) -> Array:
+    """With a border of one pixel. NumPy's `pad` takes three times as long."""
+    padded = np.empty((image.shape[0] + 2, image.shape[1] + 2), image.dtype)
+    padded[1:-1, 1:-1] = image
+    for side in (padded, padded.T):
+        side[0], side[-1] = side[2], side[-3]
+    return padded
 
 
 def _remove_cluster(light: Array, corner: tuple[int, int], steepest: float) -> None:
@@ -133,9 +147,11 @@ def _has_uneven_planes(counts: Array) -> bool:
     """A quick test, which most frames of a grey camera fail."""
     if min(counts.shape) < 8:
         return False
-    means = np.array([counts[plane].mean(dtype=np.float32) for plane in _PLANES])
+    even = counts[: len(counts) // 2 * 2, : counts.shape[1] // 2 * 2]
+    rows = (even[first::2].sum(axis=0, dtype=np.float32) for first in (0, 1))
+    means = [4 * row[first::2].sum() / even.size for row in rows for first in (0, 1)]
     floor = quantile(counts[:: 1 + len(counts) // 32 * 2, :: 1 + counts.shape[1] // 32 * 2], 0.5)
-    return np.ptp(means) > _LEAST_CONTRAST / 2 * (means.max() - floor)
+    return max(means) - min(means) > _LEAST_CONTRAST / 2 * (max(means) - floor)
 
 
 def _demosaiced(counts: Array, mended: Array) -> Cleaned | None:

@@ -56,7 +56,8 @@ def center_frames(windows: Array, framing: Framing) -> tuple[Array, Array]:
         image = resample(window, center, framing.width)
         if framing.binning > 1:
             image = bin_frames(image[None], framing.binning)[0]
-        np.subtract(image, np.einsum("ij->i", image).sum() / image.size, out=subframe)
+        subframe[:] = image
+        subframe -= np.einsum("ij->i", subframe).sum() / subframe.size
     return subframes, centers - (framing.window - 1) / 2
 
 
@@ -93,10 +94,13 @@ def edge_level(image: Array) -> float:
 
 def padded_crop(image: Array, first: Array, size: int) -> Array:
     """`size` x `size` pixels from `first` (column, row); those beyond the image get its background."""
-    out = np.full((size, size), edge_level(image), np.float32)
-    (left, top), (column, row) = first.clip(0), (-first).clip(0)
+    (left, top), (column, row) = np.maximum([first, -first], 0).tolist()
     part = image[top:, left:][: max(size - row, 0), : max(size - column, 0)]
-    out[row : row + part.shape[0], column : column + part.shape[1]] = part
+    if part.shape == (size, size):
+        return part.astype(np.float32)
+    out, bottom, right = np.empty((size, size), np.float32), row + part.shape[0], column + part.shape[1]
+    out[:row] = out[bottom:] = out[:, :column] = out[:, right:] = edge_level(image)
+    out[row:bottom, column:right] = part
     return out
 
 

@@ -1,6 +1,9 @@
 """The fixed blemishes of a real beam: errors of phase and ripples of amplitude, at all scales."""
 
+from functools import lru_cache
+
 import numpy as np
+from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
 
 from alignlib.arrays import Array
 from alignlib.optics.system import Source
@@ -14,14 +17,7 @@ class BeamPattern:
     """Random maps whose RMS over the beam's light is `phase_rad`, past astigmatism, and `ripple`."""
 
     def __init__(self, source: Source, phase_rad: float, ripple: float, rng: np.random.Generator) -> None:
-        y, x = np.meshgrid(*2 * [np.linspace(-_REACH, _REACH, _SIDE)], indexing="ij")
-        x, y = x.ravel(), y.ravel()
-        radius, shadow = np.hypot(x, y), source.obstruction_mm / source.diameter_mm
-        field = np.exp(log_amplitude(source, np.column_stack([x, y])))
-        field *= (radius >= shadow) & ((radius <= 1) | (source.profile == "gaussian"))
-        field /= np.linalg.norm(field)
-        plain = np.column_stack([x**0, x, y, x * x, x * y, y * y])
-        phase, strength = (_random_map(terms, field, rng) for terms in (plain, plain[:, :3]))
+        phase, strength = (_random_map(source, terms, rng) for terms in (6, 3))
         self._map = (phase_rad * phase + 1j * ripple * strength).astype(np.complex64)  # two in one
 
     def __call__(self, x: Array, y: Array) -> list[Array]:
@@ -36,22 +32,37 @@ def looked_up(square: Array, reach: float, x: Array, y: Array) -> Array:
     This is bilinear interpolation in single precision. SciPy's took a sixth of a frame's time.
     """
     side = len(square)
-    cells = (np.array([y, x], np.float32) / reach + 1) * ((side - 1) / 2)
+    cells = np.array([y, x], np.float32)
+    cells += reach
+    cells *= (side - 1) / 2 / reach
     is_inside = ((cells >= 0) & (cells < side - 1)).all(axis=0)
-    cells = np.where(is_inside, cells, 0)
+    np.copyto(cells, 0, where=~is_inside)
     (row, column), (down, across) = (whole := np.floor(cells)), cells - whole
     first = (row * side + column).astype(np.intp)
-    a, b, c, d = (square.take(first + step) for step in (0, 1, side, side + 1))
+    a, b, c, d = (square.ravel()[step:].take(first) for step in (0, 1, side, side + 1))
     upper, lower = a + across * (b - a), c + across * (d - c)
     return (upper + down * (lower - upper)) * is_inside
 
 
-def _random_map(removed: Array, field: Array, rng: np.random.Generator) -> Array:
-    """A map with none of the terms `removed` (cells, terms), and an RMS of 1 under `field`²."""
-    along = 2 * np.pi * np.fft.fftfreq(_SIDE, 2 * _REACH / _SIDE)
-    frequency = np.hypot.outer(along, along)
+def _random_map(source: Source, terms: int, rng: np.random.Generator) -> Array:
+    """A map with none of the first `terms` of a quadratic, and an RMS of 1 over the source's light."""
+    strength, share, plain, gram = _map_tables(source)
+    values = irfft2(strength * rfft2(rng.normal(size=(_SIDE, _SIDE)))).ravel()
+    values -= np.linalg.solve(gram[:terms, :terms], plain[:terms] @ (share * values)) @ plain[:terms]
+    return (values / np.sqrt(share @ values**2)).reshape(_SIDE, _SIDE)
+
+
+@lru_cache(maxsize=2)
+def _map_tables(source: Source) -> tuple[Array, Array, Array, Array]:
+    """Each wave's strength, each cell's share of the light, a quadratic's terms (6, cells), and their Gram
+    matrix under that light.
+    """
+    step = _REACH / np.pi / _SIDE  # of a cell, in beam radii over 2π
+    frequency = np.hypot.outer(fftfreq(_SIDE, step), rfftfreq(_SIDE, step))
     strength = ((frequency >= _BAND[0]) & (frequency <= _BAND[1])) / frequency.clip(_BAND[0])
-    values = np.fft.ifft2(strength * np.fft.fft2(rng.normal(size=frequency.shape))).real.ravel()
-    weighted = removed.T * field**2
-    values = values - removed @ np.linalg.solve(weighted @ removed, weighted @ values)
-    return (values / np.linalg.norm(values * field)).reshape(_SIDE, _SIDE)
+    y, x = np.linspace(-_REACH, _REACH, _SIDE)[np.indices((_SIDE, _SIDE)).reshape(2, -1)]
+    radius = np.hypot(x, y)
+    light = np.exp(2 * log_amplitude(source, np.column_stack([x, y])))
+    light *= (radius >= source.edges[0]) & (radius <= source.edges[1])
+    share, plain = light / light.sum(), np.array([x**0, x, y, x * x, x * y, y * y])
+    return strength, share, plain, plain * share @ plain.T

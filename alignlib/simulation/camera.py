@@ -1,6 +1,6 @@
 """A simulated sensor, with its noise and its blemishes."""
 
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -24,9 +24,13 @@ class VirtualCamera:
         self._camera, self._lost_bits = camera, int(sizes.lost_bits)
         pixels = camera.shape[0] * camera.shape[1]
         bands = [(sizes.fringes, 10, 40), *3 * [(sizes.wide_fringes / 3**0.5, 15, 90)]]
-        self._fringes = [  # amplitude, period, direction and phase
-            (depth, *fringe_rng.uniform((low, 0, 0), (high, np.pi, 2 * np.pi))) for depth, low, high in bands
-        ]
+        fringes = np.array(
+            [
+                (depth, *fringe_rng.uniform((low, 0, 0), (high, np.pi, 2 * np.pi)))
+                for depth, low, high in bands
+            ]
+        )
+        self._fringes = _fringe_factors(camera.shape, *fringes.T) if fringes[:, 0].any() else None
         specks = round(sizes.dust * pixels * camera.pixel_mm**2)
         self._specks = dust_rng.uniform(0, (*camera.shape, 1 / 3), (specks, 3))  # row, column, depth
         self._hot = hot_rng.integers(pixels, size=round(sizes.hot_pixels * pixels))
@@ -34,64 +38,78 @@ class VirtualCamera:
 
     def expose(self, light: Array, origin: Array) -> Array:
         """A uint16 frame [row, column] lit by `light`, in counts, whose first pixel is at (column, row)."""
-        (rng,) = self.rng.spawn(1)
-        camera, start = self._camera, rng.integers(_SPARE)
-        dark = _dark_pixels(camera, self._lost_bits)[start:]
-        frame = dark[: camera.shape[0] * camera.shape[1]].reshape(camera.shape).copy()
+        camera = self._camera
+        # The draws do not depend on the light, and so not on rounding. A Poisson draw would.
+        dark_starts, lit_starts = self.rng.integers(_SPARE, size=(2, camera.shape[0]))
+        power = 1 + POWER_JITTER * self.rng.normal()
+        frame = _dark_rows(camera, self._lost_bits)[dark_starts]
+        left, top = origin.tolist()
         rows, columns = (
-            np.arange(max(first, 0), min(first + size, limit))
-            for first, size, limit in zip(origin[::-1], light.shape, camera.shape, strict=True)
+            slice(max(first, 0), max(first + size, 0))
+            for first, size in zip((top, left), light.shape, strict=True)
         )
-        if rows.size and columns.size:
-            lit = light[rows[0] - origin[1] :, columns[0] - origin[0] :][: rows.size, : columns.size]
-            lit = lit * (1 + POWER_JITTER * rng.normal())
-            lit = (lit * self._transmission(rows, columns)).clip(0)  # deep fringes can sum past 1
-            # Normal rather than Poisson draws: the random stream then does not depend on rounding.
-            noise = np.sqrt(camera.variance(lit)) * _normal_rows(lit.shape, camera.shape[1], rng)
-            counts = _digitize(PEDESTAL + lit + noise, self._lost_bits)
-            frame[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = counts
+        height, width = frame[rows, columns].shape
+        if height and width:
+            lit = power * light[rows.start - top :, columns.start - left :][:height, :width]
+            self._blemish(lit, rows, columns)
+            np.maximum(lit, 0, out=lit)  # deep fringes can sum past 1
+            noise = np.sqrt(camera.variance(lit))
+            noise *= _normal_rows(camera.shape[1])[lit_starts[rows], :width]
+            lit += noise
+            lit += PEDESTAL
+            frame[rows, columns] = _digitize(lit, self._lost_bits)
         under_hot = frame.ravel()[self._hot] << self._lost_bits
         frame.ravel()[self._hot] = _digitize(under_hot + self._hot_counts, self._lost_bits)
         return frame
 
-    def _transmission(self, rows: Array, columns: Array) -> Array:
-        depth, period, angle, phase = np.transpose(self._fringes)
-        k = 2 * np.pi / period
-        down = depth * np.exp(1j * (np.outer(rows, k * np.sin(angle)) + phase))
-        across = np.exp(-1j * np.outer(columns, k * np.cos(angle)))
-        passed = 1 + down.view(float).astype(np.float32) @ across.view(float).astype(np.float32).T
+    def _blemish(self, lit: Array, rows: slice, columns: slice) -> None:
+        """Put the fringes and the dust's shadows on the light of these pixels, in place."""
+        if self._fringes:
+            down, across = self._fringes
+            lit *= 1 + down[rows] @ across[columns].T
         if len(self._specks):
-            row, column, depth = self._specks.T
-            near = (np.abs(row - rows.mean()) < len(rows)) & (np.abs(column - columns.mean()) < len(columns))
+            middle = np.add((rows.start, columns.start), np.subtract(lit.shape, 1) / 2)
+            row, column, depth = self._specks[(abs(self._specks[:, :2] - middle) < lit.shape).all(axis=1)].T
             down, across = (
-                np.exp(-((np.subtract.outer(pixel, center[near]) / _SPECK_SIGMA_PX) ** 2) / 2)
-                for pixel, center in ((rows, row), (columns, column))
+                np.exp(-((np.subtract.outer(np.arange(side), center) / _SPECK_SIGMA_PX) ** 2) / 2)
+                for side, center in zip(lit.shape, (row - rows.start, column - columns.start), strict=True)
             )
-            passed = passed * np.exp(down * np.log1p(-depth[near]) @ across.T)
-        return passed
+            lit *= np.exp(down * np.log1p(-depth) @ across.T)
 
 
-def _normal_rows(shape: tuple[int, ...], widest: int, rng: np.random.Generator) -> Array:
-    """Standard normal values. Each row is a stretch of stored ones, from a random place of its own."""
-    stretches = sliding_window_view(_stored_normals(_SPARE + widest), shape[1])
-    return stretches[rng.integers(_SPARE, size=shape[0])]
+def _fringe_factors(
+    shape: tuple[int, int], depth: Array, period: Array, angle: Array, phase: Array
+) -> list[Array]:
+    """A row of numbers for each row of the sensor, and one for each column. Their products are the ripple."""
+    k = 2 * np.pi / period
+    down = depth * np.exp(1j * (np.outer(np.arange(shape[0]), k * np.sin(angle)) + phase))
+    across = np.exp(-1j * np.outer(np.arange(shape[1]), k * np.cos(angle)))
+    return [each.view(float).astype(np.float32) for each in (down, across)]
 
 
-@cache
-def _stored_normals(count: int) -> Array:
+@lru_cache(maxsize=8)
+def _normal_rows(width: int) -> Array:
+    """Every stretch of this `width` in a store of standard normal values.
+
+    Each row of a frame takes one at random, which is far faster than drawing its pixels.
+    """
+    return sliding_window_view(_stored_normals(width), width)
+
+
+@lru_cache(maxsize=8)
+def _dark_rows(camera: Camera, lost_bits: int) -> Array:
+    """The same for the counts of unlit pixels."""
+    width, read_noise = camera.shape[1], camera.read_noise_electrons / camera.electrons_per_count
+    return sliding_window_view(_digitize(PEDESTAL + read_noise * _stored_normals(width), lost_bits), width)
+
+
+def _stored_normals(width: int) -> Array:
     """With no mean, which would add the same to every frame."""
-    values = np.random.default_rng(1).standard_normal(count, np.float32)
+    values = np.random.default_rng(1).standard_normal(_SPARE + width, np.float32)
     return values - values.mean()
-
-
-@lru_cache(maxsize=2)
-def _dark_pixels(camera: Camera, lost_bits: int) -> Array:
-    """Read noise, drawn once. Each frame's unlit pixels are a new stretch of it, which is 30 times faster."""
-    noise = np.random.default_rng(0).standard_normal(camera.shape[0] * camera.shape[1] + _SPARE, np.float32)
-    read_noise = float(camera.read_noise_electrons / camera.electrons_per_count)
-    return _digitize(PEDESTAL + noise * read_noise, lost_bits)
 
 
 def _digitize(counts: Array, lost_bits: int) -> Array:
     """From counts on a scale of 16 bits to those of a camera that has `lost_bits` fewer."""
-    return np.clip(np.rint(counts), 0, FULL_SCALE).astype(np.uint16) >> lost_bits
+    whole = np.rint(counts)
+    return whole.clip(0, FULL_SCALE, out=whole).astype(np.uint16) >> lost_bits
