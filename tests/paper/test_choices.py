@@ -128,7 +128,9 @@ def test_a_polynomial_is_recovered_with_its_terms_named_and_its_slopes_right(deg
     fitted = fit_polynomial(states, np.column_stack([value_of(name) for name in names]) @ truth, degree)
     np.testing.assert_allclose(fitted, truth, atol=1e-10)
     forward, back = (evaluate_polynomial(truth, states[0] + step * np.eye(3)) for step in (1e-5, -1e-5))
-    np.testing.assert_allclose(polynomial_jacobian(truth, states[0]), (forward - back).T / 2e-5, atol=1e-7)
+    np.testing.assert_allclose(
+        polynomial_jacobian(truth, states[:1])[0], (forward - back).T / 2e-5, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize(
