@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from alignlib.arrays import Array
+from alignlib.estimation.covariance import Covariance, whitened
 from alignlib.terms.scales import Scale, Scales
 
 _GRID = np.linspace(-4, 3.5, 61)  # in spreads; a bench past its end does not fit the model
@@ -18,24 +19,23 @@ _GRID = np.linspace(-4, 3.5, 61)  # in spreads; a bench past its end does not fi
 CAUTION = 0.8
 
 
-def learn(scales: Scales, factors: Mapping[Scale, Array], inverse: Array, residuals: Array) -> Scales:
-    """One pass over the scales in `factors`, each with its G (readings, n). `inverse` is C⁻¹ at `scales`."""
+def learn(scales: Scales, factors: Mapping[Scale, Array], covariance: Covariance, residuals: Array) -> Scales:
+    """One pass over the scales in `factors`, each with its G (readings, n). C is as at `scales`."""
     scales = dict(scales)
     for scale, factor in factors.items():
         if not (factor.size and scales[scale]):
             continue
-        weighted = inverse @ factor
-        information = factor.T @ weighted
+        white = whitened(covariance.root, factor)
+        score = whitened(covariance.root, residuals) @ white
         sizes = scale.typical * np.exp(scale.spread * _GRID)
         changes = sizes**2 - scales[scale] ** 2
-        log_posterior = _log_evidence(information, residuals @ weighted, changes)
+        log_posterior = _log_evidence(white.T @ white, score, changes)
         log_posterior += scale.log_prior(sizes, scales)
         cumulative = np.exp(log_posterior - log_posterior.max()).cumsum()
         chosen = int(np.searchsorted(cumulative, CAUTION * cumulative[-1]))
         scales[scale] = float(sizes[chosen])
-        if change := changes[chosen]:  # Woodbury's identity keeps C⁻¹ up to date
-            growth = np.eye(len(information)) + change * information
-            inverse = inverse - change * weighted @ np.linalg.solve(growth, weighted.T)
+        if changes[chosen]:
+            covariance = Covariance(covariance.whole, changes[chosen] * (factor @ factor.T))
     return scales
 
 

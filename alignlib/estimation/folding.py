@@ -11,11 +11,12 @@ two estimates would disagree a little about what the frames cannot see, and that
 import numpy as np
 import scipy.linalg
 
+from alignlib.estimation.covariance import whitened
 from alignlib.estimation.history import History
 from alignlib.estimation.observability import visible_projection
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.problem import Fold
-from alignlib.estimation.smoother import Fit, standard_deviations, whitened
+from alignlib.estimation.smoother import Fit, standard_deviations
 from alignlib.estimation.unknowns import Unknowns
 
 # Folding forgets that old and new frames share the sensor's fringes, so a run of usual length is not folded.

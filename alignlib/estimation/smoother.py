@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from alignlib.arrays import Array
+from alignlib.estimation.covariance import Covariance, whitened
 from alignlib.estimation.empirical_bayes import learn
 from alignlib.estimation.problem import Problem
 from alignlib.terms.scales import Scale, Scales
@@ -27,14 +28,20 @@ class Fit:
 
     problem: Problem
     scales: Scales
-    noise: Array  # (rows, rows) the covariance of all that θ leaves out
+    prior: Array  # (size,) the 1σ of θ at those scales
     at: Array
     residuals: Array  # (rows,) at `at`
     jacobian: Array  # (rows, size)
+    _covariance: Covariance
 
-    @cached_property
-    def prior(self) -> Array:
-        return self.problem.unknowns.prior(self.scales)
+    @classmethod
+    def about(cls, at: Array, problem: Problem, scales: Scales, noise: Array) -> "Fit":
+        prior, (residuals, jacobian) = problem.unknowns.prior(scales), problem.linearized(at)
+        return cls(problem, scales, prior, at, residuals, jacobian, Covariance.of(jacobian, prior, noise))
+
+    @property
+    def noise(self) -> Array:
+        return self._covariance.noise
 
     @cached_property
     def linear_readings(self) -> Array:
@@ -48,7 +55,7 @@ class Fit:
 
     def innovations(self, residuals: Array) -> Array:
         """By how many σ each reading misses what those before it predict. `residuals` is (..., rows)."""
-        return whitened(self._root, (residuals + self.jacobian @ self.at).T).T
+        return whitened(self._covariance.root, (residuals + self.jacobian @ self.at).T).T
 
     @cached_property
     def chi2(self) -> float:
@@ -63,7 +70,7 @@ class Fit:
 
     @property
     def minus_2_log_evidence(self) -> float:
-        return self.chi2 + 2 * (np.log(np.diag(self._root)).sum() - self.problem.log_magnification)
+        return self.chi2 + 2 * (np.log(np.diag(self._covariance.root)).sum() - self.problem.log_magnification)
 
     @cached_property
     def overconfidence(self) -> float:
@@ -75,9 +82,9 @@ class Fit:
         problem, effect = self.problem, self.problem.unknowns.to_states[-1]
         if len(problem.seen) < _FEWEST_LEFT_OUT:
             return 1.0
-        left_out = np.linalg.inv(problem.by_stop(self._inverse))
+        left_out = np.linalg.inv(problem.by_stop(self._covariance.inverse))
         own, each = problem.own_rows, left_out.shape[:2]
-        gain = (effect * self.prior**2) @ self.jacobian.T @ self._inverse[:, own]
+        gain = (effect * self.prior**2) @ self.jacobian.T @ self._covariance.inverse[:, own]
         gain = (gain / np.sqrt(np.diag(self.covariance_of(effect)).clip(1e-30))[:, None]).reshape(-1, *each)
         changes = np.einsum("aki,kij,kj->ak", gain, left_out, self._weights[own].reshape(each))
         expected = np.einsum("aki,kij,akj->", gain, left_out, gain).clip(1e-30)
@@ -119,43 +126,35 @@ class Fit:
                 factor = self.jacobian[:, problem.unknowns.blocks[name]] * term.sigma
                 factors[term.scale].append(factor[:, term.sigma > 0])
         joined = {scale: narrowed(np.hstack(parts)) for scale, parts in factors.items() if parts}
-        return self.for_problem(problem, learn(self.scales, joined, self._inverse, self.linear_readings))
+        return self.for_problem(problem, learn(self.scales, joined, self._covariance, self.linear_readings))
 
     def with_refitted_noises(self) -> "Fit":
         """The same linear problem, with the shape that it suggests for each noise that has one to learn."""
         noises, scales, own = [], dict(self.scales), self.problem.own_rows
         for noise in self.problem.noises:
             better, scales[noise.scale] = noise.refitted(
-                scales[noise.scale], self._inverse[own, own], self._weights[own]
+                scales[noise.scale], self._covariance.inverse[own, own], self._weights[own]
             )
             noises.append(better)
         return self.for_problem(replace(self.problem, noises=noises), scales)
 
     def for_problem(self, problem: Problem, scales: Scales) -> "Fit":
         """With the same residuals and slopes, but the noise and the prior of this problem and scales."""
-        return replace(self, problem=problem, scales=scales, noise=problem.noise_covariance(scales))
-
-    @cached_property
-    def _root(self) -> Array:
-        """The Cholesky factor of the readings' covariance before θ is known."""
-        spread = self.jacobian * self.prior
-        covariance = spread @ spread.T + self.noise
-        covariance.flat[:: len(covariance) + 1] *= 1 + 1e-13  # so that rounding leaves it positive
-        return scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
-
-    @cached_property
-    def _inverse(self) -> Array:
-        lower = scipy.linalg.lapack.dpotri(self._root, lower=True)[0]
-        return lower + np.tril(lower, -1).T
+        prior, noise = problem.unknowns.prior(scales), problem.noise_covariance(scales)
+        if np.array_equal(prior, self.prior):
+            covariance = replace(self._covariance, noise=noise)
+        else:
+            covariance = Covariance.of(self.jacobian, prior, noise)
+        return replace(self, problem=problem, scales=scales, prior=prior, _covariance=covariance)
 
     @cached_property
     def _weights(self) -> Array:
-        return scipy.linalg.cho_solve((self._root, True), self.linear_readings, False, False)
+        return scipy.linalg.cho_solve((self._covariance.root, True), self.linear_readings, False, False)
 
     @cached_property
     def _learnt(self) -> Array:
         """L (rows, size), such that the covariance of θ is its prior's less Lᵀ L."""
-        return whitened(self._root, self.jacobian * self.prior**2)
+        return whitened(self._covariance.root, self.jacobian * self.prior**2)
 
 
 def gauss_newton(fit: Fit, steps: int) -> Fit:
@@ -178,7 +177,7 @@ def gauss_newton(fit: Fit, steps: int) -> Fit:
                 values = problem.model.sensor.predict(problem.points(at))
                 trial = replace(fit, at=at, residuals=problem.residuals(at, values))
             else:
-                trial = Fit(problem, fit.scales, fit.noise, at, *problem.linearized(at))
+                trial = Fit.about(at, problem, fit.scales, fit.noise)
             # A step along a curved valley raises the cost for a while. It stands if the new linear minimum
             # is not far worse than the old.
             if trial.chi2 < 2 * fit.chi2 + 10 or cost(trial) < cost(fit):
@@ -190,7 +189,7 @@ def gauss_newton(fit: Fit, steps: int) -> Fit:
 
 def fitted(problem: Problem, theta: Array, scales: Scales, steps: int = 0) -> Fit:
     """At most `steps` Gauss-Newton steps from θ."""
-    fit = Fit(problem, scales, problem.noise_covariance(scales), theta, *problem.linearized(theta))
+    fit = Fit.about(theta, problem, scales, problem.noise_covariance(scales))
     return gauss_newton(fit, steps) if steps else fit
 
 
@@ -199,11 +198,6 @@ def fitted_from(problem: Problem, start: Array, scales: Scales, steps: int) -> F
     theta = np.zeros_like(problem.unknowns.sigma)
     theta[problem.unknowns.blocks["starts"]][-len(start) :] = start
     return fitted(problem, theta, scales, steps)
-
-
-def whitened(root: Array, values: Array) -> Array:
-    """`values` (rows, ...) in units of the covariance whose lower Cholesky factor is `root`."""
-    return scipy.linalg.solve_triangular(root, values, lower=True, check_finite=False)
 
 
 def standard_deviations(covariance: Array) -> Array:

@@ -27,8 +27,12 @@ def chance_aligned(system: System, state: Array, covariance: Array, flaws: Array
 
 def chance_of_a_miss(system: System, covariance: Array, flaws: Array) -> Callable[[float], float]:
     """The chance that an error with this covariance breaks the tolerance, given a factor on that."""
-    log_shares = np.log(drawn_shares(system, 0.0, covariance, flaws).clip(1e-12))
-    return lambda factor: expit((log_shares + np.log(max(factor, 1e-12)) / 2) / _SOFT).mean()
+
+    @cache  # they may need many rays, and the chance is often not asked for
+    def log_shares() -> Array:
+        return np.log(drawn_shares(system, 0.0, covariance, flaws).clip(1e-12))
+
+    return lambda factor: expit((log_shares() + np.log(max(factor, 1e-12)) / 2) / _SOFT).mean()
 
 
 def drawn_shares(
@@ -55,7 +59,12 @@ def draws(system: System, state: Array | float, covariance: Array, count: int) -
     ranges = system.half_ranges
     variances, directions = np.linalg.eigh(covariance / np.outer(ranges, ranges))
     root = directions * np.sqrt(variances.clip(0)) @ directions.T * ranges
-    return state + np.random.default_rng(0).standard_normal((count, len(root))) @ root
+    return state + _standard_draws(count, len(root)) @ root
+
+
+@cache
+def _standard_draws(count: int, axes: int) -> Array:
+    return np.random.default_rng(0).standard_normal((count, axes))
 
 
 def within_tolerance(system: System, states: Array, flaws: Array | None = None) -> Array:

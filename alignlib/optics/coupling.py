@@ -14,7 +14,7 @@ from scipy.special import chndtr, log_ndtr
 from alignlib.arrays import Array
 from alignlib.optics.paraxial import paraxial
 from alignlib.optics.system import System
-from alignlib.optics.trace import central_ray
+from alignlib.optics.trace import Rays, central_ray
 
 _SPREAD = np.array([0.5, 0.5, 1, 1])  # of a Gaussian beam's rays, in u and q
 _DARKEST = -1e4  # the log of the power where the beam is lost
@@ -106,7 +106,7 @@ def _log_power(view: System, states: Array, flaws: Array | None) -> Array:
     if radius:
         # Each ray is a place and a wave vector. The overlap of two Gaussians over those is the coupling.
         k = view.source.wavenumber * view.source.m2
-        aligned = central_ray(view)
+        aligned = _aligned_ray(view)
         scale = np.repeat([1 / radius, k * radius], 2)[:, None]
         beam = scale * np.block([[near.a, near.b], [near.c, near.d]]) * _SPREAD
         both = np.nan_to_num(beam @ beam.mT) + np.diag(_SPREAD**2)
@@ -114,6 +114,11 @@ def _log_power(view: System, states: Array, flaws: Array | None) -> Array:
         offset = scale * moved[:, :4]
         total -= (np.linalg.slogdet(both)[1] + (offset * np.linalg.solve(both, offset)).sum(axis=(1, 2))) / 2
     return np.nan_to_num(total, nan=_DARKEST).clip(_DARKEST)
+
+
+@cache
+def _aligned_ray(view: System) -> Rays:
+    return central_ray(view)
 
 
 def _log_passed(radius: Array, offset: Array) -> Array:

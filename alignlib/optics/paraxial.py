@@ -40,7 +40,9 @@ def paraxial(system: System, states: Array, flaws: Array | None = None) -> Parax
 def pupil_rays(system: System, flaws: Array | None, rays: Array) -> Array:
     """`rays` (rays, 4), as u and q, in the form (states, rays, 4) that `trace` takes."""
     to_mm = beam_stretch(system, flaws) * system.source.radii_mm
-    return np.dstack([rays[:, :2] @ to_mm, rays[:, 2:] @ np.linalg.inv(to_mm).mT])
+    (a, b), (c, d) = of_place = to_mm.transpose(2, 1, 0)
+    of_slope = np.array([[d, -c], [-b, a]]) / (a * d - b * c)  # the inverse's transpose
+    return np.vstack([of_place.mT @ rays.T[:2], of_slope.mT @ rays.T[2:]]).transpose(1, 2, 0)
 
 
 @cache

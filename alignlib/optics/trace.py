@@ -125,8 +125,8 @@ def trace_rays(
     for element, motion in zip(system.elements, motions, strict=True):
         errors = flaws_of(system, flaws, element.name, "despace", "power", *PIVOT)
         z_mm = element.z_mm + errors[0]
-        strength = 1 + errors[1, :, None]
         errs_in_power = errors[1].any()
+        strength = (1 + errors[1, :, None]).repeat(point.shape[2], axis=1) if errs_in_power else 1.0
         pose = beam.then(mounted(element, heading, z_mm, motion, errors[2:].T))
         point, direction = pose.rays_from_bench(point, direction)
         for surface in element.surfaces:
@@ -172,7 +172,7 @@ def trace_rays(
         closing = closing - (slope @ direction[:, :2])[:, 0]
     distance = height / closing
     point = point + distance[:, None] * direction
-    position = (to_sensor @ point)[:, :2] - offset[:, :2]
+    position = to_sensor[:, :2] @ point - offset[:, :2]
     return Rays(
         start, (*hits, point), position, to_sensor @ direction, path + index * distance, (*poses, beam)
     )

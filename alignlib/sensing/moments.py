@@ -9,6 +9,7 @@ aberration: size in defocus, stretch in astigmatism, order 3 in coma.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.polynomial import polyvander
 
 from alignlib.arrays import Array
 from alignlib.optics.paraxial import spot_radii_mm, spot_radius_mm
@@ -163,12 +164,12 @@ def ripple_response(moments: Array, waves: Array) -> Array:
     """
     widths = width_matrix(moments)
     k = widths @ waves.T
-    powers = (1j * k[:, :, None] / _SHARPER**0.5) ** np.arange(ORDER + 1)[:, None] / _NORMS[:, None]
+    powers = polyvander(k / _SHARPER**0.5, ORDER).mT / _NORMS[:, None]
     products = (powers[:, 0, :, None] * powers[:, 1, None]).reshape(len(moments), -1, len(waves))
-    fading = (k**2).sum(axis=1, keepdims=True) / -2
-    response = _WEIGHTS @ products * moments[:, SIZE, None, None] * np.exp(fading / _SHARPER)
-    response[:, POSITION] = 1j * (widths @ k) * np.exp(fading / _SHARPER)
-    return response
+    response = _WEIGHTS @ products * moments[:, SIZE, None, None]
+    response[:, POSITION] = widths @ k
+    fading = np.exp((k**2).sum(axis=1, keepdims=True) / (-2 * _SHARPER))
+    return response * fading * 1j ** POWERS.sum(axis=1, keepdims=True)
 
 
 def distance_to_edge(shape: tuple[int, ...], places: Array) -> Array:

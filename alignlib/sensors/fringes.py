@@ -4,6 +4,8 @@ Spots that overlap share their errors, and distant ones do not. A few strong rip
 orders, from which their effect on the low orders follows.
 """
 
+from functools import cached_property
+
 import numpy as np
 import scipy.linalg
 
@@ -37,11 +39,8 @@ class Fringes:
     def covariance(self, spectrum: Array) -> Array:
         """Of the readings, for fringes with an RMS of 1."""
         response = (self._response * spectrum**0.5).view(float)
-        return response @ response.T * self._in_step
-
-    def factor(self, spectrum: Array) -> Array:
-        floor = 1e-9 * self._size**2 * np.eye(len(self._response))
-        return scipy.linalg.cholesky(self.covariance(spectrum) + floor, lower=True, check_finite=False)
+        floor = 1e-9 * self._size**2 * np.eye(len(response))  # so that it has a Cholesky factor
+        return response @ response.T * self._in_step + floor
 
     def relearnt(self, spectrum: Array, scale: float, inverse: Array, weights: Array) -> Array:
         """MacKay's update; the arguments are those of `Noise.refitted`. The sum may move from 1."""
@@ -56,8 +55,12 @@ class Fringes:
 
 class FringeNoise(Noise):
     def __init__(self, fringes: Fringes, spectrum: Array) -> None:
-        super().__init__(FRINGES, fringes.factor(spectrum))
+        self.scale, self.covariance = FRINGES, fringes.covariance(spectrum)
         self._fringes, self.spectrum = fringes, spectrum
+
+    @cached_property
+    def factor(self) -> Array:  # type: ignore[override]
+        return scipy.linalg.cholesky(self.covariance, lower=True, check_finite=False)
 
     def refitted(self, size: float, inverse: Array, weights: Array) -> tuple[Noise, float]:
         spectrum = self._fringes.relearnt(self.spectrum, size, inverse, weights)

@@ -33,15 +33,18 @@ class RayModel:
         self._freedom = _freedom(system, r2, share)
         self._width = rays.T.ravel() @ projection[:, SIZE]
         along_x, along_y = np.split(projection[:, SIZE], 2)
-        projection = np.column_stack([projection, np.append(-along_y, along_x)])  # the last is a twist
+        twist = np.append(-along_y, along_x)[:, None, None] * [[0, -1], [1, 0]]
 
         # The projection holds for a round, upright image, so the camera's is turned and squeezed into one.
-        turn, self._shape = _image_of_beam(system)
-        self._projection = np.kron(np.linalg.inv(self._shape).T, np.eye(len(rays))) @ projection
+        turn, shape = _image_of_beam(system)
+        to_round = np.kron(np.linalg.inv(shape).T, np.eye(len(rays)))
+        self._to_image = to_round @ (shape @ (width_matrix(projection) + twist)).reshape(-1, 4)
+        self._projection = to_round @ projection
+        self._projection[:, POSITION] @= shape.T
         self._pupil = scipy.linalg.block_diag(rays @ turn, np.eye(2))
         self._balanced = _balance(system, r2, share)
-        self._phase_slopes = np.tensordot(self._balanced, _phase_slopes(system, rays @ turn), 1)
-        self._moves_rays = np.append(np.ones(self._axes, bool), ~self._phase_slopes.any(axis=(1, 2)))
+        self._phase_slopes = self._balanced @ _phase_slopes(system, rays @ turn).reshape(-1, rays.size)
+        self._moves_rays = np.append(np.ones(self._axes, bool), ~self._phase_slopes.any(axis=1))
         self.size = spot_sizes(system)[0]  # pixels
         self.aligned = self(np.zeros((1, len(self._moves_rays))))[0]
 
@@ -56,8 +59,9 @@ class RayModel:
         """As `Sensor.with_slopes`, but a flaw of the beam's phase needs no new rays."""
         near, is_new = nudged(points, variables), np.append(True, self._moves_rays[variables])
         traced = self._traced(near[:, is_new].reshape(-1, points.shape[1]))
-        traced = traced.reshape(len(points), -1, *traced.shape[1:])[:, (np.cumsum(is_new) - 1) * is_new]
-        return differences(self._moments(traced, near))
+        own = is_new.sum() * np.arange(len(points))[:, None] + (np.cumsum(is_new) - 1) * is_new
+        moments = self._moments(traced[own.ravel()], near.reshape(own.size, -1))
+        return differences(moments.reshape(*own.shape, -1))
 
     def states_and_flaws(self, points: Array) -> tuple[Array, Array]:
         """As the optics take them."""
@@ -73,21 +77,19 @@ class RayModel:
 
     def _moments(self, traced: Array, points: Array) -> Array:
         blur = traced[..., -2:] - traced[..., :1]
-        landing = traced[..., :-2] + blur @ np.tensordot(points[..., self._axes :], self._phase_slopes, 1)
-        projected = landing.reshape(*traced.shape[:-2], -1) @ self._projection
-        moments, twist = projected[..., :-1], projected[..., -1, None, None]
-        image = self._shape @ (width_matrix(moments) + twist * [[0, -1], [1, 0]])
+        slopes = (points[:, self._axes :] @ self._phase_slopes).reshape(len(points), 2, -1)
+        landing = (traced[..., :-2] + blur @ slopes).reshape(len(points), -1)
+        moments, image = landing @ self._projection, (landing @ self._to_image).reshape(blur.shape)
         # The 1σ ellipse is the root of this covariance.
-        covariance = image @ image.mT + blur @ blur.mT / (2 * self._width) ** 2
-        wide, tall, oblique = covariance[..., 0, 0], covariance[..., 1, 1], covariance[..., 0, 1]
+        x, y = np.dstack([image, blur / (2 * self._width)]).transpose(1, 2, 0).copy()
+        wide, tall, oblique = (x * x).sum(axis=0), (y * y).sum(axis=0), (x * y).sum(axis=0)
         size = np.sqrt(wide + tall + 2 * np.sqrt((wide * tall - oblique**2).clip(0))) / 2
         # Toward a waist an aberration of order n shows as sin nψ does, and not as n sin ψ.
-        cosine = (moments[..., SIZE] / size).clip(-1, 1)[..., None]
-        moments[..., _ORDERS == 3] *= (4 * cosine**2 - 1) / 3
-        moments[..., _ORDERS == 4] *= cosine * (2 * cosine**2 - 1)
-        moments[..., POSITION] = moments[..., POSITION] @ self._shape.T
-        moments[..., SIZE] = size
-        moments[..., STRETCH] = np.stack([(wide - tall) / 2, oblique], axis=-1) / (2 * size[..., None])
+        cosine = (moments[:, SIZE] / size).clip(-1, 1)[:, None]
+        moments[:, _ORDERS == 3] *= (4 * cosine**2 - 1) / 3
+        moments[:, _ORDERS == 4] *= cosine * (2 * cosine**2 - 1)
+        moments[:, SIZE] = size
+        moments[:, STRETCH] = (np.array([(wide - tall) / 2, oblique]) / (2 * size)).T
         return moments
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.optics.system import System
 from alignlib.terms.scales import BACKLASH, CROSS_TALK, DRAG, DRIFT, GAINS, Scale
-from alignlib.terms.term import Stops, Term
+from alignlib.terms.term import Stops, Term, on_each
 
 _ORDINARY_BACKLASH = 0.005, 0.01  # mm and degrees; the paper's actuators are specified to 0.008 mm
 _LEVER = 0.25  # an assumed share of a tilt's move noise that is the actuator's; the rest is the mount's
@@ -137,7 +137,7 @@ class Jumps(Term):
 
     def on_state(self, stops: Stops) -> Array:
         has_entered = stops.index[:, None] >= self.at
-        return np.kron(has_entered[:, None], np.eye(self._axes))
+        return on_each(has_entered, self._axes)
 
     def carried_over(self, earlier: Term, values: Array) -> Array:
         """New jumps are zero, and one that stands for several earlier ones is their sum."""

@@ -59,9 +59,11 @@ class Constants(Term):
 class Noise:
     """Errors in the readings of several stops, strung together. Their covariance is scale² G Gᵀ."""
 
+    is_shared = False  # whether G's columns are the same draws on every detector
+
     def __init__(self, scale: Scale, factor: Array, is_shared: bool = False) -> None:
-        self.scale, self.factor = scale, factor  # G, (readings, any number)
-        self.is_shared = is_shared  # whether its columns are the same draws on every detector
+        self.scale, self.is_shared = scale, is_shared
+        self.factor = factor  # G, (readings, any number)
 
     @cached_property
     def covariance(self) -> Array:
@@ -77,6 +79,13 @@ class Noise:
         `inverse` is that of the readings' whole covariance, and `weights` is `inverse` times the residuals.
         """
         return self, size
+
+
+def on_each(amounts: Array, rows: int) -> Array:
+    """The effect (n, rows, k x rows) of unknowns that each add one of k `amounts` (n, k) to one row."""
+    effect = np.zeros((len(amounts), rows, amounts.shape[1], rows))
+    np.einsum("niki->nik", effect)[:] = amounts[:, None]
+    return effect.reshape(len(amounts), rows, amounts.shape[1] * rows)
 
 
 def narrowed(factor: Array) -> Array:

@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import alignlib
+from alignlib.estimation.covariance import Covariance
 from alignlib.estimation.empirical_bayes import _log_evidence, learn
 from alignlib.estimation.history import History
 from alignlib.estimation.problem import Problem
@@ -41,7 +42,8 @@ def test_the_slopes_of_a_whole_history_follow_differences(system):
 @pytest.mark.parametrize("true", [0.03, 3.0])
 def test_a_scale_is_learnt_from_readings_that_have_it(true):
     residual, start = np.random.default_rng(3).normal(0, true, 300), JITTER.typical
-    scales = learn({JITTER: start}, {JITTER: np.eye(300)}, np.eye(300) / start**2, residual)
+    covariance = Covariance(np.zeros((300, 300)), start**2 * np.eye(300))
+    scales = learn({JITTER: start}, {JITTER: np.eye(300)}, covariance, residual)
     assert scales[JITTER] == pytest.approx(true, rel=0.2)
 
 

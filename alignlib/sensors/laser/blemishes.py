@@ -11,7 +11,7 @@ from alignlib.optics.system import System
 from alignlib.sensing.moments import COMA, NAMES, POSITION, SIZE, WIDTHS, ripple_response, width_matrix
 from alignlib.sensors.ray_model import RayModel, ray_model
 from alignlib.terms import scales
-from alignlib.terms.term import Constants, Term
+from alignlib.terms.term import Constants, Term, on_each
 
 RADIANS = scales.COMA.typical / scales.PATTERN.typical  # of an aberration that changes a moment by the size
 # As shares of a pattern's constant error in the spot's shape. They were measured on simulated beams.
@@ -45,13 +45,13 @@ class Pattern(Term):
 
     def on_readings(self, values: Array) -> Array:
         functions = self._functions((values - self._rays.aligned)[:, SIZE : COMA.stop] / self._rays.size)
-        return np.kron(functions[:, None], np.eye(len(NAMES)))
+        return on_each(functions, len(NAMES))
 
 
 def beam_pattern(rays: RayModel, constant: Array) -> Pattern:
     """One that stretches with the spot adds a `constant` (NAMES,), which changes in step with the shape."""
     shares = np.vstack([constant, np.full((5, len(NAMES)), _WITH_SHAPE)])
-    return Pattern(scales.PATTERN, rays, shares, lambda shape: np.insert(shape, 0, 1, axis=1))
+    return Pattern(scales.PATTERN, rays, shares, lambda shape: np.column_stack([np.ones(len(shape)), shape]))
 
 
 def sliding_pattern(rays: RayModel) -> Pattern:

@@ -41,12 +41,7 @@ def objection_to_frame(view: System, reading: Reading, image: Array) -> Remark:
 
 def objection_to_run(view: System, values: Array, points: Array) -> Remark:
     """How most of the readings `values` (n, names) differ grossly from the model at `points`; or nothing."""
-    # The flaws that could excuse a spot's shape are held at zero.
-    sizes = flaw_vector(view, {**ORDINARY_FLAWS, "ellipticity": 0, "astigmatism": 0})
-    sizes[flaw_vector(view, {"pivot": 1}) > 0] = np.inf
-    # A focus axis takes up the error in the place of one camera, but not of a second.
-    sizes[flaw_names(view).index("camera.offset_z")] = ORDINARY_FLAWS["offset_z"]
-    limits = np.append(np.full(len(view.axes), np.inf), _ORDINARY * sizes)
+    limits = _ordinary_limits(view)
     expected, camera = ray_model(view)(points.clip(-limits, limits)), view.camera.label
     is_known = np.isfinite(values + expected).all(axis=1)
     if not is_known.any():
@@ -62,6 +57,16 @@ def objection_to_run(view: System, values: Array, points: Array) -> Remark:
     if not 1 / _MOST_RATIO < size < _MOST_RATIO:
         return Finding("spot of wrong size", camera=camera, ratio=size)
     return ""
+
+
+@cache
+def _ordinary_limits(view: System) -> Array:
+    """On each variable of a point. The flaws that could excuse a spot's shape are held at zero."""
+    sizes = flaw_vector(view, {**ORDINARY_FLAWS, "ellipticity": 0, "astigmatism": 0})
+    sizes[flaw_vector(view, {"pivot": 1}) > 0] = np.inf
+    # A focus axis takes up the error in the place of one camera, but not of a second.
+    sizes[flaw_names(view).index("camera.offset_z")] = ORDINARY_FLAWS["offset_z"]
+    return np.append(np.full(len(view.axes), np.inf), _ORDINARY * sizes)
 
 
 def _working_point(view: System) -> Array:

@@ -1,6 +1,7 @@
 """The least squares that fit a scene of stars and sky to the good cells of a frame."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
@@ -63,7 +64,7 @@ class DonutFrame:
 
     def squares_of(self, image: Array) -> float:
         """The sum of the squared residuals, once smoothed."""
-        return float(np.sum(self._smoothed(self.counts[None] - image) ** 2))
+        return float(np.sum(self._residuals(image) ** 2))
 
     def descend(self, scene: Scene, order: int, steps: int) -> Scene:
         """Gauss-Newton steps in the modes up to `order`. SciPy's solver takes about twice as long."""
@@ -73,8 +74,8 @@ class DonutFrame:
         expected = replace(
             scene, weights=0 * scene.weights, log_blur=np.log(self._blur), gains=0 * scene.gains
         ).vector
+        residuals = self._residuals(self.model.image(scene))
         for _ in range(steps):
-            (residuals,) = self._smoothed(self.counts[None] - self.model.image(scene))
             jacobian, squares = self._smoothed(self.model.slopes(scene, is_free_mode)), residuals @ residuals
             variance = _GRAIN * squares / max(self.is_good.sum(), 1) + 1e-12  # speckle and all
             offset, step = scene.vector - expected, np.zeros(len(expected))
@@ -86,9 +87,11 @@ class DonutFrame:
                 break
             step /= max(1, abs(step[len(is_free_mode)]) / 0.7)  # the blur may at most double
             for share in (1, 0.4, 0.1):
-                gain = (squares - self.squares(scene.moved(share * step))) / variance
+                trial = scene.moved(share * step)
+                left = self._residuals(self.model.image(trial))
+                gain = (squares - left @ left) / variance
                 if gain + stiffness @ (offset**2 - (offset + share * step) ** 2) > 0:
-                    scene = scene.moved(share * step)
+                    scene, residuals = trial, left
                     break
             else:
                 break
@@ -98,7 +101,7 @@ class DonutFrame:
         """Of the weights (modes, modes), by Laplace's approximation."""
         modes, stiffness = len(scene.weights), self._stiffness(scene)
         slopes = self.model.slopes(scene, np.ones(modes, bool))
-        squares = self._smoothed(self.counts[None] - self.model.image(scene))[0] ** 2
+        squares = self._residuals(self.model.image(scene)) ** 2
         mean_square = squares.sum() / max(self.is_good.sum(), 1) + 1e-12
 
         def inverse(jacobian: Array) -> Array:
@@ -111,10 +114,11 @@ class DonutFrame:
             return covariance
         # The estimator learns how much speckle scatters whole donuts, but not what masks, steps and
         # neighbors add. That part takes the residuals on the star, which far exceed those on the sky.
-        whole = ndimage.gaussian_filter(slopes[:plain], _SMOOTH, axes=(1, 2)).reshape(plain, -1)
         light = (self.model.stars(scene) * self.is_good).ravel() ** 2
         on_star = squares @ light / (light.sum() + 1e-300)
-        return covariance + max(on_star / mean_square - 1, 0) * (covariance - inverse(whole.astype(float)))
+        return covariance + max(on_star / mean_square - 1, 0) * (
+            covariance - inverse(_blurred(slopes[:plain]))
+        )
 
     def _stiffness(self, scene: Scene) -> Array:
         """The priors' inverse variances, along the scene's vector. The tiny ones keep the steps solvable."""
@@ -127,7 +131,20 @@ class DonutFrame:
             neighbors=np.full_like(scene.neighbors, 1e-6),
         ).vector
 
+    def _residuals(self, image: Array) -> Array:
+        return self._smoothed(self.counts[None] - image)[0]
+
     def _smoothed(self, images: Array) -> Array:
         """From (n, rows, columns) to (n, cells). All weigh the same, since speckle outweighs shot noise."""
-        smooth = ndimage.gaussian_filter(images * self.is_good, _SMOOTH, axes=(1, 2))
-        return smooth.reshape(len(images), -1).astype(float)
+        return _blurred(images * self.is_good)
+
+
+def _blurred(images: Array) -> Array:
+    down, across = map(_gaussian_filter, images.shape[1:])
+    return (down.T @ images @ across).reshape(len(images), -1).astype(float)
+
+
+@cache
+def _gaussian_filter(side: int) -> Array:
+    """As a matrix, which on so few cells is several times quicker."""
+    return ndimage.gaussian_filter1d(np.eye(side, dtype=np.float32), _SMOOTH)

@@ -62,6 +62,7 @@ class DonutModel:
 
     def __init__(self, system: System, steps: Array, margin: int) -> None:
         self._slopes, self._share = pupil_slopes(system)
+        self._moved_light = (self._slopes * self._share).astype(np.float32)
         self._steps, self._margin = steps.astype(np.float32), margin
         down, across = np.indices(steps.shape[1:]) / max(steps.shape) - 0.5
         self._sky_shapes = np.array([np.ones_like(down), across, down, *steps], np.float32)
@@ -83,20 +84,24 @@ class DonutModel:
 
     def slopes(self, scene: Scene, is_free: Array) -> Array:
         """The counts' slopes (n, rows, columns) along the scene's vector, with only the `is_free` modes."""
-        fields = (self._slopes[:, is_free] * self._share).reshape(-1, len(self._share))
-        spectra = self._spectra(scene, np.vstack([self._share, fields]))
+        fields = np.vstack([self._share, *self._moved_light[:, is_free]], dtype=np.float32)
+        spectra = self._spectra(scene, fields)
         copies, shifts = self._copies(scene)
         star, (along_x, along_y) = spectra[0], np.split(spectra[1:], 2)
         # Light that moves changes the image by less its divergence.
-        moved = -1j * scene.flux * copies * (self.waves[0] * along_x + self.waves[1] * along_y)
+        by_x, by_y = (-1j * scene.flux * copies * self.waves).astype(np.complex64)
+        moved = by_x * along_x + by_y * along_y
         widened = -5 / 3 * blur_exponent(self.shape, np.exp(scene.log_blur)) * scene.flux
-        own = self._images(np.concatenate([moved, [widened * star * copies, star * copies]]))
+        own = self._images(
+            np.concatenate([moved, [widened * star * copies, star * copies]], dtype=np.complex64)
+        )
         others = [
             self._images(scene.flux * star * shift * np.array([1 + 0 * shift, *(-1j * share * self.waves)]))
             for share, shift in zip(scene.neighbors[:, 0], shifts, strict=True)
         ]
         gain, stepped = self._gain(scene), scene.flux * own[-1] * self._steps
-        return np.concatenate([gain * own, self._sky_shapes, stepped, *(gain * each for each in others)])
+        parts = [gain * own, self._sky_shapes, stepped, *(gain * each for each in others)]
+        return np.concatenate(parts, dtype=np.float32)
 
     def _gain(self, scene: Scene) -> Array:
         return 1 + np.tensordot(scene.gains, self._steps, 1).astype(np.float32)
@@ -108,7 +113,7 @@ class DonutModel:
 
     def _spectra(self, scene: Scene, fields: Array) -> Array:
         """The transforms of the blurred images that the rays make if they carry `fields` (n, rays)."""
-        images = self._splat(scene.weights @ self._slopes) @ fields.astype(np.float32).T
+        images = self._splat(scene.weights @ self._slopes) @ np.ascontiguousarray(fields.T, np.float32)
         blur = np.exp(-blur_exponent(self.shape, np.exp(scene.log_blur)))
         return scipy.fft.rfft2(images.T.reshape(-1, *self.shape)) * blur
 
