@@ -39,6 +39,6 @@ class Covariance:
 
 
 def whitened(root: Array, values: Array) -> Array:
-    """`values` (rows, ...) in units of the covariance whose lower Cholesky factor is `root`."""
-    rows = values.reshape(len(values), -1).T  # BLAS solves for these in half the time, and with no reordering
+    """`values` (rows,) or (rows, n) in units of the covariance whose lower Cholesky factor is `root`."""
+    rows = np.atleast_2d(values.T)  # solving for the transpose takes half the time
     return scipy.linalg.blas.dtrsm(1, root, rows, side=1, lower=True, trans_a=True).T.reshape(values.shape)

@@ -59,6 +59,7 @@ class RayModel:
         """As `Sensor.with_slopes`, but a flaw of the beam's phase needs no new rays."""
         near, is_new = nudged(points, variables), np.append(True, self._moves_rays[variables])
         traced = self._traced(near[:, is_new].reshape(-1, points.shape[1]))
+        # For each nudged point, the row of `traced` that has its rays.
         own = is_new.sum() * np.arange(len(points))[:, None] + (np.cumsum(is_new) - 1) * is_new
         moments = self._moments(traced[own.ravel()], near.reshape(own.size, -1))
         return differences(moments.reshape(*own.shape, -1))
@@ -80,7 +81,7 @@ class RayModel:
         slopes = (points[:, self._axes :] @ self._phase_slopes).reshape(len(points), 2, -1)
         landing = (traced[..., :-2] + blur @ slopes).reshape(len(points), -1)
         moments, image = landing @ self._projection, (landing @ self._to_image).reshape(blur.shape)
-        # The 1σ ellipse is the root of this covariance.
+        # The 1σ ellipse is the root of a covariance, to which the rays' image and the blur both add.
         x, y = np.dstack([image, blur / (2 * self._width)]).transpose(1, 2, 0).copy()
         wide, tall, oblique = (x * x).sum(axis=0), (y * y).sum(axis=0), (x * y).sum(axis=0)
         size = np.sqrt(wide + tall + 2 * np.sqrt((wide * tall - oblique**2).clip(0))) / 2
