@@ -13,6 +13,7 @@ from alignlib.optics.placement import Pose
 from alignlib.optics.surfaces import are_apertures, shape_at
 from alignlib.optics.system import Camera, Element, System
 from alignlib.optics.trace import Rays, aligned, central_ray, surface_slices, trace, transmitted
+from alignlib.optics.wavefront import clear_radii
 from alignlib.plots.style import BLUE, GREY, SKY, VERMILION
 
 # A view (2, 3) projects on the plane of z and one axis: "x" looks from above, and "y" from the side.
@@ -33,6 +34,9 @@ def draw_layout(axes: Axes, system: System, rays: int = 7, across: str = "y") ->
     """Draw the aligned system in the plane of z and `across`, "x" or "y". A straight one is stretched."""
     source, view = system.source, VIEWS[across]
     heights = np.linspace(source.edges[0], 1, (rays + 1) // 2)
+    clear = clear_radii(_furthest_view(system))[1]
+    if (heights < clear).sum() == 1:  # a stop would block all but the innermost ray, so the fan fills that
+        heights = np.linspace(heights[0], clear, len(heights))
     fans = [
         trace(_furthest_view(system), aligned(system), np.outer(np.unique([-heights, heights]), way))
         for way in np.diag(source.radii_mm)

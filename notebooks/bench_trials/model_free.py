@@ -1,4 +1,4 @@
-"""What a lab would do with no model: let a library's optimizer make the spot centered and round."""
+"""What a lab would do with no model: let a library's optimizer center the spot, and perhaps make it round."""
 
 import numpy as np
 import scipy.optimize
@@ -25,10 +25,11 @@ def optimize_spot(
     shape_weight: float = 1.0,
     radius: float = 0.3,
 ) -> xr.Dataset:
-    """Minimize the spot's offset, ellipticity and coma with SciPy's COBYQA, then go to the best place seen.
+    """Minimize the spot's offset and shape error with SciPy's COBYQA, then go to the best place seen.
 
     It has `align`'s arguments, but takes only the camera and the axes' ranges from `model`, and no seed.
-    `shape_weight` weighs the shape against the offset, and `radius` is the first step in half ranges.
+    `shape_weight` weighs the stretch and the coma against the offset, so near zero it only centers the spot.
+    `radius` is the first step in half ranges.
     """
     system = model.system
     visited = [np.zeros(len(system.axes))]

@@ -15,7 +15,9 @@ from alignlib.optics.job import job_errors
 from alignlib.optics.system import System
 from alignlib.simulation import rms_error
 from alignlib.study import Tolerance
-from alignlib.study.rates import interval_columns, rate
+from alignlib.study.rates import interval_columns, rate, with_intervals
+
+NO_CLAIM = "no claim"  # the status of a method that gives no verdict
 
 
 def median(name: str, values: ArrayLike) -> dict[str, float]:
@@ -29,14 +31,20 @@ def median(name: str, values: ArrayLike) -> dict[str, float]:
 
 
 def outcomes(trials: xr.Dataset) -> dict[str, float]:
-    """Columns that say how the runs of `run_trials` ended: in truth, and by their own verdict."""
+    """Columns that say how the runs of `run_trials` ended: in truth, and by their own verdict, if any."""
     called, within = trials["status"] == "aligned", trials["within"]
-    return (
-        {"runs": trials.sizes["run"], "median frames": float(trials["frames"].median())}
-        | rate("within tolerance", within)
-        | rate("called aligned", called)
-        | rate("falsely aligned", called & ~within)
-    )
+    columns = {"runs": trials.sizes["run"], "median frames": float(trials["frames"].median())}
+    columns |= rate("within tolerance", within)
+    if (trials["status"] == NO_CLAIM).all():
+        return columns
+    return columns | rate("called aligned", called) | rate("falsely aligned", called & ~within)
+
+
+def for_reading(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table with its intervals in brackets, as two that fit a page: its rates, and its other columns."""
+    shown = with_intervals(table)
+    percentages = shown.columns[shown.columns.str.endswith("(%)")]
+    return shown[percentages].mask(table[percentages].isna(), NO_CLAIM), shown.drop(columns=percentages)
 
 
 def for_validation(table: pd.DataFrame, runs: int) -> tuple[pd.DataFrame, dict[str, Tolerance]]:

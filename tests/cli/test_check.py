@@ -144,6 +144,13 @@ def test_drawn_rays_end_at_an_aperture_or_at_the_camera():
     assert ends == [50] * 4 + [668] * 3
 
 
+def test_rays_reach_the_camera_through_a_stop_that_is_much_narrower_than_the_beam():
+    headset, axes = load_system("headset"), Figure().subplots()
+    draw_layout(axes, headset, rays=7)
+    ends = np.array([line.get_xydata()[-1] for line in axes.lines[:7]])
+    assert ends[:, 0] == pytest.approx(headset.camera.z_mm)
+
+
 def test_figures_that_rest_on_defaults_are_marked(check):
     report = check(MIRROR)[1]
     assert re.search(r"M.shift_x 0.2 mm 5 um\* 40 um\* \S+ mm\*", report)

@@ -6,8 +6,12 @@ import sys
 import cloudpickle
 import nbformat
 import numpy as np
+import pandas as pd
+import xarray as xr
 from bench_trials.fiber import FIBER_FLAWS, coupling_trial, walk_to_fiber
 from bench_trials.setups import after_a_knock, from_afar
+from bench_trials.summaries import for_reading, outcomes
+from bench_trials.tuning import scored_seeds, tune, tuning_seeds
 from nbformat.v4 import new_code_cell, new_notebook
 
 import alignlib
@@ -50,3 +54,29 @@ def test_a_setup_records_only_the_run_from_its_own_start(model):
     assert len(knocked.states) == run.sizes["frame"] and (knocked.states[0] != start).all()
     from_afar(distant, model, 0, np.eye(8)[0], max_frames=1)
     assert np.flatnonzero(distant.states[0]).tolist() == [0]
+
+
+def test_no_bench_serves_two_seeds_or_both_tuning_and_scoring():
+    sets = [seeds(seed, 100_000) for seed in (0, 1) for seeds in (scored_seeds, tuning_seeds)]
+    assert len(set().union(*sets)) == 400_000
+
+
+def test_tuning_walks_to_the_best_setting_tries_none_twice_and_says_if_that_is_on_the_edge():
+    grid, calls = {"a": [1, 2, 3, 4, 5, 6, 7], "b": [1, 2, 3, 4, 5]}, []
+
+    def bowl(a, b):
+        calls.append((a, b))
+        return (a - 6) ** 2 + (b - 2) ** 2
+
+    inside = tune(bowl, grid)
+    assert inside.best == {"a": 6, "b": 2} and "inside the grid" in str(inside)
+    assert len(calls) == len(set(calls)) == len(inside.scores) < 35
+    assert "EDGE of the grid of b:" in str(tune(lambda a, b: (a - 4) ** 2 + b, grid))
+
+
+def test_a_method_with_no_verdict_is_not_shown_as_never_aligned():
+    def row(status):
+        return outcomes(xr.Dataset({"status": ("run", [status]), "within": ("run", [True]), "frames": 5}))
+
+    percentages, _ = for_reading(pd.DataFrame([row("no claim"), row("uncertain")]))
+    assert percentages["called aligned (%)"].tolist() == ["no claim", "0 (0 to 79)"]
