@@ -36,7 +36,7 @@ def draw_layout(axes: Axes, system: System, rays: int = 7, across: str = "y") ->
     heights = np.linspace(source.edges[0], 1, (rays + 1) // 2)
     clear = clear_radii(_furthest_view(system))[1]
     if (heights < clear).sum() == 1:  # a stop would block all but the innermost ray, so the fan fills that
-        heights = np.linspace(heights[0], clear, len(heights))
+        heights = np.linspace(heights[0], clear, len(heights), endpoint=False)
     fans = [
         trace(_furthest_view(system), aligned(system), np.outer(np.unique([-heights, heights]), way))
         for way in np.diag(source.radii_mm)
