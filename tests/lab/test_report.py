@@ -203,17 +203,19 @@ def test_in_jupyter_one_view_follows_a_logged_run(system, shown, tmp_path, monke
     monkeypatch.setattr("alignlib.lab.logged_run.is_live_notebook", lambda: True)
     alignlib.align_logged(alignlib.VirtualBench(system), system, tmp_path, max_frames=2)
     assert statuses(shown) == [("new", "running"), ("update", "running"), ("update", "out of frames")]
+    assert all(re.search("<h2>(.*)</h2>", text)[1] == "The spots" for _, text in shown)
 
 
 @pytest.mark.parametrize("is_logged", [False, True])
 @pytest.mark.usefixtures("no_pictures")
-def test_a_live_view_says_that_a_run_was_stopped(system, shown, tmp_path, monkeypatch, is_logged):
-    def ctrl_c(_):
-        raise KeyboardInterrupt
+@pytest.mark.parametrize("cause", [KeyboardInterrupt, ZeroDivisionError])
+def test_a_live_view_says_that_a_run_was_stopped(system, shown, tmp_path, monkeypatch, is_logged, cause):
+    def fail(*_):
+        raise cause
 
     monkeypatch.setattr("alignlib.lab.logged_run.is_live_notebook", lambda: True)
-    monkeypatch.setattr(alignlib.VirtualBench, "move", lambda _, delta: ctrl_c(delta))
-    with pytest.raises(KeyboardInterrupt):
+    monkeypatch.setattr(alignlib.VirtualBench, "move", fail)
+    with pytest.raises(cause):
         if is_logged:
             alignlib.align_logged(alignlib.VirtualBench(system), system, tmp_path)
         else:

@@ -77,18 +77,26 @@ def local_links(path):
 
 
 def anchors(path):
-    titles = re.findall(r"(?m)^#+ (.*)", prose(path))
-    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+    """Those that work on GitHub and in JupyterLab. GitHub makes a heading's own, and JupyterLab needs it
+    written out above the heading, since its own keeps the capitals and the punctuation."""
+    marked = re.findall(r'(?m)^<a id="(.*)"></a>\n\n#+ (.*)', prose(path))
+    return {name for name, title in marked if name == re.sub(r"[^\w -]", "", title).lower().replace(" ", "-")}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_every_link_and_image_is_served(lab, page):
     served, status = lab
-    for is_image, path, anchor in local_links(page):
+    for is_image, path, _ in local_links(page):
         address = posixpath.normpath((page.parent / (path or page.name)).relative_to(served).as_posix())
         assert not address.startswith(".."), f"{path} lies outside what the server shows"
         assert status(f"{'files' if is_image else 'api/contents'}/{address}") == 200, path
-        assert not anchor or anchor in anchors(page.parent / (path or page.name)), f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_a_link_to_a_section_opens_that_section(page):
+    for _, path, anchor in local_links(page):
+        remedy = f'{path or page.name} needs <a id="{anchor}"></a> and an empty line above that heading'
+        assert not anchor or anchor in anchors(page.parent / (path or page.name)), remedy
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from alignlib.study.provenance import read_provenance
 from alignlib.study.workspace import shipped
 
 _WORDS = macros("site.md")
+_LABS_ANCHOR = re.compile(r'(?m)^<a id=".*"></a>$')  # JupyterLab needs it, and here the heading has that id
 
 
 class Pages:
@@ -48,7 +49,7 @@ class Pages:
             if address.endswith(".ipynb"):
                 texts[address] = self._notebook(address)
             elif address in self.manual:
-                texts[address] = read_text(self.manual_root / address, MAX_BYTES)
+                texts[address] = _LABS_ANCHOR.sub("", read_text(self.manual_root / address, MAX_BYTES))
                 if not is_checkout(self.root):
                     texts[address] = _under_title(texts[address], _WORDS.not_this_study())
             elif name != "index":
