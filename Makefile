@@ -9,10 +9,13 @@ ifdef PIP_CERT
 export SSL_CERT_FILE ?= $(PIP_CERT)
 endif
 
-.PHONY: study quick test validate lint lab benchmark wheel-check oldest-check lock
+.PHONY: study paper quick test validate lint lab benchmark wheel-check oldest-check lock
 
 study: .venv/has-core
 	$(BIN)/alignlib reproduce
+
+paper: .venv/has-core
+	$(BIN)/alignlib reproduce --to 5
 
 quick: .venv/has-core
 	$(BIN)/alignlib reproduce --profile quick
@@ -21,7 +24,7 @@ test: .venv/has-test
 	$(BIN)/pytest -q -n auto --dist loadfile
 
 validate: .venv/has-validate
-	$(BIN)/python -m alignlib.study.validate
+	$(BIN)/alignlib validate
 
 lint: .venv/has-test .venv/has-dev
 	$(BIN)/ruff check

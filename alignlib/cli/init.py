@@ -1,25 +1,26 @@
-"""Lay out a study folder: the notebooks and a system file to edit."""
+"""Lay out a study folder: a system file to edit, the notebooks that suit it, and a workflow."""
 
 import re
+import tempfile
 from argparse import Namespace
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from nbformat import NotebookNode
+
 from alignlib.errors import AlignError
 from alignlib.formats import zemax
 from alignlib.formats.design_import import Converted, convert_design
-from alignlib.formats.system_file import shipped_systems
+from alignlib.formats.system_file import read_system, shipped_systems
 from alignlib.optics.errors import OpticsError
-from alignlib.report.text import tell
-from alignlib.runtime.files import read_bytes, replacing
-from alignlib.study.notebook import (
-    find_notebooks,
-    helper_files,
-    parameter_cell,
-    read_notebook,
-    write_notebook,
-)
+from alignlib.report.text import tell, words
+from alignlib.runtime.files import read_bytes
+from alignlib.study.cells import parameter_cell
+from alignlib.study.notebook import Notebook, find_notebooks, helper_files, read_notebook, write_notebook
+from alignlib.study.saving import write_files
+from alignlib.study.suiting import for_another_system, why_unfit
+from alignlib.study.workflow import WORKFLOW, repository_files
 from alignlib.study.workspace import shipped
 
 SYSTEM_FILE = "system.toml"
@@ -39,23 +40,69 @@ def run(args: Namespace) -> None:
     folder, systems = args.folder, shipped_systems()
     if args.system not in systems:
         raise AlignError(f"--system {args.system!r} is not a shipped system; choose {', '.join(systems)}")
-    source, target = shipped("notebooks"), folder / "notebooks"
-    notebooks = {target / path.name: path for path in find_notebooks(source)}
-    files, summary = helper_files(source, target), ""
-    _require_new([folder / SYSTEM_FILE, *notebooks, *files])
+    copies: dict[str, bytes] = {}
+    summary = ""
     if args.design:
         copies, text, summary = _convert(args.design, args.glass, args.catalogue)
-        # The design may lie in the folder already.
-        files |= {folder / name: data for name, data in copies.items() if not _holds(folder / name, data)}
-        _require_new(files)
     elif args.glass or args.catalogue:
         raise AlignError("--glass and --catalogue are for a Zemax design; give --from too, or remove them")
     else:
         text = _YOURS_TO_SAY.sub(r"# \g<0>", systems[args.system].read_text("utf-8"))
+    notebooks, left_out = ([], {}) if args.system_only else _sorted_out(copies | {SYSTEM_FILE: text.encode()})
 
-    _write(files | {folder / SYSTEM_FILE: text.encode()}, notebooks)
-    tell("study of design" if args.design else "study made", summary=summary, folder=folder, file=SYSTEM_FILE)
+    # The design may lie in the folder already.
+    files = {folder / name: data for name, data in copies.items() if not _holds(folder / name, data)}
+    files[folder / SYSTEM_FILE], wheel = text.encode(), ""
+    if notebooks:
+        for_git, wheel = repository_files()
+        files |= {folder / name: data for name, data in for_git.items() if not (folder / name).exists()}
+        files |= helper_files(shipped("notebooks"), folder / "notebooks")
+    contents = {folder / "notebooks" / each.path.name: _own_copy(each, notebooks) for each in notebooks}
+    _require_new([*files, *contents])
+    _write(files, contents)
+
+    if summary:
+        print(summary, end="\n\n")
+    if notebooks:
+        tell("study made", folder=folder, numbers=[each.path.name[:2] for each in notebooks])
+    else:
+        tell("system file made", path=folder / SYSTEM_FILE)
+    for reason, numbers in left_out.items():
+        tell("notebooks are left out", numbers=numbers, reason=reason)
+    if wheel:
+        tell("workflow needs a wheel", workflow=WORKFLOW, wheel=wheel, folder=folder)
+    tell("say what moves" if args.design else "describe the optics", file=SYSTEM_FILE)
     tell("next commands", file=SYSTEM_FILE)
+    if notebooks:
+        tell("next study commands")
+
+
+def _sorted_out(system_files: dict[str, bytes]) -> tuple[list[Notebook], dict[str, list[str]]]:
+    """The notebooks that suit the system, and the numbers of the others, by the reason."""
+    with tempfile.TemporaryDirectory() as scratch:
+        write_files({Path(scratch, name): data for name, data in system_files.items()})
+        system = read_system(Path(scratch, SYSTEM_FILE))
+    suiting: list[Notebook] = []
+    left_out: dict[str, list[str]] = {}
+    for notebook in map(read_notebook, find_notebooks(shipped("notebooks"))):
+        reason = why_unfit(notebook, system, is_paper=False)  # even the paper's file is there to be edited
+        if reason:
+            left_out.setdefault(reason, []).append(notebook.path.name[:2])
+        else:
+            suiting.append(notebook)
+    return suiting, left_out
+
+
+def _own_copy(notebook: Notebook, others: list[Notebook]) -> NotebookNode:
+    content = for_another_system(notebook, [each.path for each in others]).content
+    cell = parameter_cell(content)
+    if cell:
+        cell.source = re.sub(r'(?m)^system = ".*?"', f'system = "{SYSTEM_FILE}"', cell.source)
+    linking = (each for each in content.cells if each.cell_type == "markdown" and "](../docs/" in each.source)
+    cell = next(linking, None)
+    if cell:
+        cell.source = f"{cell.source.rstrip()}\n\n{words('manual is elsewhere')}"
+    return content
 
 
 def _convert(design: Path, glass_options: list[str], catalogues: list[Path]) -> Converted:
@@ -86,17 +133,11 @@ def _require_new(paths: Iterable[Path]) -> None:
             raise AlignError(f"{path} exists already; give a new folder, as init overwrites nothing")
 
 
-def _write(files: dict[Path, bytes], notebooks: dict[Path, Path]) -> None:
+def _write(files: dict[Path, bytes], notebooks: dict[Path, NotebookNode]) -> None:
     """Write all of these new files or none, so that the command can be run again after a failure."""
     try:
-        for path, data in files.items():
-            with replacing(path) as draft:
-                draft.write_bytes(data)
-        for path, original in notebooks.items():
-            content = read_notebook(original).content
-            cell = parameter_cell(content)
-            if cell:
-                cell.source = re.sub(r'(?m)^system = ".*?"', f'system = "{SYSTEM_FILE}"', cell.source)
+        write_files(files)
+        for path, content in notebooks.items():
             write_notebook(content, path)
     except BaseException:
         for path in (*files, *notebooks):

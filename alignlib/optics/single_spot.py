@@ -12,3 +12,8 @@ def unlike_single_spot(system: System) -> str:
     if system.other_cameras:
         return f"has {len(system.cameras)} cameras"
     return "" if system.camera.takes_images else "has a detector of four cells"
+
+
+def unlike_lone_spot(system: System) -> str:
+    """Likewise, but a field of stars differs too, since its frames hold many spots."""
+    return "looks at a field of stars" if system.source.stars > 1 else unlike_single_spot(system)

@@ -19,9 +19,13 @@ def render(name: str, **data: Any) -> str:
     return (_HTML if name.endswith(".html") else _TEXT).get_template(name).render(data).rstrip()
 
 
+def words(kind: str, **figures: object) -> str:
+    """One of the sentences in `wording/`."""
+    return sentence(Finding(kind, **figures), on_lines=True)
+
+
 def tell(kind: str, **figures: object) -> None:
-    """Print one of the sentences in `wording/`."""
-    print(sentence(Finding(kind, **figures), on_lines=True))
+    print(words(kind, **figures))
 
 
 def macros(name: str) -> Any:

@@ -13,7 +13,8 @@ from alignlib.study.provenance import as_stored, changed_parameters
 
 TRIALS = "runs/papermill"  # for every run in the checkout but that of `reproduce`
 REPLACED = "runs/replaced"
-REPRODUCING = "ALIGNLIB_REPRODUCING"  # the variable that `reproduce` sets in its kernels
+REPRODUCING = "ALIGNLIB_REPRODUCING"  # the variable in which `reproduce` gives a kernel its notebook's path
+COMMITTED_STUDY = "ALIGNLIB_COMMITTED_STUDY"  # and that in which validation tells a copy where the study is
 
 
 @dataclass(frozen=True)
@@ -25,11 +26,11 @@ class RunningNotebook:
     variables: dict[str, Any]
 
     def record(self) -> dict[str, Any]:
-        """Its name and its parameters' values just now, for the provenance of a result."""
+        """Its name, and the values just now of those parameters on which a result can depend."""
         if not self.name:
             return {}
         cell = parameter_cell(read_content(self.path)) if self.path else None
-        names = set(re.findall(r"(?m)^(\w+) *[=:]", cell.source if cell else "")) - {"out"}
+        names = set(re.findall(r"(?m)^(\w+) *[=:]", cell.source if cell else "")) - {"out", "formats"}
         values = {name: as_stored(self.variables[name]) for name in names & self.variables.keys()}
         return {"notebook": self.name, "parameters": values}
 

@@ -15,11 +15,15 @@ from jupyter_client.manager import AsyncKernelManager
 from nbclient.exceptions import DeadKernelError
 
 from alignlib.errors import AlignError
-from alignlib.runtime.files import replacing
 from alignlib.runtime.progress import progress
 from alignlib.study.destination import REPRODUCING
-from alignlib.study.notebook import Notebook, helper_files, write_notebook
+from alignlib.study.notebook import Notebook, copy_helpers, write_notebook
 from alignlib.study.provenance import PROVENANCE, read_provenance
+from alignlib.study.saving import write_files
+
+
+class Interrupted(AlignError):
+    """A notebook was stopped, and did not fail."""
 
 
 def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environment: dict[str, str]) -> None:
@@ -27,8 +31,7 @@ def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environm
     name = notebook.path.name
     failed = root / "data/cache/failed" / name
     count = sum(cell.cell_type == "code" for cell in notebook.content.cells) + bool(parameters)
-    if notebook.path.parent != root / "notebooks":
-        _write(helper_files(notebook.path.parent, root / "notebooks"))
+    copy_helpers(notebook.path.parent, root / "notebooks")
     number = 0
 
     def on_cell_execute(**_: Any) -> None:
@@ -47,7 +50,7 @@ def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environm
         variables |= {
             "IPYTHONDIR": scratch,
             "ALIGNLIB_CACHE": str(root / "data/cache/chunks"),
-            REPRODUCING: "1",
+            REPRODUCING: str(notebook.path),
         }
         variables.pop("MPLBACKEND", None)
         try:
@@ -65,7 +68,7 @@ def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environm
                 on_cell_execute=on_cell_execute,
             )
         except papermill.PapermillExecutionError as error:
-            _write({failed: draft.read_bytes()})
+            write_files({failed: draft.read_bytes()})
             cause = " ".join(f"{error.ename}: {error.evalue}".removeprefix("AlignError: ").split())
             raise AlignError(f"{name}, cell [{number}]: {cause} (traceback in {failed})") from None
         except DeadKernelError:
@@ -75,7 +78,9 @@ def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environm
         # papermill returns as if all were well after Ctrl-C or sys.exit.
         statuses = [cell.metadata.papermill.status for cell in executed.cells if cell.cell_type == "code"]
         if any(status != "completed" for status in statuses):
-            raise AlignError(f"{name}, cell [{number}]: interrupted; run again with --from {notebook.number}")
+            raise Interrupted(
+                f"{name}, cell [{number}]: interrupted; run again with --from {notebook.number}"
+            )
         write_notebook(executed, root / "notebooks" / name)
     failed.unlink(missing_ok=True)
 
@@ -128,11 +133,5 @@ def _restored_on_failure(root: Path) -> Iterator[None]:
     except BaseException:
         for path in (present() - existing) & recorded():
             path.unlink()
-        _write(backups)
+        write_files(backups)
         raise
-
-
-def _write(files: dict[Path, bytes]) -> None:
-    for path, content in files.items():
-        with replacing(path) as draft:
-            draft.write_bytes(content)

@@ -14,7 +14,16 @@ from nbformat import NotebookNode
 
 from alignlib.errors import AlignError
 from alignlib.runtime.files import read_text, replacing
-from alignlib.study.cells import MAX_BYTES, parameter_cell, read_content
+from alignlib.study.cells import (
+    INJECTED,
+    MAX_BYTES,
+    cell_tagged,
+    code_cells,
+    parameter_cell,
+    read_content,
+    read_stored,
+)
+from alignlib.study.saving import write_files
 
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
@@ -32,6 +41,19 @@ class Notebook:
     @property
     def number(self) -> int:
         return int(self.path.name[:2])
+
+    @property
+    def code(self) -> list[str]:
+        return [cell.source for cell in code_cells(self.content)]
+
+    def was_run(self) -> bool:
+        """Whether its file holds a run of every cell."""
+        return all(cell.execution_count is not None for cell in code_cells(read_stored(self.path)))
+
+    def stored_values(self) -> dict[str, Any]:
+        """Its defaults, with the values that papermill has put in its file."""
+        injected = _read_values(self.path, cell_tagged(read_stored(self.path), INJECTED))
+        return {name: injected.get(name, default) for name, default in self.defaults.items()}
 
     def parse(self, name: str, text: str) -> Any:
         """The value that command-line `text` gives parameter `name`, in the type of its default."""
@@ -64,13 +86,21 @@ def find_notebooks(folder: Path) -> list[Path]:
 
 
 def helper_files(source: Path, target: Path) -> dict[Path, bytes]:
-    """The package beside the notebooks in `source`, by the paths that its files get in `target`."""
-    return {target / path.relative_to(source): path.read_bytes() for path in source.glob("bench_trials/*.py")}
+    """The Python files beside the notebooks in `source`, by the paths that they get in `target`."""
+    paths = [*source.glob("[!.]*.py"), *source.glob("[!.]*/**/[!.]*.py")]
+    paths = [path for path in paths if ".ipynb_checkpoints" not in path.parts]
+    return {target / path.relative_to(source): path.read_bytes() for path in paths}
+
+
+def copy_helpers(source: Path, target: Path) -> None:
+    if source != target:
+        write_files(helper_files(source, target))
 
 
 def read_notebook(path: Path) -> Notebook:
     content = read_content(path)
-    return Notebook(path, content, _read_defaults(path, content), content.metadata.get("alignlib", {}))
+    defaults = _read_values(path, parameter_cell(content))
+    return Notebook(path, content, defaults, content.metadata.get("alignlib", {}))
 
 
 def refuse_unknown(names: Iterable[str], notebooks: list[Notebook]) -> None:
@@ -106,23 +136,30 @@ def is_study(root: Path) -> bool:
     return any('"alignlib":' in read_text(path, MAX_BYTES) for path in find_notebooks(root / "notebooks"))
 
 
-def _read_defaults(path: Path, content: NotebookNode) -> dict[str, Any]:
+def current_study() -> Path | None:
+    """The study that the working folder is, or is the notebooks' folder of."""
+    here = Path.cwd().resolve()
+    root = here.parent if here.name == "notebooks" else here
+    return root if is_study(root) else None
+
+
+def _read_values(path: Path, cell: NotebookNode | None) -> dict[str, Any]:
     # Parsed as Python: papermill's own reader misses a line that has a second "=", even in its comment.
-    cell, defaults = parameter_cell(content), {}
+    values = {}
     try:
         for statement in ast.parse(cell.source if cell else "").body:
             match statement:
                 case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(
                     ast.Name(name), _, ast.expr() as value
                 ):
-                    defaults[name] = ast.literal_eval(value)
+                    values[name] = ast.literal_eval(value)
                 case _:
                     raise ValueError
     except (SyntaxError, ValueError):
         raise AlignError(
             f"{path}: the parameters cell takes only `name = literal`; derive values in the next cell"
         ) from None
-    return defaults
+    return values
 
 
 def _convert(text: str, kind: type) -> Any:

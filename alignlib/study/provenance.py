@@ -35,8 +35,17 @@ def read_provenance(root: Path) -> dict[str, Record]:
     raise AlignError(f"{path} is damaged: delete it and run the notebooks from the first")
 
 
+def results_of(root: Path, notebook: str) -> dict[str, Record]:
+    """The records of the results that one notebook saved."""
+    return {name: each for name, each in read_provenance(root).items() if each.get("notebook") == notebook}
+
+
 def write_record(root: Path, name: str, record: Record) -> None:
-    text = json.dumps(read_provenance(root) | {name: record}, indent=1, sort_keys=True)
+    write_records(root, read_provenance(root) | {name: record})
+
+
+def write_records(root: Path, records: dict[str, Record]) -> None:
+    text = json.dumps(records, indent=1, sort_keys=True)
     with replacing(root / PROVENANCE) as draft:
         draft.write_bytes(f"{text}\n".encode())
 
@@ -68,8 +77,7 @@ def changed_parameters(root: Path, notebook: str, values: dict[str, Any]) -> lis
     """The names of the `values` that differ from those behind the notebook's saved results."""
     changed = {
         name
-        for record in read_provenance(root).values()
-        if record.get("notebook") == notebook
+        for record in results_of(root, notebook).values()
         for name, value in record.get("parameters", {}).items()
         if name in values and as_stored(values[name]) != value
     }
@@ -88,6 +96,11 @@ def system_digest(system: System) -> str:
 
     fields = json.loads(replace(system, name="").to_json(), parse_float=rounded, parse_int=rounded)
     return hashlib.sha256(json.dumps(fields).encode()).hexdigest()[:16]
+
+
+def text_digest(path: Path) -> str:
+    """Of a file whose line ends git may change."""
+    return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()[:16]
 
 
 def _is_whole(record: Record) -> bool:

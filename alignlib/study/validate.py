@@ -1,65 +1,204 @@
-"""`make validate`: rerun a study's notebooks in a copy, and compare what they make with what it holds."""
+"""Rerunning a study's notebooks in a copy, and comparing what they make with what the study holds.
+
+Each notebook has a copy of its own, with the stored results of the earlier ones. So any of them can be
+validated alone, and two at once.
+"""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
 from alignlib.arrays import Array
-from alignlib.study.notebook import find_notebooks
-from alignlib.study.provenance import DATA_SUFFIXES, PROVENANCE, read_provenance
+from alignlib.errors import AlignError
+from alignlib.formats.system_file import load_system
+from alignlib.report.text import tell, words
+from alignlib.runtime.parallel import worker_count
+from alignlib.study.destination import COMMITTED_STUDY, is_checkout
+from alignlib.study.notebook import Notebook, find_notebooks, is_study, read_notebook
+from alignlib.study.plan import resolved
+from alignlib.study.provenance import (
+    DATA_SUFFIXES,
+    PROVENANCE,
+    changed_parameters,
+    read_provenance,
+    results_of,
+    system_digest,
+    text_digest,
+)
+from alignlib.study.saving import ASKED_FORMATS
+from alignlib.study.suiting import why_unfit
 from alignlib.study.tolerance import differences
+from alignlib.study.workspace import PAPER_SYSTEM, is_paper
 
-COMMITTED_STUDY = "ALIGNLIB_COMMITTED_STUDY"  # the variable that tells the copy where the study is
 _CELLS = 12  # along each side: coarse enough that a curve may move a little
 _MOST_CHANGE = 0.4  # of the ink. A blank figure changes all of it, and closed loops that differ up to a fifth
+_AT_ONCE = 2  # notebooks. Each has workers on every core, which are idle while it starts or draws
+_NBVAL = "--nbval", "--nbval-current-env", "--nbval-cell-timeout=3000"
+_PYTEST = "-q", "--exitfirst", "--color=no", "--noconftest", "-c", "pytest.ini"
 
 
-def validate(root: Path) -> list[str]:
-    """What differs, one line each. The copy starts with no results, so each must be made again."""
-    notebooks = find_notebooks(root / "notebooks")
-    if not notebooks:
-        return [f"{root} has no notebooks"]
-    with tempfile.TemporaryDirectory() as scratch:
-        copy = Path(scratch)
-        shutil.copytree(root / "notebooks", copy / "notebooks")
-        environment = os.environ | {COMMITTED_STUDY: str(root.resolve())}
-        environment.pop("MPLBACKEND", None)
-        options = ["--nbval", "--nbval-current-env", "--nbval-cell-timeout=3000", "-q", "--exitfirst"]
-        command = [
-            sys.executable,
-            "-m",
-            "pytest",
-            *options,
-            *(f"notebooks/{path.name}" for path in notebooks),
-        ]
-        if subprocess.run(command, cwd=copy, env=environment).returncode:
-            return ["a notebook failed, or printed something other than its stored output"]
-        return list(compare_results(root, copy))
+def validate(root: Path, numbers: Collection[int] = ()) -> list[str]:
+    """What is wrong with the notebooks that have these `numbers`, or with all. It changes nothing."""
+    root = root.resolve()
+    notebooks = _chosen(root, numbers)
+    faults = [fault for each in notebooks for fault in _faults_at_sight(root, each)]
+    if faults:
+        return faults
+    made: set[str] = set()
+    with ThreadPoolExecutor(min(worker_count(), _AT_ONCE)) as pool:
+        outcomes = pool.map(partial(_rerun, root), notebooks)
+        for count, notebook in enumerate(notebooks, 1):
+            tell("notebook begins", count=count, total=len(notebooks), name=notebook.path.stem)
+            own_faults, own_results = next(outcomes)
+            tell("notebook differs" if own_faults else "notebook is reproduced")
+            faults += own_faults
+            made |= own_results
+    if faults or numbers:
+        return faults
+    return [
+        words("result is left over", name=name, provenance=PROVENANCE)
+        for name in _compared(root)
+        if name not in made
+    ]
 
 
-def compare_results(old: Path, new: Path) -> Iterator[str]:
-    """The differences between two study folders' results, past the tolerance that each was saved with."""
-    made, listed = read_provenance(new), read_provenance(old)
-    for name in sorted(made.keys() | listed.keys()):
-        if name.startswith("data/cache/"):
-            continue
+def compare_results(old: Path, new: Path, names: Collection[str] | None = None) -> Iterator[str]:
+    """The differences between two study folders' results, or in those with these `names`.
+
+    A number may move by the tolerance that it was saved with. A copy for print is not made again: it must be
+    the file that was saved beside its result.
+    """
+    made, listed = _compared(new), _compared(old)
+    names = made.keys() | listed.keys() if names is None else names
+    for name in sorted(name for name in names if name in made or name in listed):
         if name not in made:
-            yield f"{name}: no notebook makes it; remove it, and its entry in {PROVENANCE}"
+            yield words("result is left over", name=name, provenance=PROVENANCE)
         elif not (old / name).is_file():
-            yield f"{name}: made by the notebooks, but missing from the study"
-        elif name.endswith(DATA_SUFFIXES):
-            for difference in differences(old / name, new / name, made[name]["tolerance"]):
-                yield f"{name}: {difference}"
-        elif name.endswith((".png", ".gif")):
-            for difference in _image_differences(old / name, new / name):
-                yield f"{name}: {difference}"
+            yield words("result is missing", name=name)
+        else:
+            yield from (f"{name}: {each}" for each in _differences(old / name, new / name, made[name]))
+    for name, record in read_provenance(old).items():
+        is_copy = record.get("copy_of") in names and (old / name).is_file()
+        if is_copy and text_digest(old / name) != record["edition"]:
+            yield words("copy was changed", name=name, original=record["copy_of"])
+
+
+def _chosen(root: Path, numbers: Collection[int]) -> list[Notebook]:
+    notebooks = [read_notebook(path) for path in find_notebooks(root / "notebooks")]
+    known = [each.number for each in notebooks]
+    if not notebooks or not set(numbers) <= set(known):
+        raise AlignError(f"{root} has only the notebooks {known}; give some of those numbers, or none")
+    if numbers:
+        return [each for each in notebooks if each.number in numbers]
+    if all(each.was_run() for each in notebooks):
+        return notebooks
+    # `reproduce` never runs one that does not suit the system, so that is no fault.
+    values = (resolved(each, each.stored_values(), root) for each in notebooks)
+    system = load_system(next((each["system"] for each in values if "system" in each), PAPER_SYSTEM))
+    chosen = [each for each in notebooks if each.was_run() or not why_unfit(each, system, is_paper(system))]
+    return chosen or notebooks
+
+
+def _faults_at_sight(root: Path, notebook: Notebook) -> Iterator[str]:
+    """Those that show without running anything."""
+    name = notebook.path.stem
+    if not notebook.was_run():
+        yield words("notebook was never run", name=name)
+        return
+    stored = notebook.stored_values()
+    if stored.get("bench_file"):
+        yield words("notebook moves a bench", name=name)
+        return
+    changed = changed_parameters(root, name, stored)
+    if changed:
+        yield words("parameters were changed", name=name, parameters=changed)
+    system = resolved(notebook, stored, root).get("system")
+    digests = {record["system"] for record in results_of(root, name).values()}
+    if system and digests and system_digest(load_system(system)) not in digests:
+        yield words("system was changed", name=name, system=stored["system"])
+
+
+def _rerun(root: Path, notebook: Notebook) -> tuple[list[str], set[str]]:
+    """A notebook's faults, and the names of the results that it makes."""
+    name = notebook.path.stem
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = Path(scratch, "study")
+        _copy_study(root, copy, name)
+        before = {path: path.stat().st_mtime_ns for path in copy.rglob("*")}
+        environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ, COMMITTED_STUDY: str(root)}
+        environment |= {ASKED_FORMATS: "png", "IPYTHONDIR": scratch, "ALIGNLIB_CACHE": f"{scratch}/chunks"}
+        environment.pop("MPLBACKEND", None)
+        (copy / "pytest.ini").write_text("[pytest]\n")  # in place of any settings for the user's own tests
+        command = [sys.executable, "-m", "pytest", *_NBVAL, *_PYTEST, f"notebooks/{notebook.path.name}"]
+        done = subprocess.run(
+            command, cwd=copy, env=environment, capture_output=True, text=True, errors="replace"
+        )
+        if done.returncode:
+            failure = re.search(r"(?s)=+ FAILURES =+\n(.*?)\n(?:==== |----+ Captured)", done.stdout)
+            report = re.sub(r"\x1b\[[\d;]*m", "", failure[1] if failure else done.stdout + done.stderr)
+            return [words("notebook printed otherwise", name=name, report=report.rstrip())], set()
+        made = {
+            result
+            for result in _compared(copy)
+            if (copy / result).is_file() and (copy / result).stat().st_mtime_ns != before.get(copy / result)
+        }
+        lost = (results_of(root, name).keys() & _compared(root).keys()) - made
+        faults = [words("result is left over", name=each, provenance=PROVENANCE) for each in sorted(lost)]
+        return [*faults, *compare_results(root, copy, made)], made
+
+
+def _copy_study(root: Path, copy: Path, first: str) -> None:
+    """All that the notebook `first` may read, which leaves out its own results and those of later ones."""
+    later = [path.stem for path in find_notebooks(root / "notebooks") if path.stem >= first]
+    left_out = {root / result for name in later for result in results_of(root, name)}
+    left_out |= {
+        root / "runs",
+        root / "data/cache/chunks",
+        *([root / "alignlib"] if is_checkout(root) else []),
+    }
+
+    def is_apart(path: Path) -> bool:
+        if path.is_dir() and (is_study(path) or (path / "pyvenv.cfg").exists() or path in copy.parents):
+            return True
+        return path in left_out or path.name.startswith(".") or not (path.is_dir() or path.is_file())
+
+    def ignored(folder: str, names: list[str]) -> list[str]:
+        return [name for name in names if is_apart(Path(folder, name))]
+
+    try:
+        shutil.copytree(root, copy, ignore=ignored)
+    except OSError as error:
+        raise AlignError(f"cannot copy {root} to a temporary folder: {error}") from None
+
+
+def _compared(root: Path) -> dict[str, dict]:
+    """The records of the results that validation makes again."""
+    records = read_provenance(root).items()
+    return {
+        name: each for name, each in records if not name.startswith("data/cache/") and "copy_of" not in each
+    }
+
+
+def _differences(old: Path, new: Path, record: dict) -> Iterator[str]:
+    if old.name.endswith(DATA_SUFFIXES):
+        try:
+            yield from differences(old, new, record["tolerance"])
+        except (OSError, ValueError):
+            yield "is damaged"
+    elif old.suffix in (".png", ".gif"):
+        yield from _image_differences(old, new)
+    elif old.suffix == ".tex" and text_digest(old) != text_digest(new):
+        yield "has another text"
 
 
 def _image_differences(old: Path, new: Path) -> Iterator[str]:
@@ -83,9 +222,3 @@ def _ink(path: Path) -> Array:
         return 255 - np.asarray(
             image.convert("L").convert("F").resize((_CELLS, _CELLS), Image.Resampling.BOX)
         )
-
-
-if __name__ == "__main__":
-    faults = validate(Path.cwd())
-    print("\n".join(faults) or "The notebooks and their data are reproduced.")
-    raise SystemExit(bool(faults))

@@ -19,15 +19,25 @@ from alignlib.formats.system_file import load_system, shipped_systems
 from alignlib.optics.system import System
 from alignlib.paper.model import require_one_camera
 from alignlib.runtime.files import replacing
-from alignlib.study.destination import REPLACED, REPRODUCING, TRIALS, RunningNotebook, is_checkout, numbered
+from alignlib.study.destination import (
+    COMMITTED_STUDY,
+    REPLACED,
+    REPRODUCING,
+    TRIALS,
+    RunningNotebook,
+    is_checkout,
+    numbered,
+)
 from alignlib.study.provenance import (
     DATA_SUFFIXES,
     edition_of,
     new_edition,
     read_provenance,
     system_digest,
+    text_digest,
     write_record,
 )
+from alignlib.study.saving import ASKED_FORMATS, copy_names, parse_formats, require_suffix, write_result
 from alignlib.study.tolerance import DEFAULT, Tolerances, as_record
 
 PAPER_SYSTEM = "two_lens"
@@ -41,6 +51,7 @@ class Study:
     _home: Path  # the notebooks' own study
     _asked: Path  # the folder in which this run wants its results
     _notebook: RunningNotebook
+    _formats: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         # An edit to a notebook cannot always be seen, so any run in the checkout may be a changed one.
@@ -53,7 +64,7 @@ class Study:
     @property
     def is_paper(self) -> bool:
         """Whether the published numbers apply: the optics are the paper's, under any name."""
-        return system_digest(self.system) == system_digest(load_system(PAPER_SYSTEM))
+        return is_paper(self.system)
 
     def input(self, name: str, made_by: str) -> Path:
         """The path of an earlier result, refused if it is missing or stale. `made_by` names its notebook."""
@@ -93,20 +104,21 @@ class Study:
             raise AlignError(f"{name} is damaged: run notebook {made_by} again") from None
 
     def save(self, result: Any, name: str, tolerance: Tolerances = DEFAULT) -> None:
-        """Write a Dataset, DataArray, DataFrame, Figure or Model, with no date or version in it.
+        """Write a Dataset or Model as .nc, a table as .csv or .tex, or a Figure as .png, .pdf or .svg.
 
-        `tolerance` is what `make validate` allows in its numbers: one for all, or a mapping from columns
-        or variables to theirs.
+        Beside a .png or a .csv go its copies in the study's other formats. `tolerance` is what validation
+        allows in its numbers: one for all, or a mapping from columns or variables to theirs.
         """
+        require_suffix(result, name)
         with self.writing(name, tolerance) as path:
-            if isinstance(result, xr.Dataset | xr.DataArray):
-                result.to_netcdf(path, engine="h5netcdf")
-            elif isinstance(result, pd.DataFrame | pd.Series):
-                result.to_csv(path, float_format="%.6g", lineterminator="\n")
-            elif hasattr(result, "savefig"):
-                result.savefig(path, metadata={"Software": None})
-            else:
-                result.save(path)
+            write_result(result, path)
+        records = read_provenance(self.root)
+        for copy in copy_names(name):
+            # An earlier run's copy is renewed too, or it would go on showing that run's result.
+            is_there = "copy_of" in records.get(copy, {}) and (self.root / copy).exists()
+            if is_there or copy in copy_names(name, self._formats):
+                with self.writing(copy, copy_of=name) as path:
+                    write_result(result, path)
 
     def conclude(self, claims: Mapping[str, Any]) -> None:
         """Print whether each claim holds in this run. Validation compares that text, so none can lapse."""
@@ -114,7 +126,7 @@ class Study:
             print(f"{'Holds' if np.all(holds) else 'DOES NOT HOLD in this run'}: {claim}.")
 
     @contextmanager
-    def writing(self, name: str, tolerance: Tolerances = DEFAULT) -> Iterator[Path]:
+    def writing(self, name: str, tolerance: Tolerances = DEFAULT, copy_of: str = "") -> Iterator[Path]:
         """A path to write any other result to; it becomes `name` if the block succeeds."""
         self._inputs.pop(name, None)
         record = self._notebook.record() | {
@@ -124,6 +136,8 @@ class Study:
         }
         with replacing(self.root / name) as draft:
             yield draft
+            if copy_of:
+                record |= {"copy_of": copy_of, "edition": text_digest(draft)}
             if name.endswith(DATA_SUFFIXES):
                 record["edition"] = new_edition(draft, record, name, [self.root, self._home])
             self._make_room(name, draft)
@@ -166,7 +180,7 @@ def open_study(
     out: str = "",
     several_cameras: bool = False,
     notebook: str = "",
-    formats: Sequence[str] = ("png",),
+    formats: str | Sequence[str] = ("png",),
 ) -> Study:
     """The study that the calling notebook is in. `system` is a shipped name or a path from its folder.
 
@@ -174,8 +188,9 @@ def open_study(
     read from the study. Only a notebook that can use `several_cameras` gets a system that has them.
 
     `notebook` is the caller's own name, such as "02_kl_modes". Its parameters are then recorded with each
-    result.
+    result. `formats` may add "pdf" and "svg" beside each PNG figure, and "tex" beside each CSV table.
     """
+    formats = parse_formats(os.environ.get(ASKED_FORMATS, formats))
     if root is None:
         root = Path.cwd().parent if Path.cwd().name == "notebooks" else Path.cwd()
     optics = load_system(system if system in shipped_systems() else _located(system, root))
@@ -185,10 +200,17 @@ def open_study(
     # Some notebooks import a package that lies beside them, and papermill may run in another folder.
     sys.path += [folder for folder in map(str, folders) if folder not in sys.path]
     files = [folder / f"{notebook}.ipynb" for folder in folders]
+    if REPRODUCING in os.environ:  # which knows the file, though it be a renamed copy of another
+        files = [Path(os.environ[REPRODUCING])]
+        notebook = files[0].stem
     caller = RunningNotebook(notebook, next(filter(Path.is_file, files), None), sys._getframe(1).f_globals)
     # papermill makes a number of a name such as 2026.
-    asked = root if out == "" else Path(str(out)).expanduser().resolve()
-    return Study(optics, root, asked, caller)
+    asked = root if out == "" or COMMITTED_STUDY in os.environ else Path(str(out)).expanduser().resolve()
+    return Study(optics, root, asked, caller, formats)
+
+
+def is_paper(system: System) -> bool:
+    return system_digest(system) == system_digest(load_system(PAPER_SYSTEM))
 
 
 def shipped(name: str) -> Path:
@@ -205,4 +227,6 @@ def published_table(name: str) -> pd.DataFrame:
 def _located(given: str, home: Path) -> Path:
     """From the study's folder, or else from the working one, as a caller of papermill would mean it."""
     path = Path(given).expanduser()
+    if COMMITTED_STUDY in os.environ:  # the path may lead out of the study, and so out of validation's copy
+        home = Path(os.environ[COMMITTED_STUDY])
     return path.resolve() if path.exists() and not (home / path).exists() else home / path

@@ -226,10 +226,10 @@ def test_only_the_design_itself_may_be_in_the_folder(run, tmp_path):
 
 
 def test_a_failed_write_leaves_no_file(run, tmp_path, monkeypatch):
-    def fail(_):
+    def fail(*_):
         raise AlignError("the disk is full")
 
-    monkeypatch.setattr(init, "find_notebooks", lambda _: [tmp_path / "01.ipynb"])
-    monkeypatch.setattr(init, "read_notebook", fail)
+    monkeypatch.setattr(init, "find_notebooks", lambda folder: list(folder.glob("09_*.ipynb")))
+    monkeypatch.setattr(init, "write_notebook", fail)
     assert run(LENS) == 1
-    assert not list((tmp_path / "out").rglob("*.*"))
+    assert not any(path.is_file() for path in (tmp_path / "out").rglob("*"))

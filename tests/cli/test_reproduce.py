@@ -1,4 +1,3 @@
-import json
 import shutil
 import subprocess
 import sys
@@ -15,7 +14,6 @@ from alignlib.cli import init, reproduce
 from alignlib.cli.main import main
 from alignlib.formats.system_file import shipped_systems
 from alignlib.study.notebook import read_notebook
-from alignlib.study.validate import validate
 
 PARAMETERS = """\
 system = "two_lens"
@@ -145,6 +143,7 @@ def test_a_notebook_that_stops_halfway_is_no_success(study, capsys, code, cause)
         ("-p bench_file absent.toml", "no file 'absent.toml'"),
         ("-p system absent.toml", "two_lens"),
         ("-p system data/provenance.json", "provenance.json"),
+        ("-p formats png,eps", "one of png, pdf, svg, tex"),
         ("--from 2", "no notebook to run"),
     ],
 )
@@ -274,6 +273,40 @@ def test_a_kernel_with_workers_ends_without_complaint(study, capfd, monkeypatch)
     assert not capfd.readouterr().err
 
 
+def test_formats_alone_add_files_in_place_and_change_no_notebook(study):
+    (study / "alignlib/study").mkdir(parents=True)
+    table = 'study.save(xr.DataArray([1.0], name="a").to_dataframe(), "figures/t.csv")'
+    write(study, "01_make.ipynb", PARAMETERS, SAVE, table, rules=RULES)
+    assert main(["reproduce"]) == 0
+    before = (study / "notebooks/01_make.ipynb").read_bytes()
+    assert main(["reproduce", "-p", "formats", "pdf,tex"]) == 0
+    assert (study / "figures/t.tex").exists() and not (study / "runs").exists()
+    assert (study / "notebooks/01_make.ipynb").read_bytes() == before
+
+
+def test_a_runs_own_folder_keeps_its_values(study, plan):
+    path = study / "notebooks/01_make.ipynb"
+    papermill.execute_notebook(nbformat.read(path, 4), path, {"count": 7}, prepare_only=True)
+    (study / "notebooks/.copies").touch()
+    main(["reproduce"])
+    assert plan == [("01_make.ipynb", study, {"count": 7})]
+
+
+@pytest.mark.parametrize(("pixel", "cells"), [("4.54", 3), ("5.5", 2)])
+def test_the_papers_results_are_stated_only_for_its_system(study, monkeypatch, pixel, cells):
+    content = nbformat.read(study / "notebooks/01_make.ipynb", 4)
+    content.cells += [new_markdown_cell("It is 6 µm.", metadata={"tags": ["paper-result"]})]
+    content.cells += [new_markdown_cell("See [this](01_make.ipynb) and [that](07_other.ipynb#Top).")]
+    nbformat.write(content, study / "notebooks/01_make.ipynb")
+    (study / "mine.toml").write_text(shipped_systems()["two_lens"].read_text().replace("4.54", pixel))
+    run = []
+    monkeypatch.setattr(reproduce, "execute", lambda notebook, *_: run.extend(notebook.content.cells))
+    assert main(["reproduce", "-p", "system", "mine.toml"]) == 0
+    prose = [cell.source for cell in run if cell.cell_type == "markdown"]
+    assert len(prose) == cells and "[this](01_make.ipynb)" in prose[-1]
+    assert ("07_other" in prose[-1]) == (cells == 3)
+
+
 def test_a_derived_parameter_is_refused(study, capsys):
     write(study, "02_derived.ipynb", "a = 1\nb = 2 * a", rules={})
     assert main(["reproduce"]) == 1
@@ -301,16 +334,6 @@ def test_init_makes_a_study_that_runs_its_own_notebooks_on_its_own_file(study, p
         ("01_edited.ipynb", study / "mine", {}),
         ("01_edited.ipynb", study / "mine/runs/quick", {"system": "../../system.toml", "count": 2}),
     ]
-
-
-def test_validation_passes_until_a_printed_number_is_altered(study, executed):
-    assert validate(study) == []
-    assert files(study) == files(executed)
-    path = study / "notebooks/01_make.ipynb"
-    content = json.loads(path.read_text())
-    content["cells"][2]["outputs"][0]["text"] = "count\n4 4.55\n"
-    path.write_text(json.dumps(content))
-    assert "stored output" in validate(study)[0]
 
 
 @pytest.mark.parametrize(

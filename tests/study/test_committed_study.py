@@ -48,7 +48,8 @@ def test_its_rules_cover_its_parameters(path):
 def test_its_results_record_its_defaults_and_no_later_cell_changes_them(path):
     notebook = read_notebook(path)
     records = [record for record in read_provenance(ROOT).values() if record["notebook"] == path.stem]
-    assert records and all(record["parameters"] | {"out": ""} == notebook.defaults for record in records)
+    unrecorded = {"out": "", "formats": ["png"]}
+    assert records and all(record["parameters"] | unrecorded == notebook.defaults for record in records)
     _, *cells = (cell.source for cell in notebook.content.cells if cell.cell_type == "code")
     names = symtable.symtable("\n".join(cells), path.name, "exec").get_symbols()
     assert not {name.get_name() for name in names if name.is_local()} & notebook.defaults.keys()
@@ -122,7 +123,7 @@ def named_by_validation(copy):
 
 
 def test_validation_notices_each_image_that_is_empty_blank_or_another(copy):
-    names = [name for name in read_provenance(ROOT) if name.startswith("figures/") and ".csv" not in name]
+    names = [name for name in read_provenance(ROOT) if name.endswith((".png", ".gif"))]
     for name in names[::2]:
         (copy / name).write_bytes(b"")
     for name in names[1::2]:
