@@ -25,11 +25,10 @@ def learn(scales: Scales, factors: Mapping[Scale, Array], covariance: Covariance
     for scale, factor in factors.items():
         if not (factor.size and scales[scale]):
             continue
-        white = whitened(covariance.root, factor)
-        score = whitened(covariance.root, residuals) @ white
+        white = whitened(covariance.root, np.column_stack([residuals, factor]))
         sizes = scale.typical * np.exp(scale.spread * _GRID)
         changes = sizes**2 - scales[scale] ** 2
-        log_posterior = _log_evidence(white.T @ white, score, changes)
+        log_posterior = _log_evidence(white.T @ white, changes)
         log_posterior += scale.log_prior(sizes, scales)
         cumulative = np.exp(log_posterior - log_posterior.max()).cumsum()
         chosen = int(np.searchsorted(cumulative, CAUTION * cumulative[-1]))
@@ -39,16 +38,14 @@ def learn(scales: Scales, factors: Mapping[Scale, Array], covariance: Covariance
     return scales
 
 
-def _log_evidence(information: Array, score: Array, changes: Array) -> Array:
+def _log_evidence(bordered: Array, changes: Array) -> Array:
     """What each of the `changes` c of s² adds to the log of the evidence.
 
-    That is half of c bᵀ (I + c S)⁻¹ b - log det(I + c S), where S = Gᵀ C⁻¹ G is the `information` and
-    b = Gᵀ C⁻¹ r is the `score`. In a basis that makes S tridiagonal and ends with b, both terms follow from
-    the pivots of I + c S. Finding that basis takes a quarter of the time that S's eigenvectors would.
+    That is half of c bᵀ (I + c S)⁻¹ b - log det(I + c S), where S = Gᵀ C⁻¹ G and b = Gᵀ C⁻¹ r are parts
+    of `bordered`, which is [r G]ᵀ C⁻¹ [r G]. In a basis that makes S tridiagonal and ends with b, both terms
+    follow from the pivots of I + c S. That basis takes a quarter of the time that S's eigenvectors would.
     """
-    bordered = np.zeros((len(score) + 1, len(score) + 1))  # LAPACK reads only its lower half
-    bordered[1:, 0], bordered[1:, 1:] = score, information
-    _, diagonal, beside, _, _ = lapack.dsytrd(bordered, lower=True)
+    _, diagonal, beside, _, _ = lapack.dsytrd(bordered.T, lower=True)
 
     # The matrices for all the changes lie along one diagonal, with a zero beside it where each one ends.
     diagonals = 1 + np.outer(changes, diagonal[:0:-1])
@@ -57,6 +54,6 @@ def _log_evidence(information: Array, score: Array, changes: Array) -> Array:
         pivots, _, failed = lapack.dpttrf(diagonals.ravel(), besides)
         if not failed:
             break
-        diagonals[(failed - 1) // len(score)] = np.inf  # rules out a change that rounding left no variance
+        diagonals[(failed - 1) // len(beside)] = np.inf  # rules out a change that rounding left no variance
     pivots = pivots.reshape(diagonals.shape)
-    return (changes * (score @ score) / pivots[:, -1] - np.log(pivots).sum(axis=1)) / 2
+    return (changes * beside[0] ** 2 / pivots[:, -1] - np.log(pivots).sum(axis=1)) / 2

@@ -120,7 +120,9 @@ class Fit:
         order = *(noise.scale for noise in problem.noises), *self.scales
         factors: dict[Scale, list[Array]] = {scale: [] for scale in order}
         for noise in problem.noises:
-            factors[noise.scale].append(np.pad(noise.factor, ((folded, 0), (0, 0))))
+            factors[noise.scale].append(
+                np.pad(noise.factor, ((folded, 0), (0, 0))) if folded else noise.factor
+            )
         for name, term in problem.unknowns.terms.items():
             if term.scale:
                 factor = self.jacobian[:, problem.unknowns.blocks[name]] * term.sigma

@@ -143,7 +143,7 @@ class Unknowns:
 
     def points(self, states: Array, theta: Array) -> Array:
         """`states` (n, axes), each followed by the whole flaw vector."""
-        return np.hstack([states, np.tile(self.flaws(theta), (len(states), 1))])
+        return np.hstack([states, self.flaws(theta)[None].repeat(len(states), axis=0)])
 
     def predicted(self, points: Array, to_states: Array) -> tuple[Array, Array, Array]:
         """The sensor's values (n, names) at `points`, and their slopes along the state and along θ.
@@ -153,7 +153,7 @@ class Unknowns:
         axes = to_states.shape[1]
         variables = np.append(np.arange(axes), axes + self.flaw_indices)
         values, slopes = self.model.sensor.with_slopes(points, variables)
-        slopes = np.nan_to_num(slopes)
+        slopes = np.where(np.isfinite(slopes), slopes, 0)
         along_theta = slopes[..., :axes] @ to_states
         along_theta[..., self.flaw_columns] += slopes[..., axes:]
         return values, slopes[..., :axes], along_theta

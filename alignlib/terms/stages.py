@@ -20,7 +20,7 @@ _FAULTY_GAIN = 1.5  # 1σ. It covers a stuck axis, whose gain errs by -1, and a 
 class StageError(Term):
     """Unknowns that each move one axis. `amounts(stops)` (n, unknowns) is how far a unit of each does.
 
-    `axes` (unknowns,) says which. By default there is one unknown for each axis.
+    `axes` (axes, unknowns) has a 1 for that axis. By default there is one unknown for each axis.
     """
 
     def __init__(
@@ -29,12 +29,13 @@ class StageError(Term):
         scale: Scale | None,
         sigma: Array,
         amounts: Callable[[Stops], Array],
-        axes: Array | slice = slice(None),
+        axes: Array | None = None,
     ) -> None:
-        self.name, self.scale, self.sigma, self._amounts, self._axes = name, scale, sigma, amounts, axes
+        self.name, self.scale, self.sigma, self._amounts = name, scale, sigma, amounts
+        self._axes = np.eye(len(sigma)) if axes is None else axes
 
     def on_state(self, stops: Stops) -> Array:
-        return self._amounts(stops)[:, None] * np.eye(stops.travel.shape[1])[:, self._axes]
+        return self._amounts(stops)[:, None] * self._axes
 
 
 def stage_terms(system: System, backlash: Array) -> list[Term]:
@@ -57,13 +58,13 @@ def stage_terms(system: System, backlash: Array) -> list[Term]:
 def _cross_talk(system: System) -> Term:
     """Each axis follows a little of every other's travel. The unknowns run (follower, leader)."""
     followers, leaders = np.indices(2 * system.half_ranges.shape).reshape(2, -1)
-    sigma = actuator_noise(system)[followers] * (followers != leaders)
+    sigma, ranges = actuator_noise(system)[followers] * (followers != leaders), system.half_ranges
     return StageError(
         "cross-talk",
         CROSS_TALK,
         sigma,
-        lambda stops: (stops.travel / system.half_ranges)[:, leaders],
-        followers,
+        lambda stops: (stops.travel / ranges)[:, leaders],
+        np.eye(len(ranges))[:, followers],
     )
 
 
@@ -75,14 +76,16 @@ def _drag(system: System) -> Term:
     element = np.array([index for index, _ in system.axis_slots])
     is_sideways = ~system.is_tilt & ~system.is_focus
     shifts, tilts = np.nonzero((element[:, None] == element) & is_sideways[:, None] & system.is_tilt)
+    axes = np.eye(len(element))[:, shifts]
     return StageError(
-        "drag", DRAG, np.ones(len(tilts)), lambda stops: np.radians(stops.travel[:, tilts]), shifts
+        "drag", DRAG, np.ones(len(tilts)), lambda stops: np.radians(stops.travel[:, tilts]), axes
     )
 
 
 def faulty_gains(axes: Sequence[int], onset: int, before: Array) -> Term:
     """From the stop `onset` on, some `axes` may have any gain. `before` (axes,) is the travel up to then."""
-    sigma = _FAULTY_GAIN * np.isin(range(len(before)), axes)
+    sigma = np.zeros(len(before))
+    sigma[list(axes)] = _FAULTY_GAIN
     return StageError(
         "fault", None, sigma, lambda stops: (stops.travel - before) * (stops.index >= onset)[:, None]
     )

@@ -52,11 +52,11 @@ def test_the_evidence_for_a_change_of_scale_is_that_of_a_normal_density(rows, co
     rng, changes = np.random.default_rng(rows), np.array([-0.99, -0.5, 0, 2, 1e4])
     factor, residuals = rng.normal(size=(rows, columns)), 3 * rng.normal(size=rows)
     covariance = np.eye(rows) + factor @ factor.T
-    weighted = np.linalg.solve(covariance, factor)
+    both = np.column_stack([residuals, factor])
     densities = [
         multivariate_normal.logpdf(residuals, cov=covariance + c * factor @ factor.T) for c in changes
     ]
-    found = _log_evidence(factor.T @ weighted, residuals @ weighted, changes)
+    found = _log_evidence(both.T @ np.linalg.solve(covariance, both), changes)
     assert found == pytest.approx(np.array(densities) - densities[2], rel=1e-6, abs=1e-9)
 
 
