@@ -11,7 +11,6 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from alignlib.arrays import Array, as_states
@@ -42,7 +41,9 @@ def render(system: System, states: ArrayLike) -> Any:
     return system.by_camera([_render_view(view, as_states(states, system.axes)) for view in system.views])
 
 
-def _render_view(system: System, states: Array) -> xr.DataArray:
+def _render_view(system: System, states: Array) -> Any:
+    import xarray as xr  # here, since it would double the time that a worker takes to start
+
     sampling = choose_sampling(system)
     most = MAX_RENDER_BYTES // (4 * sampling.window**2)
     if len(states) > most:

@@ -19,7 +19,8 @@ _JOIN = (np.kron(_SIGNS.real, np.eye(2)) + np.kron(_SIGNS.imag, [[0, -1], [1, 0]
 def half_kernels(phase: Array, scale: float) -> Array:
     """Cosines and sines (2, half the pixels, half the waves) of `phase` (pixels, waves)."""
     quadrant = phase[phase.shape[0] // 2 :, phase.shape[1] // 2 :]
-    return (scale * np.array([np.cos(quadrant), np.sin(quadrant)])).astype(np.float32)
+    angle = (quadrant - 2 * np.pi * np.rint(quadrant / (2 * np.pi))).astype(np.float32)  # within one turn
+    return float(scale) * np.array([np.cos(angle), np.sin(angle)])
 
 
 def fill_intensities(

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from alignlib.arrays import Array
 from alignlib.optics.system import Element, Surface
@@ -51,6 +50,8 @@ def fold_rotations(surface: Surface, heading: int) -> Array:
 
     `heading` is 1 for light that runs along +z, and -1 for -z. A fold leaves that as it is.
     """
+    from scipy.spatial.transform import Rotation  # slow to load, and most systems have no fold
+
     toward = np.radians(surface.toward_deg)
     fold = np.radians(surface.fold_deg)
     normal = heading * np.array([-np.sin(toward), np.cos(toward), 0])

@@ -7,7 +7,7 @@ for the first mode, and where f is negative for all others. These choices give T
 """
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from alignlib.arrays import Array
 
@@ -58,6 +58,10 @@ def _profiles(modes: Array) -> Array:
     place = (offsets - 1j * offsets[:, None]).ravel()
     rings = (abs(place) / 2).astype(int)
     members = csr_array((np.bincount(rings)[rings] ** -0.5, (rings, np.arange(rings.size))))
-    flat = modes.reshape(len(modes), -1).T
-    waves = [np.exp(1j * order * np.angle(place)) * (2**0.5 if order else 1) for order in range(_HARMONICS)]
-    return np.array([members.multiply(wave) @ flat for wave in waves]).transpose(2, 0, 1)
+    flat, turn = np.ascontiguousarray(modes.reshape(len(modes), -1).T, float), np.exp(1j * np.angle(place))
+    profiles, wave = [members @ flat + 0j], 2**0.5
+    for _ in range(1, _HARMONICS):
+        wave = wave * turn
+        cosine, sine = (members @ diags_array(part) @ flat for part in (wave.real, wave.imag))
+        profiles.append(cosine + 1j * sine)
+    return np.array(profiles).transpose(2, 0, 1)
