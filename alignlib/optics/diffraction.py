@@ -7,7 +7,7 @@ Any other beam takes the slower Collins integral. That and a star's seeing are l
 
 import math
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from alignlib.optics.focus import is_sharp, radius_px
 from alignlib.optics.fourier import fill_intensities, half_kernels
 from alignlib.optics.paraxial import paraxial
 from alignlib.optics.sampling import checked_wavefront, choose_sampling, covering
+from alignlib.optics.smooth import fill_smooth, smooth_stride
 from alignlib.optics.spectrum import Pattern, Sampling, angular_spectra, centered
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import Wavefront, wavenumber
@@ -77,24 +78,25 @@ def render_windows(
     pattern: Pattern | None = None,
     seeing: float = 1.0,
     traced: Wavefront | None = None,
+    interpolate: bool = False,
 ) -> tuple[Array, Array]:
     """Frames, float32 (n, window, window), and their centers (n, 2) in mm from the reference pixel.
 
     Each window is centered on its central ray or, with `on_pixels`, on the nearest pixels of the sensor.
     Those pixels integrate the light of a sharp focus, which is otherwise sampled at their centers.
     A star's blur is `seeing` times the system's own. A few states may come already `traced`.
+    With `interpolate`, a smooth spot is computed from a few samples, to under a thousandth of its peak.
     """
     flaws = flaw_rows(system, flaws, len(states))
     camera, k = system.camera, wavenumber(system)
     frames = np.empty((len(states), sampling.window, sampling.window), np.float32)
     cells = _cells_in_a_pixel(system, sampling, on_pixels)
     side = cells * sampling.window
-    fine, fine_sampling = camera, sampling
-    if cells > 1:
-        fine, fine_sampling = (
-            replace(camera, pixel_um=camera.pixel_um / cells),
-            replace(sampling, window=side),
-        )
+    stride = smooth_stride(system) if interpolate and pattern is None else 0.0
+
+    def kernels(count: int, apart: float) -> Array:
+        return window_kernels(replace(sampling, window=count), k, apart * camera.pixel_mm)
+
     centers = np.empty((len(states), 2))
     size = _BATCH if sampling.is_debye and cells == 1 else 4
     if traced:
@@ -110,17 +112,21 @@ def render_windows(
         if sampling.is_debye:
             if on_pixels:
                 wave = replace(wave, phase=wave.phase + k * (nudges[..., None] * wave.angle).sum(axis=1))
-            spectra = angular_spectra(system, wave, sampling, pattern=pattern)
-            fill_intensities(light, spectra, window_kernels(fine_sampling, k, fine.pixel_mm))
+            spectra = partial(angular_spectra, system, wave, sampling, pattern=pattern)
+            if stride:
+                fill_smooth(light, spectra, kernels, stride)
+            else:
+                fill_intensities(light, spectra(), kernels(side, 1 / cells))
         else:
             from alignlib.optics.collins import fill_collins
 
             near = paraxial(system, states[batch], flaws[batch])
-            fill_collins(light, system.with_cameras(fine), wave, near, fine_sampling, nudges, pattern)
+            fine = system.with_cameras(replace(camera, pixel_um=camera.pixel_um / cells))
+            fill_collins(light, fine, wave, near, replace(sampling, window=side), nudges, pattern)
         if system.sees_star:
             from alignlib.optics.seeing import blurred, seeing_mm
 
-            light = blurred(light, seeing * seeing_mm(system) / fine.pixel_mm)
+            light = blurred(light, seeing * seeing_mm(system) / camera.pixel_mm * cells)
         if system.sees_star or cells > 1:
             frames[batch] = light.reshape(len(light), sampling.window, cells, -1, cells).sum(axis=(2, 4))
     return frames, centers

@@ -24,7 +24,7 @@ def half_kernels(phase: Array, scale: float) -> Array:
 
 
 def fill_intensities(
-    frames: Array, spectra: Iterable[Array], kernels: Array, across: Array | None = None
+    frames: Iterable[Array], spectra: Iterable[Array], kernels: Array, across: Array | None = None
 ) -> None:
     """Put |U|² in each of `frames`, for spectra (2, waves, waves) that hold real and imaginary parts.
 

@@ -11,7 +11,6 @@ from alignlib.arrays import Array
 from alignlib.errors import require_whole
 from alignlib.optics.diffraction import render_windows
 from alignlib.optics.sampling import choose_sampling
-from alignlib.optics.smooth import render_smooth
 from alignlib.optics.spectrum import Sampling
 from alignlib.optics.system import System
 from alignlib.runtime.parallel import map_chunks
@@ -116,7 +115,7 @@ def _renderer(system: System, framing: Framing | None) -> Callable[[Array], tupl
         subframes = np.empty((len(states), framing.side, framing.side), np.float32)
         centers = np.empty((len(states), 2))
         for batch, windows, middles in _windows(system, sampling, states):
-            subframes[batch], offsets = center_frames(windows, framing)
+            _, offsets = center_frames(windows, framing, out=subframes[batch])
             centers[batch] = middles + offsets * system.camera.pixel_mm
         return subframes, centers
 
@@ -133,4 +132,4 @@ def _windows(system: System, sampling: Sampling, states: Array) -> Iterator[tupl
     size = max(1, 2**21 // sampling.window**2)
     for start in range(0, len(states), size):
         batch = slice(start, start + size)
-        yield batch, *render_smooth(system, states[batch], sampling)
+        yield batch, *render_windows(system, states[batch], sampling, interpolate=True)

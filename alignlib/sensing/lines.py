@@ -67,11 +67,13 @@ def _bad_columns(counts: Array) -> Array:
     steps = profiles[:, 1:] - profiles[:, :-1]
     bends = steps[:, 1:] - steps[:, :-1]
     sharpness = abs(bends)
-    harmless = _HARMLESS * (quantile(mean, 0.95) - quantile(mean, 0.05))
+    ranked = np.sort(mean)
+    harmless = _HARMLESS * (ranked[int(0.95 * len(mean))] - ranked[int(0.05 * len(mean))])
     if counts.dtype.kind in "ui":
         harmless = max(harmless, 2)  # rounding makes steps of one count
     # Noise makes a step of ten median steps, or 6.7σ, too seldom to matter.
-    least = np.array([max(10 * quantile(each, 0.5), harmless) for each in abs(steps[:, margin:-margin])])
+    median_steps = np.sort(abs(steps[:, margin:-margin]))[:, (len(mean) - 1) // 2]
+    least = np.maximum(10 * median_steps, harmless)
     # A run begins where the profile bends far more than just before, and ends likewise.
     is_sudden = sharpness[:, 1:] > 4 * sharpness[:, :-1] + least[:, None]
     if not is_sudden.any():

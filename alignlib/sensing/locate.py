@@ -29,7 +29,6 @@ from alignlib.sensing.pixels import (
 
 _QUICK_CELLS = 120_000  # finer levels are searched only if the others show nothing
 _FEWEST_SPECKLES = 5  # fewer may be ghosts
-_BESIDE = ndimage.generate_binary_structure(2, 1)
 _MOST = 2000  # more sources than this are a pattern
 # Shares of a source's height, for a beam and for a field of stars or dots. Ghosts and stripes stay under a
 # beam's outline, and coma dims one side of a donut to about 0.3.
@@ -104,7 +103,9 @@ def _lone_center(frame: Array, cell: int, size: int) -> Array | None:
     points, sides = np.array(outline.nonzero()[::-1]), np.array(outline.shape[::-1])
     center = points.mean(axis=1)
     is_lopsided = (abs(center - (sides - 1) / 2) > sides / 8).any()  # as with speckle, or a faint neighbor
-    if is_lopsided or points.shape[1] <= (MAX_CLUSTER // 2) ** 2 or ndimage.label(outline, _BESIDE)[1] > 1:
+    if is_lopsided or points.shape[1] <= (MAX_CLUSTER // 2) ** 2:
+        return None
+    if cell * sides.max() > size / 2 and ndimage.label(outline)[1] > 1:  # a rival is half a patch away
         return None
     return cell * (center + (across.start, down.start)) + cell / 4
 

@@ -45,13 +45,14 @@ def choose_framing(aligned: Array) -> Framing:
     return Framing(len(aligned), bool(misfit.std() < _MAX_MISFIT * aligned.std()))
 
 
-def center_frames(windows: Array, framing: Framing) -> tuple[Array, Array]:
+def center_frames(windows: Array, framing: Framing, out: Array | None = None) -> tuple[Array, Array]:
     """Mean-subtracted subframes, float32 (n, side, side), of windows (n, window, window).
 
     Also each spot's center (n, 2), as (x, y) in pixels from the middle of its window.
+    The subframes are put in `out`, if that is given.
     """
     centers = spot_centers(windows, framing, np.full(2, (framing.window - 1) / 2))
-    subframes = np.empty((len(windows), framing.side, framing.side), np.float32)
+    subframes = np.empty((len(windows), framing.side, framing.side), np.float32) if out is None else out
     for subframe, window, center in zip(subframes, windows, centers, strict=True):
         image = resample(window, center, framing.width)
         if framing.binning > 1:

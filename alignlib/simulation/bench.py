@@ -160,7 +160,7 @@ class VirtualBench:
             wave = checked_wavefront(optics, state[None], sampling, flaws)
             sampling = covering(optics, sampling, state[None], flaws, 1.5, wave)
             frames, centers = render_windows(
-                optics, state[None], sampling, flaws, True, pattern, seeing, wave
+                optics, state[None], sampling, flaws, True, pattern, seeing, wave, interpolate=True
             )
         except AlignError:  # so far from alignment that the beam is lost
             return np.zeros((0, 0)), np.zeros(2, int)

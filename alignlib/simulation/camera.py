@@ -13,6 +13,7 @@ FULL_SCALE = 65535
 PEDESTAL = 500
 POWER_JITTER = 0.01
 _SPECK_SIGMA_PX = 4.0
+_BLOCK = 32  # rows of unlit pixels that are one stretch, since a long one is quicker to copy
 _SPARE = 2**18  # places at which a stretch of the stored noise may start
 
 
@@ -40,9 +41,11 @@ class VirtualCamera:
         """A uint16 frame [row, column] lit by `light`, in counts, whose first pixel is at (column, row)."""
         camera = self._camera
         # The draws do not depend on the light, and so not on rounding. A Poisson draw would.
-        dark_starts, lit_starts = self.rng.integers(_SPARE, size=(2, camera.shape[0]))
+        starts = self.rng.integers(_SPARE, size=camera.shape[0])
+        dark_starts = self.rng.integers(_SPARE, size=camera.shape[0] // _BLOCK + 1)
         power = 1 + POWER_JITTER * self.rng.normal()
-        frame = _dark_rows(camera, self._lost_bits)[dark_starts]
+        dark = _dark_blocks(camera, self._lost_bits)[dark_starts]
+        frame = dark.reshape(-1, camera.shape[1])[: camera.shape[0]]
         left, top = origin.tolist()
         rows, columns = (
             slice(max(first, 0), max(first + size, 0))
@@ -54,12 +57,13 @@ class VirtualCamera:
             self._blemish(lit, rows, columns)
             np.maximum(lit, 0, out=lit)  # deep fringes can sum past 1
             noise = np.sqrt(camera.variance(lit))
-            noise *= _normal_rows(camera.shape[1])[lit_starts[rows], :width]
+            noise *= _normal_rows(camera.shape[1])[starts[rows], :width]
             lit += noise
             lit += PEDESTAL
             frame[rows, columns] = _digitize(lit, self._lost_bits)
-        under_hot = frame.ravel()[self._hot] << self._lost_bits
-        frame.ravel()[self._hot] = _digitize(under_hot + self._hot_counts, self._lost_bits)
+        if len(self._hot):
+            under_hot = frame.ravel()[self._hot] << self._lost_bits
+            frame.ravel()[self._hot] = _digitize(under_hot + self._hot_counts, self._lost_bits)
         return frame
 
     def _blemish(self, lit: Array, rows: slice, columns: slice) -> None:
@@ -97,10 +101,10 @@ def _normal_rows(width: int) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _dark_rows(camera: Camera, lost_bits: int) -> Array:
-    """The same for the counts of unlit pixels."""
-    width, read_noise = camera.shape[1], camera.read_noise_electrons / camera.electrons_per_count
-    return sliding_window_view(_digitize(PEDESTAL + read_noise * _stored_normals(width), lost_bits), width)
+def _dark_blocks(camera: Camera, lost_bits: int) -> Array:
+    """The same for the counts of a block of unlit pixels."""
+    size, read_noise = _BLOCK * camera.shape[1], camera.read_noise_electrons / camera.electrons_per_count
+    return sliding_window_view(_digitize(PEDESTAL + read_noise * _stored_normals(size), lost_bits), size)
 
 
 def _stored_normals(width: int) -> Array:

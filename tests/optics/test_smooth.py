@@ -1,6 +1,7 @@
 """Frames that are interpolated from a few samples, against those computed at every pixel."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,9 +9,9 @@ import pytest
 import alignlib
 from alignlib.optics.diffraction import render_windows
 from alignlib.optics.sampling import choose_sampling, corner_states
-from alignlib.optics.smooth import render_smooth
 
 SYSTEM = alignlib.load_system("two_lens")
+render_smooth = partial(render_windows, interpolate=True)
 
 
 def test_interpolated_frames_agree_at_the_corners_of_the_range():
