@@ -56,11 +56,12 @@ def as_dataset(
             "quantity": quantities,
         },
     )
-    has_moved_since = not np.allclose(left_at, run["moved"].sum("frame"))
+    has_moved_since = not np.allclose(left_at, run["moved"].values.sum(axis=0))
     if verdict.is_fault or has_moved_since:
         found = found.assign({name: found[name] * np.nan for name in _ADVICE if name in found})
     if "unused" in found:  # the method knows only of the frames that it set aside itself
-        found["unused"] = run["rejected"].where(run["rejected"] != "", found["unused"].values)
+        rejected = run["rejected"].values
+        found["unused"] = "frame", np.where(rejected != "", rejected, found["unused"].values)
     run = run.drop_vars(run.data_vars.keys() & found.keys()).merge(found)
     return run.assign_attrs(verdict_attributes(verdict), reference=system.reference, **found.attrs)
 

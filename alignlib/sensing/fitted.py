@@ -34,7 +34,7 @@ def modelled_spots(
     sampling, (size, least) = choose_sampling(system), spot_sizes(system)
     wave = checked_wavefront(system, states, sampling, flaws)
     stride = max(1, int(min(_finest_mm(system, sampling, wave) / system.camera.pixel_mm, least / 4)))
-    coarse = replace(system, camera=replace(system.camera, pixel_um=stride * system.camera.pixel_um))
+    coarse = _coarser(system, stride)
     sampling = replace(sampling, window=round(patch_size(system) / stride))
     if not sampling.is_debye:  # nor do they feel the finest fringes of an edge
         sampling = replace(sampling, grid=256)
@@ -45,6 +45,11 @@ def modelled_spots(
         for light in map(above_background, frames)
     ]
     return spots, stride, centers / system.camera.pixel_mm - stride * (sampling.window - 1) / 2
+
+
+@cache  # a new system is slow to look up in the other caches
+def _coarser(system: System, stride: int) -> System:
+    return replace(system, camera=replace(system.camera, pixel_um=stride * system.camera.pixel_um))
 
 
 def _finest_mm(system: System, sampling: Sampling, wave: Wavefront) -> float:

@@ -61,8 +61,9 @@ def test_the_evidence_for_a_change_of_scale_is_that_of_a_normal_density(rows, co
 
 
 def test_a_change_of_scale_that_leaves_no_variance_is_ruled_out_and_spoils_no_other():
-    information, score = np.diag([1.0, 0.2, 0.5]), np.array([1.0, 2, 3])
-    first, spoilt, last = _log_evidence(information, score, np.array([0.5, -1.001, 0.5]))
+    bordered = np.diag([0, 1.0, 0.2, 0.5])
+    bordered[0, 1:] = bordered[1:, 0] = 1, 2, 3
+    first, spoilt, last = _log_evidence(bordered, np.array([0.5, -1.001, 0.5]))
     assert spoilt == -np.inf and np.isfinite(first) and last == first
 
 
