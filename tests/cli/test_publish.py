@@ -109,7 +109,7 @@ def test_the_committed_study_is_whole_and_needs_no_network(tmp_path, monkeypatch
     monkeypatch.chdir(ROOT)
     site = tmp_path / "site"
     assert main(["publish", "--out", str(site)]) == 0
-    assert "left" not in capsys.readouterr().err  # no link or equation was given up
+    assert not re.findall("alignlib: warning: .*", capsys.readouterr().err)  # no link or equation is lost
     check_site(site)
     assert "Fang and Savransky" in page(site / "index.html").text
     for path in ROOT.glob("notebooks/*.ipynb"):
