@@ -76,6 +76,7 @@ def _bad_columns(counts: Array) -> Array:
     least = np.maximum(10 * median_steps, harmless)
     # A run begins where the profile bends far more than just before, and ends likewise.
     is_sudden = sharpness[:, 1:] > 4 * sharpness[:, :-1] + least[:, None]
+    is_sudden[-1] &= bends[-1, 1:] < 0  # in the mean, only a drop counts
     if not is_sudden.any():
         return np.arange(0)
     is_ended = sharpness[:, :-1] > 4 * sharpness[:, 1:] + least[:, None]

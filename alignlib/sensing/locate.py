@@ -88,26 +88,29 @@ def _lone_center(frame: Array, cell: int, size: int) -> Array | None:
 
     This looks at every cell that the search would, so it misses no second spot.
     """
-    cells = block_minimum(frame, cell, gap=cell // 2)
-    tops = cells.max(axis=0), cells.max(axis=1)
-    floor = float(cells.min())
+    gap = cell // 2
+    # A cell is the least of four pixels. Two of them are enough to show that it is dark.
+    bounds = np.minimum(frame[:-gap:cell, :-gap:cell], frame[:-gap:cell, gap::cell])
+    tops = bounds.max(axis=0), bounds.max(axis=1)
+    floor = float(bounds.min())
     height = float(tops[0].max()) - floor
     box = []  # about all that is lit, along x and then y
     for top in tops:
         (lit,) = (top > floor + _BEAM_RANGE / 2 * height).nonzero()
         if not lit.size or lit[0] == 0 or lit[-1] == len(top) - 1 or cell * (lit[-1] - lit[0]) > size:
             return None
-        box.append(slice(lit[0], lit[-1] + 1))
+        box.append(slice(cell * lit[0], cell * (lit[-1] + 1)))
     across, down = box
-    outline = cells[down, across] > floor + _BEAM_OUTLINE * height
+    outline = block_minimum(frame[down, across], cell, gap) > floor + _BEAM_OUTLINE * height
     points, sides = np.array(outline.nonzero()[::-1]), np.array(outline.shape[::-1])
+    if points.shape[1] <= (MAX_CLUSTER // 2) ** 2:  # hot pixels could fill so few cells
+        return None
     center = points.mean(axis=1)
-    is_lopsided = (abs(center - (sides - 1) / 2) > sides / 8).any()  # as with speckle, or a faint neighbor
-    if is_lopsided or points.shape[1] <= (MAX_CLUSTER // 2) ** 2:
+    if (abs(center - (sides - 1) / 2) > sides / 8).any():  # as with speckle, or a faint neighbor
         return None
     if cell * sides.max() > size / 2 and ndimage.label(outline)[1] > 1:  # a rival is half a patch away
         return None
-    return cell * (center + (across.start, down.start)) + cell / 4
+    return cell * center + (across.start, down.start) + gap / 2
 
 
 def patch_about(frame: Array, spots: list[Source], size: int, rival: float) -> Patch:

@@ -19,7 +19,7 @@ def frame_with(*spots):
 @pytest.mark.parametrize("place", [(450.3, 349.6), (60, 70), (820.5, 610)])
 def test_a_lone_spot_is_cut_where_a_search_would_cut_it(place, monkeypatch):
     frame = frame_with((2e4, *place, 13))
-    frame[::97, ::89] = frame[300] = 60000  # hot pixels, and a hot row
+    frame[::97, ::89] = frame[:, 300] = 60000  # hot pixels, and a hot column
     searched = locate.crop(frame, locate.locate_spot(frame).center, SIZE)
     monkeypatch.delattr(locate, "find_spots")
     patch = locate.cut_patch(frame, SIZE)
