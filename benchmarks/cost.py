@@ -20,7 +20,7 @@ import pandas as pd
 import alignlib
 
 FIRST_SEED, BENCHES, LONG_RUNS = 1000, 24, 4
-MODEL = Path(__file__).parents[1] / "data/model.nc"
+MODEL = Path(alignlib.__file__).parents[1] / "data/model.nc"  # each copy reads its own
 
 
 class Unclocked:
