@@ -53,7 +53,7 @@ def simulate_runs(
         places, slips, errors = np.split(drawn, np.array([1, 2]) * len(system.axes), axis=-1)
         state, position, first = places[0], 0 * places[0], first_guess(system)  # the first place is the start
         estimate = Estimate(first.mean + position, first.root + position[..., None])
-        is_feedback, sigmas, rows = np.zeros(len(state), bool), [], []
+        is_feedback, sigmas, rows = np.zeros(len(state), bool), list[Array](), []
         for step in range(steps):
             if loop == "feedback":
                 is_feedback |= starts_feedback(feedback, system, sigmas) | (step >= probes)

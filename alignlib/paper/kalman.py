@@ -127,7 +127,7 @@ def _posterior(prior: Estimate, z: Array, information: Array, misfit: Array) -> 
 def _triangle(matrix: Array) -> Array:
     """The square, upper factor of a tall matrix's QR factorization."""
     if matrix.ndim > 2:
-        return np.linalg.qr(matrix, mode="r")
+        return np.asarray(np.linalg.qr(matrix, mode="r"))
     return np.triu(lapack.dgeqrf(matrix)[0][: matrix.shape[1]])
 
 
