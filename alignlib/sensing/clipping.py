@@ -1,7 +1,5 @@
 """The signs of saturation: counts at a ceiling, counts that wrap around, and a plateau under a flat."""
 
-import math
-
 import numpy as np
 
 from alignlib.arrays import Array, quantile
@@ -37,7 +35,7 @@ def is_wrapped(counts: Array) -> bool:
     tops = counts.max(axis=1)
     least = min(float(counts.min()), 0)
     span = float(tops.max()) - least
-    period = 2.0 ** round(math.log2(max(span, 1)))
+    period = 2.0 ** np.rint(np.log2(max(span, 1)))
     if period < 2**8 or not 0.8 * period < span < 1.1 * period:
         return False
     rows = counts[tops > least + period / 2].astype(np.float32)  # no other has room for a leap
