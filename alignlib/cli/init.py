@@ -94,7 +94,8 @@ def _sorted_out(system_files: dict[str, bytes]) -> tuple[list[Notebook], dict[st
 
 
 def _own_copy(notebook: Notebook, others: list[Notebook]) -> NotebookNode:
-    content = for_another_system(notebook, [each.path for each in others]).content
+    absent = {*find_notebooks(notebook.path.parent)} - {each.path for each in others}
+    content = for_another_system(notebook, ["../README.md", *(path.name for path in absent)]).content
     cell = parameter_cell(content)
     if cell:
         cell.source = re.sub(r'(?m)^system = ".*?"', f'system = "{SYSTEM_FILE}"', cell.source)

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from alignlib.plots.style import style_figures
+from alignlib.plots.style import label_log_plainly, style_figures
 from alignlib.runtime.files import replacing
 from alignlib.study.saving import copy_names, write_result
 
@@ -62,7 +62,7 @@ def remove_collection(folder: Path, parameter: str) -> None:
 def _panels(tables: Tables, main: dict[str, Any]) -> Iterator[tuple[str, str, pd.DataFrame]]:
     """A title, a quantity, and its numbers: by the swept value, and by the table's row."""
     for name, choice in main.items():
-        if name not in tables:
+        if name not in tables or tables[name].empty:
             continue
         table = tables[name]
         numbers = table.iloc[:, 1:].select_dtypes("number")
@@ -74,7 +74,8 @@ def _panels(tables: Tables, main: dict[str, Any]) -> Iterator[tuple[str, str, pd
         numbers = numbers.set_index(rows, append=True)[is_main if is_main.any() else ~is_main]
         for column in numbers:
             if re.search(choice.get("columns", ""), column):
-                yield choice.get("title", Path(name).stem), column, numbers[column].unstack(sort=False)
+                title, label = choice.get("title", Path(name).stem), choice.get("label", column)
+                yield title, label, numbers[column].unstack(sort=False)
 
 
 def _plot(panels: list[tuple[str, str, pd.DataFrame]]) -> Figure:
@@ -103,6 +104,7 @@ def _draw(axes: Axes, numbers: pd.DataFrame) -> None:
         axes.set_xscale("log")
     if _spans_decades(numbers.stack()):
         axes.set_yscale("log")
+        label_log_plainly(axes.yaxis)
     if len(numbers) <= _MOST_LABELS or not is_ordered:
         axes.set_xticks(x, [f"{each:g}" if is_ordered else str(each) for each in numbers.index])
         axes.set_xticks([], minor=True)

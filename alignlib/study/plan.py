@@ -43,8 +43,9 @@ class Plan:
         """As it is to stand in the folder `out`."""
         if is_paper(self.system):
             return self.notebooks[name]
-        others = [each.path for other, each in self.notebooks.items() if other not in self.unfit]
-        return for_another_system(self.notebooks[name], [*others, *find_notebooks(out / "notebooks")])
+        unfit = (f"{each}.ipynb" for each in self.unfit)
+        absent = [each for each in unfit if not (out / "notebooks" / each).exists()]
+        return for_another_system(self.notebooks[name], absent)
 
     def overrides(self, name: str, out: Path) -> dict[str, Any]:
         """The values that differ from a notebook's defaults, when it runs in the folder `out`."""

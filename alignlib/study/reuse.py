@@ -17,6 +17,7 @@ from alignlib.study.destination import REPLACED, numbered
 from alignlib.study.notebook import Notebook, helper_files, read_notebook, write_notebook
 from alignlib.study.plan import Plan, resolved
 from alignlib.study.provenance import (
+    as_stored,
     changed_parameters,
     edition_of,
     read_provenance,
@@ -66,15 +67,17 @@ def is_up_to_date(holder: Path, plan: Plan, name: str, formats: Sequence[str]) -
 
 def take_over(holder: Path, plan: Plan, name: str, folder: Path) -> None:
     """Copy a notebook's run into `folder`."""
+    overrides = plan.overrides(name, folder)  # they are written anew, since a path starts from the folder
+    values = as_stored(plan.notebooks[name].defaults | overrides)
     for result, record in results_of(holder, name).items():
         write_files({folder / result: (holder / result).read_bytes()})
-        write_record(folder, result, record)
+        parameters = {key: values.get(key, value) for key, value in record.get("parameters", {}).items()}
+        write_record(folder, result, record | {"parameters": parameters})
     content = deepcopy(plan.notebook(name, folder).content)
     stored = code_cells(read_stored(holder / "notebooks" / f"{name}.ipynb"))
     stored = [cell for cell in stored if INJECTED not in cell.metadata.get("tags", [])]
     for cell, run in zip(code_cells(content), stored, strict=True):
         cell.outputs = run.outputs
-    overrides = plan.overrides(name, folder)  # written anew, since a path among them starts from the folder
     if overrides:
         injected = new_code_cell(
             translate_parameters("python3", "python", overrides), metadata={"tags": [INJECTED]}

@@ -4,7 +4,6 @@ import re
 from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import replace
-from pathlib import Path
 
 from alignlib.errors import AlignError
 from alignlib.optics.sampling import require_measurable_spot, require_resolved_spot
@@ -14,7 +13,7 @@ from alignlib.report.text import words
 from alignlib.study.notebook import Notebook
 
 PAPER_RESULT = "paper-result"  # the tag of a Markdown cell that states results of the paper's system
-_LINK = re.compile(r"\[([^\]]*)\]\((\d\d_\w+\.ipynb|\.\./README\.md)(?:#[^)]*)?\)")
+_LINK = re.compile(r"\[([^\]]*)\]\(([^)#]*)[^)]*\)")
 
 
 def why_unfit(notebook: Notebook, system: System, is_paper: bool) -> str:
@@ -32,12 +31,11 @@ def why_unfit(notebook: Notebook, system: System, is_paper: bool) -> str:
     return ""
 
 
-def for_another_system(notebook: Notebook, others: Collection[Path]) -> Notebook:
-    """Without the paper's results, and with no link to a notebook that is not among the study's `others`."""
-    names = {path.name for path in others}
+def for_another_system(notebook: Notebook, absent: Collection[str]) -> Notebook:
+    """Without the paper's results, and with plain words in place of each link to an `absent` file."""
 
     def relinked(link: re.Match[str]) -> str:
-        return link[0] if link[2] in names else words("page is elsewhere", text=link[1])
+        return words("page is elsewhere", text=link[1]) if link[2] in absent else link[0]
 
     content = deepcopy(notebook.content)
     content.cells = [

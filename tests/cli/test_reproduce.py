@@ -294,6 +294,7 @@ def test_a_runs_own_folder_keeps_its_values(study, plan):
 
 @pytest.mark.parametrize(("pixel", "cells"), [("4.54", 3), ("5.5", 2)])
 def test_the_papers_results_are_stated_only_for_its_system(study, monkeypatch, pixel, cells):
+    write(study, "07_other.ipynb", "", rules={"paper_only": True})
     content = nbformat.read(study / "notebooks/01_make.ipynb", 4)
     content.cells += [new_markdown_cell("It is 6 µm.", metadata={"tags": ["paper-result"]})]
     content.cells += [new_markdown_cell("See [this](01_make.ipynb) and [that](07_other.ipynb#Top).")]
@@ -301,7 +302,7 @@ def test_the_papers_results_are_stated_only_for_its_system(study, monkeypatch, p
     (study / "mine.toml").write_text(shipped_systems()["two_lens"].read_text().replace("4.54", pixel))
     run = []
     monkeypatch.setattr(reproduce, "execute", lambda notebook, *_: run.extend(notebook.content.cells))
-    assert main(["reproduce", "-p", "system", "mine.toml"]) == 0
+    assert main(["reproduce", "-p", "system", "mine.toml", "--to", "1"]) == 0
     prose = [cell.source for cell in run if cell.cell_type == "markdown"]
     assert len(prose) == cells and "[this](01_make.ipynb)" in prose[-1]
     assert ("07_other" in prose[-1]) == (cells == 3)

@@ -152,6 +152,7 @@ def test_from_takes_the_earlier_notebooks_from_the_study_if_they_have_these_sett
     assert (
         read_notebook(folder / "notebooks/01_scan.ipynb").stored_values()["system"] == "../../../system.toml"
     )
+    assert command("reproduce --sweep gain 1e-3 --to 2") == 0 and not runs(study)
     assert command("reproduce --sweep gain 1e-3 --from 2 --to 2 -p size 20") == 1
     assert "data/scan.csv is missing" in capsys.readouterr().out
 
