@@ -16,7 +16,7 @@ from alignlib.study.saving import copy_names, write_result
 
 PLOT = "sweep.png"
 _MAIN_RESULTS = Path(__file__).with_name("main_results.toml")
-_MOST_PANELS, _MOST_LABELS = 9, 10  # that a page, and a legend, can hold
+_MOST_PANELS, _MOST_LABELS = 9, 15  # that a page, and a legend, can hold
 _MARKERS = "oDs^v<>PX*"
 
 Tables = dict[str, pd.DataFrame]  # by their names in a study. The index holds the swept value
@@ -109,7 +109,7 @@ def _draw(axes: Axes, numbers: pd.DataFrame) -> None:
         axes.set_xticks(x, [f"{each:g}" if is_ordered else str(each) for each in numbers.index])
         axes.set_xticks([], minor=True)
     if len(numbers.columns) <= _MOST_LABELS:
-        in_a_row = 1 if max(map(len, numbers.columns)) > 12 else 4
+        in_a_row = 1 if max(map(len, numbers.columns)) > 12 else 3
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=in_a_row, fontsize="small")
 
 

@@ -144,7 +144,7 @@ def _rerun(root: Path, notebook: Notebook) -> tuple[list[str], set[str]]:
             command, cwd=copy, env=environment, capture_output=True, text=True, errors="replace"
         )
         if done.returncode:
-            failure = re.search(r"(?s)=+ FAILURES =+\n(.*?)\n(?:==== |----+ Captured)", done.stdout)
+            failure = re.search(r"(?s)=+ FAILURES =+\n(.*?)\n(?:=+ [a-z]|-+ Captured)", done.stdout)
             report = re.sub(r"\x1b\[[\d;]*m", "", failure[1] if failure else done.stdout + done.stderr)
             return [words("notebook printed otherwise", name=name, report=report.rstrip())], set()
         made = {
