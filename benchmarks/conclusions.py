@@ -49,6 +49,6 @@ with tempfile.TemporaryDirectory() as scratch:
 
 for (number, claim), by_seed in sorted(by_claim.items(), key=lambda item: item[0][0]):
     held = [seed for seed, holds in by_seed.items() if holds]
-    failed = [seed for seed in args.seeds if seed not in held]
+    failed = [seed for seed, holds in by_seed.items() if not holds]
     print(f"{number:02} holds on seeds {held}{f', FAILS on {failed}' if failed else ''}: {claim}")
-sys.exit(any(sum(by_seed.values()) < len(args.seeds) for by_seed in by_claim.values()))
+sys.exit(not all(all(by_seed.values()) for by_seed in by_claim.values()))
