@@ -59,8 +59,10 @@ def read_back_gains(steps: Sequence[Step], system: System) -> Array:
     """(axes,) The share of its last two clear moves that a stage read back, if it defied both; or else 1."""
     told, moved = np.array([(step.move, step.moved) for step in steps]).transpose(1, 2, 0)
     gains = np.ones(len(system.axes))
-    for axis, is_clear in enumerate(np.abs(told) > _CLEAR_MOVE * system.move_noise[:, None]):
-        shares = (moved[axis, is_clear] / told[axis, is_clear])[-2:]
+    is_clear = np.abs(told) > _CLEAR_MOVE * system.move_noise[:, None]
+    (suspects,) = (is_clear & (moved != told)).any(axis=1).nonzero()
+    for axis in suspects:
+        shares = (moved[axis, is_clear[axis]] / told[axis, is_clear[axis]])[-2:]
         if len(shares) == 2 and (shares < _OBEYED).all():
             gains[axis] = shares.mean()
     return gains

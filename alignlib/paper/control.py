@@ -15,9 +15,10 @@ from alignlib.optics.system import System
 from alignlib.paper.filters import OwnFilter, filter_update
 from alignlib.paper.kalman import Estimate, predict
 from alignlib.paper.model import Model, require_one_camera, system_of
+from alignlib.paper.modes import measurements
 from alignlib.sensing.locate import Patch
 from alignlib.sensing.reader import LaserReader
-from alignlib.sensing.subframe import edge_level
+from alignlib.sensing.subframe import center_frames, edge_level, padded_crop
 from alignlib.verdict import Status, Verdict
 
 MAX_REACH = 3.0  # half ranges; an estimate beyond this has diverged
@@ -64,12 +65,17 @@ def diverged_axes(system: System, estimate: Estimate, position: Array) -> Array:
 
 def camera_covariance(model: Model, patch: Patch, rng: np.random.Generator) -> Array:
     """A diagonal R_meas from one patch: the scatter of y when the camera's noise is added to it again."""
-    counts = patch.counts.astype(np.float32)
-    sigma = np.sqrt(model.system.camera.variance((counts - edge_level(counts)).clip(0)))
-    copies = (counts + sigma * rng.standard_normal(counts.shape, np.float32) for _ in range(_NOISE_DRAWS))
-    return np.diag(
-        np.var([model.measure_patch(Patch(copy, patch.origin)) for copy in copies], axis=0, ddof=1)
-    )
+    camera, side = model.system.camera, model.framing.window
+    center = model.subframe(patch)[1] / camera.pixel_mm + camera.axis_xy - patch.origin
+    window = padded_crop(patch.light, np.rint(center - (side - 1) / 2).astype(int), side)
+    # Each y sums thousands of pixels, so only the noise's variance matters. Uniform draws are the quickest.
+    width = np.sqrt(12 * camera.variance((window - edge_level(window)).clip(0)))
+    measured = []
+    for _ in range(_NOISE_DRAWS):
+        copy = window + width * (rng.random(window.shape, np.float32) - 0.5)
+        subframes, offsets = center_frames(copy[None], model.framing)
+        measured.append(measurements(model.modes, subframes, offsets * camera.pixel_mm)[0])
+    return np.diag(np.var(measured, axis=0, ddof=1))
 
 
 class PaperMethod(Method):

@@ -128,7 +128,8 @@ def _triangle(matrix: Array) -> Array:
     """The square, upper factor of a tall matrix's QR factorization."""
     if matrix.ndim > 2:
         return np.asarray(np.linalg.qr(matrix, mode="r"))
-    return np.triu(lapack.dgeqrf(matrix)[0][: matrix.shape[1]])
+    side = np.arange(matrix.shape[1])
+    return np.where(side >= side[:, None], lapack.dgeqrf(matrix)[0][: len(side)], 0)
 
 
 def _inverse(upper: Array) -> Array:

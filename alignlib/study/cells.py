@@ -7,8 +7,8 @@ from nbformat import NotebookNode
 
 from alignlib.errors import AlignError
 from alignlib.runtime.files import read_text
+from alignlib.study.destination import MAX_BYTES
 
-MAX_BYTES = 200_000_000
 INJECTED = "injected-parameters"  # the tag of the cell in which papermill sets the values that it is given
 
 

@@ -1,5 +1,6 @@
 """Where a running notebook's results go. Only `reproduce` replaces the committed ones, and none is lost."""
 
+import json
 import os
 import re
 from collections.abc import Iterator
@@ -8,9 +9,11 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from alignlib.study.cells import parameter_cell, read_content
+from alignlib.errors import AlignError
+from alignlib.runtime.files import read_text
 from alignlib.study.provenance import as_stored, changed_parameters
 
+MAX_BYTES = 200_000_000  # of a notebook
 TRIALS = "runs/papermill"  # for every run in the checkout but that of `reproduce`
 REPLACED = "runs/replaced"
 REPRODUCING = "ALIGNLIB_REPRODUCING"  # the variable in which `reproduce` gives a kernel its notebook's path
@@ -29,8 +32,8 @@ class RunningNotebook:
         """Its name, and the values just now of those parameters on which a result can depend."""
         if not self.name:
             return {}
-        cell = parameter_cell(read_content(self.path)) if self.path else None
-        names = set(re.findall(r"(?m)^(\w+) *[=:]", cell.source if cell else "")) - {"out", "formats"}
+        source = _parameter_source(self.path) if self.path else ""
+        names = set(re.findall(r"(?m)^(\w+) *[=:]", source)) - {"out", "formats"}
         values = {name: as_stored(self.variables[name]) for name in names & self.variables.keys()}
         return {"notebook": self.name, "parameters": values}
 
@@ -46,6 +49,16 @@ class RunningNotebook:
         is_under_nbval = self.variables.get("In") == [""]  # it alone runs cells with no history
         if REPRODUCING not in os.environ and not is_under_nbval:
             print(text)
+
+
+def _parameter_source(path: Path) -> str:
+    """Read as plain JSON, since importing nbformat would cost every kernel two seconds."""
+    try:
+        cells = json.loads(read_text(path, MAX_BYTES))["cells"]
+        tagged = (cell for cell in cells if "parameters" in cell["metadata"].get("tags", []))
+        return "".join(next(tagged, {"source": ""})["source"])
+    except (ValueError, KeyError, AttributeError, TypeError):
+        raise AlignError(f"{path} is not a whole Jupyter notebook; restore it from a copy") from None
 
 
 def numbered(folder: Path) -> Iterator[Path]:

@@ -74,6 +74,7 @@ def write_result(result: Any, path: Path) -> None:
         result.save(path)
     elif path.suffix == ".png":
         result.savefig(path, metadata=_NO_METADATA[".png"])
+        result.set_layout_engine("none")  # it is laid out, and showing it need not do that again
     else:
         with _ready_for_print(result):
             result.savefig(path, metadata=_NO_METADATA[path.suffix], dpi=_PRINT_DPI)

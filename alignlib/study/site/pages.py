@@ -10,8 +10,8 @@ import nbformat
 from alignlib.errors import AlignError
 from alignlib.report.text import macros, tell
 from alignlib.runtime.files import read_text
-from alignlib.study.cells import MAX_BYTES, read_content
-from alignlib.study.destination import is_checkout
+from alignlib.study.cells import read_content
+from alignlib.study.destination import MAX_BYTES, is_checkout
 from alignlib.study.notebook import find_notebooks, is_study
 from alignlib.study.provenance import read_provenance
 from alignlib.study.workspace import shipped
