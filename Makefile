@@ -36,7 +36,8 @@ lab: .venv/has-lab
 	$(BIN)/jupyter lab --LabApp.default_url=/lab/tree/notebooks
 
 # One alone: make benchmark BENCHMARKS=benchmarks/scale.py
-BENCHMARKS ?= $(sort $(wildcard benchmarks/[a-z]*.py))
+# conclusions.py is left out, since it runs the whole study for each seed.
+BENCHMARKS ?= $(filter-out %/conclusions.py,$(sort $(wildcard benchmarks/[a-z]*.py)))
 benchmark: .venv/has-benchmark
 	@for script in $(BENCHMARKS); do echo "== $$script"; $(BIN)/python $$script || exit 1; done
 

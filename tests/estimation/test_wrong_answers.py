@@ -182,7 +182,7 @@ def test_a_beam_walk_with_one_camera_is_not_called_aligned():
 @pytest.mark.parametrize("kind", [Ghost, LooseMount])
 def test_a_ghost_or_a_mount_that_is_not_rigid_is_aligned(system, kind):
     statuses = []
-    for seed in range(3):  # about one such run in five cannot vouch for its result
+    for seed in range(4):  # about one such run in five cannot vouch for its result
         run = alignlib.align(bench := kind(system, seed), system)
         statuses.append(run.attrs["status"])
         assert is_truly_aligned(system, bench.state, bench.flaws) and errors_in_sigma(run, bench).max() < 4
