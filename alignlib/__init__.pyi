@@ -21,7 +21,9 @@ from .lab.logged_run import Watch as Watch
 from .lab.logged_run import align_logged as align_logged
 from .lab.recorded_run import load_run as load_run
 from .lab.saved_frames import estimate as estimate
+from .lab.teaching import teach as teach
 from .optics.diffraction import render as render
+from .paper.learning import learn as learn
 from .paper.model import load_model as load_model
 from .paper.training import train as train
 from .report.page import LiveView as LiveView

@@ -35,6 +35,18 @@ def as_state(values: ArrayLike, axes: tuple[str, ...], name: str) -> Array:
     return states[0].copy()
 
 
+def as_readings(positions: Any, axes: tuple[str, ...]) -> Array:
+    """The stages' readings (n, axes). The columns of a pandas or xarray table may come in any order."""
+    if "axis" in getattr(positions, "coords", ()):
+        positions = positions.transpose(..., "axis").to_pandas()
+    if hasattr(positions, "loc") and hasattr(positions, "keys"):
+        missing = [axis for axis in axes if axis not in positions.keys()]  # noqa: SIM118
+        if missing:
+            raise AlignError(f"positions has no column {missing[0]}; give one for each of {', '.join(axes)}")
+        positions = positions[list(axes)]
+    return as_states(positions, axes, "positions")
+
+
 def quantile(values: Array, share: float) -> float:
     """The value with this share of the others below it. On small arrays NumPy's is ten times slower."""
     place = min(int(share * values.size), values.size - 1)

@@ -52,7 +52,7 @@ def as_dataset(
         coords={
             "frame": np.arange(1, len(steps) + 1),
             "axis": list(system.axes),
-            "unit": ("axis", np.where(system.is_tilt, "degree", "mm")),
+            "unit": ("axis", system.units),
             "quantity": quantities,
         },
     )

@@ -24,6 +24,7 @@ class Status(StrEnum):
     ALIGNED = "aligned"
     ESTIMATED = "estimated"
     HELD = "held"
+    TAUGHT = "taught"
     RUNNING = "running"
     # The bench is sound, but the result falls short.
     UNCERTAIN = "uncertain"

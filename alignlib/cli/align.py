@@ -78,6 +78,7 @@ def _start(args: Namespace, stack: ExitStack) -> int:
         options["calibration"] = load_run(args.calibration).replay(model, "active")
     bench: Any = real_bench(args, system, stack)
     if bench is None:
+        system.require_optics("a simulated bench, in the absence of --bench,")
         notes["flaws"] = args.flaws or "rough"
         bench = VirtualBench(system, notes["flaws"], seed)
         tell("simulated bench", name=system.name, flaws=notes["flaws"], seed=seed)
@@ -125,7 +126,7 @@ def _follow(
     if not args.bench:
         outcome.truth = bench.state
     _conclude(args, outcome, says_count=True)
-    return int(outcome.verdict.status != "aligned")
+    return int(outcome.verdict.status not in ("aligned", "taught"))
 
 
 def _show(args: Namespace, recorded: RecordedRun) -> None:

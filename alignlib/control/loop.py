@@ -27,9 +27,12 @@ METHODS = {
     "active": "alignlib.control.controller:Controller",
     "iekf": "alignlib.paper.control:IekfMethod",
     "ukf": "alignlib.paper.control:UkfMethod",
+    "taught": "alignlib.paper.homing:TaughtMethod",
+    "teaching": "alignlib.paper.homing:Teaching",
 }
-NEED_NO_MODEL = ("active", "estimate")  # a system is enough for these
+NEED_NO_MODEL = ("active", "estimate", "teaching")  # a system is enough for these
 MAX_FRAMES, MAX_EXPOSURES = 10_000, 256
+_RECENT = 100  # steps by which the stages are judged, so that a frame's cost does not grow with the run
 
 
 class Bench(Protocol):
@@ -57,14 +60,15 @@ def align(
     """Align `bench`, and return one row a stop. `attrs["status"]` is "aligned" or says why not.
 
     `method` is "active", "iekf", "ukf" or a class that follows `Method`, and `options` go to it. "active"
-    needs no training, so it takes a system in place of a model. `limits` (2, axes) holds the lowest and
+    needs no training, so it takes a system in place of a model. A taught model brings its own
+    method. `limits` (2, axes) holds the lowest and
     highest displacement from the start, in mm and degrees. `on_step` gets each step before the next move,
     and its `finish`, if it has one, gets the result.
     A run goes on from the steps in `history`; with no bench it only replays them. Each stop's frame is the
     mean of `exposures` captures. A run that fails goes back, and `left_at` (axis,) says where it ended.
     Without `return_on_fault` it stays, as the paper's experiment does.
     """
-    model = for_bench(model, bench)
+    model, method = for_bench(model, bench), method_for(model, method)
     system = system_of(model)
     require_whole("exposures", exposures, 1, MAX_EXPOSURES)
     limits = allowed_travel(limits, system, None if history else bench)
@@ -128,6 +132,12 @@ def for_bench(model: Model | System, bench: object) -> Model | System:
     return with_system(model, system_of(model).centered()) if getattr(bench, "is_centered", False) else model
 
 
+def method_for(model: Model | System, method: Any) -> Any:
+    """A model that was learnt from a bench has one method, whichever of ours is named."""
+    is_taught = isinstance(model, Model) and not model.system.elements
+    return "taught" if is_taught and method in METHODS else method
+
+
 def _whereabouts(travel: Travel, refuge: Array, system: System) -> list[Finding]:
     goal = Finding("left at best light" if refuge.any() else "left at start")
     astray = np.compress(travel.is_away_from(refuge), system.axes).tolist()
@@ -189,7 +199,7 @@ def stop_rule(steps: Sequence[Step], system: System) -> Verdict | None:
         steps = steps[:-1]
     if not steps:
         return None
-    gains, reason = read_back_gains(steps, system), steps[-1].rejected
+    gains, reason = read_back_gains(steps[-_RECENT:], system), steps[-1].rejected
     if faulty := name_faulty_axis(system, gains, np.full(len(gains), 0.1)):
         return faulty
     if reason:

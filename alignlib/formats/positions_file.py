@@ -1,8 +1,10 @@
 """Read a table of frame files or a meter's readings, and the stages' readings, as a spreadsheet saves it."""
 
+import csv
 import difflib
 import re
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import zip_longest
 from pathlib import Path
@@ -12,12 +14,12 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.formats.meter_reading import worded_reading
 from alignlib.formats.number_text import plain
-from alignlib.formats.table_readings import Table, read_readings
+from alignlib.formats.table_readings import Table, find_unit, read_readings
 from alignlib.formats.table_text import NUMBER, key_of, split_rows
 from alignlib.optics.system import System
 from alignlib.runtime.files import PathLike, as_path, read_text
 
-MAX_BYTES = 100_000  # which is also below the csv module's limit on a cell
+MAX_BYTES = 1_000_000  # 500 for each of 2000 rows
 # The titles of columns, as `key_of` leaves them. The meter's may end in a unit.
 _FILE = re.compile("file(name)?|frame(file)?|image|path")
 _METER = (
@@ -25,6 +27,7 @@ _METER = (
     r"(in)?([fpnμumk]?(w|watts?|v|volts?|a)|db[mw]?|counts?|au|%)?"
 )
 _UNITS = re.compile(rf"({_METER})?(units?|uom|unit[éà]s?|unidad(es)?|einheit(en)?)((of)?{_METER})?\d?")
+_BOOKKEEPING = re.compile(r"|n[or]|num(ber)?|index|row|step|(date|time|exposure).*")
 _REMARKS = re.compile("(note|comment|remark)s?")
 
 
@@ -54,6 +57,36 @@ def read_positions(path: PathLike, system: System) -> tuple[list[Any], Array]:
     return captures, readings
 
 
+def axis_titles(path: PathLike) -> list[str]:
+    """The axes that a table names, for a bench with no system file: its columns but for files and remarks."""
+    path = as_path(path)
+    headers = [
+        next((row for row in rows.values() if any(_FILE.fullmatch(key_of(title)) for title in row)), [])
+        for _, rows in _splits(path)
+    ]
+    names = []
+    # Spaces part the titles only if nothing else does, since a title may hold one.
+    for title in next((header for header in headers if len(header) > 1), []):
+        if not any(kind.fullmatch(key_of(title)) for kind in (_FILE, _UNITS, _REMARKS, _BOOKKEEPING)):
+            name, *unit = (part.strip() for part in re.split(r"[(\[/]", title, maxsplit=1))
+            names.append(name if unit and find_unit(unit[0], name) else title)
+    if not names:
+        raise AlignError(f"{path} has no header with a column `file` and one for each axis")
+    return names
+
+
+def _splits(path: Path) -> Iterator[tuple[str, dict[int, list[str]]]]:
+    """Each delimiter that a table may have, and the rows that it makes."""
+    text = read_text(path, MAX_BYTES)
+    if "\0" in text:
+        raise AlignError(f"{path} is not text; save it from the spreadsheet as CSV")
+    for delimiter in ",;\t| ":
+        try:
+            yield delimiter, split_rows(text, delimiter)
+        except csv.Error:  # a cell that is far too long
+            continue
+
+
 def _camera_names(system: System) -> list[str]:
     return [camera.name for camera in system.cameras if not camera.is_meter]
 
@@ -65,13 +98,9 @@ def _wanted(system: System) -> list[str]:
 
 def _find_table(path: Path, system: System) -> Table:
     """The header is the first of the lines whose cells name the most known columns, with any delimiter."""
-    text = read_text(path, MAX_BYTES)
-    if "\0" in text:
-        raise AlignError(f"{path} is not text; save it from the spreadsheet as CSV")
     axis_keys = tuple(map(key_of, system.axes))
     table, most = None, 0
-    for delimiter in ",;\t| ":
-        rows = split_rows(text, delimiter)
+    for delimiter, rows in _splits(path):
         for start, header in rows.items():
             if sum(map(bool, header)) < 2 or not any(key_of(title).startswith(axis_keys) for title in header):
                 continue

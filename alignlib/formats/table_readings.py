@@ -72,7 +72,7 @@ def read_readings(
     """
     cells = _read_cells(table, columns, unit_columns)
     is_reading = first_row in table.rows.values()
-    if is_reading or not any(_find_unit(first_row[index], name) for name, index in columns.items()):
+    if is_reading or not any(find_unit(first_row[index], name) for name, index in columns.items()):
         first_row = [""] * len(first_row)
     may_be_thousands = thousands_suspects(cell.text for axis in system.axes for cell in cells[axis])
     readings = []
@@ -103,7 +103,7 @@ def _read_cells(table: Table, columns: dict[str, int], unit_columns: list[int]) 
             served = {
                 name: row[index]
                 for name, column in columns.items()
-                if _find_unit(row[index], name) and (len(unit_columns) == 1 or column == index - 1)
+                if find_unit(row[index], name) and (len(unit_columns) == 1 or column == index - 1)
             }
             if not served and (row[index] or not is_worded):
                 raise AlignError(
@@ -114,7 +114,7 @@ def _read_cells(table: Table, columns: dict[str, int], unit_columns: list[int]) 
         for name, column in columns.items():
             text, unit = plain(row[column]), units.get(name, "")
             suffix = re.sub(f"^{NUMBER}", "", text)
-            if suffix and suffix != text and _find_unit(suffix, name):
+            if suffix and suffix != text and find_unit(suffix, name):
                 text, unit = text.removesuffix(suffix), suffix
             label = "the meter" if name == "meter" else name
             cell = Cell(f"{place}: {label} is {row[column][:40]!r}", text, unit)
@@ -139,7 +139,7 @@ def _require_numbers(cells: list[Cell], delimiter: str) -> None:
 def _size(cell: Cell, axis: str, title: str, below: str) -> float:
     """That of the cell's unit, in mm or degrees. Any in its column's `title` and `below` it must agree."""
     texts = key_of(title).removeprefix(key_of(axis)), below, cell.unit
-    units = {_find_unit(text, axis) for text in texts if text}
+    units = {find_unit(text, axis) for text in texts if text}
     if None in units:
         examples = "deg, arcmin, arcsec, rad or mrad" if ".tilt" in axis else "mm, um, nm or in"
         raise AlignError(
@@ -166,12 +166,12 @@ def _refuse_thousands(cells: list[Cell], decimals: Array, half_range: float) -> 
 def _powers(cells: list[Cell], title: str) -> list[float]:
     """In the unit of the first. A cell's own unit counts before the title's, as a meter may change range."""
     words = re.split(r"(?i)[\W_]|meter|metre|power|reading|signal", plain(title))
-    stated = max((word for word in words if _find_unit(word, "meter")), key=len, default="")
+    stated = max((word for word in words if find_unit(word, "meter")), key=len, default="")
     powers, first = [], None
     for cell in cells:
         power = worded_reading(cell.text)
         if power is None:
-            unit = _find_unit(cell.unit or stated, "meter") or Unit("", 1)
+            unit = find_unit(cell.unit or stated, "meter") or Unit("", 1)
             first = first or unit
             if unit.base != first.base:
                 raise AlignError(
@@ -184,7 +184,7 @@ def _powers(cells: list[Cell], title: str) -> list[float]:
 
 
 @lru_cache
-def _find_unit(text: str, column: str) -> Unit | None:
+def find_unit(text: str, column: str) -> Unit | None:
     """The unit that `text` spells, if it suits this column, which is an axis's name or "meter"."""
     bases = {"deg" if ".tilt" in column else "mm"}
     if column == "meter":

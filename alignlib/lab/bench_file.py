@@ -24,6 +24,7 @@ from alignlib.lab.devices import CONNECT_S, Context, DeviceError
 from alignlib.lab.drivers.registry import DRIVERS
 from alignlib.lab.hardware import HardwareBench
 from alignlib.optics.system import Camera, System
+from alignlib.paper.taught import bare_system
 from alignlib.runtime.files import PathLike
 
 
@@ -37,12 +38,16 @@ class BenchFile(TomlTable):
     micromanager: dict = {}  # checked only if a driver needs it
 
 
-def open_bench(path: PathLike, system: System, devices: Mapping[str, Any] | None = None) -> HardwareBench:
+def open_bench(
+    path: PathLike, system: System | Mapping[str, float], devices: Mapping[str, Any] | None = None
+) -> HardwareBench:
     """Connect to the bench that a TOML file describes, moving nothing. Use it in a `with` block.
 
     `devices` holds Bluesky-style devices by the names that the file uses, and a Micro-Manager core
-    under "core". The whole file is checked before anything is connected.
+    under "core". The whole file is checked before anything is connected. For `teach`, its `axes` stand in
+    for the system.
     """
+    system = bare_system(system) if isinstance(system, Mapping) else system
     require_type("system", system, System, "alignlib.load_system, or model.system")
     with reading(path) as values, ExitStack() as connections:
         file = BenchFile.model_validate(values)
@@ -73,6 +78,20 @@ def open_bench(path: PathLike, system: System, devices: Mapping[str, Any] | None
         bench = HardwareBench(axes, by_name, meters, file.settle_s, file.move_timeout_s, returns)
         bench.connections = connections.pop_all()
     return bench
+
+
+def axis_reaches(path: PathLike) -> dict[str, float]:
+    """The name of each axis in a bench file, and how far its limits let it go both ways."""
+    reaches = {}
+    with reading(path) as values:
+        for place, table in with_places("axis", BenchFile.model_validate(values).axis):
+            try:
+                reaches[table["name"]] = min(abs(float(end)) for end in table["limits"])
+            except (KeyError, TypeError, ValueError):
+                raise TableError(
+                    f"{place}limits", "and name must both be given, as in limits = [-1, 1]"
+                ) from None
+    return reaches
 
 
 def read_orientation(path: PathLike, system: System, camera: Camera) -> Orientation:

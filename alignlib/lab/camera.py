@@ -64,7 +64,7 @@ class BenchCamera(Device):
             with inside("dark_frame"):
                 self._dark = read_frame(self.dark_frame)
             shape = self.orientation.apply(self._dark).shape
-            if shape != self.shape:
+            if not self._is_shape(shape):
                 raise TableError("dark_frame", f"has shape {shape}, but the system's is {self.shape}")
         if not self.given("auto_exposure"):
             self.auto_exposure = bool(self.exposure_range_ms or (self.exposure_ms and not self.dark_frame))
@@ -100,7 +100,7 @@ class BenchCamera(Device):
         self.is_warm = True
         frame = self.in_time(lambda: as_frame(self.expose()))
         shape = frame.shape[::-1] if self.transpose else frame.shape
-        if shape != self.shape:
+        if not self._is_shape(shape):
             remedy = "check the camera's binning and region, and camera.shape in the system file"
             if shape[::-1] == self.shape:
                 remedy = f"set camera.transpose = {str(not self.transpose).lower()}"
@@ -112,6 +112,10 @@ class BenchCamera(Device):
     def in_time(self, call: Callable, *arguments: float) -> Array:
         """With a deadline past the driver's own, which gives the better message."""
         return self.within(self.exposure_s + self.timeout_s + min(self.timeout_s, ANSWER_S), call, *arguments)
+
+    def _is_shape(self, shape: tuple[int, ...]) -> bool:
+        """Before it is taught, a bench with no system file has frames of no known shape."""
+        return shape == self.shape or not any(self.shape)
 
     def _change_exposure(self, seconds: float) -> float:
         before = self.exposure_s

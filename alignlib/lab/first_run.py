@@ -55,6 +55,8 @@ def check_bench(bench: Any, model: Model | System) -> BenchCheck:
     system = system_of(model).without_meter
     if system is None:  # one number cannot show how the stages are wired
         return BenchCheck(doubts=[Finding("wiring needs a camera")])
+    if not system.elements:
+        return BenchCheck(doubts=[Finding("no prescription to check")])
     if verdict := no_visible_axis(system):
         return BenchCheck(verdict.findings)
     if not isinstance(bench, LoggedBench):

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from alignlib.control.loop import align, for_bench
+from alignlib.control.loop import align, for_bench, method_for
 from alignlib.control.travel import as_limits
 from alignlib.errors import AlignError
 from alignlib.estimation.calibration import as_record
@@ -54,7 +54,7 @@ def align_logged(
     """
     if isinstance(method, type) or options.get("terms") or options.get("update"):
         raise AlignError("a log holds no code, so it cannot keep your own method, terms or filter; use align")
-    model = for_bench(model, bench)
+    model, method = for_bench(model, bench), method_for(model, method)
     system = system_of(model)
     tracked, log = tracked_bench(bench, system), RunLog(folder)
     logged = LoggedBench(tracked, log, watch, tracked.position.copy(), tracked.position.copy())

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from alignlib.arrays import Array, as_states
+from alignlib.arrays import Array, as_readings
 from alignlib.control.saved import estimate_from
 from alignlib.control.screening import look
 from alignlib.errors import AlignError
@@ -89,16 +88,7 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
 
 
 def _readings(system: System, positions: Any) -> Array:
-    """Labelled columns may come in any order."""
-    if isinstance(positions, xr.DataArray) and "axis" in positions.coords:
-        positions = positions.transpose(..., "axis").to_pandas()
-    if isinstance(positions, pd.DataFrame | pd.Series):
-        if missing := [axis for axis in system.axes if axis not in positions.keys()]:  # noqa: SIM118
-            raise AlignError(
-                f"positions has no column {missing[0]}; give one for each of {', '.join(system.axes)}"
-            )
-        positions = positions[list(system.axes)]
-    readings = as_states(positions, system.axes, "positions")
+    readings = as_readings(positions, system.axes)
     spans = np.ptp(readings, axis=0) / system.half_ranges if len(readings) else np.zeros(1)
     if spans.max() > MAX_SPAN:
         raise AlignError(

@@ -97,7 +97,7 @@ def with_default_tolerance(system: System) -> System:
     """
     if system.has_meter:
         return replace(system, tolerance_coupling=system.tolerance_coupling or GOOD_COUPLING)
-    if system.has_job_tolerance or system.tolerances:
+    if system.has_job_tolerance or system.tolerances or not system.elements:
         return system
     if has_sharp_focus(system):
         return with_focus_tolerance(system)

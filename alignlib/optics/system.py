@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from alignlib.arrays import Array
+from alignlib.errors import AlignError
 from alignlib.optics.components import Camera, Dots, Element, Source, Surface, optional
 
 AXIS_GROUPS = (("shift_x", "shift_y"), ("tilt_x", "tilt_y"), ("shift_z",), ("tilt_z",))
@@ -154,6 +155,11 @@ class System:
         return np.array([kind.startswith("tilt") for _, kind in self.axis_slots], bool)
 
     @property
+    def units(self) -> list[str]:
+        """Of each axis, as a result names them."""
+        return ["degree" if is_tilt else "mm" for is_tilt in self.is_tilt]
+
+    @property
     def is_focus(self) -> Array:
         """True for each `shift_z`."""
         return np.array([kind == "shift_z" for _, kind in self.axis_slots], bool)
@@ -214,6 +220,10 @@ class System:
             for row in combinations
         ]
 
+    def require_optics(self, task: str) -> None:
+        if not self.elements:
+            raise AlignError(f"{task} needs a system file, and a taught model has no optics")
+
     def to_json(self) -> str:
         """The form that models and run logs store. Renaming a field changes their format."""
         return json.dumps(_stored(self))
@@ -231,7 +241,41 @@ class System:
             "camera": Camera(**stored["camera"]),
             "other_cameras": tuple(Camera(**camera) for camera in stored.get("other_cameras", ())),
         }
-        return cls(**stored | parts)
+        return (BareSystem if "named_axes" in stored else cls)(**stored | parts)
+
+
+@dataclass(frozen=True, eq=False)
+class BareSystem(System):
+    """A bench with no prescription, and so with no `elements`. Only its axes and its frames are known.
+
+    Its axes are in the user's own units, and places on its camera are in pixels.
+    """
+
+    named_axes: tuple[tuple[str, float, float], ...] = ()  # a name, a half range and a move's 1σ error
+    window: int = 0  # pixels along a side of the square that holds the spot
+
+    @cached_property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(name for name, _, _ in self.named_axes)
+
+    @property
+    def half_ranges(self) -> Array:
+        return np.array([half_range for _, half_range, _ in self.named_axes])
+
+    @property
+    def move_noise(self) -> Array:
+        return np.array([noise for _, _, noise in self.named_axes])
+
+    @property
+    def is_tilt(self) -> Array:
+        return np.array([axis_unit(name) == "deg" for name in self.axes])
+
+    @property
+    def units(self) -> list[str]:
+        return ["your unit"] * len(self.axes)
+
+    def rms(self, squares: Array) -> dict[str, float]:
+        return {"share": math.sqrt(np.mean(squares / self.half_ranges**2))}
 
 
 def _stored(value: Any) -> Any:

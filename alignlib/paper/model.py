@@ -4,7 +4,8 @@ import hashlib
 import io
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from numbers import Real
-from typing import Any
+from pkgutil import resolve_name
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -21,9 +22,9 @@ from alignlib.paper.polynomial import degree_of, evaluate_polynomial, polynomial
 from alignlib.runtime.files import PathLike, read_bytes, replacing
 from alignlib.sensing.locate import Patch, locate_spot
 from alignlib.sensing.patch import patch_of, patch_size
-from alignlib.sensing.subframe import Framing, center_frames, padded_crop, spot_centers
+from alignlib.sensing.subframe import MAX_SIDE, Framing, center_frames, padded_crop, spot_centers
 
-FORMAT, FORMAT_VERSION = "alignlib model", 5
+_KINDS = {"alignlib model": f"{__name__}:Model", "alignlib taught model": "alignlib.paper.taught:TaughtModel"}
 MAX_FILE_BYTES = 2**26
 SCALE_RANGE = 1e-4, 1e4  # of Q or R, which is a factor of 100 either way in a standard deviation
 _OFF_CENTER = 0.02  # of the window. The strip that is then lost at its edge has next to no light
@@ -41,6 +42,12 @@ class Model:
     _: KW_ONLY
     q_scale: float = 1.0  # multiplies the Q that the filters assume
     r_scale: float = 1.0  # and the whole of their R
+
+    file_format: ClassVar = "alignlib model", 5  # its name and version
+    own_arrays: ClassVar[
+        dict[str, tuple[str, ...]]
+    ] = {}  # any further fields in the file, and their dimensions
+    most_side: ClassVar = MAX_SIDE  # of a subframe
 
     def __post_init__(self) -> None:
         require_scales(q_scale=self.q_scale, r_scale=self.r_scale)
@@ -113,7 +120,7 @@ class Model:
     def save(self, path: PathLike) -> None:
         """Write one netCDF file. The same model always gives the same bytes."""
         # Without its own h(x), such a model would load as the polynomial, with an R that is too small for it.
-        if type(self) is not Model or vars(self).keys() != {each.name for each in fields(Model)}:
+        if "file_format" not in vars(type(self)) or vars(self).keys() != {each.name for each in fields(self)}:
             raise AlignError(
                 f"{path} was not written: a model file holds only the polynomial h(x), and would drop your "
                 "regressor, or whatever else you have added; save a model with the polynomial, and build "
@@ -124,14 +131,15 @@ class Model:
                 "modes": (("mode", "row", "column"), self.modes),
                 "coefficients": (("term", "measurement"), self.coefficients),
                 "model_covariance": (("measurement", "other_measurement"), self.model_covariance),
+                **{name: (dimensions, getattr(self, name)) for name, dimensions in self.own_arrays.items()},
             },
             coords={
                 "term": term_names(len(self.system.axes), self.degree),
                 "measurement": self.measurement_names,
             },
             attrs={
-                "format": FORMAT,
-                "format_version": FORMAT_VERSION,
+                "format": self.file_format[0],
+                "format_version": self.file_format[1],
                 "system": self.system.to_json(),
                 "window": self.framing.window,
                 "center": "gaussian" if self.framing.gaussian else "centroid",
@@ -157,7 +165,8 @@ def system_of(model: Model | System) -> System:
     """The system of a model; a system stands for itself."""
     if isinstance(model, System):
         _require_axes(model)
-        require_measurable_spot(model)
+        if model.elements:
+            require_measurable_spot(model)
         return model
     require_type("model", model, Model, "alignlib.load_system, alignlib.load_model or alignlib.train")
     return model.system
@@ -182,6 +191,7 @@ def _require_axes(system: System) -> None:
 
 def require_one_camera(system: System) -> None:
     """Refuse all but what the paper's method takes: one camera, with one spot that shows its shape."""
+    system.require_optics("training")
     difference = unlike_single_spot(system)
     if difference:
         raise AlignError(
@@ -201,23 +211,29 @@ def load_model(path: PathLike) -> Model:
     try:
         with xr.open_datatree(io.BytesIO(raw), engine="h5netcdf", phony_dims="sort") as tree:
             attrs: dict[Any, Any] = MODEL_ATTRIBUTES | tree.attrs
-            if attrs.get("format") != FORMAT:
+            if attrs.get("format") not in _KINDS:
                 raise not_a_model
-            if int(attrs["format_version"]) > FORMAT_VERSION:
+            kind = resolve_name(_KINDS[attrs["format"]])
+            if int(attrs["format_version"]) > kind.file_format[1]:
                 raise AlignError(
                     f"{path} has model format version {attrs['format_version']}, and this alignlib reads up "
-                    f"to {FORMAT_VERSION}; upgrade alignlib"
+                    f"to {kind.file_format[1]}; upgrade alignlib"
                 )
             if tree.nbytes > 4 * MAX_FILE_BYTES:
                 raise ValueError("its arrays are too large")
             if _checksum(*(group.dataset for group in tree.load().subtree)) != attrs["checksum"]:
                 raise ValueError("its checksum does not match")
-        framing = Framing(int(attrs["window"]), attrs["center"] == "gaussian", int(attrs["subframe"]))
+        framing = Framing(
+            int(attrs["window"]), attrs["center"] == "gaussian", int(attrs["subframe"]), kind.most_side
+        )
         modes, coefficients, covariance = (
             tree.dataset[name].values for name in ("modes", "coefficients", "model_covariance")
         )
         scales = {name: float(attrs[name]) for name in ("q_scale", "r_scale")}
-        return Model(System.from_json(attrs["system"]), framing, modes, coefficients, covariance, **scales)
+        own = {name: tree.dataset[name].values[()] for name in kind.own_arrays}
+        return kind(
+            System.from_json(attrs["system"]), framing, modes, coefficients, covariance, **own, **scales
+        )
     except AlignError:
         raise
     except Exception as error:  # HDF5 reports damage through many kinds of exception

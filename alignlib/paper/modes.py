@@ -32,7 +32,7 @@ def kl_modes(system: System, states: Array, framing: Framing | None = None) -> A
     pilot = np.random.default_rng(0).permutation(states)[:_PILOT_FRAMES]
     subframes = np.concatenate(list(map_subframes(lambda frames, _: frames, system, pilot, framing=framing)))
     with threadpool_limits(1):
-        basis = _principal(subframes.reshape(len(pilot), -1).astype(float))[:_BASIS]
+        basis = principal_modes(subframes.reshape(len(pilot), -1).astype(float))[:_BASIS]
     basis = (basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(np.float32)
     shape = subframes.shape[1:]
     del subframes
@@ -47,7 +47,7 @@ def kl_modes(system: System, states: Array, framing: Framing | None = None) -> A
         sketch += part
         gram += weights
     with threadpool_limits(1):
-        modes = _principal(np.linalg.solve(np.linalg.cholesky(gram), sketch))
+        modes = principal_modes(np.linalg.solve(np.linalg.cholesky(gram), sketch))
         return orient_modes(modes[:_FOUND].reshape(-1, *shape)).astype(np.float32)
 
 
@@ -115,7 +115,7 @@ def reconstruction_errors(modes: Array, subframes: Array) -> Array:
     return np.transpose(errors).astype(float)
 
 
-def _principal(rows: Array) -> Array:
+def principal_modes(rows: Array) -> Array:
     """The paper's Z for a few `rows` (n, p), strongest first."""
     values, vectors = np.linalg.eigh(rows @ rows.T)
     return vectors[:, values > _ROUNDING * values[-1]].T[::-1][:_BASIS] @ rows

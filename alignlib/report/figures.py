@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import matplotlib
@@ -30,9 +31,13 @@ Picture = tuple[Any, ...]  # a PNG image in base 64, and then what its caption n
 def pictures(outcome: Outcome) -> dict[str, Any]:
     with matplotlib.rc_context():
         style_figures()
+        galleries = {"fits": _fits, "field": _field_maps, "spots": _spots, "estimates": _estimates}
+        if not outcome.system.elements:
+            return dict.fromkeys(["fits", "field", "layout"]) | {
+                name: list(galleries[name](outcome)) for name in ("spots", "estimates")
+            }
         layout = Figure(figsize=(8, 6.4))
         draw_views(layout, outcome.system)
-        galleries = {"fits": _fits, "field": _field_maps, "spots": _spots, "estimates": _estimates}
         return {name: list(gallery(outcome)) for name, gallery in galleries.items()} | {
             "layout": _png(layout)
         }
@@ -105,20 +110,15 @@ def _spots(outcome: Outcome) -> Iterator[Picture]:
                 None,
             )
         elif lit:
+            if not outcome.system.elements:  # the size of its pixels is not known
+                camera = replace(camera, reference_pixel="unknown")
             yield _png(plot_spots(camera, dict([lit[0], lit[-1]]))), camera
 
 
 def _estimates(outcome: Outcome) -> Iterator[Picture]:
     if outcome.has_estimate:
         beliefs = np.array([(step.estimate, step.sigma) for step in outcome.steps]).transpose(2, 1, 0)
-        for axis, is_tilt, (estimate, sigma) in zip(
-            outcome.system.axes, outcome.system.is_tilt, beliefs, strict=True
+        for axis, unit, (estimate, sigma) in zip(
+            outcome.system.axes, outcome.system.units, beliefs, strict=True
         ):
-            yield (
-                _png(
-                    plot_estimate(
-                        estimate, sigma, np.array(outcome.unused) != "", "degrees" if is_tilt else "mm"
-                    )
-                ),
-                axis,
-            )
+            yield _png(plot_estimate(estimate, sigma, np.array(outcome.unused) != "", unit)), axis

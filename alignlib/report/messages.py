@@ -49,6 +49,8 @@ def size_in_words(size: float, is_tilt: bool) -> str:
 
 def rms_in_words(rms: Mapping[str, float]) -> str:
     """Of what `System.rms` gives."""
+    if "share" in rms:
+        return f"{rms['share']:.1%} of a half range"
     return " and ".join(size_in_words(size, kind == "tilt") for kind, size in rms.items())
 
 
@@ -72,6 +74,7 @@ _FORMATS: dict[str, Any] = {
     "combinations": lambda combinations: combinations_in_words(combinations, ";\n"),
     "rms": rms_in_words,
     "job": job_in_words,
+    "amounts": lambda amounts: " ".join(f"{amount:+.2g} {axis}" for axis, amount in amounts.items()),
     "counts": lambda counts: ", ".join(f"{count} {what}" for what, count in counts.items()),
     "flaws": lambda flaws: ", ".join(f"{name} {value:+.2g} {unit}" for name, value, unit in flaws),
     "costs": lambda costs: ", ".join(f"{size_in_words(costs[a], _is_tilt(a))} on {a}" for a in costs),

@@ -18,7 +18,7 @@ from alignlib.optics.system import System
 from alignlib.result import verdict_of
 from alignlib.verdict import Finding, Status, Verdict
 
-_AT_EASE = Status.ALIGNED, Status.RUNNING  # nothing is then for the user to put right
+_AT_EASE = Status.ALIGNED, Status.TAUGHT, Status.RUNNING  # nothing is then for the user to put right
 _CUT_SHORT = Status.STOPPED, Status.UNFINISHED  # the stages may then have moved since the last frame
 
 
@@ -30,7 +30,7 @@ class Goal:
         self.axis_tolerances = with_default_tolerance(system).axis_tolerances
         self.is_by_axis = np.isfinite(self.axis_tolerances).any()
         self.is_over_field = sees_field(system)
-        self.is_by_frames = strategy_of(system) is BY_FRAMES
+        self.is_by_frames = not system.elements or strategy_of(system) is BY_FRAMES
 
 
 @dataclass
@@ -107,6 +107,8 @@ class Outcome:
         if not self.has_estimate or self.verdict.cause in _AT_EASE:
             return []
         system, state = self.system, self.last[0]
+        if not system.elements:
+            return np.compress(abs(state) > self.goal.axis_tolerances, system.axes).tolist()
         if within_tolerance(system, state[None])[0]:
             return []
         is_out = abs(visible_part(system, state)) > self.goal.axis_tolerances

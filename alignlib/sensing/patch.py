@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.optics.sampling import choose_sampling
-from alignlib.optics.system import System
+from alignlib.optics.system import BareSystem, System
 from alignlib.sensing.frame import as_frame
 from alignlib.sensing.locate import Patch, cut_patch
 
@@ -28,4 +28,4 @@ def frame_of(system: System, frame: ArrayLike, is_whole: bool = False) -> Array:
 
 def patch_size(system: System) -> int:
     """The side in pixels of the patch that is kept of each frame: the window, with room for flaws."""
-    return round(1.3 * choose_sampling(system).window)
+    return round(1.3 * (system.window if isinstance(system, BareSystem) else choose_sampling(system).window))

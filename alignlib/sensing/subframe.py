@@ -19,10 +19,11 @@ class Framing:
     window: int  # pixels along a side of the square in which the spot's center is found
     gaussian: bool  # the center is the Gaussian fit's; otherwise the centroid
     subframe: int = 0  # pixels along a side of what is cut about that center; 0 for the whole window
+    most_side: int = MAX_SIDE
 
     @property
     def binning(self) -> int:
-        return -(-self.window // MAX_SIDE)
+        return -(-self.window // self.most_side)
 
     @property
     def side(self) -> int:

@@ -18,6 +18,7 @@ SENSORS: list[type[Sensor]] = [PowerMeter, Chart, Stars, SharpFocus, LaserSpot]
 
 def sensor_of(system: System) -> Sensor:
     """The sensor of a system's one detector, or those of its several as one."""
+    system.require_optics("the self-calibrating method")
     return _built(system, tuple(map(_kind_for, system.views)))
 
 

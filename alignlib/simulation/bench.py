@@ -50,6 +50,7 @@ class VirtualBench:
         self, system: System, flaws: Flaws = "rough", seed: int = 0, start: ArrayLike | None = None
     ) -> None:
         require_type("system", system, System, "alignlib.load_system, or model.system")
+        system.require_optics("a simulated bench")
         sizes, count = flaw_sizes(flaws), len(system.axes)
         rng, self._rng, camera_rng, lab_rng, self._air_rng = seeded(seed, "bench").spawn(5)
         self.system = system = system.centered()

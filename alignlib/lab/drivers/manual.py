@@ -93,9 +93,10 @@ def agrees(question: str) -> bool:
 
 def request_turns(turns: list[tuple[Any, float]], count: int) -> None:
     """Ask for the move with this number in the run. `turns` has each HandAxis with its step."""
-    usual = int(visibility(turns[0][0].context.system, "lab").frames) - 1
+    system = turns[0][0].context.system
+    usual = int(visibility(system, "lab").frames) - 1 if system.elements else 0
     lines = "".join(f"\n  Turn {axis.describe(delta)}" for axis, delta in turns)
-    request(f"Move {count} of about {max(usual, count)}:{lines}")
+    request(f"Move {count} of about {max(usual, count)}:{lines}" if usual else f"Move {count}:{lines}")
 
 
 def _round_step(size: float) -> float:

@@ -1,0 +1,78 @@
+"""Benches that are taught their pose and then knocked, and one that an LED lights."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+import alignlib
+from alignlib.arrays import Array
+from alignlib.optics.system import System
+from alignlib.simulation.bench import VirtualBench
+
+_DISPERSION = -6.6e-5  # of n - 1, for each nm. That is N-BK7's in the red
+
+
+class LedBench(VirtualBench):
+    """Its frames sum the light of several wavelengths, from several points of a square die.
+
+    The spectrum is a Gaussian `band_nm` wide at half height. The collimator makes the die `die_deg` wide.
+    Each of the three sums takes the two nodes of Gauss's quadrature.
+    """
+
+    def __init__(
+        self, system: System, flaws: str, seed: int, band_nm: float = 25, die_deg: float = 0.1
+    ) -> None:
+        self._detunings = band_nm / 2.355 * np.array([-1, 1])
+        self._leans = die_deg / 12**0.5 * np.array([-1, 1])
+        self._emitters: list[System] = []
+        super().__init__(system, flaws, seed)
+
+    def _light(self, camera: int, state: Array, flaws: Array) -> tuple[Array, Array]:
+        if not self._emitters:
+            nodes = product(self._detunings.tolist(), *2 * [self._leans.tolist()])
+            self._emitters = [_emitter(self._built, detuning, (x, y)) for detuning, x, y in nodes]
+        spots = [self._spot(camera, each, state, flaws) for each in self._emitters]
+        first = np.min([origin for _, origin in spots], axis=0)
+        end = np.max([origin + len(light) for light, origin in spots], axis=0)
+        total = np.zeros((end - first)[::-1], np.float32)
+        for light, origin in spots:
+            left, top = origin - first
+            total[top : top + len(light), left : left + len(light)] += light
+        return total / len(spots), first
+
+
+def _emitter(system: System, detuning_nm: float, field_deg: tuple[float, float]) -> System:
+    """The system for one wavelength and one point of the die."""
+    source = replace(
+        system.source, wavelength_nm=system.source.wavelength_nm + detuning_nm, field_deg=field_deg
+    )
+    growth = 1 + _DISPERSION * detuning_nm
+    elements = tuple(
+        replace(
+            element,
+            surfaces=tuple(
+                replace(s, index_after=1 + (s.index_after - 1) * growth) for s in element.surfaces
+            ),
+        )
+        for element in system.elements
+    )
+    return replace(system, source=source, elements=elements)
+
+
+def taught_trial(system: System, kind: type[VirtualBench], frames: int, seed: int) -> xr.Dataset:
+    """Teach a lab bench at true alignment, knock it to the start that `run_trials` gives it, and align it."""
+    bench = kind(system, "lab", seed)
+    knocked, bench.state = bench.state, np.zeros(len(system.axes))
+    model = alignlib.teach(bench, dict(zip(system.axes, system.half_ranges, strict=True)), frames, seed=seed)
+    put_back, bench.state = bench.state, knocked
+    run = alignlib.align(bench, model, seed=seed)
+    by_axis = {"state": bench.state, "put_back": put_back}
+    by_axis |= {name: run[name].values[-1] for name in ("estimate", "sigma")}
+    within = (abs(bench.state) <= system.axis_tolerances).all()
+    return xr.Dataset(
+        {"status": run.attrs["status"], "frames": run.sizes["frame"], "within": within}
+        | {name: ("axis", values) for name, values in by_axis.items()},
+        coords={"axis": list(system.axes)},
+    )

@@ -1,0 +1,259 @@
+"""Learning the model from a bench's own frames, and bringing the bench back with it."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from closed_form_bench import AXES, RANGES, ClosedFormBench
+
+import alignlib
+from alignlib import AlignError
+from alignlib.cli.main import main
+from alignlib.paper.joint_fit import fit_jointly
+from alignlib.paper.polynomial import evaluate_polynomial
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def taught():
+    return alignlib.teach(ClosedFormBench(), AXES, frames=100)
+
+
+def saved(count, bench=None, still=()):
+    """Frames and readings, as someone would take them by hand."""
+    bench, readings = (
+        bench or ClosedFormBench(1),
+        np.random.default_rng(2).uniform(-0.7, 0.7, (count, 4)) * RANGES,
+    )
+    readings[0], readings[:, list(still)] = 0, 0
+    frames = []
+    for move in np.diff(readings, axis=0, prepend=0):
+        bench.move(move)
+        frames.append(bench.capture())
+    return frames, readings + [5000, -300, 2, 0]
+
+
+def test_the_joint_fit_finds_the_states_the_slip_and_the_noise_with_honest_errors():
+    scores, slips, noises = [], [], []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        readings = rng.uniform(-0.7, 0.7, (400, 3)) * (np.arange(400) > 0)[:, None]
+        states = readings + np.cumsum(0.02 * rng.normal(size=(400, 3)) * (readings != 0), axis=0)
+        measured = evaluate_polynomial(rng.normal(size=(10, 6)), states) + 0.01 * rng.normal(size=(400, 6))
+        measured[7] = np.nan
+        fit = fit_jointly(readings, measured, np.full(3, 0.005), learns_slip=True)
+        assert abs(fit.states - states).max() < 0.1 < abs(readings - states).max()
+        scores.append((fit.states - states).mean(axis=0) / fit.state_errors.mean(axis=1).std(axis=0))
+        slips.append(fit.slip), noises.append(np.diag(fit.noise) ** 0.5)
+    assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.5
+    assert np.mean(slips) == pytest.approx(0.02, rel=0.1) and np.mean(noises) == pytest.approx(0.01, rel=0.15)
+
+
+def test_teaching_keeps_to_its_frames_and_puts_back_a_bench_whose_readings_have_drifted():
+    bench = ClosedFormBench(3, slip=0.02)
+    model = alignlib.teach(bench, AXES, frames=120)
+    assert bench.captures == 120 and abs(model.drift / RANGES).max() > 0.2
+    assert (abs(bench.state) < 0.12 * RANGES).all()
+    np.testing.assert_allclose(model.system.move_noise, 0.02 * RANGES, rtol=0.35)
+
+
+def test_knocked_benches_come_back_within_their_error_bars_and_stop_early(taught):
+    scores = []
+    for seed in range(8):
+        bench = ClosedFormBench(10 + seed)
+        bench.knock()
+        run = alignlib.align(bench, taught, seed=seed)
+        assert run.attrs["status"] == "aligned" and run.sizes["frame"] < 30
+        assert (abs(bench.state) < 0.08 * RANGES).all() and (run["sigma"][-1] > taught.pose_sigma).all()
+        scores.append((run["estimate"].values[-1] - bench.state) / run["sigma"].values[-1])
+    assert np.mean(np.abs(scores) < 1.96) > 0.85 and np.std(scores) > 0.3
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"radius": 9.0},
+        {"radius": 7.3},
+        {"camera_offset": np.array([6, -4])},
+        {"gains": np.array([1, 1, -1, 1])},
+    ],
+    ids=["another source", "a wider beam", "a moved camera", "a reversed stage"],
+)
+def test_a_changed_bench_gets_no_correction(taught, change):
+    bench = ClosedFormBench(20)
+    start = bench.knock()
+    vars(bench).update(change)
+    run = alignlib.align(bench, taught)
+    assert run.attrs["status"] == "model mismatch" and abs(run["left_at"]).max() < 1e-9
+    assert (abs(bench.state - start) < 0.2 * RANGES).all()
+
+
+def test_an_axis_that_the_frames_do_not_show_is_named_and_left_alone():
+    class WithIdleAxis(ClosedFormBench):
+        idle = 0.0
+
+        def move(self, delta):
+            self.idle += delta[4]
+            super().move(delta[:4])
+
+    bench = WithIdleAxis()
+    model = alignlib.teach(bench, AXES | {"idle": 3.0}, frames=100)
+    (combination,) = model.invisible
+    assert abs(combination[4]) > 2.9 and "idle" in str(model).splitlines()[-2]
+    bench.knock()
+    bench.idle = 1.0
+    run = alignlib.align(bench, model)
+    assert run.attrs["status"] == "uncertain" and "idle" in run.attrs["message"]
+    assert bench.idle == pytest.approx(1, abs=0.1) and (abs(bench.state) < 0.08 * RANGES).all()
+
+
+def test_the_model_says_how_good_it_is(taught):
+    few = alignlib.learn(*saved(26), AXES)
+    assert "More frames would help" in str(few) and "would gain little" in str(taught)
+    assert 0.005 < taught.held_out_error[-2:].max() < 0.06 and not len(taught.invisible)
+
+
+def test_a_saved_model_is_whole_and_the_stored_one_still_aligns(taught, tmp_path):
+    taught.save(tmp_path / "model.nc")
+    loaded = alignlib.load_model(tmp_path / "model.nc")
+    assert (loaded.system, loaded.framing, str(loaded)) == (taught.system, taught.framing, str(taught))
+    runs = []
+    for model in (taught, loaded, alignlib.load_model(ROOT / "tests/stored/taught_model.nc")):
+        bench = ClosedFormBench(4)
+        bench.knock()
+        runs.append(alignlib.align(bench, model, "ukf"))
+    assert runs[0].identical(runs[1]) and runs[2].attrs["status"] == "aligned"
+
+
+def test_bad_frames_are_left_out_and_any_iterable_or_order_of_columns_serves():
+    frames, readings = saved(60)
+    frames[5], frames[9] = 0 * frames[5] + 100, frames[9].clip(0, 900)
+    model = alignlib.learn(iter(frames), pd.DataFrame(readings, columns=list(AXES)).iloc[:, ::-1], AXES)
+    assert model.frames == 58 and model.system.axes == tuple(AXES)
+
+
+def test_what_cannot_be_learnt_from_is_refused():
+    frames, readings = saved(40)
+    alike = readings.copy()
+    alike[:, 1] = alike[:, 0]
+    for given, cause in (
+        ((frames[:10], readings[:10], AXES), "10 frames are too few"),
+        ((frames, np.zeros((2001, 4)), AXES), "too many"),
+        ((frames[:-1], readings, AXES), "40 rows"),
+        ((iter(frames[:-1]), readings, AXES), "40 rows"),
+        ((*saved(40, still=[2]), AXES), "pitch never moved"),
+        ((frames, alike, AXES), "cannot tell the axes' effects apart"),
+        ((frames[:1] + frames[:0:-1], readings, AXES), "do not depend on the readings"),
+        ((40 * frames[:1], readings, AXES), "do not depend on the readings"),
+        (([0 * frames[0], *frames[1:]], readings, AXES), "frame 1: no spot"),
+        (([*frames[:-1], frames[-1].T], readings, AXES), "frame 40: its shape"),
+        ((frames, readings, list(AXES)), "axes must be a dict"),
+        ((frames, readings, AXES, -1), "move_noise"),
+    ):
+        with pytest.raises(AlignError, match=cause):
+            alignlib.learn(*given)
+
+
+def test_what_needs_optics_says_so(taught):
+    for task in (lambda: alignlib.VirtualBench(taught.system), lambda: alignlib.train(taught.system)):
+        with pytest.raises(AlignError, match="no optics"):
+            task()
+    with pytest.raises(AlignError, match="no optics"):
+        alignlib.align(ClosedFormBench(), taught.system)
+
+
+def test_a_logged_run_is_reported_and_replayed(taught, tmp_path):
+    bench = ClosedFormBench(5)
+    bench.knock()
+    run = alignlib.align_logged(bench, taught, tmp_path, check=True)
+    recorded = alignlib.load_run(tmp_path)
+    np.testing.assert_allclose(recorded.replay(taught)["estimate"], run["estimate"])
+    page = re.sub(r'src="[^"]*"', "", recorded.report().read_text("utf-8"))
+    assert "aligned" in page and "pitch" in page and not re.search(r"\b(mm|deg)\b", page)
+
+
+def test_a_stopped_teaching_has_lost_no_frame(tmp_path, monkeypatch):
+    class Failing(ClosedFormBench):
+        def capture(self):
+            if self.captures == 41:
+                raise KeyboardInterrupt
+            return super().capture()
+
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(KeyboardInterrupt):
+        alignlib.teach(Failing(), AXES, log="run")
+    assert main(["learn", "run"]) == 0 and alignlib.load_model("model.nc").frames == 40
+    assert main(["learn", "run"]) == 1  # which would replace the model
+    assert main(["report", "run"]) == 0
+
+
+@pytest.fixture
+def lab(tmp_path, monkeypatch):
+    """A folder with a bench file, and devices in the Bluesky style that drive a bench."""
+    bench = ClosedFormBench(6)
+
+    class Done:
+        done = success = True
+
+    class Stage:
+        def __init__(self, axis):
+            self.axis, self.position = axis, 0.0
+
+        def set(self, target):
+            bench.move((target - self.position) * np.eye(4)[self.axis])
+            self.position = target
+            return Done()
+
+        def stop(self, **_):
+            pass
+
+    class Camera:
+        def trigger(self):
+            self.frame = bench.capture()
+            return Done()
+
+        def read(self):
+            return {"image": {"value": self.frame}}
+
+    devices = {name: Stage(axis) for axis, name in enumerate(AXES)} | {"camera": Camera()}
+    monkeypatch.setattr("closed_form_bench.DEVICES", devices, raising=False)
+    monkeypatch.chdir(tmp_path)
+    Path("devices.py").write_text("from closed_form_bench import DEVICES\nglobals().update(DEVICES)\n")
+    text = 'settle_s = 0\n[camera]\ndriver = "bluesky"\ndevice = "camera"\nfield = "image"\n'
+    for name, size in AXES.items():
+        text += (
+            f'[[axis]]\nname = "{name}"\ndriver = "bluesky"\ndevice = "{name}"\nscale_per_mm = 1\nsign = 1\n'
+        )
+        text += f"limits = [{-2 * size}, {2 * size}]\n"
+    Path("bench.toml").write_text(text)
+    return bench
+
+
+@pytest.mark.parametrize("first", ["learn", "teach"])
+def test_the_manual_takes_a_user_to_a_realigned_bench(lab, first, capsys):
+    page = (ROOT / "docs/teaching.md").read_text("utf-8")
+    commands = {line.split()[0]: shlex.split(line) for line in re.findall(r"(?m)^alignlib (.*)", page)}
+    if first == "learn":
+        frames, readings = saved(60, lab)
+        table = pd.DataFrame(readings, [f"{index}.tif" for index in range(60)], list(AXES))
+        os.mkdir("frames")
+        for name, frame in zip(table.index, frames, strict=True):
+            tifffile.imwrite(f"frames/{name}", frame)
+        table.assign(time="12:00").rename_axis("File").to_csv("frames/positions.csv", sep=";", decimal=",")
+    assert main(commands[first] + (first == "teach") * ["--devices", "devices.py", "--frames", "50"]) == 0
+    lab.knock()
+    assert main([*commands["align"], "--devices", "devices.py"]) == 0, capsys.readouterr()
+    assert (abs(lab.state) < 0.1 * RANGES).all() and any(Path("runs").glob("*/report.html"))
+
+
+def test_the_manuals_python_aligns_a_simulated_lab_bench():
+    (example,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/teaching.md").read_text("utf-8"))
+    exec(example, names := {})
+    assert names["run"].attrs["status"] == "aligned"
+    assert (abs(names["bench"].state) < 0.15 * names["system"].half_ranges).all()
