@@ -1,6 +1,8 @@
 """`alignlib learn`: the model that brings a bench back, from saved frames or from a logged teaching."""
 
+import shutil
 from argparse import Namespace
+from datetime import datetime
 from pathlib import Path
 
 from alignlib.errors import AlignError
@@ -11,6 +13,7 @@ from alignlib.optics.system import BareSystem
 from alignlib.paper.learning import learn
 from alignlib.paper.taught import TaughtModel, bare_system
 from alignlib.report.text import tell
+from alignlib.runtime.files import replacing
 
 
 def run(args: Namespace) -> None:
@@ -19,9 +22,6 @@ def run(args: Namespace) -> None:
 
 
 def given_axes(args: Namespace) -> dict[str, float]:
-    """Those of --axis. It also refuses an --out that exists, since the pose in that model may be lost."""
-    if args.out.exists():
-        raise AlignError(f"{args.out} exists already; give --out a new name, or delete that file")
     try:
         return {name: float(half_range) for name, half_range in args.axis}
     except ValueError:
@@ -29,6 +29,11 @@ def given_axes(args: Namespace) -> dict[str, float]:
 
 
 def save(model: TaughtModel, path: Path) -> None:
+    if path.is_file():  # it may be the only record of an earlier pose
+        kept = path.with_stem(f"{path.stem}-before-{datetime.now():%Y-%m-%d-%H%M%S-%f}")
+        with replacing(kept) as draft:
+            shutil.copyfile(path, draft)
+        tell("earlier model is kept", path=kept)
     model.save(path)
     print(model)
     tell("taught model is in", path=path)

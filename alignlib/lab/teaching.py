@@ -40,7 +40,7 @@ def teach(
 def learn_at(
     bench: Any, system: BareSystem, frames: int, seed: int, log: PathLike | None, notes: dict[str, Any]
 ) -> TaughtModel:
-    """Take the frames, go back to the first readings, and learn. `notes` are the log's, with `learns_slip`."""
+    """Take the frames, go back by the readings, and learn. `notes` are the log's, with `learns_slip`."""
     require_bench(bench)
     require_whole("frames", frames, 1, MAX_FRAMES)
     require_frame_count(frames - 1, system, ", beside the one that finds the spot,")
@@ -61,7 +61,10 @@ def learn_at(
                 bench, system, log, "teaching", seed, frames - 1, watch=Watch(keep), notes=notes
             )
     if run.attrs["status"] != Status.TAUGHT:
-        raise AlignError(f"teaching ended at frame {len(steps)}. {run.attrs['message']}")
+        raise AlignError(
+            f"teaching ended at frame {len(steps)}. {run.attrs['message']} "
+            "If the moves themselves lose or saturate the spot, give smaller half ranges"
+        )
     return learn_from_steps(system, steps, notes["learns_slip"])
 
 

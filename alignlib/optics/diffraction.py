@@ -39,6 +39,7 @@ def render(system: System, states: ArrayLike) -> Any:
     Several cameras give a dict of these DataArrays, by name.
     """
     require_type("system", system, System, "alignlib.load_system")
+    system.require_optics("rendering")
     return system.by_camera([_render_view(view, as_states(states, system.axes)) for view in system.views])
 
 

@@ -5,7 +5,8 @@ Section 2.C   model, polynomial, regressor  the measurements y, and the function
 Section 2.D   kalman, filters               the IEKF and the UKF. filter_simulation tries them with no frames
 Section 3     control, runs                 probes, then feedback. study/experiment.py runs them on a bench
 
-The same method learns from a bench's own frames in learning, joint_fit and taught, and aligns it in homing.
+The same method learns from a bench's own frames in learning, joint_fit and taught, and aligns it in
+homing and smoothing.
 """
 
 import lazy_loader

@@ -12,6 +12,7 @@ from .filter_simulation import consistency as consistency
 from .filter_simulation import refilter as refilter
 from .filter_simulation import simulate_runs as simulate_runs
 from .harmonics import describe_modes as describe_modes
+from .joint_fit import fit_jointly as fit_jointly
 from .kalman import Estimate as Estimate
 from .kalman import iekf_update as iekf_update
 from .kalman import ukf_update as ukf_update

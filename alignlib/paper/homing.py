@@ -17,6 +17,7 @@ from alignlib.paper.modes import measurements
 from alignlib.paper.smoothing import Smoothed, smoothed
 from alignlib.paper.taught import TaughtModel, unlikeness
 from alignlib.sensing.locate import Patch
+from alignlib.sensing.moments import Reading
 from alignlib.sensing.reader import LaserReader
 from alignlib.verdict import Status, Verdict
 
@@ -25,7 +26,7 @@ _PROBE_REACH = 0.8  # of the taught span, since the estimate that aims a probe i
 _FURTHEST_START = 1.4  # likewise. That is about the whole half range
 _MOST_UNLIKE = 2.0  # times what is usual among the taught frames
 _MOST_MISFIT = 3.0  # χ² for each measurement
-_MOST_OFFSET = 3.0  # the same for the part that constant offsets explain
+_MOST_OFFSET = 5.0  # the same for the part that constant offsets explain. Sound runs seldom pass half of it
 _ANY_OFFSET = 1000.0  # σ
 _FILTER_CAUTION = 4.0  # times R, since the filter takes the model's own errors for fresh noise
 _FEW = 5  # frames, which are the fewest to judge anything by
@@ -34,9 +35,15 @@ _MOST_PROBES = 60  # beyond which they gain nothing, while their cost grows as t
 _CLOSING_MOVES = 2
 
 
+class _BareReader(LaserReader):
+    def measure(self, view: System, patch: Patch) -> Reading:
+        """Only the sum of the counts, since a spot's moments need the optics."""
+        return Reading(np.array([patch.counts.sum(dtype=float)]), np.zeros(1))
+
+
 class _OneSpot(Method):
     def readers(self, system: System) -> tuple[LaserReader]:
-        return (LaserReader(system),)
+        return (_BareReader(system),)
 
 
 class Teaching(_OneSpot):
@@ -164,11 +171,6 @@ class TaughtMethod(_OneSpot):
     def _mismatch(self) -> Verdict | None:
         """Another source or a moved camera shifts the measurements, which can pass for a misalignment."""
         count, misfit = len(self.measurement_names), self._smoothed(self._states).misfit
-        self.scores = (
-            misfit / count / len(self._sizes),
-            (misfit - self._smoothed(self._states, _ANY_OFFSET).misfit) / count,
-            self._model.reach(self._states[0]),
-        )
         if not self._model.reach(self._states[0]) <= _FURTHEST_START:
             return Status.MODEL_MISMATCH.because("beyond the taught frames")
         miss = misfit / (count * len(self._sizes))

@@ -38,12 +38,12 @@ def fit_jointly(readings: Array, measured: Array, slip: Array, learns_slip: bool
     A long series is fitted a part at a time, since its readings may slip by more than their whole range.
     """
     seen = np.flatnonzero(np.isfinite(measured[:, 0]))
-    terms = polynomial_terms(readings[:1], 2).size
+    terms, slip = polynomial_terms(readings[:1], 2).size, np.maximum(slip, _LEAST_SLIP)
     count = seen[: max(_FIRST_FRAMES, 4 * terms)][-1] + 1
     first = seen[seen < count]
     coefficients = fit_polynomial(readings[first], measured[first])
     missed = measured[first] - polynomial_terms(readings[first], 2) @ coefficients
-    fit = JointFit(readings[:count], coefficients, np.diag(missed.var(axis=0)), slip, missed, missed)
+    fit = JointFit(readings[:count], coefficients, np.diag(missed.var(axis=0)), slip, *2 * [np.empty(0)])
     while True:
         fit = refitted(fit, readings[:count], measured[:count], _STEPS, learns_slip)
         if count == len(readings):
@@ -78,6 +78,9 @@ def refitted(fit: JointFit, readings: Array, measured: Array, steps: int, learns
         slipped -= np.diff(states, axis=1, prepend=0) / sigma
 
         scatter = missed.mT @ missed
+        # Few frames show false correlations, which seem to cancel noise. So add a frame that shows none.
+        scatter[0] += whiten * np.square(root).sum(axis=1) @ whiten.T
+        scatter[1:] += np.eye(len(root))
         simulated = np.linalg.inv(_symmetric_root(scatter[1:].mean(axis=0)))
         stretch = root @ _symmetric_root(simulated @ scatter[0] @ simulated, _FASTEST)
         squares = np.square(slipped).sum(axis=1)

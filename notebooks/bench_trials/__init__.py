@@ -1,8 +1,9 @@
-"""What notebooks 06 to 11 and the benchmarks need beyond alignlib, to try its method on simulated benches.
+"""What notebooks 06 to 12 and the benchmarks need beyond alignlib, to try its method on simulated benches.
 
 beam_walk, bias_filter, fiber, model_free   rival methods
 tuning                                      their settings, and the seeds of the benches
 faults, setups                              ways to break a bench, to knock it or to start it far off
+taught                                      benches that are taught their pose, and one with an LED
 replays                                     runs that validation repeats move by move
 summaries, plots, animation                 tables and pictures of the results
 

@@ -1,6 +1,7 @@
 """Benches that are taught their pose and then knocked, and one that an LED lights."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 import alignlib
 from alignlib.arrays import Array
 from alignlib.optics.system import System
+from alignlib.runtime import map_chunks
 from alignlib.simulation.bench import VirtualBench
 
 _DISPERSION = -6.6e-5  # of n - 1, for each nm. That is N-BK7's in the red
@@ -61,7 +63,14 @@ def _emitter(system: System, detuning_nm: float, field_deg: tuple[float, float])
     return replace(system, source=source, elements=elements)
 
 
-def taught_trial(system: System, kind: type[VirtualBench], frames: int, seed: int) -> xr.Dataset:
+def taught_trials(
+    system: System, seeds: range, kind: type[VirtualBench] = VirtualBench, frames: int = 200
+) -> xr.Dataset:
+    """As `run_trials` on lab benches. `put_back` is the true state in which teaching left each."""
+    return xr.concat(list(map_chunks(partial(_trial, system, kind, frames), seeds)), "run")
+
+
+def _trial(system: System, kind: type[VirtualBench], frames: int, seed: int) -> xr.Dataset:
     """Teach a lab bench at true alignment, knock it to the start that `run_trials` gives it, and align it."""
     bench = kind(system, "lab", seed)
     knocked, bench.state = bench.state, np.zeros(len(system.axes))

@@ -63,16 +63,17 @@ def test_teaching_keeps_to_its_frames_and_puts_back_a_bench_whose_readings_have_
     np.testing.assert_allclose(model.system.move_noise, 0.02 * RANGES, rtol=0.35)
 
 
-def test_knocked_benches_come_back_within_their_error_bars_and_stop_early(taught):
+def test_knocked_benches_come_back_within_their_error_bars_and_stop_early():
     scores = []
-    for seed in range(8):
+    for seed in range(10):  # each with a model of its own, whose error is the same in all its runs
         bench = ClosedFormBench(10 + seed)
+        taught = alignlib.teach(bench, AXES, frames=80, seed=seed)
         bench.knock()
         run = alignlib.align(bench, taught, seed=seed)
         assert run.attrs["status"] == "aligned" and run.sizes["frame"] < 30
         assert (abs(bench.state) < 0.08 * RANGES).all() and (run["sigma"][-1] > taught.pose_sigma).all()
         scores.append((run["estimate"].values[-1] - bench.state) / run["sigma"].values[-1])
-    assert np.mean(np.abs(scores) < 1.96) > 0.85 and np.std(scores) > 0.3
+    assert np.mean(np.abs(scores) < 1.96) > 0.8 and 0.6 < np.std(scores) < 1.4
 
 
 @pytest.mark.parametrize(
@@ -166,12 +167,14 @@ def test_what_needs_optics_says_so(taught):
             task()
     with pytest.raises(AlignError, match="no optics"):
         alignlib.align(ClosedFormBench(), taught.system)
+    with pytest.raises(AlignError, match="no optics"):
+        alignlib.estimate(taught, *saved(3))
 
 
 def test_a_logged_run_is_reported_and_replayed(taught, tmp_path):
     bench = ClosedFormBench(5)
     bench.knock()
-    run = alignlib.align_logged(bench, taught, tmp_path, check=True)
+    run = alignlib.align_logged(bench, taught, tmp_path, check=True, exposures=2)
     recorded = alignlib.load_run(tmp_path)
     np.testing.assert_allclose(recorded.replay(taught)["estimate"], run["estimate"])
     page = re.sub(r'src="[^"]*"', "", recorded.report().read_text("utf-8"))
@@ -189,7 +192,9 @@ def test_a_stopped_teaching_has_lost_no_frame(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         alignlib.teach(Failing(), AXES, log="run")
     assert main(["learn", "run"]) == 0 and alignlib.load_model("model.nc").frames == 40
-    assert main(["learn", "run"]) == 1  # which would replace the model
+    Path("model.nc").write_text("an earlier pose")
+    assert main(["learn", "run"]) == 0
+    assert [path.read_text() for path in Path().glob("model-*.nc")] == ["an earlier pose"]
     assert main(["report", "run"]) == 0
 
 
