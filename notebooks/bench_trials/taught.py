@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import uniform_filter
 
 import alignlib
 from alignlib.arrays import Array
@@ -20,15 +21,17 @@ class LedBench(VirtualBench):
     """Its frames sum the light of several wavelengths, from several points of a square die.
 
     The spectrum is a Gaussian `band_nm` wide at half height. The collimator makes the die `die_deg` wide.
-    Each of the three sums takes the two nodes of Gauss's quadrature.
+    Two wavelengths are traced from the middle of each quarter of the die. The other points of that quarter
+    give the same spot, moved, and a box filter sums those.
     """
 
     def __init__(
         self, system: System, flaws: str, seed: int, band_nm: float = 25, die_deg: float = 0.1
     ) -> None:
         self._detunings = band_nm / 2.355 * np.array([-1, 1])
-        self._leans = die_deg / 12**0.5 * np.array([-1, 1])
+        self._leans = die_deg / 4 * np.array([-1, 1])
         self._emitters: list[System] = []
+        self._quarter = 0  # pixels along a side of the image of a quarter of the die
         super().__init__(system, flaws, seed)
 
     def _light(self, camera: int, state: Array, flaws: Array) -> tuple[Array, Array]:
@@ -36,13 +39,15 @@ class LedBench(VirtualBench):
             nodes = product(self._detunings.tolist(), *2 * [self._leans.tolist()])
             self._emitters = [_emitter(self._built, detuning, (x, y)) for detuning, x, y in nodes]
         spots = [self._spot(camera, each, state, flaws) for each in self._emitters]
-        first = np.min([origin for _, origin in spots], axis=0)
-        end = np.max([origin + len(light) for light, origin in spots], axis=0)
+        middles = [origin + len(light) / 2 for light, origin in spots]
+        self._quarter = self._quarter or round(float(np.linalg.norm(middles[1] - middles[0])))
+        first = np.min([origin for _, origin in spots], axis=0) - self._quarter // 2
+        end = np.max([origin + len(light) for light, origin in spots], axis=0) + self._quarter // 2
         total = np.zeros((end - first)[::-1], np.float32)
         for light, origin in spots:
             left, top = origin - first
             total[top : top + len(light), left : left + len(light)] += light
-        return total / len(spots), first
+        return uniform_filter(total, self._quarter) / len(spots), first
 
 
 def _emitter(system: System, detuning_nm: float, field_deg: tuple[float, float]) -> System:

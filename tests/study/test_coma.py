@@ -9,7 +9,8 @@ from alignlib.study import linear_terms
 from alignlib.study.coma import _unwarped
 
 
-def test_with_distortion_the_terms_are_those_of_ordinary_frames(model):
+def test_with_distortion_the_terms_are_those_of_ordinary_frames(model, monkeypatch):
+    monkeypatch.setattr("alignlib.optics.diffraction.smooth_stride", lambda system: 0)  # no interpolation
     steps = np.diag(model.system.half_ranges)
     ahead, behind = (measure_states(model.system, model.modes, sign * steps) for sign in (1, -1))
     slopes = (ahead - behind) / (2 * model.system.half_ranges[:, None])
