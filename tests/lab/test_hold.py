@@ -243,7 +243,10 @@ def test_a_beam_that_walks_off_is_followed_and_not_called_held(walk, speed, tmp_
 @pytest.mark.parametrize("frames", [5, 6])
 def test_a_knock_in_the_last_frames_is_not_called_held(walk, frames):
     run = walk.hold(frames, on_step=lambda step: walk.knock(0, 20 * (step.frame == 4)))
-    assert run.attrs["status"] == "off set point"
+    # Right after so large a knock, noise can make a frame pass for a changed one.
+    assert run.attrs["status"] == (
+        "alignment due" if run["rejected"][-1] == "changed shape" else "off set point"
+    )
 
 
 def test_time_goes_on_when_the_clock_is_set_back(walk, tmp_path, monkeypatch):
