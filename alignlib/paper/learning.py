@@ -32,6 +32,7 @@ _MODE_FRAMES = 250  # more would hardly change the modes, and their cost grows a
 # first modes' errors, so the filter can take those out: 20 modes show the faintest axis four times as well.
 _MODES, _LEAST_MODES = 20, 4
 _EXPLAINED = 0.5  # the least share of a measurement's variance that the readings must explain, in one
+_LEAST_UNLIKE = 0.003  # centering alone leaves about this much of a frame
 _HELD_OUT = 5  # one frame in so many
 _VISIBLE = 5.0  # times the information that a combination of axes would seem to have by chance
 
@@ -132,7 +133,7 @@ def learn_from_patches(
         drift=(fit.states[-1] - readings[-1]) @ to_visible * ranges,
         invisible=invisible * ranges,
         held_out_error=held_out_error,
-        usual_unlikeness=float(np.quantile(unlikeness(modes, subframes), 0.95)),
+        usual_unlikeness=max(float(np.quantile(unlikeness(modes, subframes), 0.95)), _LEAST_UNLIKE),
     )
 
 

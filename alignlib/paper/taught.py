@@ -72,7 +72,12 @@ class TaughtModel(Model):
         system, errors, gain = self.system, self.held_out_error, self.gain_from_more_frames
         sizes = zip(system.axes, self.pose_sigma, system.move_noise, strict=True)
         findings = [
-            Finding("model is learnt", frames=self.frames, place=errors[-2:].max(), shape=errors[:-2].min()),
+            Finding(
+                "model is learnt",
+                frames=self.frames,
+                place=errors[-2:].max(),
+                shape=errors[:-2].min(initial=1),
+            ),
             *(Finding("axis is learnt", axis=axis, pose=pose, slip=slip) for axis, pose, slip in sizes),
             *(Finding("model is blind", amounts=amounts) for amounts in system.named(self.invisible)),
             Finding("more frames would help" if gain > _WORTH_MORE else "enough frames", gain=gain),

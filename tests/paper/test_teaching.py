@@ -262,3 +262,20 @@ def test_the_manuals_python_aligns_a_simulated_lab_bench():
     exec(example, names := {})
     assert names["run"].attrs["status"] == "aligned"
     assert (abs(names["bench"].state) < 0.15 * names["system"].half_ranges).all()
+
+
+@pytest.mark.parametrize("noise", [0, 3])
+def test_a_spot_that_only_moves_is_brought_back_even_if_its_frames_have_no_noise(noise):
+    class Mirror(ClosedFormBench):
+        def move(self, delta):
+            self.state[:2] += delta
+
+        def capture(self):
+            u, v = (np.indices((100, 120))[::-1] - (self.state[:2] / 10 + [60, 50])[:, None, None]) / 5
+            return 1000 * np.exp(-(u * u + v * v) / 2) + noise * self.rng.normal(size=u.shape)
+
+    bench = Mirror()
+    model = alignlib.teach(bench, {"x": 200, "y": 200}, frames=30)
+    bench.state[:2] = 90, -70
+    assert alignlib.align(bench, model).attrs["status"] == "aligned", model
+    assert abs(bench.state).max() < 1 and "Learnt from 29 frames" in str(model)
