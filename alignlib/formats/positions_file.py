@@ -68,7 +68,7 @@ def axis_titles(path: PathLike) -> list[str]:
     # Spaces part the titles only if nothing else does, since a title may hold one.
     for title in next((header for header in headers if len(header) > 1), []):
         if not any(kind.fullmatch(key_of(title)) for kind in (_FILE, _UNITS, _REMARKS, _BOOKKEEPING)):
-            name, *unit = (part.strip() for part in re.split(r"[(\[/]", title, maxsplit=1))
+            name, *unit = (part.strip() for part in re.split(r"[(\[/]", plain(title), maxsplit=1))
             names.append(name if unit and find_unit(unit[0], name) else title)
     if not names:
         raise AlignError(f"{path} has no header with a column `file` and one for each axis")

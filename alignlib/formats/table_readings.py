@@ -141,7 +141,7 @@ def _size(cell: Cell, axis: str, title: str, below: str) -> float:
     texts = key_of(title).removeprefix(key_of(axis)), below, cell.unit
     units = {find_unit(text, axis) for text in texts if text}
     if None in units:
-        examples = "deg, arcmin, arcsec, rad or mrad" if ".tilt" in axis else "mm, um, nm or in"
+        examples = "deg, arcmin, arcsec, rad or mrad" if _is_tilt(axis) else "mm, um, nm or in"
         raise AlignError(
             f"{cell.cited}, but its column {title[:60]!r} has an unknown unit for {axis}; use {examples}"
         )
@@ -183,10 +183,14 @@ def _powers(cells: list[Cell], title: str) -> list[float]:
     return powers
 
 
+def _is_tilt(axis: str) -> bool:
+    return bool(re.search("tilt[xyz]$", key_of(axis)))
+
+
 @lru_cache
 def find_unit(text: str, column: str) -> Unit | None:
     """The unit that `text` spells, if it suits this column, which is an axis's name or "meter"."""
-    bases = {"deg" if ".tilt" in column else "mm"}
+    bases = {"deg" if _is_tilt(column) else "mm"}
     if column == "meter":
         bases = _SIZES.keys() - {"mm", "deg"}
     for prefix, factor in _PREFIXES.items():

@@ -14,6 +14,7 @@ from closed_form_bench import AXES, RANGES, ClosedFormBench
 import alignlib
 from alignlib import AlignError
 from alignlib.cli.main import main
+from alignlib.formats.positions_file import axis_titles
 from alignlib.paper.joint_fit import fit_jointly
 from alignlib.paper.polynomial import evaluate_polynomial
 
@@ -279,3 +280,9 @@ def test_a_spot_that_only_moves_is_brought_back_even_if_its_frames_have_no_noise
     bench.state[:2] = 90, -70
     assert alignlib.align(bench, model).attrs["status"] == "aligned", model
     assert abs(bench.state).max() < 1 and "Learnt from 29 frames" in str(model)
+
+
+def test_a_tables_titles_name_the_axes_without_their_units(tmp_path):
+    table = tmp_path / "positions.csv"
+    table.write_text("file,y （um）,A.TILT_X (deg),knob (turns)\n", "utf-8")  # noqa: RUF001
+    assert axis_titles(table) == ["y", "A.TILT_X", "knob (turns)"]
