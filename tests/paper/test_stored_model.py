@@ -4,7 +4,7 @@ import h5py
 import pytest
 
 import alignlib
-from alignlib.paper.model import FORMAT_VERSION
+from alignlib.paper.model import Model
 
 STORED = Path(__file__).parents[1] / "stored"
 MEASURED = [0.43595, 0.97356, 1.82254, -0.20341, 0.88708, 2.44845, 3.13543, 0.12892, 0.12851]
@@ -21,5 +21,6 @@ def test_a_model_of_format_5_keeps_its_choices_and_its_numbers():
 
 
 def test_the_present_format_has_a_stored_file():
-    with h5py.File(STORED / f"model_{FORMAT_VERSION}.nc") as file:
-        assert file.attrs["format_version"] == FORMAT_VERSION and "response" not in file
+    _, version = Model.file_format
+    with h5py.File(STORED / f"model_{version}.nc") as file:
+        assert file.attrs["format_version"] == version and "response" not in file

@@ -90,7 +90,7 @@ def test_changing_any_number_of_a_table_by_five_percent_fails_validation(name):
             assert is_zero_by_symmetry(row, column) and "paper" not in column, (row, column)
         else:  # only closed loops that rounding can send another way, in columns with their own tolerance
             loops = "choice_.*_noise|self_calibration|other_systems|off_axis|actuators|everyday|saved_frames"
-            assert re.search(f"{loops}|whole_field|fiber", name), (row, column)
+            assert re.search(f"{loops}|whole_field|fiber|taught", name), (row, column)
             assert column in tolerance.keys() - {REST, "runs"}, (row, column)
 
 
