@@ -60,6 +60,11 @@ class History:
         """The index of this run's first stop. Those before it are a calibration's."""
         return int(np.flatnonzero(self.knocked)[-1])
 
+    @property
+    def slip_stops(self) -> Array:
+        """The stops that have a slip of their own, which takes in those of the stops since the last such."""
+        return np.arange(len(self))
+
     @cached_property
     def travel(self) -> Array:
         """(stops, axes) the sum of the moves so far."""

@@ -90,6 +90,11 @@ class Fit:
         expected = np.einsum("aki,kij,akj->", gain, left_out, gain).clip(1e-30)
         return max((changes**2).sum() / expected, 1)
 
+    def left_out(self) -> tuple[Array, Array]:
+        """By how much each reading (rows,) misses what all the others predict, and the 1σ of that."""
+        precision = np.diag(self._covariance.inverse)
+        return self._weights / precision, precision**-0.5
+
     @cached_property
     def sigma(self) -> Array:
         """The standard deviation (size,) of each unknown."""

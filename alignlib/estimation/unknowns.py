@@ -176,6 +176,5 @@ def _slips(history: History, sensor: Sensor, folded: int) -> Jumps:
     lost = np.minimum(np.hypot(lag, np.vstack([0 * lag[:1], lag[:-1]])), abs(history.moves))
     variance = sensor.system.move_noise**2 + lost**2
     variance *= (history.moves != 0) * ~history.knocked[:, None]
-    at = np.arange(max(folded - 1, 0), len(history))
-    variance[at[0]] += variance[: at[0]].sum(axis=0)
-    return Jumps("slips", SLIP, at, np.sqrt(variance[at]))
+    at = history.slip_stops[history.slip_stops >= folded - 1]
+    return Jumps("slips", SLIP, at, np.sqrt(np.add.reduceat(variance, np.append(0, at[:-1] + 1))))

@@ -27,7 +27,7 @@ from alignlib.runtime.progress import counted
 from alignlib.sensors.choice import sensors_of
 from alignlib.verdict import Finding
 
-MAX_FRAMES = 60  # where they cannot be folded, the work grows as the fourth power of their number
+MAX_FRAMES = 2000  # where they cannot be folded, the work grows as the fourth power of their number
 MAX_SPAN = 20  # half ranges
 
 

@@ -11,7 +11,8 @@ from alignlib.optics.coupling import coupling, peak_of
 from alignlib.optics.flaws import flaw_vector
 from alignlib.sensing.moments import NAMES
 from alignlib.sensors import Reading, sensor_of
-from alignlib.sensors.meter.fit import Dark, PowerFit
+from alignlib.sensors.meter.dark import Dark
+from alignlib.sensors.meter.fitting import fit_run
 from alignlib.sensors.meter.verdict import judge
 from alignlib.sensors.stars import sensor as stars
 from alignlib.terms.scales import AIR
@@ -85,7 +86,7 @@ def power_fit(coupler, last_share, noise=0.005, dark=0.0):
     last = along[abs(coupling(coupler, along) - last_share).argmin()]
     states = np.vstack([*(size * widths for size in (0.8, -0.8, 2.2, -2.2)), last])
     readings = coupling(coupler, states) * (1 + noise * rng.normal(size=len(states))) + dark
-    return PowerFit.of(coupler, np.diff(states, axis=0, prepend=0), readings, Dark(0.0, 0.02, 0.0), True)
+    return fit_run(coupler, np.diff(states, axis=0, prepend=0), readings, Dark(0.0, 0.02, 0.0), 0.0, False)
 
 
 @pytest.mark.parametrize(("share", "status"), [(0.995, Status.ALIGNED), (0.905, Status.UNCERTAIN)])
@@ -93,7 +94,7 @@ def test_a_fiber_is_aligned_only_with_95_percent_confidence(share, status):
     coupler = alignlib.load_system("fiber_coupler")
     power = power_fit(coupler, share)
     assert (power.least_shares >= 0.9).mean() > 0.2
-    assert judge(coupler, power, 1.0, 5, np.zeros(4, bool)).cause == status
+    assert judge(coupler, power, True, 5, np.zeros(4, bool)).cause == status
 
 
 @pytest.mark.parametrize("dark", [-0.015, 0.015])

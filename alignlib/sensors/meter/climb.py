@@ -5,13 +5,14 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.sensors.meter.fit import PowerFit
 from alignlib.sensors.meter.probes import Climb
-from alignlib.sensors.meter.record import AS_BRIGHT, CHANGED, DIM, STEADY
+from alignlib.sensors.meter.record import CHANGED, DIM, STEADY
 from alignlib.sensors.meter.run import Phase, PowerRun
 from alignlib.sensors.meter.verdict import POWER_MISMATCH
 from alignlib.verdict import Status, Verdict
 
 # Moves of one axis, in widths of the peak. Steps may be a tenth off, and the light bears one width.
 _KNOB_STEP, _LONGEST_CREEPING, _LONGEST_PROBE, _LONGEST_HOME = 0.5, 3.0, 4.0, 8.0
+_OFF_PEAK = 2.5  # widths. Light falls to a twentieth there, and a dark level stays as it is
 _GOOD_LOSS = 0.015  # of the light. A lower expected loss is not worth another probe
 _MOST_HOMINGS, _MOST_MISFITS = 3, 3  # in one climb; the misfits are readings in a row
 _MOST_MISSES = 3  # probes in one climb that lose most of the light
@@ -32,9 +33,14 @@ def climb(run: PowerRun) -> Phase[Verdict]:
                 run.creeps = True
                 break
         elif is_home:
+            if record.may_be_dark:
+                yield from run.read(_OFF_PEAK * run.peak.widths[0])
+                yield from run.go_to(record.places[-2 - run.lag])
             homings, verdict = homings + 1, run.verdict()
-            if verdict.cause == Status.ALIGNED or homings >= _MOST_HOMINGS:
+            if verdict.cause == Status.ALIGNED or homings >= _MOST_HOMINGS or record.may_be_dark:
                 return verdict
+        if record.is_lit() and not record.scatter and (is_home or not run.power.is_sound):
+            yield from run.listen()  # before the bench is blamed
         misfits = 0 if run.power.is_sound else misfits + 1
     return POWER_MISMATCH
 
@@ -45,7 +51,7 @@ def _next_move(run: PowerRun, power: PowerFit, homings: int) -> tuple[Array, boo
     if run.frames_left <= 1 + run.lag:
         return climb.home(), True
     is_overdue = spare >= len(run.peak.widths) * (homings + 1)
-    if spare < homings or not (climb.loss() < _GOOD_LOSS or is_overdue):
+    if spare < homings or not (climb.gain() < _GOOD_LOSS or is_overdue):
         longest = _LONGEST_CREEPING if run.creeps else _LONGEST_PROBE
         return climb.probe(run.rng, longest * run.peak.axis_widths), False
     move, longest = climb.home(), _LONGEST_CREEPING if run.creeps else _LONGEST_HOME
@@ -56,11 +62,11 @@ def _next_move(run: PowerRun, power: PowerFit, homings: int) -> tuple[Array, boo
 def regain(run: PowerRun) -> Phase[None]:
     """Get back at least the light of the start, without the model."""
     record = run.record
-    if not run.creeps and record.last_share(record.brightest) < AS_BRIGHT:
+    if not run.creeps and not record.is_as_bright(record.brightest):
         run.since = run.power = None
         yield from run.go_to(record.places[record.brightest])
     for _ in range(2):
-        if record.is_lit() and record.last_share(0) < AS_BRIGHT:
+        if record.is_lit() and not record.is_as_bright(0):
             run.since = run.power = None
             yield from turn_knobs(run, 1.0)
 
@@ -68,16 +74,17 @@ def regain(run: PowerRun) -> Phase[None]:
 def turn_knobs(run: PowerRun, enough: float) -> Phase[None]:
     """Turn each axis while the power rises, until that is `enough` times the start's."""
     record, widths = run.record, run.peak.axis_widths
+    least = STEADY + record.scatter  # change that is believed
     for step in _KNOB_STEP * np.diag(widths)[widths < run.system.half_ranges]:
         if record.last_share(0) >= enough:
             return
         before = len(record.powers) - 1
         yield from run.read(step)
-        if record.last_share(before) < 1 + STEADY:  # the way up may be backward
+        if record.last_share(before) < 1 + least:  # the way up may be backward
             step = -step
             yield from run.read(2 * step)
-        while record.last_share(before) > 1 + STEADY and record.last_share(0) < enough:
+        while record.last_share(before) > 1 + least and record.last_share(0) < enough:
             before = len(record.powers) - 1
             yield from run.read(step)
-        if record.last_share(before) < 1 - STEADY:
+        if record.last_share(before) < 1 - least:
             yield from run.read(-step)

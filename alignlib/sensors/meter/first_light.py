@@ -6,7 +6,8 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.optics.coupling import Peak
-from alignlib.sensors.meter.fit import Dark
+from alignlib.sensors.meter.dark import Dark
+from alignlib.sensors.meter.record import CHANGED
 from alignlib.sensors.meter.run import Phase, PowerRun
 
 _GUESSES = 600  # places where the peak may be
@@ -46,7 +47,7 @@ def _confirm_light(run: PowerRun) -> Phase[bool]:
     """Read again. A meter that is late has shown the light of the place before."""
     record, found = run.record, len(run.record.powers) - 1
     yield from run.read(run.stay)
-    if record.has_settled() or record.has_moved:
+    if record.has_settled(CHANGED) or record.has_moved:
         run.since = found
         return True
     record.powers[found], run.lag = np.nan, run.lag + 1

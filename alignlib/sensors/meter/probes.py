@@ -4,8 +4,6 @@ import numpy as np
 
 from alignlib.arrays import Array
 from alignlib.sensors.meter.fit import PowerFit
-from alignlib.sensors.meter.sensor import FLICKER
-from alignlib.terms.scales import SLIP
 
 _RADII = (0.3, 0.6, 1.0)  # of probes, in widths of the peak. They keep 96%, 84% and 61% of the light
 _ASTRAY = 0.6  # widths by which the stages' errors may make a probe miss, at 1σ, before it risks the light
@@ -30,10 +28,17 @@ class Climb:
     def home(self) -> Array:
         return self.move_to(np.zeros((1, len(self._overshoot))))[0]
 
-    def loss(self) -> float:
-        """The share of the light that the estimate's error is expected to cost at home."""
-        state, covariance = self._power.state()
-        return 1 - float(self._power.shares_at(0 * state, covariance).mean())
+    def gain(self) -> float:
+        """The share of the light that further probes could still win at home.
+
+        That is what the estimate's error is expected to cost. But the stages slip while a round of probes is
+        made, and no later round makes up for that.
+        """
+        power, (state, covariance) = self._power, self._power.state()
+        slipped = np.diag(len(self._peak.widths) * power.slip**2)
+        return float(
+            power.shares_at(0 * state, slipped).mean() - power.shares_at(0 * state, covariance).mean()
+        )
 
     def probe(self, rng: np.random.Generator, longest: Array | float = np.inf) -> Array:
         """The move whose reading, by a Kalman update, would most lower the expected loss of power.
@@ -56,8 +61,7 @@ class Climb:
 
         _, along_state, along_theta = unknowns.predicted(unknowns.points(states, fit.theta), effects)
         reading = (along_theta + unknowns.on_readings(np.zeros((len(moves), 1))))[:, 0]
-        slip = fit.scales[SLIP] * fit.problem.model.system.move_noise
-        noise = fit.scales[FLICKER] ** 2 + ((along_state[:, 0] * slip) ** 2).sum(axis=1)
+        noise = self._power.flicker**2 + ((along_state[:, 0] * self._power.slip) ** 2).sum(axis=1)
         shared = peak.in_widths(reading @ fit.covariance_with(unknowns.to_states[-1]))
         gains = (shared**2).sum(axis=1) / (fit.covariance_of(reading[:, None])[:, 0, 0] + noise)
         return moves[np.where(astray <= max(_ASTRAY, 1.2 * astray.min()), gains, -1).argmax()]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from alignlib.arrays import Array
-from alignlib.sensors.meter.fit import Dark
+from alignlib.sensors.meter.dark import LEAST_DARK, Dark
 
 # As shares of a reading.
 STEADY = 0.03  # to which two readings at one place agree
@@ -12,7 +12,7 @@ DIM = 0.2  # less than any probe is meant to keep
 AS_BRIGHT = 0.95
 
 _FOUND = 6.0  # in σ of the dark: first light. A false alarm costs several stops
-_DARK_NOISE = 0.005  # of the brightest reading: the most that is assumed, until it has been measured
+_APART = 4.0  # in σ of one reading: the most by which two differ, but for one pair in 200
 _CONTRAST = 3.0  # a dark level whose noise is a fifth of it seldom spans this ratio
 FEWEST_DARK = 6  # readings from which to measure the dark
 
@@ -25,6 +25,7 @@ class PowerRecord:
         self.overshoots: list[Array] = []  # with which each place was reached
         self.powers: list[float] = []  # NaN for a reading that came before the meter had settled
         self.measured_dark: Dark | None = None
+        self.scatter = 0.0  # 1σ of a reading as a share, once repeats have shown that it matters
         self.has_light = False  # until a move has shown that, any reading may be a dark level
 
     def add(self, place: Array, overshoot: Array, power: float) -> None:
@@ -51,14 +52,14 @@ class PowerRecord:
         return bool((self.places[-1] != self.places[-2]).any())
 
     @property
-    def is_steady(self) -> bool:
-        """Whether the reading has just repeated. If a replayed run made no repeat, its first two tell."""
-        return self.agree(*self.powers[:2]) if self.has_moved else self.has_settled()
-
-    @property
     def is_flat(self) -> bool:
         """Whether the readings differ so little that they may all be of a noisy dark level."""
         return bool(self.settled.max() < _CONTRAST * self.settled.min())
+
+    @property
+    def may_be_dark(self) -> bool:
+        """Whether they are flat, and so noisy that a fit could find a peak in them."""
+        return self.scatter > STEADY and self.is_flat
 
     def is_lit(self, index: int = -1) -> bool:
         return self.powers[index] > self.dark.threshold
@@ -68,9 +69,14 @@ class PowerRecord:
         level = self.dark.level
         return (self.powers[-1] - level) / max(self.powers[index] - level, 1e-300)
 
+    def is_as_bright(self, index: int, share: float = AS_BRIGHT) -> bool:
+        """Whether the latest light is this `share` of another reading's, as far as their noise can tell."""
+        return self.last_share(index) * (1 + _APART * self.scatter) > share
+
     def agree(self, first: float, second: float, share: float = STEADY) -> bool:
-        """Whether two powers differ by no more than this share, and the noise of the dark."""
-        noise = 4 * self.measured_dark.noise if self.measured_dark else _DARK_NOISE * max(self.settled)
+        """Whether two powers differ by no more than this share, their scatter and the noise of the dark."""
+        noise = _APART * self.measured_dark.noise if self.measured_dark else LEAST_DARK * max(self.settled)
+        noise += _APART * self.scatter * abs(first + second) / 2
         return abs(first - second) <= share * min(first, second) + noise
 
     def has_settled(self, share: float = STEADY) -> bool:

@@ -17,10 +17,12 @@ from alignlib.arrays import Array
 from alignlib.control.run import Run
 from alignlib.method import Belief, Patches
 from alignlib.optics.coupling import peak_of
+from alignlib.optics.job import job_limits
 from alignlib.optics.system import System
 from alignlib.sensors.meter.fit import PowerFit
+from alignlib.sensors.meter.fitting import READINGS_PER_AXIS, fit_run
 from alignlib.sensors.meter.probes import Climb
-from alignlib.sensors.meter.record import AS_BRIGHT, PowerRecord
+from alignlib.sensors.meter.record import STEADY, PowerRecord
 from alignlib.sensors.meter.verdict import NO_LIGHT, POWER_MISMATCH, judge, power_variables
 from alignlib.terms.scales import START
 from alignlib.terms.stages import typical_backlash
@@ -29,6 +31,7 @@ from alignlib.verdict import Status, Verdict
 Result = TypeVar("Result")
 Phase = Generator[Array, None, Result]
 
+_REPEATS = 5  # readings that give their scatter to about a third
 _SPREAD = 0.35  # 1σ of the start for the search, in half ranges: about that of a start within half of them
 
 
@@ -90,10 +93,10 @@ class PowerRun(Run):
         record, place = self.record, self.stay
         if verdict.cause == Status.ALIGNED:
             return None
-        if record.has_light and not (verdict.is_fault and record.is_flat):
+        if record.has_light and not (record.may_be_dark or (verdict.is_fault and record.is_flat)):
             # Stages that creep do not find a place again, so the light in hand is worth more than a memory.
             wanted = 0 if self.creeps else record.brightest
-            if not self.rejected and record.is_lit() and record.last_share(wanted) > AS_BRIGHT:
+            if not self.rejected and record.is_lit() and record.is_as_bright(wanted):
                 return self.position if verdict.is_fault else None
             place = record.places[record.brightest]
         self.next_overshoot = self.past_backlash * (place < self.position) if self.phases else self.stay
@@ -106,10 +109,13 @@ class PowerRun(Run):
             return NO_LIGHT
         if self.power is None:
             return POWER_MISMATCH if record.is_lit() else Status.NO_SPOT.because("lost light")
+        if record.may_be_dark:
+            return POWER_MISMATCH
         low, high = self.limits - record.places[-1]
         home = Climb(self.power, self.past_backlash).home()
-        of_brightest, is_past_limits = record.last_share(record.brightest), (home < low) | (home > high)
-        verdict = judge(self.system, self.power, of_brightest, self.frames_left, is_past_limits)
+        # No model is needed to see that an earlier reading was brighter.
+        is_brightest = record.is_as_bright(record.brightest, (1 + job_limits(self.system)["coupling"]) / 2)
+        verdict = judge(self.system, self.power, is_brightest, self.frames_left, (home < low) | (home > high))
         return POWER_MISMATCH if self.has_failed and verdict.cause == Status.OUT_OF_FRAMES else verdict
 
     def go_to(self, place: Array) -> Phase[None]:
@@ -124,9 +130,29 @@ class PowerRun(Run):
             self.record.powers[-1] = np.nan
             yield self.stay
 
+    def listen(self) -> Phase[int]:
+        """Repeat the last reading. If it changes, read on to learn the scatter.
+
+        Returns how many readings, from that one on, came before the meter had settled.
+        """
+        record, first = self.record, len(self.record.powers) - 1
+        yield self.stay
+        if record.has_moved or record.has_settled(STEADY / 2):
+            return 0
+        for _ in range(_REPEATS):
+            yield self.stay
+            if record.has_moved:
+                return 0
+        steady = np.array(record.powers[-_REPEATS:])
+        record.scatter = float(steady.std(ddof=1) / abs(steady).mean().clip(1e-300))
+        return int(np.argmax([record.agree(power, steady.mean()) for power in record.powers[first:]]))
+
     def refit(self) -> None:
-        record = self.record
-        if self.since is not None and (np.array(record.powers[self.since :]) > record.dark.threshold).any():
-            moves, powers = record.legs(self.since)
-            self.power = PowerFit.of(self.system.views[-1], moves, powers, record.dark, True, self.creeps)
+        """Of a long climb only the latest readings count, so that each costs the same."""
+        record, view = self.record, self.system.views[-1]
+        if self.since is None:
+            return
+        first = max(self.since, len(record.powers) - READINGS_PER_AXIS * len(view.axes))
+        if (np.array(record.powers[first:]) > record.dark.threshold).any():
+            self.power = fit_run(view, *record.legs(first), record.dark, record.scatter, self.creeps)
             self.creeps |= self.power.creeps

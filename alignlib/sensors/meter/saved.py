@@ -10,7 +10,9 @@ from alignlib.control.run import advice_variables
 from alignlib.estimation.diagnosis import no_visible_axis
 from alignlib.method import Step
 from alignlib.optics.system import System
-from alignlib.sensors.meter.fit import Dark, PowerFit, are_decibels
+from alignlib.sensors.meter.dark import are_decibels
+from alignlib.sensors.meter.fit import PowerFit
+from alignlib.sensors.meter.fitting import fit_table
 from alignlib.sensors.meter.probes import Climb
 from alignlib.sensors.meter.run import power_in
 from alignlib.sensors.meter.verdict import DECIBELS, NO_LIGHT, POWER_MISMATCH, power_variables, share_of_peak
@@ -30,9 +32,11 @@ def assess_powers(
         return refusal, found.merge(power_variables(system, None))
 
     moves = np.array([step.moved for step in steps])
-    power = PowerFit.of(system.views[-1], moves, powers, Dark.assumed(usable))
+    power = fit_table(system.views[-1], moves, powers)
     states, covariances = map(np.array, zip(*map(power.state, range(len(steps))), strict=True))
-    is_placed, climb = _places_peak(power, states), Climb(power, 0 * moves[0])
+    # With no reading to spare, nothing has tested the model. An unusual fit takes many more.
+    is_tested = power.places >= (power.fewest_places if power.is_unusual else len(power.peak.widths) + 2)
+    is_placed, climb = is_tested and _places_peak(power, states), Climb(power, 0 * moves[0])
     correction = climb.home()
     if not (is_placed and power.helps(correction)):
         correction = np.zeros_like(correction)
@@ -49,8 +53,10 @@ def assess_powers(
     elif is_placed:
         verdict = Status.ESTIMATED.because("peak placed").plus(share_of_peak(power))
     else:
-        verdict = Status.UNDETERMINED.because("peak not placed")
-    return verdict, found.merge(power_variables(system, power if is_placed else None)).assign(advice)
+        verdict = Status.UNDETERMINED.because("peak not placed").plus(
+            share_of_peak(power) if is_tested else None
+        )
+    return verdict, found.merge(power_variables(system, power if is_tested else None)).assign(advice)
 
 
 def _refusal(system: System, powers: Array) -> Verdict | None:
@@ -65,9 +71,7 @@ def _places_peak(power: PowerFit, states: Array) -> bool:
     """Whether the readings, which were taken at `states` (n, axes), tell the peak in every direction."""
     peak = power.peak
     covariance, places = peak.in_widths(peak.in_widths(power.state()[1]).T), peak.in_widths(states)
-    # With no reading to spare, nothing has tested the model. An unusual fit takes many more.
-    fewest = power.fewest_places if power.is_unusual else len(covariance) + 2
     # Over a short span noise passes for a slope, so a peak far outside the readings is not believed.
     is_near = abs(places.mean(axis=0)) <= np.ptp(places, axis=0)
     is_told = np.linalg.eigvalsh(covariance) <= _TOLD**2
-    return power.places >= fewest and bool(is_near.all() and is_told.all())
+    return bool(is_near.all() and is_told.all())

@@ -1,7 +1,6 @@
 """A power meter behind a fiber or a pinhole. It reads the log of the power above the dark level."""
 
 import reprlib
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -16,14 +15,14 @@ from alignlib.sensing.locate import Patch
 from alignlib.sensors.sensor import Reading, Sensor
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import FLAWS, START, Scale
-from alignlib.terms.term import Constants, Noise, Stops, Term
+from alignlib.terms.term import Constants, Stops, Term
 
-FLICKER = Scale("flicker", 0.007, 0.8)
+LEAST_FLICKER = 0.007  # of a reading: what a steady laser and a good meter are taken to vary by
+TAILS = Scale("tails", 0.002, 1.8)  # of the brightest reading: what a real peak has beyond a Gaussian's
 
 _OVER_RANGE = 9e37  # SCPI instruments answer 9.9e37
 _MISMATCH = {"radius": 0.1, "ellipticity": 0.04}  # 1σ of the beam against the fiber's mode, by assumption
 _ANY_SCALE = 30.0  # 1σ of the log of the best power over the brightest reading, which says next to nothing
-_NEAR = 3.0  # in widths of the peak: 1σ of the distance to it from the brightest reading
 _NUDGE = 1e-3  # of a width, or of a flaw's unit. The power is too rough in rounding for a finer difference
 
 
@@ -60,7 +59,7 @@ class PowerMeter(Sensor):
         return "frozen" if patch.counts.item() else ""
 
     def measure(self, view: System, patch: Patch) -> Reading:
-        """With no dark level. `fit.py` finds that from all of a run's readings."""
+        """With no dark level. `fitting.py` finds that from all of a run's readings."""
         return Reading(np.log(patch.counts.ravel().clip(1e-300)), self.typical_noise())
 
     def predict(self, points: Array) -> Array:
@@ -77,17 +76,13 @@ class PowerMeter(Sensor):
         return values[:, :1], ((ahead - behind) / (2 * steps[variables]))[:, None]
 
     def typical_noise(self) -> Array:
-        return np.array([FLICKER.typical])
+        return np.array([LEAST_FLICKER])
 
     def terms(self) -> list[Term]:
         return [
-            NearPeak(self.system),
             Constants("best power", np.ones((1, 1)), sigma=_ANY_SCALE),
             OpticalFlaws(self.system, FLAWS, _MISMATCH),
         ]
-
-    def noises(self, values: Array, exposures: Array, earlier: Sequence[Noise]) -> list[Noise]:
-        return [Noise(FLICKER, np.eye(len(values)))]
 
     @cached_property
     def backlash(self) -> Array:
@@ -100,14 +95,19 @@ class PowerMeter(Sensor):
         return np.vstack([peak.widths / 10, START.typical * peak.flat]), peak.flat
 
 
+def flicker_scale(scatter: float) -> Scale:
+    """The prior of the readings' noise, if they are expected to vary by the share `scatter`."""
+    return Scale("flicker", max(scatter, LEAST_FLICKER), 0.8)
+
+
 class NearPeak(Term):
-    """The state at which the travel is zero. A place that gets light is within a few widths of the peak."""
+    """The state at which the travel is zero. Its 1σ along each of the peak's widths is `near` of them."""
 
     name = "near peak"
 
-    def __init__(self, view: System) -> None:
+    def __init__(self, view: System, near: float) -> None:
         peak = peak_of(view)
-        self._effect = np.vstack([_NEAR * peak.widths, peak.flat / 2]).T
+        self._effect = np.vstack([near * peak.widths, peak.flat / 2]).T
         self.sigma = np.ones(len(self._effect))
 
     def on_state(self, stops: Stops) -> Array:

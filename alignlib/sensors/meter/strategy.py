@@ -7,8 +7,8 @@ import numpy as np
 from alignlib.arrays import Array, rounded_to
 from alignlib.control.run import Strategy, refuse_if_blind
 from alignlib.sensors.meter.climb import climb, regain, turn_knobs
+from alignlib.sensors.meter.dark import are_decibels
 from alignlib.sensors.meter.first_light import find_light
-from alignlib.sensors.meter.fit import are_decibels
 from alignlib.sensors.meter.record import FEWEST_DARK
 from alignlib.sensors.meter.run import PowerRun
 from alignlib.sensors.meter.saved import assess_powers
@@ -49,8 +49,8 @@ def _phases(run: PowerRun) -> Iterator[Array | Verdict]:
     record = run.record
     record.has_light = is_lit = (yield from try_stages(run)) and (yield from try_meter(run))
     while True:
-        if not record.has_light:  # then the dark's noise passed for creep, or for a late meter
-            run.creeps, run.lag = bool(run.system.step_asymmetry), 0
+        if not record.has_light:  # then the dark's noise passed for creep, a late meter or flicker
+            run.creeps, run.lag, record.scatter = bool(run.system.step_asymmetry), 0, 0.0
         if not is_lit:
             yield from find_light(run)
         if run.creeps:  # these short moves keep the light, and show how the steps differ

@@ -8,6 +8,7 @@ from alignlib.sensors.meter.run import Phase, PowerRun
 
 _FIRST_PROBES = (1.0, -2.0, 4.0)  # in widths of the peak. One may go straight across the top, or fall short
 _GROWTH = 4.0  # of the overshoot that is tried. Uneven steps that the last one hid then still keep the light
+_MOST_SCATTER = 0.2  # of a reading. With more, it is taken for a dark level
 _MOST_LAG = 3  # readings that a meter may need to settle
 
 
@@ -23,9 +24,9 @@ def try_stages(run: PowerRun) -> Phase[bool]:
         loop = np.minimum(_GROWTH * loop, run.full)
         yield from run.read(run.stay, loop)
         if not record.has_settled(slips):
-            yield from run.read(run.stay)
-            if record.has_moved or not record.is_steady:
-                return record.is_steady
+            yield from run.listen()
+            if record.has_moved or record.scatter > _MOST_SCATTER:
+                return record.scatter <= _MOST_SCATTER
             yield from run.read(run.stay, loop / 2)
             run.creeps = not record.has_settled(slips)
     if run.creeps:
@@ -44,21 +45,12 @@ def try_meter(run: PowerRun) -> Phase[bool]:
             break
     else:
         return False
-    for lag in range(_MOST_LAG + 1):
-        yield from run.read(run.stay)
-        if not record.has_moved and record.agree(before, record.powers[-1], CHANGED / 3):
-            break  # the change was only noise
-        if record.is_steady:
-            run.lag, run.since = lag, len(record.powers) - 2 if lag else first
-            record.powers[-2 - lag : -2] = [np.nan] * lag
-            if record.last_share(first) < DIM:
-                yield from run.go_to(record.places[first])
-            return True
-        if record.has_moved or (lag and not _is_settling(*record.powers[-3:])):
-            break
-    return False
-
-
-def _is_settling(first: float, second: float, third: float) -> bool:
-    """Whether three readings go one way by shrinking steps, as those of a slow meter do."""
-    return 0 < (third - second) / (second - first) < 1
+    changed = len(record.powers) - 1
+    run.lag = lag = yield from run.listen()
+    if lag > _MOST_LAG or (not record.has_moved and record.agree(before, record.powers[-1], CHANGED / 3)):
+        return False  # the change was only noise
+    run.since = changed + lag if lag else first
+    record.powers[changed : changed + lag] = [np.nan] * lag
+    if record.last_share(first) < DIM:
+        yield from run.go_to(record.places[first])
+    return True

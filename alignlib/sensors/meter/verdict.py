@@ -22,17 +22,15 @@ def share_of_peak(power: PowerFit) -> Finding:
 
 
 def judge(
-    system: System, power: PowerFit, of_brightest: float, frames_left: int, is_past_limits: Array
+    system: System, power: PowerFit, is_brightest: bool, frames_left: int, is_past_limits: Array
 ) -> Verdict:
-    """Of a run whose last reading is the share `of_brightest` of its brightest one.
+    """Of a run whose last reading `is_brightest`, or nearly.
 
     The peak lies out of reach on the axes that are `is_past_limits`.
     """
     if not power.is_sound:
         return POWER_MISMATCH
     least, unseen = job_limits(system)["coupling"], system.named(visibility(system).invisible)
-    # No model is needed to see that an earlier reading was brighter.
-    is_brightest = of_brightest > (1 + least) / 2
     if is_brightest and power.places >= power.fewest_places and _chance_coupled(system, power) >= CONFIDENCE:
         verdict = Status.ALIGNED.because("coupled", least=least, confidence=CONFIDENCE)
     else:
