@@ -16,8 +16,14 @@ from alignlib.formats.system_file import read_system, shipped_systems
 from alignlib.optics.errors import OpticsError
 from alignlib.report.text import tell, words
 from alignlib.runtime.files import read_bytes
-from alignlib.study.cells import parameter_cell
-from alignlib.study.notebook import Notebook, find_notebooks, helper_files, read_notebook, write_notebook
+from alignlib.study.notebook import (
+    Notebook,
+    cell_tagged,
+    find_notebooks,
+    helper_files,
+    read_notebook,
+    write_notebook,
+)
 from alignlib.study.saving import write_files
 from alignlib.study.suiting import for_another_system, why_unfit
 from alignlib.study.workflow import WORKFLOW, repository_files
@@ -96,7 +102,7 @@ def _sorted_out(system_files: dict[str, bytes]) -> tuple[list[Notebook], dict[st
 def _own_copy(notebook: Notebook, others: list[Notebook]) -> NotebookNode:
     absent = {*find_notebooks(notebook.path.parent)} - {each.path for each in others}
     content = for_another_system(notebook, ["../README.md", *(path.name for path in absent)]).content
-    cell = parameter_cell(content)
+    cell = cell_tagged(content, "parameters")
     if cell:
         cell.source = re.sub(r'(?m)^system = ".*?"', f'system = "{SYSTEM_FILE}"', cell.source)
     linking = (each for each in content.cells if each.cell_type == "markdown" and "](../docs/" in each.source)

@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 from importlib.util import find_spec
-from pathlib import Path
 
 from alignlib.errors import AlignError
 from alignlib.report.text import tell
+from alignlib.study.destination import working_root
 
 _EXTRA = "myst_nb", "furo", "math_core", "ziamath"
 
@@ -17,6 +17,6 @@ def run(args: Namespace) -> None:
         )
     from alignlib.study.site.build import publish
 
-    here, out = Path.cwd().resolve(), args.out.resolve()
-    publish(here.parent if here.name == "notebooks" else here, out)
+    out = args.out.resolve()
+    publish(working_root(), out)
     tell("site is in", path=out / "index.html")

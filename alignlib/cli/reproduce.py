@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from alignlib.errors import AlignError
+from alignlib.paper.model import require_axes
 from alignlib.report.text import tell
-from alignlib.runtime.files import read_text, replacing, sole_writer
+from alignlib.runtime.files import read_text, sole_writer
 from alignlib.runtime.parallel import connect, worker_count
 from alignlib.study.destination import REPLACED, is_checkout, numbered
 from alignlib.study.execute import Interrupted, execute
@@ -18,7 +19,7 @@ from alignlib.study.notebook import copy_helpers, current_study, is_study, refus
 from alignlib.study.plan import COPIES, Plan, make_plan, values_for
 from alignlib.study.provenance import PROVENANCE, changed_parameters, results_of
 from alignlib.study.reuse import has_run, is_up_to_date, set_aside, take_over
-from alignlib.study.saving import ASKED_FORMATS, parse_formats
+from alignlib.study.saving import ASKED_FORMATS, parse_formats, write_files
 from alignlib.study.workspace import shipped
 
 SWEEP = Path(".sweep")  # marks a sweep's folder. It holds the parameter's name, and then the settings
@@ -66,7 +67,7 @@ def _run_once(args: Namespace, given: dict[str, str], out: Path | None, formats:
         tell("defaults were edited", edits=edits, provenance=PROVENANCE)
     environment = _environment(args.scheduler, formats)
     if out != source:
-        _mark(out / COPIES, plan.settings())
+        write_files({out / COPIES: plan.settings().encode()})
 
     for count, name in enumerate(chosen, 1):
         tell("notebook begins", count=count, total=len(chosen), name=name)
@@ -92,7 +93,7 @@ def _sweep(args: Namespace, given: dict[str, str], out: Path | None, formats: tu
     environment = _environment(args.scheduler, formats)
 
     with sole_writer(out):
-        _mark(out / SWEEP, settings)
+        write_files({out / SWEEP: settings.encode()})
         remove_collection(out / "figures", parameter)
         found, failed = [], []
         for label, (plan, value) in plans.items():
@@ -124,7 +125,7 @@ def _run_value(
     plan: Plan, args: Namespace, folder: Path, formats: tuple[str, ...], environment: dict[str, str]
 ) -> Iterator[str]:
     """Bring one value's folder up to date, and give each notebook's name as soon as it is done."""
-    _mark(folder / COPIES, plan.settings())
+    write_files({folder / COPIES: plan.settings().encode()})
     for name in plan.unfit:  # which may have suited the system before an edit
         set_aside(folder, name)
     # The study itself, or one of its runs, may hold a notebook that --from leaves out.
@@ -200,8 +201,7 @@ def _chosen(plan: Plan, args: Namespace) -> list[str]:
         raise AlignError(
             f"--from and --to leave no notebook to run; the study has {', '.join(plan.notebooks)}"
         )
-    if not plan.system.axes:
-        raise AlignError(f"{plan.system.name}: no element has moves, so there is nothing to align")
+    require_axes(plan.system)
     return chosen
 
 
@@ -240,11 +240,6 @@ def _free_folder(name: str, marker: Path, settings: str) -> Path:
         return not any(folder.glob("*"))
 
     return next(filter(is_free, numbered((current_study() or Path.cwd()) / "runs" / name)))
-
-
-def _mark(marker: Path, settings: str) -> None:
-    with replacing(marker) as draft:
-        draft.write_text(settings, "utf-8")
 
 
 def _environment(scheduler: str | None, formats: tuple[str, ...]) -> dict[str, str]:

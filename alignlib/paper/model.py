@@ -164,7 +164,7 @@ def require_scales(**scales: object) -> None:
 def system_of(model: Model | System) -> System:
     """The system of a model; a system stands for itself."""
     if isinstance(model, System):
-        _require_axes(model)
+        require_axes(model)
         if model.elements:
             require_measurable_spot(model)
         return model
@@ -179,12 +179,7 @@ def with_system(model: Model | System, system: System) -> Model | System:
     return model if system == model.system else replace(model, system=system)
 
 
-def require_trainable(system: System) -> None:
-    _require_axes(system)
-    require_resolved_spot(system)
-
-
-def _require_axes(system: System) -> None:
+def require_axes(system: System) -> None:
     if not system.axes:
         raise AlignError(f"{system.name}: no element has moves, so there is nothing to align")
 

@@ -6,7 +6,7 @@ from alignlib.arrays import seeded
 from alignlib.errors import require_type, require_whole
 from alignlib.optics.system import System
 from alignlib.paper.dataset import FULL_SCAN, affordable, framing_of, random_states, scan_states
-from alignlib.paper.model import Model, require_one_camera, require_scales, require_trainable
+from alignlib.paper.model import Model, require_axes, require_one_camera, require_scales
 from alignlib.paper.modes import count_modes, kl_modes, measure_states, require_mode_count
 from alignlib.paper.polynomial import evaluate_polynomial, fit_polynomial, term_names
 from alignlib.paper.regressor import Regressor, require_regressor, with_regressor
@@ -38,7 +38,7 @@ def train(
     """
     require_type("system", system, System, "alignlib.load_system")
     require_one_camera(system)
-    require_trainable(system)
+    require_axes(system)
     require_mode_count(modes)
     require_scales(q_scale=q_scale, r_scale=r_scale)
     if regressor is not None:

@@ -68,6 +68,20 @@ def numbered(folder: Path) -> Iterator[Path]:
         yield folder.with_name(f"{folder.name}-{number}")
 
 
+def working_root() -> Path:
+    """The working folder or, if that is a study's notebooks/, the one above it."""
+    here = Path.cwd().resolve()
+    return here.parent if here.name == "notebooks" else here
+
+
+def kernel_environment(scratch: str, settings: dict[str, str]) -> dict[str, str]:
+    """Ours with these `settings`, but without the user's own setup of IPython and Matplotlib."""
+    # The workers fill the cores, and beside them the threads of a BLAS only spin.
+    variables = {"OPENBLAS_NUM_THREADS": "1", **os.environ, "IPYTHONDIR": scratch, **settings}
+    variables.pop("MPLBACKEND", None)
+    return variables
+
+
 def is_checkout(root: Path) -> bool:
     """Whether `root` is alignlib's own study, whose results are committed."""
     return (root / "alignlib" / "study").is_dir()

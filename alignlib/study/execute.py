@@ -1,6 +1,5 @@
 """Running one notebook with papermill, so that it either succeeds or changes nothing."""
 
-import os
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -16,7 +15,7 @@ from nbclient.exceptions import DeadKernelError
 
 from alignlib.errors import AlignError
 from alignlib.runtime.progress import progress
-from alignlib.study.destination import REPRODUCING
+from alignlib.study.destination import REPRODUCING, kernel_environment
 from alignlib.study.notebook import Notebook, copy_helpers, write_notebook
 from alignlib.study.provenance import PROVENANCE, read_provenance
 from alignlib.study.saving import write_files
@@ -45,14 +44,7 @@ def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environm
         progress("cell", count) as advance,
     ):
         draft = Path(scratch, "executed.ipynb")
-        # The workers fill the cores, and beside them the threads of a BLAS only spin.
-        variables = {"OPENBLAS_NUM_THREADS": "1", **os.environ, **environment}
-        variables |= {
-            "IPYTHONDIR": scratch,
-            "ALIGNLIB_CACHE": str(root / "data/cache/chunks"),
-            REPRODUCING: str(notebook.path),
-        }
-        variables.pop("MPLBACKEND", None)
+        own = {"ALIGNLIB_CACHE": str(root / "data/cache/chunks"), REPRODUCING: str(notebook.path)}
         try:
             executed = papermill.execute_notebook(
                 deepcopy(notebook.content),
@@ -61,7 +53,7 @@ def execute(notebook: Notebook, parameters: dict[str, Any], root: Path, environm
                 cwd=root / "notebooks",
                 kernel_name="python3",
                 language="python",
-                kernel_manager_class=_this_python(variables),
+                kernel_manager_class=_this_python(kernel_environment(scratch, environment | own)),
                 start_timeout=300,
                 progress_bar=False,
                 request_save_on_cell_execute=False,

@@ -13,18 +13,11 @@ import nbformat
 from nbformat import NotebookNode
 
 from alignlib.errors import AlignError
-from alignlib.runtime.files import read_text, replacing
-from alignlib.study.cells import (
-    INJECTED,
-    MAX_BYTES,
-    cell_tagged,
-    code_cells,
-    parameter_cell,
-    read_content,
-    read_stored,
-)
+from alignlib.runtime.files import read_text
+from alignlib.study.destination import MAX_BYTES, working_root
 from alignlib.study.saving import write_files
 
+INJECTED = "injected-parameters"  # the tag of the cell in which papermill sets the values that it is given
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
 
@@ -44,11 +37,11 @@ class Notebook:
 
     @property
     def code(self) -> list[str]:
-        return [cell.source for cell in code_cells(self.content)]
+        return [cell.source for cell in code_cells(self.content.cells)]
 
     def was_run(self) -> bool:
         """Whether its file holds a run of every cell."""
-        return all(cell.execution_count is not None for cell in code_cells(read_stored(self.path)))
+        return all(cell.execution_count is not None for cell in code_cells(read_stored(self.path).cells))
 
     def stored_values(self) -> dict[str, Any]:
         """Its defaults, with the values that papermill has put in its file."""
@@ -97,9 +90,37 @@ def copy_helpers(source: Path, target: Path) -> None:
         write_files(helper_files(source, target))
 
 
+def read_stored(path: Path) -> NotebookNode:
+    """The notebook as its last run left it."""
+    try:
+        content = nbformat.reads(read_text(path, MAX_BYTES), as_version=4)
+        own_cells(content)  # which fails on a cell that is not whole
+    except (ValueError, AttributeError, TypeError, nbformat.ValidationError):
+        raise AlignError(f"{path} is not a whole Jupyter notebook; restore it from a copy") from None
+    return content
+
+
+def own_cells(content: NotebookNode) -> list[NotebookNode]:
+    """All but the one that papermill injects."""
+    return [cell for cell in content.cells if INJECTED not in cell.metadata.get("tags", [])]
+
+
+def code_cells(cells: list[NotebookNode]) -> list[NotebookNode]:
+    """Those that are not empty."""
+    return [cell for cell in cells if cell.cell_type == "code" and cell.source.strip()]
+
+
+def cell_tagged(content: NotebookNode, tag: str) -> NotebookNode | None:
+    return next((cell for cell in content.cells if tag in cell.metadata.get("tags", [])), None)
+
+
 def read_notebook(path: Path) -> Notebook:
-    content = read_content(path)
-    defaults = _read_values(path, parameter_cell(content))
+    content = read_stored(path)
+    content.cells = own_cells(content)
+    for cell in content.cells:
+        if cell.cell_type == "code":
+            cell.outputs, cell.execution_count = [], None
+    defaults = _read_values(path, cell_tagged(content, "parameters"))
     return Notebook(path, content, defaults, content.metadata.get("alignlib", {}))
 
 
@@ -127,8 +148,7 @@ def write_notebook(content: NotebookNode, path: Path) -> None:
         cell.metadata = {key: cell.metadata[key] for key in ("tags", "jupyter") if cell.metadata.get(key)}
         if cell.cell_type == "code":
             cell.outputs = _joined_streams(cell.outputs)
-    with replacing(path) as draft:
-        draft.write_bytes(f"{nbformat.writes(content)}\n".encode())
+    write_files({path: f"{nbformat.writes(content)}\n".encode()})
 
 
 def is_study(root: Path) -> bool:
@@ -138,8 +158,7 @@ def is_study(root: Path) -> bool:
 
 def current_study() -> Path | None:
     """The study that the working folder is, or is the notebooks' folder of."""
-    here = Path.cwd().resolve()
-    root = here.parent if here.name == "notebooks" else here
+    root = working_root()
     return root if is_study(root) else None
 
 

@@ -14,7 +14,8 @@ from typing import Any
 from alignlib.arrays import significant
 from alignlib.errors import AlignError
 from alignlib.optics.system import System
-from alignlib.runtime.files import read_text, replacing
+from alignlib.runtime.files import read_text
+from alignlib.study.saving import write_files
 from alignlib.study.tolerance import differences
 
 PROVENANCE = "data/provenance.json"
@@ -46,13 +47,20 @@ def write_record(root: Path, name: str, record: Record) -> None:
 
 def write_records(root: Path, records: dict[str, Record]) -> None:
     text = json.dumps(records, indent=1, sort_keys=True)
-    with replacing(root / PROVENANCE) as draft:
-        draft.write_bytes(f"{text}\n".encode())
+    write_files({root / PROVENANCE: f"{text}\n".encode()})
+
+
+def keep_copy(root: Path, name: str, folder: Path) -> None:
+    """Copy a file that is about to be replaced into `folder`, with its record if it has one."""
+    write_files({folder / name: (root / name).read_bytes()})
+    record = read_provenance(root).get(name)
+    if record:
+        write_record(folder, name, record)
 
 
 def edition_of(root: Path, name: str) -> str:
     """Of a saved result. A file whose record gives none is known by its bytes."""
-    return read_provenance(root).get(name, {}).get("edition") or _file_digest(root / name)
+    return read_provenance(root).get(name, {}).get("edition") or _digest((root / name).read_bytes())
 
 
 def new_edition(draft: Path, record: Record, name: str, earlier_roots: list[Path]) -> str:
@@ -70,7 +78,7 @@ def new_edition(draft: Path, record: Record, name: str, earlier_roots: list[Path
             except (OSError, ValueError):  # the file was lost or damaged, and is being made again
                 if "edition" in earlier:
                     return earlier["edition"]
-    return _file_digest(draft)
+    return _digest(draft.read_bytes())
 
 
 def changed_parameters(root: Path, notebook: str, values: dict[str, Any]) -> list[str]:
@@ -95,12 +103,12 @@ def system_digest(system: System) -> str:
         return significant(float(number), 10)
 
     fields = json.loads(replace(system, name="").to_json(), parse_float=rounded, parse_int=rounded)
-    return hashlib.sha256(json.dumps(fields).encode()).hexdigest()[:16]
+    return _digest(json.dumps(fields).encode())
 
 
 def text_digest(path: Path) -> str:
     """Of a file whose line ends git may change."""
-    return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()[:16]
+    return _digest(path.read_bytes().replace(b"\r\n", b"\n"))
 
 
 def _is_whole(record: Record) -> bool:
@@ -108,5 +116,5 @@ def _is_whole(record: Record) -> bool:
     return bool(record["system"]) and all(isinstance(table, dict) for table in tables)
 
 
-def _file_digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]

@@ -12,14 +12,24 @@ from nbformat.v4 import new_code_cell
 from papermill.translators import translate_parameters
 
 from alignlib.errors import AlignError
-from alignlib.study.cells import INJECTED, code_cells, parameter_cell, read_stored
 from alignlib.study.destination import REPLACED, numbered
-from alignlib.study.notebook import Notebook, helper_files, read_notebook, write_notebook
+from alignlib.study.notebook import (
+    INJECTED,
+    Notebook,
+    cell_tagged,
+    code_cells,
+    helper_files,
+    own_cells,
+    read_notebook,
+    read_stored,
+    write_notebook,
+)
 from alignlib.study.plan import Plan, resolved
 from alignlib.study.provenance import (
     as_stored,
     changed_parameters,
     edition_of,
+    keep_copy,
     read_provenance,
     results_of,
     system_digest,
@@ -74,16 +84,15 @@ def take_over(holder: Path, plan: Plan, name: str, folder: Path) -> None:
         parameters = {key: values.get(key, value) for key, value in record.get("parameters", {}).items()}
         write_record(folder, result, record | {"parameters": parameters})
     content = deepcopy(plan.notebook(name, folder).content)
-    stored = code_cells(read_stored(holder / "notebooks" / f"{name}.ipynb"))
-    stored = [cell for cell in stored if INJECTED not in cell.metadata.get("tags", [])]
-    for cell, run in zip(code_cells(content), stored, strict=True):
+    stored = own_cells(read_stored(holder / "notebooks" / f"{name}.ipynb"))
+    for cell, run in zip(code_cells(content.cells), code_cells(stored), strict=True):
         cell.outputs = run.outputs
     if overrides:
         injected = new_code_cell(
             translate_parameters("python3", "python", overrides), metadata={"tags": [INJECTED]}
         )
-        content.cells.insert(content.cells.index(parameter_cell(content)) + 1, injected)
-    for count, cell in enumerate(code_cells(content), 1):
+        content.cells.insert(content.cells.index(cell_tagged(content, "parameters")) + 1, injected)
+    for count, cell in enumerate(code_cells(content.cells), 1):
         for part in (cell, *(output for output in cell.outputs if "execution_count" in output)):
             part.execution_count = count
     write_notebook(content, folder / "notebooks" / f"{name}.ipynb")
@@ -96,10 +105,9 @@ def set_aside(folder: Path, name: str) -> Path | None:
     files = [each for each in (f"notebooks/{name}.ipynb", *results) if (folder / each).is_file()]
     kept = next(each for each in numbered(folder / REPLACED / name) if not each.exists())
     for file in files:
-        write_files({kept / file: (folder / file).read_bytes()})
+        keep_copy(folder, file, kept)
         (folder / file).unlink()
     if results:
-        write_records(kept, results)
         write_records(
             folder, {key: each for key, each in read_provenance(folder).items() if key not in results}
         )

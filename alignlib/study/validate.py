@@ -4,7 +4,6 @@ Each notebook has a copy of its own, with the stored results of the earlier ones
 validated alone, and two at once.
 """
 
-import os
 import re
 import shutil
 import subprocess
@@ -23,7 +22,7 @@ from alignlib.errors import AlignError
 from alignlib.formats.system_file import load_system
 from alignlib.report.text import tell, words
 from alignlib.runtime.parallel import worker_count
-from alignlib.study.destination import COMMITTED_STUDY, is_checkout
+from alignlib.study.destination import COMMITTED_STUDY, is_checkout, kernel_environment
 from alignlib.study.notebook import Notebook, find_notebooks, is_study, read_notebook
 from alignlib.study.plan import resolved
 from alignlib.study.provenance import (
@@ -72,21 +71,20 @@ def validate(root: Path, numbers: Collection[int] = ()) -> list[str]:
     ]
 
 
-def compare_results(old: Path, new: Path, names: Collection[str] | None = None) -> Iterator[str]:
-    """The differences between two study folders' results, or in those with these `names`.
+def compare_results(old: Path, new: Path, names: Collection[str]) -> Iterator[str]:
+    """The differences between two study folders' results that have these `names`.
 
     A number may move by the tolerance that it was saved with. A copy for print is not made again: it must be
     the file that was saved beside its result.
     """
-    made, listed = _compared(new), _compared(old)
-    names = made.keys() | listed.keys() if names is None else names
-    for name in sorted(name for name in names if name in made or name in listed):
-        if name not in made:
+    records = _compared(old) | _compared(new)
+    for name in sorted(records.keys() & names):
+        if not (new / name).is_file():
             yield words("result is left over", name=name, provenance=PROVENANCE)
         elif not (old / name).is_file():
             yield words("result is missing", name=name)
         else:
-            yield from (f"{name}: {each}" for each in _differences(old / name, new / name, made[name]))
+            yield from (f"{name}: {each}" for each in _differences(old / name, new / name, records[name]))
     for name, record in read_provenance(old).items():
         is_copy = record.get("copy_of") in names and (old / name).is_file()
         if is_copy and text_digest(old / name) != record["edition"]:
@@ -135,9 +133,8 @@ def _rerun(root: Path, notebook: Notebook) -> tuple[list[str], set[str]]:
         copy = Path(scratch, "study")
         _copy_study(root, copy, name)
         before = {path: path.stat().st_mtime_ns for path in copy.rglob("*")}
-        environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ, COMMITTED_STUDY: str(root)}
-        environment |= {ASKED_FORMATS: "png", "IPYTHONDIR": scratch, "ALIGNLIB_CACHE": f"{scratch}/chunks"}
-        environment.pop("MPLBACKEND", None)
+        own = {COMMITTED_STUDY: str(root), ASKED_FORMATS: "png", "ALIGNLIB_CACHE": f"{scratch}/chunks"}
+        environment = kernel_environment(scratch, own)
         (copy / "pytest.ini").write_text("[pytest]\n")  # in place of any settings for the user's own tests
         command = [sys.executable, "-m", "pytest", *_NBVAL, *_PYTEST, f"notebooks/{notebook.path.name}"]
         done = subprocess.run(
@@ -152,9 +149,7 @@ def _rerun(root: Path, notebook: Notebook) -> tuple[list[str], set[str]]:
             for result in _compared(copy)
             if (copy / result).is_file() and (copy / result).stat().st_mtime_ns != before.get(copy / result)
         }
-        lost = (results_of(root, name).keys() & _compared(root).keys()) - made
-        faults = [words("result is left over", name=each, provenance=PROVENANCE) for each in sorted(lost)]
-        return [*faults, *compare_results(root, copy, made)], made
+        return list(compare_results(root, copy, made.union(results_of(root, name)))), made
 
 
 def _copy_study(root: Path, copy: Path, first: str) -> None:

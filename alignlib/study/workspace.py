@@ -2,7 +2,6 @@
 
 import filecmp
 import os
-import shutil
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -27,10 +26,12 @@ from alignlib.study.destination import (
     RunningNotebook,
     is_checkout,
     numbered,
+    working_root,
 )
 from alignlib.study.provenance import (
     DATA_SUFFIXES,
     edition_of,
+    keep_copy,
     new_edition,
     read_provenance,
     system_digest,
@@ -167,11 +168,7 @@ class Study:
             stem = self._notebook.name or "run"
             self._kept_in = next(each for each in numbered(self.root / REPLACED / stem) if not each.exists())
             self._notebook.say(f"The earlier results that this run replaces are kept in {self._kept_in}")
-        with replacing(self._kept_in / name) as copy:
-            shutil.copyfile(earlier, copy)
-        record = read_provenance(self.root).get(name)
-        if record:
-            write_record(self._kept_in, name, record)
+        keep_copy(self.root, name, self._kept_in)
 
 
 def open_study(
@@ -191,8 +188,7 @@ def open_study(
     result. `formats` may add "pdf" and "svg" beside each PNG figure, and "tex" beside each CSV table.
     """
     formats = parse_formats(os.environ.get(ASKED_FORMATS, formats))
-    if root is None:
-        root = Path.cwd().parent if Path.cwd().name == "notebooks" else Path.cwd()
+    root = root or working_root()
     optics = load_system(system if system in shipped_systems() else _located(system, root))
     if not several_cameras:
         require_one_camera(optics)

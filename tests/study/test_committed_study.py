@@ -119,7 +119,7 @@ def copy(tmp_path):
 
 
 def named_by_validation(copy):
-    return {line.partition(":")[0] for line in compare_results(copy, ROOT)}
+    return {line.partition(":")[0] for line in compare_results(copy, ROOT, read_provenance(ROOT))}
 
 
 def test_validation_notices_each_image_that_is_empty_blank_or_another(copy):

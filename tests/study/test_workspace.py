@@ -154,13 +154,13 @@ def test_data_are_validated_by_tolerance(tmp_path, name, new, tolerance, agrees)
     for folder, values in {"old": (1.0, 0.0, math.nan), "new": new}.items():
         result = dataset(*values) if name.endswith(".nc") else dataset(*values).to_dataframe()
         open_study(root=tmp_path / folder).save(result, name, tolerance)
-    assert (not list(compare_results(tmp_path / "old", tmp_path / "new"))) == agrees
+    assert (not list(compare_results(tmp_path / "old", tmp_path / "new", [name]))) == agrees
 
 
 def test_a_result_on_one_side_only_fails_validation(tmp_path):
     for folder in ("old", "new"):
         open_study(root=tmp_path / folder).save(dataset(1.0), f"data/{folder}.nc")
-    missing, left_over = compare_results(tmp_path / "old", tmp_path / "new")
+    missing, left_over = compare_results(tmp_path / "old", tmp_path / "new", ["data/old.nc", "data/new.nc"])
     assert "new.nc: made by the notebooks, but missing" in missing and "old.nc: no notebook" in left_over
 
 

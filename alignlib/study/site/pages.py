@@ -10,9 +10,8 @@ import nbformat
 from alignlib.errors import AlignError
 from alignlib.report.text import macros, tell
 from alignlib.runtime.files import read_text
-from alignlib.study.cells import read_content
 from alignlib.study.destination import MAX_BYTES, is_checkout
-from alignlib.study.notebook import find_notebooks, is_study
+from alignlib.study.notebook import code_cells, find_notebooks, is_study, read_stored
 from alignlib.study.provenance import read_provenance
 from alignlib.study.workspace import shipped
 
@@ -76,14 +75,12 @@ class Pages:
         )
 
     def _notebook(self, address: str) -> str:
-        read_content(self.root / address)  # which refuses a damaged file
-        content = nbformat.reads(read_text(self.root / address, MAX_BYTES), as_version=4)
+        content = read_stored(self.root / address)
         for cell in content.cells:
             for name, formats in cell.pop("attachments", {}).items():  # pictures pasted into a cell
                 kind, data = next(iter(formats.items()))
                 cell.source = cell.source.replace(f"attachment:{name}", f"data:{kind};base64,{data}")
-        code = [cell for cell in content.cells if cell.cell_type == "code" and cell.source.strip()]
-        has_run = [cell.execution_count is not None for cell in code]
+        has_run = [cell.execution_count is not None for cell in code_cells(content.cells)]
         if not all(has_run):
             tell("notebook is unfinished" if any(has_run) else "notebook was not run", name=address)
             note = _WORDS.not_run(is_begun=any(has_run))
