@@ -1,13 +1,13 @@
 """The rays from a chart of dots, which fill the system's stop wherever that stands."""
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from numpy.linalg import norm
 
 from alignlib.arrays import Array
-from alignlib.optics.flaws import beam_phase, beam_stretch, flaw_rows, flaws_of, plane_slope
+from alignlib.optics.flaws import beam_stretch, flaw_rows, flaws_of, phase_slopes, plane_slope
 from alignlib.optics.placement import about_axis
 from alignlib.optics.system import Dots, System
 from alignlib.optics.trace import Rays, aligned, trace_rays
@@ -81,7 +81,7 @@ def aimed_rays(
     to_crossing = np.linalg.inv(by_crossing)
     target = radius * pupil.mT
     crossing = to_crossing @ (target - by_start @ starts[:, :2]) + shift
-    deflection = by_crossing.T @ _phase_slopes(system, flaws, pupil) / (system.source.wavenumber * radius)
+    deflection = by_crossing.T @ phase_slopes(system, flaws, pupil) / (system.source.wavenumber * radius)
     rays = _traced(system, states, flaws, starts, crossing, deflection)
     if stop is not None:
         for _ in range(aims):
@@ -153,14 +153,6 @@ def _pupil(system: System, rings: int) -> tuple[Array, Array]:
     radii = np.sqrt(np.interp(nodes, (-1, 1), ((inner / outer) ** 2, 1)))
     arms = 2 * rings + 3
     return ring_points(radii, arms), np.append(0, weights.repeat(arms)) / (2 * arms)
-
-
-def _phase_slopes(system: System, flaws: Array | None, pupil: Array) -> Array:
-    """Of the lens's own aberrations, (n, 2, rays), in radians for each radius of the stop."""
-    x, y, step = *np.moveaxis(pupil, 2, 0), 1e-4
-    phase = partial(beam_phase, system, flaws)
-    rises = phase(x + step, y) - phase(x - step, y), phase(x, y + step) - phase(x, y - step)
-    return np.stack(rises, axis=1) / (2 * step)
 
 
 def _passed(system: System, rays: Rays, rings: int) -> Array:

@@ -4,7 +4,7 @@ Beam terms are given at the beam's radius (the 1/e² radius of a Gaussian). Phas
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -151,3 +151,11 @@ def beam_phase(system: System, flaws: Array | None, x: Array, y: Array) -> Array
     cube = square * point
     terms = np.array([square.real, square.imag, r2 * x, r2 * y, cube.real, cube.imag, r2 * r2, r2])
     return np.einsum("kn,knp->np", flaws_of(system, flaws, "beam", *_PHASE, "defocus"), terms)
+
+
+def phase_slopes(system: System, flaws: Array | None, points: Array) -> Array:
+    """The slopes (n, 2, points) of that phase at `points` (n or 1, points, 2), in radians a beam radius."""
+    x, y, step = *np.moveaxis(points, 2, 0), 1e-4
+    phase = partial(beam_phase, system, flaws)
+    rises = phase(x + step, y) - phase(x - step, y), phase(x, y + step) - phase(x, y - step)
+    return np.stack(rises, axis=1) / (2 * step)

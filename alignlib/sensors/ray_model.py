@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from alignlib.arrays import Array
-from alignlib.optics.flaws import beam_phase, flaw_names
+from alignlib.optics.flaws import flaw_names, phase_slopes
 from alignlib.optics.paraxial import nominal, pupil_rays, spot_covariance
 from alignlib.optics.system import System
 from alignlib.optics.trace import trace
@@ -43,7 +43,8 @@ class RayModel:
         self._projection[:, POSITION] @= shape.T
         self._pupil = scipy.linalg.block_diag(rays @ turn, np.eye(2))
         self._balanced = _balance(system, r2, share)
-        self._phase_slopes = self._balanced @ _phase_slopes(system, rays @ turn).reshape(-1, rays.size)
+        of_unit_flaws = phase_slopes(system, np.eye(len(self._balanced)), (rays @ turn)[None])
+        self._phase_slopes = self._balanced @ of_unit_flaws.reshape(-1, rays.size)
         self._moves_rays = np.append(np.ones(self._axes, bool), ~self._phase_slopes.any(axis=1))
         self.size = spot_sizes(system)[0]  # pixels
         self.aligned = self(np.zeros((1, len(self._moves_rays))))[0]
@@ -137,16 +138,6 @@ def _image_of_beam(system: System) -> tuple[Array, Array]:
     variances, directions = np.linalg.eigh(spot_covariance(system, np.zeros((1, len(system.axes))))[0])
     shape = directions * np.sqrt(variances) @ directions.T / np.sqrt(variances).mean()
     return scipy.linalg.polar(max(a / 2, b, key=lambda each: abs(np.linalg.det(each))))[0], shape
-
-
-def _phase_slopes(system: System, rays: Array) -> Array:
-    """The q (flaws, 2, rays) that a unit of each flaw gives to `rays` (rays, 2)."""
-    unit, step = np.eye(len(flaw_names(system))), 1e-4 * np.eye(2)[:, None]
-    ahead, behind = (
-        [beam_phase(system, unit, *np.tile(xy.T[:, None], (1, len(unit), 1))) for xy in rays + way]
-        for way in (step, -step)
-    )
-    return np.subtract(ahead, behind).swapaxes(0, 1) / 2e-4
 
 
 def _projection(rays: Array, dense: Array, share: Array) -> Array:
