@@ -89,9 +89,17 @@ def fit_states(system: System, states: Array) -> Array:
     return np.concatenate(list(map_chunks(fit, _chunks(system, states), "gaussian-fits")))
 
 
-def render_subframes(system: System, states: Array, framing: Framing | None = None) -> tuple[Array, Array]:
+def render_subframes(
+    system: System, states: Array, framing: Framing | None = None, sampling: Sampling | None = None
+) -> tuple[Array, Array]:
     """Centered, mean-subtracted subframes (n, side, side), and the spots' centers (n, 2) in mm."""
-    return _renderer(system, framing)(states)
+    framing = framing or framing_of(system)
+    subframes = np.empty((len(states), framing.side, framing.side), np.float32)
+    centers = np.empty((len(states), 2))
+    for batch, windows, middles in _windows(system, sampling or choose_sampling(system), states):
+        _, offsets = center_frames(windows, framing, out=subframes[batch])
+        centers[batch] = middles + offsets * system.camera.pixel_mm
+    return subframes, centers
 
 
 def map_subframes(
@@ -103,23 +111,9 @@ def map_subframes(
     framing: Framing | None = None,
 ) -> Iterator[Any]:
     """`function(subframes, centers)` for one `chunk` of `states` after another, on every core."""
-    render = _renderer(system, framing)
-    return map_chunks(lambda some: function(*render(some)), _chunks(system, states, chunk), cache)
-
-
-def _renderer(system: System, framing: Framing | None) -> Callable[[Array], tuple[Array, Array]]:
-    framing = framing or framing_of(system)
-    sampling = choose_sampling(system)  # here, so that no worker has to choose it again
-
-    def render(states: Array) -> tuple[Array, Array]:
-        subframes = np.empty((len(states), framing.side, framing.side), np.float32)
-        centers = np.empty((len(states), 2))
-        for batch, windows, middles in _windows(system, sampling, states):
-            _, offsets = center_frames(windows, framing, out=subframes[batch])
-            centers[batch] = middles + offsets * system.camera.pixel_mm
-        return subframes, centers
-
-    return render
+    chosen = framing or framing_of(system), choose_sampling(system)  # here, so that no worker does it again
+    chunks = _chunks(system, states, chunk)
+    return map_chunks(lambda some: function(*render_subframes(system, some, *chosen)), chunks, cache)
 
 
 def _chunks(system: System, states: Array, chunk: int = _CHUNK) -> list[Array]:

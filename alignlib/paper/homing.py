@@ -187,7 +187,7 @@ class TaughtMethod(_OneSpot):
     def _verdict(self) -> Verdict:
         system, state, sigma = self._system, self._states[-1], self._sigma
         if self._off_axes().any():
-            axis = int(self._off_axes().argmax())
+            axis = self._off_axes().argmax()
             return Status.NOT_CONVERGED.because(
                 "taught pose is not reached", axis=system.axes[axis], left=state[axis]
             )
@@ -196,6 +196,6 @@ class TaughtMethod(_OneSpot):
             return Status.UNCERTAIN.because("taught pose unseen", unseen=unseen)
         shares = (abs(state) + 2 * sigma) / system.axis_tolerances
         if shares.max() > 1:
-            axis = int(shares.argmax())
+            axis = shares.argmax()
             return Status.UNCERTAIN.because("taught pose is vague", axis=system.axes[axis], sigma=sigma[axis])
         return Status.ALIGNED.because("at the taught pose")

@@ -38,11 +38,11 @@ def fit_jointly(readings: Array, measured: Array, slip: Array, learns_slip: bool
     A long series is fitted a part at a time, since its readings may slip by more than their whole range.
     """
     seen = np.flatnonzero(np.isfinite(measured[:, 0]))
-    terms, slip = polynomial_terms(readings[:1], 2).size, np.maximum(slip, _LEAST_SLIP)
+    terms, slip = polynomial_terms(readings[:1]).size, np.maximum(slip, _LEAST_SLIP)
     count = seen[: max(_FIRST_FRAMES, 4 * terms)][-1] + 1
     first = seen[seen < count]
     coefficients = fit_polynomial(readings[first], measured[first])
-    missed = measured[first] - polynomial_terms(readings[first], 2) @ coefficients
+    missed = measured[first] - polynomial_terms(readings[first]) @ coefficients
     fit = JointFit(readings[:count], coefficients, np.diag(missed.var(axis=0)), slip, *2 * [np.empty(0)])
     while True:
         fit = refitted(fit, readings[:count], measured[:count], _STEPS, learns_slip)
@@ -67,7 +67,7 @@ def refitted(fit: JointFit, readings: Array, measured: Array, steps: int, learns
     for _ in range(steps):
         root, sigma = np.linalg.cholesky(fit.noise + floor), slip_sigma(moves, fit.slip)
         sigma[0] = 1e-6  # the first frame defines the origin
-        whiten, terms = np.linalg.inv(root), polynomial_terms(fit.states, 2)
+        whiten, terms = np.linalg.inv(root), polynomial_terms(fit.states)
         slopes = weights[:, None, None] * (whiten @ polynomial_jacobian(fit.coefficients, fit.states))
         missed = weights[:, None] * (measured - terms @ fit.coefficients) @ whiten.T
         slipped = (moves - np.diff(fit.states, axis=0, prepend=0)) / sigma

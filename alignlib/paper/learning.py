@@ -1,7 +1,7 @@
 """Learning the modes and h(x) from a bench's own frames, about a pose at which it was aligned."""
 
 import os
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -16,7 +16,7 @@ from alignlib.errors import AlignError, NoSpotError
 from alignlib.formats.frame_file import read_frame
 from alignlib.optics.system import BareSystem
 from alignlib.paper.joint_fit import JointFit, fit_jointly, refitted
-from alignlib.paper.model import Model
+from alignlib.paper.model import cut_subframe
 from alignlib.paper.modes import measurements, principal_modes
 from alignlib.paper.polynomial import polynomial_jacobian, polynomial_terms, term_names
 from alignlib.paper.taught import TaughtModel, bare_system, seeing, unlikeness
@@ -56,7 +56,7 @@ def learn(
         raise mismatch
     _require_spread(readings - readings[0], system)
 
-    def patches() -> Iterable[Patch | None]:
+    def patches() -> Iterator[Patch | None]:
         nonlocal system
         number = 0
         for number, each in enumerate(frames, 1):
@@ -78,7 +78,7 @@ def learn(
         if number < len(readings):
             raise mismatch
 
-    later = iter(patches())
+    later = patches()
     first = next(later)  # which settles the camera
     return learn_from_patches(system, chain([first], later), readings, move_noise is None)
 
@@ -88,7 +88,7 @@ def learn_from_patches(
 ) -> TaughtModel:
     """`patches` has None for an unusable frame. Only a coarse subframe is kept of each."""
     framing = Framing(system.window, False, 0, TaughtModel.most_side)
-    subframes, centers = _subframes(Model(system, framing, *3 * [np.empty(0)]), patches, len(readings))
+    subframes, centers = _subframes(system, framing, patches, len(readings))
     is_seen, ranges = np.isfinite(centers[:, 0]), system.half_ranges
     if not is_seen[0]:
         raise AlignError(
@@ -114,9 +114,9 @@ def learn_from_patches(
 
     # h is made blind to what it seems to show only by chance, so that no run moves on that.
     states, to_visible = fit.states[is_seen], np.eye(len(ranges)) - invisible.T @ invisible
-    blind = polynomial_terms(states @ to_visible, 2) @ fit.coefficients
-    sizes = polynomial_terms(ranges[None], 2)
-    to_terms = np.linalg.pinv(polynomial_terms(states, 2)) / sizes.T
+    blind = polynomial_terms(states @ to_visible) @ fit.coefficients
+    sizes = polynomial_terms(ranges[None])
+    to_terms = np.linalg.pinv(polynomial_terms(states)) / sizes.T
     # The states' common error is that of the pose, as the other frames see it.
     pose_errors = fit.state_errors.mean(axis=1) * ranges
     named = tuple(zip(system.axes, ranges.tolist(), (fit.slip * ranges).tolist(), strict=True))
@@ -155,7 +155,7 @@ def _require_spread(readings: Array, system: BareSystem) -> None:
                 f"{axis} never moved, or too little for its half range; move it between the frames, "
                 "or leave it out"
             )
-    sizes = np.linalg.svd(polynomial_terms((readings - readings.mean(axis=0)) / spread, 2), compute_uv=False)
+    sizes = np.linalg.svd(polynomial_terms((readings - readings.mean(axis=0)) / spread), compute_uv=False)
     if sizes[-1] < 1e-3 * sizes[0]:
         raise AlignError(
             "the readings cannot tell the axes' effects apart; move all the axes between frames, "
@@ -163,26 +163,27 @@ def _require_spread(readings: Array, system: BareSystem) -> None:
         )
 
 
-def _subframes(cutter: Model, patches: Iterable[Patch | None], count: int) -> tuple[Array, Array]:
+def _subframes(
+    system: BareSystem, framing: Framing, patches: Iterable[Patch | None], count: int
+) -> tuple[Array, Array]:
     """Of unit norm, (count, side, side), and the spots' centers (count, 2), NaN for an unusable frame."""
-    subframes = np.zeros((count, cutter.framing.side, cutter.framing.side), np.float32)
+    subframes = np.zeros((count, framing.side, framing.side), np.float32)
     centers = np.full((count, 2), np.nan)
     with progress("frame", count) as advance:
         for index, patch in enumerate(patches):
             with suppress(NoSpotError):
                 if patch:
-                    subframe, centers[index] = cutter.subframe(patch)
+                    subframe, centers[index] = cut_subframe(system, framing, patch)
                     subframes[index] = subframe / np.linalg.norm(subframe)
             advance()
     return subframes, centers
 
 
 def _require_dependence(readings: Array, measured: Array) -> None:
-    terms = polynomial_terms(readings[:1], 2).size
     # Changes from frame to frame are free of the slip that has added up.
-    design, changes = np.diff(polynomial_terms(readings, 2), axis=0), np.diff(measured, axis=0)
+    design, changes = np.diff(polynomial_terms(readings), axis=0), np.diff(measured, axis=0)
     missed = changes - design @ np.linalg.lstsq(design, changes)[0]
-    unexplained = np.square(missed).sum(axis=0) / (len(changes) - terms)
+    unexplained = np.square(missed).sum(axis=0) / (len(design) - design.shape[1])
     is_explained = unexplained < (1 - _EXPLAINED) * np.square(changes).mean(axis=0)
     if not is_explained.any():
         raise AlignError(
@@ -195,7 +196,7 @@ def _held_out_error(fit: JointFit, readings: Array, measured: Array) -> Array:
     """The fit is made again without some frames, whose states then follow from their neighbors'."""
     is_held = np.isfinite(measured[:, 0]) & (np.arange(len(measured)) % _HELD_OUT == _HELD_OUT - 1)
     rest = refitted(fit, readings, np.where(is_held[:, None], np.nan, measured), 2, learns_slip=False)
-    missed = measured[is_held] - polynomial_terms(rest.states[is_held], 2) @ rest.coefficients
+    missed = measured[is_held] - polynomial_terms(rest.states[is_held]) @ rest.coefficients
     return np.sqrt(np.mean(missed**2, axis=0) / (np.nanvar(measured, axis=0) + 1e-30))
 
 

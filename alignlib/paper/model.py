@@ -30,23 +30,25 @@ SCALE_RANGE = 1e-4, 1e4  # of Q or R, which is a factor of 100 either way in a s
 _OFF_CENTER = 0.02  # of the window. The strip that is then lost at its edge has next to no light
 
 
+def stored(*dimensions: str) -> Any:
+    """A field that is a variable of the model's file."""
+    return field(repr=not dimensions, metadata={"dimensions": dimensions})
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """All that the paper's filters know of a system. Get one from `train` or `load_model`."""
 
     system: System = field(repr=False)
     framing: Framing
-    modes: Array = field(repr=False)  # Z, (modes, side, side)
-    coefficients: Array = field(repr=False)  # of h, (terms, measurements)
-    model_covariance: Array = field(repr=False)  # R_model, (measurements, measurements)
+    modes: Array = stored("mode", "row", "column")  # Z
+    coefficients: Array = stored("term", "measurement")  # of h
+    model_covariance: Array = stored("measurement", "other_measurement")  # R_model
     _: KW_ONLY
     q_scale: float = 1.0  # multiplies the Q that the filters assume
     r_scale: float = 1.0  # and the whole of their R
 
     file_format: ClassVar = "alignlib model", 5  # its name and version
-    own_arrays: ClassVar[
-        dict[str, tuple[str, ...]]
-    ] = {}  # any further fields in the file, and their dimensions
     most_side: ClassVar = MAX_SIDE  # of a subframe
 
     def __post_init__(self) -> None:
@@ -83,23 +85,7 @@ class Model:
 
     def subframe(self, patch: Patch) -> tuple[Array, Array]:
         """A patch's centered, mean-subtracted subframe in counts, and the spot's (Cx, Cy) in mm."""
-        light = patch.light
-        if light.shape == (self.patch_size, self.patch_size):
-            rough = np.full(2, (self.patch_size - 1) / 2)
-        else:
-            rough = locate_spot(light)[0]
-        subframe, center = self._cut_about(light, rough)
-        if abs(center - rough).max() > _OFF_CENTER * self.framing.window:
-            subframe, center = self._cut_about(light, spot_centers(light[None], self.framing, rough)[0])
-        camera = self.system.camera
-        return subframe, (center + patch.origin - camera.axis_xy) * camera.pixel_mm
-
-    def _cut_about(self, light: Array, rough: Array) -> tuple[Array, Array]:
-        """The subframe from the window about `rough`, and its center. Both places are (x, y) in pixels."""
-        half = (self.framing.window - 1) / 2
-        first = np.rint(rough - half).astype(int)
-        subframes, offsets = center_frames(padded_crop(light, first, self.framing.window)[None], self.framing)
-        return subframes[0], offsets[0] + half + first
+        return cut_subframe(self.system, self.framing, patch)
 
     def move_sigma(self, move: Array) -> Array:
         """The 1σ error (axes,) that the filters assume for `move`: the root of the diagonal of Q."""
@@ -128,10 +114,9 @@ class Model:
             )
         main = xr.Dataset(
             {
-                "modes": (("mode", "row", "column"), self.modes),
-                "coefficients": (("term", "measurement"), self.coefficients),
-                "model_covariance": (("measurement", "other_measurement"), self.model_covariance),
-                **{name: (dimensions, getattr(self, name)) for name, dimensions in self.own_arrays.items()},
+                each.name: (each.metadata["dimensions"], getattr(self, each.name))
+                for each in fields(self)
+                if each.metadata
             },
             coords={
                 "term": term_names(len(self.system.axes), self.degree),
@@ -151,6 +136,24 @@ class Model:
         main.attrs["checksum"] = _checksum(main)
         with replacing(path) as draft:
             main.to_netcdf(draft, engine="h5netcdf", encoding={"modes": {"zlib": True, "shuffle": True}})
+
+
+def cut_subframe(system: System, framing: Framing, patch: Patch) -> tuple[Array, Array]:
+    """`Model.subframe`, which is also needed before there is a model."""
+    light, camera, side = patch.light, system.camera, patch_size(system)
+
+    def cut_about(rough: Array) -> tuple[Array, Array]:
+        """The subframe from the window about `rough`, and its center. Both places are (x, y) in pixels."""
+        half = (framing.window - 1) / 2
+        first = np.rint(rough - half).astype(int)
+        subframes, offsets = center_frames(padded_crop(light, first, framing.window)[None], framing)
+        return subframes[0], offsets[0] + half + first
+
+    rough = np.full(2, (side - 1) / 2) if light.shape == (side, side) else locate_spot(light)[0]
+    subframe, center = cut_about(rough)
+    if abs(center - rough).max() > _OFF_CENTER * framing.window:
+        subframe, center = cut_about(spot_centers(light[None], framing, rough)[0])
+    return subframe, (center + patch.origin - camera.axis_xy) * camera.pixel_mm
 
 
 def require_scales(**scales: object) -> None:
@@ -221,14 +224,9 @@ def load_model(path: PathLike) -> Model:
         framing = Framing(
             int(attrs["window"]), attrs["center"] == "gaussian", int(attrs["subframe"]), kind.most_side
         )
-        modes, coefficients, covariance = (
-            tree.dataset[name].values for name in ("modes", "coefficients", "model_covariance")
-        )
         scales = {name: float(attrs[name]) for name in ("q_scale", "r_scale")}
-        own = {name: tree.dataset[name].values[()] for name in kind.own_arrays}
-        return kind(
-            System.from_json(attrs["system"]), framing, modes, coefficients, covariance, **own, **scales
-        )
+        arrays = {each.name: tree.dataset[each.name].values[()] for each in fields(kind) if each.metadata}
+        return kind(System.from_json(attrs["system"]), framing, **arrays, **scales)
     except AlignError:
         raise
     except Exception as error:  # HDF5 reports damage through many kinds of exception

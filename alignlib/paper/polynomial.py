@@ -35,7 +35,7 @@ def degree_of(coefficients: Array, axis_count: int) -> int:
     raise AlignError(f"no polynomial in {axis_count} axes has {len(coefficients)} coefficients")
 
 
-def polynomial_terms(states: Array, degree: int) -> Array:
+def polynomial_terms(states: Array, degree: int = 2) -> Array:
     """The design matrix (n, terms) of `states` (n, axes)."""
     with_one = np.hstack([states, np.ones((len(states), 1))])
     first, *others = _factors(states.shape[1], degree).T

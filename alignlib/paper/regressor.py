@@ -27,7 +27,7 @@ class Regressor(Protocol):
 class RegressorModel(Model):
     """Its `coefficients` are those of the polynomial that it replaces, and the filters do not use them."""
 
-    regressor: Regressor = field(repr=False)
+    regressor: Regressor = field(repr=False, kw_only=True)
 
     def predict(self, states: ArrayLike) -> Array:
         return _predicted(self.regressor, as_states(states, self.system.axes), len(self.model_covariance))

@@ -49,7 +49,7 @@ def smoothed(model: TaughtModel, moves: Array, measured: Array, guess: Array, of
 
     states = guess
     for _ in range(_MOST_STEPS):
-        terms = polynomial_terms(states[is_seen], 2)
+        terms = polynomial_terms(states[is_seen])
         # Past the taught states, the terms that the quadratic lacks grow as the fourth power.
         own = np.diag(np.maximum(1, model.reach(states[is_seen])) ** 8)
         between_frames = own + terms @ model.term_covariance @ terms.T + offset**2

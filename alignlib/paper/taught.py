@@ -1,7 +1,7 @@
 """The paper's model as it is learnt from a bench's own frames, with what is known of its quality."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.optics.system import BareSystem, Camera, Source
-from alignlib.paper.model import Model
+from alignlib.paper.model import Model, stored
 from alignlib.paper.modes import mode_weights
 from alignlib.report.messages import sentence
 from alignlib.sensing.locate import locate_spot
@@ -26,26 +26,16 @@ _WINDOW, _LEAST_WINDOW = 8, 32  # in the spot's σ, and in pixels
 class TaughtModel(Model):
     """Get one from `teach` or `learn`. States count from the taught pose, in the user's units."""
 
-    frames: int  # that were usable
-    span: Array = field(repr=False)  # (2, axes) the lowest and highest state that was well covered
-    term_covariance: Array = field(repr=False)  # (terms, terms) of a column of `coefficients`, in units of R
-    pose_covariance: Array = field(repr=False)  # (axes, axes) of where the taught pose lies in h(x)
-    drift: Array = field(repr=False)  # (axes,) how far the last frame's state was from its reading
-    invisible: Array = field(repr=False)  # (combinations, axes) that the frames do not show
-    held_out_error: Array = field(repr=False)  # (measurements,) RMS, as a share of each one's spread
-    usual_unlikeness: float = field(repr=False)  # that 95% of the taught frames stay under
+    frames: int = stored()  # that were usable
+    span: Array = stored("end", "axis")  # the lowest and highest state that was well covered
+    term_covariance: Array = stored("term", "other_term")  # of a column of `coefficients`, in units of R
+    pose_covariance: Array = stored("axis", "other_axis")  # of where the taught pose lies in h(x)
+    drift: Array = stored("axis")  # how far the last frame's state was from its reading
+    invisible: Array = stored("combination", "axis")  # what the frames do not show
+    held_out_error: Array = stored("measurement")  # RMS, as a share of each one's spread
+    usual_unlikeness: float = stored()  # that 95% of the taught frames stay under
 
     file_format: ClassVar = "alignlib taught model", 1
-    own_arrays: ClassVar = {
-        "frames": (),
-        "span": ("end", "axis"),
-        "term_covariance": ("term", "other_term"),
-        "pose_covariance": ("axis", "other_axis"),
-        "drift": ("axis",),
-        "invisible": ("combination", "axis"),
-        "held_out_error": ("measurement",),
-        "usual_unlikeness": (),
-    }
     most_side: ClassVar = 64  # coarse cells hold less noise, which the faint modes would otherwise learn
 
     @property

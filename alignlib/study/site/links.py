@@ -11,10 +11,8 @@ from urllib.parse import quote, unquote, urlsplit
 from docutils import nodes
 from sphinx.application import Sphinx
 
-from alignlib.report.messages import sentence
-from alignlib.report.text import render
+from alignlib.report.text import render, words
 from alignlib.study.site.pages import Pages
-from alignlib.verdict import Finding
 
 _MANUALS_FOLDERS = "docs/", "alignlib/", "data/published/"  # a study links to these without holding them
 
@@ -100,4 +98,4 @@ def _slug(heading: str) -> str:
 
 
 def _warn_of(target: str, page: str) -> None:
-    warnings.warn(sentence(Finding("link is left out", target=target, page=page)), stacklevel=1)
+    warnings.warn(words("link is left out", target=target, page=page), stacklevel=1)
