@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,10 @@ from alignlib import AlignError
 from alignlib.cli.main import main
 from alignlib.formats.positions_file import axis_titles
 from alignlib.paper.joint_fit import fit_jointly
-from alignlib.paper.polynomial import evaluate_polynomial
+from alignlib.paper.learning import _held_out_error
+from alignlib.paper.polynomial import evaluate_polynomial, polynomial_terms
+from alignlib.paper.smoothing import smoothed
+from alignlib.result import verdict_of
 
 ROOT = Path(__file__).parents[2]
 
@@ -56,6 +60,39 @@ def test_the_joint_fit_finds_the_states_the_slip_and_the_noise_with_honest_error
     assert np.mean(slips) == pytest.approx(0.02, rel=0.1) and np.mean(noises) == pytest.approx(0.01, rel=0.15)
 
 
+def without_slip(frames):
+    """The states of three axes, and six measurements that are quadratic in them but for noise of 0.01."""
+    rng = np.random.default_rng(0)
+    states = rng.uniform(-0.7, 0.7, (frames, 3)) * (np.arange(frames) > 0)[:, None]
+    return states, evaluate_polynomial(rng.normal(size=(10, 6)), states) + 0.01 * rng.normal(size=(frames, 6))
+
+
+def test_the_joint_fit_keeps_a_given_slip_and_discounts_a_wild_frame():
+    states, measured = without_slip(200)
+    measured[50] += 1
+    fit = fit_jointly(states, measured, np.full(3, 0.002), learns_slip=False)
+    assert (fit.slip == 0.002).all() and np.diag(fit.noise).max() < 0.02**2
+
+
+def test_the_held_out_error_is_over_the_noise_where_the_fits_own_is_under_it():
+    states, measured = without_slip(25)
+    fit = fit_jointly(states, measured, np.zeros(3), learns_slip=False)
+    assert np.mean(_held_out_error(fit, states, measured) * measured.std(axis=0)) > 0.01
+
+
+@pytest.mark.parametrize("place", [0.3, 1.0], ids=["where it was taught", "beyond"])
+def test_still_frames_average_their_noise_but_not_the_models_error(taught, place):
+    steady = tuple((name, size, 1e-5 * size) for name, size in AXES.items())
+    model, state = replace(taught, system=replace(taught.system, named_axes=steady)), place * RANGES
+    states = np.tile(state, (20, 1))
+    found = smoothed(model, np.diff(states, axis=0, prepend=0), model.predict(states), states)
+    (terms,), slopes = polynomial_terms(state[None]), model.jacobian(state)
+    in_units_of_r = max(1, model.reach(state)) ** 8 / 20 + terms @ model.term_covariance @ terms
+    information = slopes.T @ np.linalg.solve(in_units_of_r * model.model_covariance, slopes)
+    expected = np.linalg.inv(information + np.diag(12 / RANGES**2))
+    np.testing.assert_allclose(np.diag(found.covariance), np.diag(expected), rtol=0.01)
+
+
 def test_teaching_keeps_to_its_frames_and_puts_back_a_bench_whose_readings_have_drifted():
     bench = ClosedFormBench(3, slip=0.02)
     model = alignlib.teach(bench, AXES, frames=120)
@@ -78,22 +115,49 @@ def test_knocked_benches_come_back_within_their_error_bars_and_stop_early():
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("change", "finding"),
     [
-        {"radius": 9.0},
-        {"radius": 7.3},
-        {"camera_offset": np.array([6, -4])},
-        {"gains": np.array([1, 1, -1, 1])},
+        ({"radius": 9.0}, "unlike the taught frames"),
+        ({"radius": 7.3}, "taught model misses"),
+        ({"camera_offset": np.array([6, -4])}, "offset from the taught frames"),
+        ({"gains": np.array([1, 1, -1, 1])}, "taught model misses"),
+        ({"state": RANGES * [1.3, 0, 0, 0]}, "beyond the taught frames"),
     ],
-    ids=["another source", "a wider beam", "a moved camera", "a reversed stage"],
+    ids=["another source", "a wider beam", "a moved camera", "a reversed stage", "a hard knock"],
 )
-def test_a_changed_bench_gets_no_correction(taught, change):
+def test_a_changed_bench_gets_no_correction(taught, change, finding):
     bench = ClosedFormBench(20)
-    start = bench.knock()
+    bench.knock()
     vars(bench).update(change)
-    run = alignlib.align(bench, taught)
+    start, run = bench.state, alignlib.align(bench, taught)
+    assert verdict_of(run).findings[0].kind == finding
     assert run.attrs["status"] == "model mismatch" and abs(run["left_at"]).max() < 1e-9
     assert (abs(bench.state - start) < 0.2 * RANGES).all()
+
+
+def test_a_run_that_cannot_vouch_for_the_pose_says_why(taught):
+    vague = replace(taught, pose_covariance=np.diag((0.11 * RANGES) ** 2))
+    for model, options, status, finding in (
+        (taught, {"max_frames": 6}, "unconfirmed", "too few frames"),
+        (taught, {"limits": RANGES * [[-0.2], [2]]}, "not converged", "taught pose is not reached"),
+        (vague, {}, "uncertain", "taught pose is vague"),
+    ):
+        bench = ClosedFormBench(20)
+        bench.state = RANGES * [0.5, 0, 0, 0]
+        run = alignlib.align(bench, model, **options)
+        assert (run.attrs["status"], verdict_of(run).findings[0].kind) == (status, finding)
+
+
+def test_a_probe_that_loses_the_spot_is_taken_back(taught):
+    class Clipped(ClosedFormBench):
+        def capture(self):
+            frame = super().capture()
+            return frame if abs(self.state / RANGES)[:2].max() < 0.4 else np.full_like(frame, 100)
+
+    bench = Clipped(20)
+    bench.state = RANGES * [-0.2, 0.2, 0.2, 0]
+    run = alignlib.align(bench, taught)
+    assert (run["rejected"] == "blank").any() and run.attrs["status"] == "aligned"
 
 
 def test_an_axis_that_the_frames_do_not_show_is_named_and_left_alone():
