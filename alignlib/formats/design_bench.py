@@ -17,7 +17,7 @@ from alignlib.optics.camera_position import (
     has_focus,
     with_camera_gap,
 )
-from alignlib.optics.clearance import check_camera, check_optics, leaving_axes
+from alignlib.optics.clearance import check_camera, check_optics, leaving_axes, overlaps
 from alignlib.optics.errors import OpticsError
 from alignlib.optics.paraxial import nominal, spot_radii_mm
 from alignlib.optics.sampling import choose_sampling
@@ -35,8 +35,7 @@ def fit_bench(design: Design, build: Callable[[], System]) -> None:
     """Change the design until it loads, with a note for each departure. `build` gives its system so far."""
     _size_stop(design, build())
     for part in [part for part in design.parts if part.is_aperture]:
-        fault = _fault(check_optics, build(), "")
-        if fault and part.name in fault.overlapping:
+        if any(part.name in fault.overlapping for fault in overlaps(build(), "")):
             first = design.parts[0].first
             design.leave_out(part, "it would touch its neighbor")
             design.lead_mm += design.path_mm(first, design.parts[0].first)

@@ -128,8 +128,6 @@ def read_lens(
     last = pieces[-1][-1]
     if any(block.is_endless for block in blocks[min(found) : last]):
         header.refuse(f"a thickness (DISZ) before surface {last} is infinite")
-    for piece in pieces:
-        _size_by_neighbours(found, piece)
 
     found = {number: found[number] for number in found if number <= last}
     found, paths, breaks = unfolded(found, blocks)
@@ -177,14 +175,6 @@ def _pieces(surfaces: Surfaces) -> list[list[int]]:
             pieces.append([number])
         index = surface.index_after
     return pieces
-
-
-def _size_by_neighbours(surfaces: Surfaces, piece: list[int]) -> None:
-    """A face of no stated size is as wide as the widest stated face of its piece of glass."""
-    sizes = {number: surfaces[number].diameter_mm for number in piece}
-    widest = max(filter(math.isfinite, sizes.values()), default=math.inf)
-    for number in piece:
-        surfaces[number] = replace(surfaces[number], diameter_mm=min(sizes[number], widest))
 
 
 def _reduce_to_steering(block: Block, has_mirror: bool) -> None:

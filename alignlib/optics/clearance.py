@@ -5,6 +5,7 @@ Each message names the field of the system file to change.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +15,7 @@ from alignlib.optics.errors import OpticsError
 from alignlib.optics.paraxial import is_collimated, spot_radius_mm
 from alignlib.optics.surfaces import are_apertures, sag
 from alignlib.optics.system import Element, Surface, System
-from alignlib.optics.trace import Rays, aligned, central_ray, trace, transmitted
+from alignlib.optics.trace import Rays, aligned, central_ray, surface_slices, trace, transmitted
 from alignlib.optics.wavefront import ring_points
 
 _SLACK = 1.01  # a beam may be drawn to fill a lens exactly
@@ -25,7 +26,8 @@ _BEAM_XY = ring_points(np.linspace(0, 1, 65)[1:], 4)
 @np.errstate(all="ignore")
 def check_optics(system: System, place: str) -> None:
     """Raise OpticsError, starting with `place`, at the first fault ahead of the camera."""
-    _check_gaps(system, place)
+    for fault in overlaps(system, place):
+        raise fault
     _check_beam(system, place)
     _check_ranges(system, place)
 
@@ -79,7 +81,7 @@ def _check_chart(system: System, place: str) -> None:
 
 
 def _check_view(system: System, place: str) -> None:
-    rays, lit = _trace_beam(system)
+    rays, lit, _ = _trace_beam(system)
     camera = system.camera
     landings = rays.position[0, :, lit[-1]]
     center = rays.position[0, :, 0]
@@ -138,30 +140,38 @@ def _surfaces(system: System) -> Iterator[tuple[Element, Surface, bool]]:
     return zip(owners, system.surfaces, are_apertures(system.surfaces), strict=True)
 
 
-def _trace_beam(system: System) -> tuple[Rays, Array]:
-    """The aligned rays, and which carry light (surfaces + 1, rays) to each surface and to the camera."""
+def _trace_beam(system: System) -> tuple[Rays, Array, Array]:
+    """The aligned rays, which of them carry light, and the beam's width (surfaces,) in mm.
+
+    The second, (surfaces + 1, rays), is for each surface and for the camera.
+    """
     rays = trace(system, aligned(system), _BEAM_XY * system.source.radii_mm)
     is_emitted = np.hypot(*_BEAM_XY.T) >= system.source.edges[0]
-    return rays, is_emitted & np.vstack([is_emitted, transmitted(system, rays)[:, 0]])
+    lit = is_emitted & np.vstack([is_emitted, transmitted(system, rays)[:, 0]])
+    # A chart's light overfills all but the stop.
+    widths = 2 * rays.radii[:, 0].max(axis=1, initial=0, where=lit[-1] if system.source.dots else lit[:-1])
+    return rays, lit, widths
 
 
-def _check_gaps(system: System, place: str) -> None:
+def overlaps(system: System, place: str) -> Iterator[OpticsError]:
+    """The refusal of each two elements that touch. A face of no stated size need only hold the beam."""
+    widths = np.nan_to_num(_trace_beam(system)[2])
+    sizes = np.where(np.isfinite(system.rims_mm), system.rims_mm, widths / 2)
     direction = 1
-    for first, second in pairwise(system.elements):
+    for (first, second), own in zip(pairwise(system.elements), surface_slices(system), strict=False):
         direction *= (-1) ** sum(surface.reverses for surface in first.surfaces)
         back = first.surfaces[-1]
         front = second.surfaces[0]
         if back.fold_deg or front.fold_deg:  # they do not face each other along one line
             continue
-        diameter = min(back.diameter_mm, front.diameter_mm)
-        radii = np.linspace(0, (diameter if np.isfinite(diameter) else system.source.diameter_mm) / 2, 65)
+        radii = np.linspace(0, min(sizes[own.stop - 1], sizes[own.stop]), 65)
         vertex_gap = second.z_mm - first.z_mm - back.z_mm
         gaps = direction * (vertex_gap + sag(front, radii**2)[0] - sag(back, radii**2)[0])
         travel = _axial_travel(first, radii) + _axial_travel(second, radii)
         for clearance, when in ((gaps, ""), (gaps - travel, " within the range of their moves")):
             overlap = -np.nanmin(clearance)
             if overlap > 1e-9:
-                raise OpticsError(
+                yield OpticsError(
                     place,
                     f"element {second.name}: gap_mm is too small: it overlaps element {first.name}{when}",
                     f"add at least {_up(overlap):g} mm",
@@ -176,15 +186,16 @@ def _axial_travel(element: Element, radii: Array) -> Array:
 
 
 def _check_beam(system: System, place: str) -> None:
-    rays, lit = _trace_beam(system)
-    # A chart's light overfills all but the stop.
-    widths = 2 * rays.radii[:, 0].max(axis=1, initial=0, where=lit[-1] if system.source.dots else lit[:-1])
+    rays, lit, widths = _trace_beam(system)
     legs = np.diff(rays.points[1:], axis=0)[:, 0]  # from each surface onward
     for (element, surface, is_aperture), width, leg, passed in zip(
         _surfaces(system), widths, legs, lit[1:], strict=True
     ):
         here = f"element {element.name}: "
         if not np.isfinite(width):
+            ahead = system.elements[: system.elements.index(element)]
+            if ahead:  # the beam may never have left the last of them
+                _check_beam(replace(system, elements=ahead), place)
             raise OpticsError(
                 place,
                 f"{here}the beam misses a surface, or is totally reflected on its way there",
