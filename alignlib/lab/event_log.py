@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from alignlib.errors import AlignError
-from alignlib.runtime.files import PathLike, as_path, replacing
+from alignlib.runtime.files import PathLike, as_path, patiently, replacing
 
 Event = dict[str, Any]
 
@@ -39,7 +39,7 @@ class EventLog:
     def append(self, event: str, is_synced: bool = True, /, **fields: Any) -> None:
         """An event that `is_synced` survives a power cut too."""
         line = self.encoded(event, fields)
-        with self.naming_trouble(), open(self.path, "ab") as file:
+        with self.naming_trouble(), patiently(open)(self.path, "ab") as file:
             file.write(line)
             if is_synced:
                 file.flush()
@@ -82,7 +82,7 @@ class EventLog:
 
     def reopen(self) -> list[Event]:
         """Make ready for appending: drop a line that a kill cut short. Returns the last events, in order."""
-        with self.naming_trouble(), open(self.path, "rb+") as file:
+        with self.naming_trouble(), patiently(open)(self.path, "rb+") as file:
             end = file.seek(0, os.SEEK_END)
             file.seek(max(end - _LONGEST_LINE, 0))
             lines = file.read().split(b"\n")

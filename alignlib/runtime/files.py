@@ -1,26 +1,34 @@
 """Reading text as people save it, and writing files so that a failure loses nothing."""
 
+import errno
 import math
 import os
-import time
 import uuid
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import charset_normalizer
-from filelock import FileLock, Timeout
+import tenacity
+from filelock import FileLock, SoftFileLock, Timeout
 
 from alignlib.errors import AlignError
 
 PathLike = str | os.PathLike[str]
 
-_PAUSES_S = (0.02, 0.1, 0.3, 0.6, 1.0)  # a virus scanner holds a new file for up to a second or two
 # Latin-1 takes the bytes that Windows-1252 lacks, so a remark in any other code page does no harm.
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 # By the place of the zero in the first two bytes. Offered for any file, these would win on short ones.
 _WIDE_ENCODINGS = {0: ["utf_32", "utf_16_be"], 1: ["utf_16_le"]}
 _MISREAD_MARKS = ("ÿþ", "þÿ", "ï»¿")  # byte-order marks as Windows-1252, which takes a damaged file
+
+# Windows refuses a file while another program has it open. A virus scanner does so for a second or two.
+patiently: Callable = tenacity.retry(
+    retry=tenacity.retry_if_exception_type(PermissionError),
+    wait=tenacity.wait_fixed(0.05),
+    stop=tenacity.stop_after_delay(2),
+    reraise=True,
+)
 
 
 def as_path(path: PathLike) -> Path:
@@ -77,11 +85,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield draft
         with open(draft, "rb+") as written:
             os.fsync(written)
-        for pause in _PAUSES_S:
-            with suppress(PermissionError):  # Windows refuses while any program has either file open
-                return os.replace(draft, path)
-            time.sleep(pause)
-        os.replace(draft, path)
+        patiently(os.replace)(draft, path)
 
 
 def require_writable(path: PathLike) -> None:
@@ -93,10 +97,15 @@ def require_writable(path: PathLike) -> None:
 
 
 def sole_writer(folder: Path) -> AbstractContextManager:
-    """Keep other writers out of a run's folder. The system frees the lock if this process is killed."""
+    """Keep other writers out of a run's folder. The lock does not outlast this process if it is killed."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        return FileLock(folder / ".lock", timeout=0).acquire()
+        try:
+            return FileLock(folder / ".lock", timeout=0, fallback_to_soft=False).acquire()
+        except OSError as error:
+            if error.errno not in (errno.ENOLCK, errno.ENOTSUP, errno.ENOSYS):
+                raise
+        # On a share that has no locks, a file names its owner. A first look removes that of a dead one.
+        return SoftFileLock(folder / ".owner", timeout=0.5).acquire()
     except Timeout:
         raise AlignError(f"{folder} is in use by another run; wait for that to end, or stop it") from None
     except OSError as error:
