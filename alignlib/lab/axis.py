@@ -10,7 +10,7 @@ from pydantic import Field
 from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.formats.toml_table import Flag, described, number
-from alignlib.lab.devices import ANSWER_S, Context, Device, DeviceError, LimitError, polling
+from alignlib.lab.devices import ANSWER_S, Context, Device, DeviceError, LimitError, Sign, polling
 from alignlib.optics.system import axis_unit
 
 STRAY_TOLERANCES = 4  # a servo may swing this many tolerances off its path
@@ -41,7 +41,7 @@ class Axis(Device):
     scale_per_mm: Scale
     scale_per_degree: Scale
     lever_arm_mm: Scale
-    sign: float = described("1 or -1")
+    sign: Sign
     limits: tuple[Annotated[float, Field(ge=-1e3, lt=0)], Annotated[float, Field(gt=0, le=1e3)]] = described(
         "one negative and one positive number within ±1000, in mm or degrees from the start"
     )
@@ -60,8 +60,6 @@ class Axis(Device):
     def check(self, context: Context) -> None:
         self.context, self.label, self.unit = context, self.name, axis_unit(self.name)
         self.controller: object = self.name  # stages with the same controller take turns to move
-        if abs(self.sign) != 1:
-            self.expect("sign", "1 or -1")
         self.scale = self.sign * self._unsigned_scale()
         if self.travel_mm[0] >= self.travel_mm[1]:
             self.expect("travel_mm", "the low end and then the high end")

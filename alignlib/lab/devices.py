@@ -8,16 +8,20 @@ from concurrent.futures import Future, wait
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import tenacity
 
 from alignlib.errors import AlignError
-from alignlib.formats.toml_table import T, TableError, TomlTable
+from alignlib.formats.toml_table import T, TableError, TomlTable, described, number
 from alignlib.optics.system import System
 
 POLL_S = 0.01
 ANSWER_S = 5.0
 CONNECT_S = 120.0  # loading a Micro-Manager configuration, or waking a cooled camera, is slow
 GRACE_S = 2.0  # how long Ctrl-C waits for a driver call that is under way
+
+Sign = Annotated[Annotated[float, number(1, 1)] | Annotated[float, number(-1, -1)], described("1 or -1")]
 
 
 class DeviceError(AlignError):
@@ -26,6 +30,10 @@ class DeviceError(AlignError):
 
 class LimitError(DeviceError):
     """A move would pass, or has met, a limit."""
+
+
+# For a query, so that one lost answer ends no run. A command whose answer was lost may have been carried out.
+tried_twice = tenacity.retry(stop=tenacity.stop_after_attempt(2), reraise=True)
 
 
 @dataclass

@@ -13,12 +13,15 @@ class Controller:
         self.identity = f"New_Focus 8742 v2.2 08/01/13 {serial}"
         self.motors = {channel: Motor(1000 * channel, speed=20_000) for channel in (1, 2, 3, 4)}
         self.errors, self.unplugged = [], set()
+        self.settings = {"QM?": "3", "VA?": "2000"}  # a Standard motor, at the factory's speed
 
     def answer(self, command):
         channel, name, number = re.fullmatch(r"([1-4]?)(\*?[A-Z]+\??)(-?\d*)", command).groups()
         motor = self.motors.get(int(channel or 0))
         if name == "*IDN?":
             return self.identity
+        if name in self.settings:
+            return self.settings[name]
         if name == "TB?":
             return self.errors.pop(0) if self.errors else "0, NO ERROR DETECTED"
         if name == "MD?":

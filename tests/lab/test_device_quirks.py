@@ -124,13 +124,17 @@ def test_packed_formats_and_older_names_are_taken(genicam, name):
     genicam(pixel_format=name)
 
 
-def test_every_alpaca_request_gets_the_cameras_timeout(monkeypatch):
+def test_every_alpaca_request_gets_the_cameras_timeout_and_only_queries_a_second_try(monkeypatch):
     pytest.importorskip("alpaca")
     requests, timeouts = pytest.importorskip("requests"), []
+    lost = ["imageready", "imagearray"]
 
     def send(session, request, timeout, **options):
         timeouts.append(timeout)
         name = request.path_url.partition("?")[0].rpartition("/")[2]
+        if name in lost:
+            lost.remove(name)
+            raise requests.ConnectionError("reset by peer")
         value = {"imagearray": b"[[1]]", "imageready": b"true"}.get(name, b"0")
         reply = requests.Response()
         reply.status_code, reply._content = (
@@ -142,6 +146,9 @@ def test_every_alpaca_request_gets_the_cameras_timeout(monkeypatch):
     monkeypatch.setattr(requests.Session, "send", send)
     sensor = connected(AlpacaCamera, address="127.0.0.1:11111", exposure_ms=1, timeout_s=40)
     sensor.expose()
+    lost.append("startexposure")
+    with pytest.raises(requests.ConnectionError):
+        sensor.expose()
     sensor.context.connections.close()
     assert len(timeouts) > 5 and min(timeouts) >= 40
 

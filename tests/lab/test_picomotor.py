@@ -73,6 +73,39 @@ def test_a_lost_connection_is_made_again_to_stop_the_motor(chain, motors, connec
         assert not motors[0].moving
 
 
+@pytest.mark.parametrize("query", ["1MD?", "1TP?", "TB?"])
+def test_an_answer_lost_in_mid_move_is_asked_for_again(chain, motors, connect, monkeypatch, query):
+    monkeypatch.setattr(picomotor, "ANSWER_S", 0.3)
+    answer, lost = chain.answer, [query]
+    chain.answer = lambda line: lost.remove(line) if motors[0].targets and line in lost else answer(line)
+    with connect() as bench:
+        assert bench.move(only(0, 0.01)) == pytest.approx(only(0, 0.01))
+    assert not lost and motors[0].targets == [1330]
+
+
+def test_a_move_that_was_lost_is_not_sent_again(chain, connect, impatient):
+    answer = chain.answer
+    chain.answer = lambda line: None if "PA" in line else answer(line)
+    with connect() as bench, pytest.raises(AlignError, match="A.shift_x stopped at"):
+        bench.move(only(0, 0.01))
+    assert chain.commands.count("1PA1330") == 1
+
+
+def test_a_tiny_motor_is_not_driven_too_fast(chain, connect):
+    settings = chain.controllers[2].settings
+    settings["QM?"] = "2"
+    with pytest.raises(AlignError, match="A.tilt_x.*Tiny motor.* 2000 .*2>1VA1750"):
+        connect()
+    settings["VA?"] = "1750"
+    connect().close()
+
+
+def test_a_move_that_is_too_slow_tells_the_speed(chain, motors, connect):
+    chain.controllers[1].settings["VA?"], motors[0].speed = "20", 20
+    with connect(move_timeout_s=0.2) as bench, pytest.raises(AlignError, match="not finish.* 20 steps/s"):
+        bench.move(only(0, 0.1))
+
+
 def test_on_a_half_open_link_a_stop_reaches_both_controllers(chain, motors, connect, monkeypatch):
     monkeypatch.setattr(picomotor, "ANSWER_S", 0.5)
     motors[0].speed = motors[4].speed = 20

@@ -10,7 +10,7 @@ import numpy as np
 from alignlib.arrays import Array
 from alignlib.formats.toml_table import described
 from alignlib.lab.camera import BenchCamera
-from alignlib.lab.devices import CONNECT_S, DeviceError, require, wait_until
+from alignlib.lab.devices import CONNECT_S, DeviceError, require, tried_twice, wait_until
 
 IDLE, FAILED = 0, 5  # values of CameraState
 IMAGE_BYTES = "application/imagebytes"
@@ -65,9 +65,10 @@ class AlpacaCamera(BenchCamera):
                 seconds = min(max(seconds, low), high)
         self.exposure_s = seconds
 
-    def _patient_request(self, *arguments: Any, timeout: float = 0, **options: Any) -> Any:
+    def _patient_request(self, method: str, url: str, timeout: float = 0, **options: Any) -> Any:
         """alpyca gives each request 5 s and has no setting for it. A camera that reads out may be slower."""
-        return self._send(*arguments, timeout=max(timeout or 0, self.exposure_s + self.timeout_s), **options)
+        send = tried_twice(self._send) if method == "GET" else self._send
+        return send(method, url, timeout=max(timeout or 0, self.exposure_s + self.timeout_s), **options)
 
     def _request(self, method: str, name: str, **options: Any) -> Any:
         reply = self._patient_request(method, f"{self._camera.base_url}/{name}", **options)

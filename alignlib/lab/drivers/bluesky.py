@@ -1,6 +1,7 @@
 """Bluesky-style devices: objects with `set`, `trigger` and `read`, as in ophyd."""
 
 import inspect
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -37,15 +38,15 @@ class _HandedIn(Device):
             if not _has_method(self._device, name):
                 raise DeviceError(f"a {type(self._device).__name__} has no synchronous {name}() method")
 
-    def _value(self) -> Any:
-        """That which `field` picks from `read()`."""
+    def _reading(self) -> dict:
+        """That which `field` picks from `read()`: a value, and its timestamp."""
         values = self._device.read()
         if not values:
             raise DeviceError("its read() gives nothing; give an areaDetector an ImagePlugin as a component")
         self._entry = self.field or (min(values) if len(values) == 1 else getattr(self._device, "name", ""))
         if self._entry not in values:
             raise DeviceError(f"set field to one of the names that read() gives: {', '.join(values)}")
-        return values[self._entry]["value"]
+        return values[self._entry]
 
     def _stage(self) -> None:
         """Stage the outermost detector in use that the device is part of.
@@ -87,7 +88,7 @@ class BlueskyAxis(_HandedIn, Axis):
         fault = _failure(status) if status is not None and not pending else ""
         moving = pending or getattr(self._device, "moving", False) in (True,)  # a signal is no answer
         has_position = not self.field and hasattr(self._device, "position")
-        return StageState(self._device.position if has_position else self._value(), moving, fault)
+        return StageState(self._device.position if has_position else self._reading()["value"], moving, fault)
 
     def refusal(self, target: float, planned: dict) -> str:
         """The device's `check_value` decides. It also knows the motors behind a pseudo axis."""
@@ -158,7 +159,7 @@ class BlueskyCamera(_HandedIn, BenchCamera):
     def expose(self) -> Array:
         _await(self._device.trigger(), self.timeout_s + self.exposure_s, "the exposure")
         try:
-            image = np.array(self._value()).squeeze()
+            image = np.array(self._reading()["value"]).squeeze()
         except DeviceError:
             if self.field or self._plugin is None:
                 raise
@@ -200,9 +201,14 @@ class BlueskyMeter(_HandedIn, BenchMeter):
     def read(self) -> float:
         if hasattr(self._device, "trigger"):
             _await(self._device.trigger(), self.timeout_s, "the reading")
-        value = self._value()
+        reading = dict(self._reading())
+        age_s = time.time() - (reading.get("timestamp") or np.inf)
+        if age_s > self.timeout_s:  # its clock may only be wrong, so any change shows that it is alive
+            complaint = f"its value is {age_s:.0f} s old, which is over meter.timeout_s, and is not renewed"
+            wait_until(lambda: self._reading() != reading, self.timeout_s, complaint)
+            reading = self._reading()
         self.unit = self._given_unit or self._own_unit()
-        return value
+        return reading["value"]
 
     def _own_unit(self) -> str:
         unit = getattr(self._device, "egu", None)

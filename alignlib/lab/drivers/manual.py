@@ -124,7 +124,7 @@ class KeyboardMeter(BenchMeter):
         while True:
             reading = _typed_reading(ask(question, "stopped at a reading of the meter"))
             if reading is not None:
-                return as_power(reading, self.unit)
+                return as_power(self.sign * reading, self.unit)
             _tell("Type a plain number with a decimal point and no unit, or OL for over range.")
 
 

@@ -7,13 +7,14 @@ from contextlib import suppress
 
 from alignlib.formats.toml_table import described, whole
 from alignlib.lab.axis import Axis, StageState
-from alignlib.lab.devices import DeviceError
+from alignlib.lab.devices import DeviceError, tried_twice
 
 TELNET_PORT = 23
 _ADDRESS = 'the controller\'s host, with any port, such as "192.168.1.20" or "192.168.1.20:23"'
 ERROR_BUFFER = 10  # the controller keeps this many errors, and gives one for each query
-ANSWER_S = 2.0  # under the axis's own deadline, so that the message comes from here
+ANSWER_S = 2.0  # two tries are within the axis's own deadline, so that the message comes from here
 MAX_ANSWER_BYTES = 1000  # far more than the longest answer, which is an error's text
+TINY, TINY_STEPS_PER_S = 2, 1750  # a type of motor as QM? gives it, and the most that it may be driven at
 _TELNET_OPTION = rb"(?s)\xff[\xfb-\xfe]."  # offered on connecting; needs no reply
 
 
@@ -41,8 +42,9 @@ class PicomotorLink:
                 raise self._give_up(command, error) from error
             return self._socket
 
+    @tried_twice
     def ask(self, query: str) -> str:
-        """Commands may come before the query, each on its own line."""
+        """A second try is on a new connection. So a stop may come before the query, but never a move."""
         with self._asking:
             connection = self.send(query)
             try:
@@ -97,6 +99,12 @@ class PicomotorAxis(Axis):
         identity = self._ask("*IDN?")  # with the serial number
         if "8742" not in identity:
             raise DeviceError(f"{self._link.name} is {identity[:60]!r}, not a Picomotor controller 8742")
+        self._speed = self._number("VA?")
+        if self._number("QM?") == TINY and self._speed > TINY_STEPS_PER_S:
+            raise DeviceError(
+                f"it is a Tiny motor, and {self._speed} steps/s is too fast for it; lower that in Newport's "
+                f"program, or send {self._prefix}{self.channel}VA{TINY_STEPS_PER_S}"
+            )
         self.controller = self._link, identity  # it has one amplifier, which it switches between its motors
         self._path: tuple[float, ...] = ()  # the last count that was read, and the target
         self._setting_off = threading.Lock()
@@ -117,7 +125,7 @@ class PicomotorAxis(Axis):
         if not moving and (count == target or not self._is_under_way):  # it has arrived, or was stopped
             target, self._is_under_way = count, False
         self._path = count, target
-        return StageState(count, moving, self._fault)
+        return StageState(count, moving, self._fault, remark=f"it is set to {self._speed} steps/s")
 
     def send(self, target: float) -> None:
         stops, origin = self._stops, self.report().position
@@ -133,13 +141,9 @@ class PicomotorAxis(Axis):
         with self._setting_off:
             self._stops += 1
             self._fault, self._is_under_way = "", False
-        with suppress(DeviceError):
-            return self._abort()
-        self._abort()  # the connection had been lost, and this makes a new one
-
-    def _abort(self) -> None:
         abort = f"{self._prefix}AB"  # at once, whereas ST would brake as slowly as it is set to
-        self._link.send(abort)
+        with suppress(DeviceError):
+            self._link.send(abort)
         # That may have gone to a dead connection, which another motor's query has replaced by now.
         # So it goes again, with a query whose answer shows that it came.
         self._link.ask(f"{abort}\r{self._prefix}{self.channel}MD?")

@@ -9,10 +9,11 @@ from pydantic import Field
 
 from alignlib.formats.meter_reading import worded_reading
 from alignlib.formats.toml_table import described, number, whole
-from alignlib.lab.devices import DeviceError, require
+from alignlib.lab.devices import DeviceError, require, tried_twice
 from alignlib.lab.meter import BenchMeter
 
 _UNIT_ANSWER_S = 1.0  # a meter does not answer a query that it does not know
+_SAMPLE_S = 0.003  # a PM100 takes this long for each of its averages
 _MOST_LATE_ANSWERS = 10  # each time-out leaves one or two
 
 Command = Annotated[str, Field(pattern=r"^(?!.*\?) *[!-~][ -~]*\Z")]  # printable ASCII, and no query
@@ -25,22 +26,29 @@ class ScpiMeter(BenchMeter):
         'a VISA address, such as "USB0::0x1313::0x8078::P0012345::INSTR"', pattern=r"\s*\S"
     )
     wavelength_nm: float = number(100, 100_000, None)
-    averages: int = whole(1, 10_000, None)  # a PM100 takes about 3 ms for each
+    averages: int = whole(1, 10_000, None)
+    baud_rate: int = whole(300, 10_000_000, None)  # of a serial link
     setup: tuple[Command, ...] = described(
         'a list of SCPI commands that are not queries, as in ["UNIT:POW W"]', ()
     )
     query: str = described('a SCPI query, such as "MEAS:POW?"', "MEAS:POW?", pattern=r"^[ -~]*\?[ -~]*\Z")
+
+    _is_closed = False
 
     def check_driver(self) -> None:
         if self.given("setup"):
             reason = "does not go with setup, which replaces a PM100's commands; set it there"
             self.forbid("wavelength_nm", "averages", reason=reason)
             return
-        # Watts, since dBm are not in proportion to the power; and auto-ranging, since it spans decades.
-        wavelength_nm = self.wavelength_nm or self.context.system.source.wavelength_nm
-        self.setup = "SENS:POW:UNIT W", "SENS:POW:RANG:AUTO ON", f"SENS:CORR:WAV {wavelength_nm:g}"
+        self.setup = (
+            "SENS:POW:UNIT W",  # dBm are not in proportion to the power
+            "SENS:POW:REF:STAT OFF",  # nor is delta mode, which subtracts a reference
+            "SENS:POW:RANG:AUTO ON",  # the power spans decades
+            f"SENS:CORR:WAV {self.wavelength_nm or self.context.system.source.wavelength_nm:g}",
+        )
         if self.averages:
             self.setup += (f"SENS:AVER:COUN {self.averages}",)
+            self.timeout_s += _SAMPLE_S * self.averages
 
     def connect(self) -> None:
         self._visa = require("pyvisa", "visa")
@@ -48,6 +56,7 @@ class ScpiMeter(BenchMeter):
         self._session: Any = None
         self._identity = ""
         self.on_close(self._hang_up)
+        self.on_close(setattr, self, "_is_closed", True)  # or that reading's second try would open it again
         self._ask("*IDN?")  # see that something answers
         for command in self.setup:
             answer = self._ask(command, "SYST:ERR?")
@@ -58,6 +67,7 @@ class ScpiMeter(BenchMeter):
                 )
         self.unit = self.unit.strip() or self._own_unit()
 
+    @tried_twice
     def read(self) -> float:
         answer = self._ask(self.query)
         reading = _number(answer)
@@ -103,6 +113,8 @@ class ScpiMeter(BenchMeter):
     def _ask(self, *commands: str) -> str:
         """Send the commands, and return the answer to the last."""
         with self._turn:
+            if self._is_closed:
+                raise DeviceError(f"{self.resource} is closed")
             try:
                 if self._session is None:
                     self._session = self._open()
@@ -114,7 +126,8 @@ class ScpiMeter(BenchMeter):
             except (self._visa.Error, OSError) as error:
                 self._hang_up()  # or a late answer would pass for the next reading
                 raise DeviceError(
-                    f"{self.resource} does not answer {commands[-1]} ({error}); check its power and cable"
+                    f"{self.resource} does not answer {commands[-1]} ({error}); check its power and cable, "
+                    "and meter.baud_rate on a serial link"
                 ) from error
 
     def _catch_up(self) -> None:
@@ -139,11 +152,13 @@ class ScpiMeter(BenchMeter):
                 timeout=1000 * self.timeout_s,
                 read_termination="\n",
                 write_termination="\n",
+                **self.model_dump(include={"baud_rate"}, exclude_unset=True),  # other links refuse it
             )
         except Exception as error:  # each VISA library has errors of its own
             raise DeviceError(
                 f"{self.resource} does not open ({error}). Close any other program that has it, and check "
-                "meter.resource. A meter on USB needs its vendor's VISA library, or else pip install pyusb"
+                "meter.resource. A meter on USB needs NI-VISA or the like, or else pip install pyusb. On "
+                "Windows, give a Thorlabs meter the NI-VISA driver with their Driver Switcher"
             ) from error
 
 
