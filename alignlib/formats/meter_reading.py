@@ -18,6 +18,14 @@ def worded_reading(text: str) -> float | None:
     return math.nan if re.fullmatch(_NOT_A_NUMBER, word) else None
 
 
+def reading_in(text: str) -> float | None:
+    """A number with a decimal point, or a `worded_reading`."""
+    try:
+        return float(text)
+    except ValueError:
+        return worded_reading(text)
+
+
 def as_power(number: float, unit: str = "") -> float:
     """A reading in proportion to the power, with SCPI's reserved numbers as infinity and NaN.
 

@@ -73,6 +73,8 @@ def open_bench(
                 device.within(CONNECT_S, device.connect)
         except DeviceError as error:
             raise DeviceError(f"{path}: cannot connect to {error}") from error
+        finally:  # last, so that it comes first on closing
+            connections.callback(setattr, context, "is_closed", True)
         by_name = dict(zip(names, cycle(cameras)))
         returns = file.on_limit == "return"
         bench = HardwareBench(axes, by_name, meters, file.settle_s, file.move_timeout_s, returns)

@@ -46,6 +46,8 @@ class Context:
     connections: ExitStack
     shared: dict  # links, libraries and claims, under keys of the drivers' choosing
 
+    is_closed = False  # a call that Ctrl-C left behind must then open nothing again
+
 
 # With these two settings, a device keeps the state of its connection in plain attributes beside its keys.
 class Device(TomlTable, ignored_types=(object,)):

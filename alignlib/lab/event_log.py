@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from alignlib.errors import AlignError
-from alignlib.runtime.files import PathLike, as_path, patiently, replacing
+from alignlib.runtime.files import PathLike, as_path, patiently, replacing, trying_to
 
 Event = dict[str, Any]
 
@@ -98,9 +98,8 @@ class EventLog:
     def naming_trouble(self) -> Iterator[None]:
         """Whatever goes wrong with the file, or with making sense of its events, is an AlignError."""
         try:
-            yield
-        except OSError as error:
-            raise AlignError(f"cannot use {self.path}: {error.strerror}") from error
+            with trying_to(f"use {self.path}"):
+                yield
         except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
             raise AlignError(f"{self.path} is damaged ({error!r}); restore the file from a copy") from None
 

@@ -5,7 +5,7 @@ import math
 import os
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 import charset_normalizer
@@ -37,9 +37,18 @@ def as_path(path: PathLike) -> Path:
     return Path(path)
 
 
+@contextmanager
+def trying_to(task: str) -> Iterator[None]:
+    """An error of the file system becomes an AlignError. The `task` follows "cannot"."""
+    try:
+        yield
+    except OSError as error:
+        raise AlignError(f"cannot {task}: {error.strerror or error}") from error
+
+
 def read_bytes(path: PathLike, max_bytes: float, first: int = -1) -> bytes:
     """The whole file or its `first` bytes, refused unread if it is larger than `max_bytes`."""
-    try:
+    with trying_to(f"read {path}"):
         if as_path(path).exists() and not Path(path).is_file():
             raise AlignError(f"{path} is not a file")
         size = os.path.getsize(path)
@@ -47,8 +56,6 @@ def read_bytes(path: PathLike, max_bytes: float, first: int = -1) -> bytes:
             raise AlignError(f"{path} is too large: it has {size:,} bytes; the limit is {max_bytes:,}")
         with open(path, "rb") as file:
             return file.read(first)
-    except OSError as error:
-        raise AlignError(f"cannot read {path}: {error.strerror}") from None
 
 
 def read_text(path: PathLike, max_bytes: int) -> str:
@@ -68,14 +75,12 @@ def read_text(path: PathLike, max_bytes: int) -> str:
 def _draft_of(target: Path) -> Iterator[Path]:
     """A temporary path beside the target, which is gone after the block."""
     draft = target.parent / f".{uuid.uuid4().hex[:8]}.{target.name}"
-    try:
+    with trying_to(f"write {target}"):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield draft
         finally:
             draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise AlignError(f"cannot write {target}: {error.strerror or error}") from error
 
 
 @contextmanager
@@ -98,15 +103,12 @@ def require_writable(path: PathLike) -> None:
 
 def sole_writer(folder: Path) -> AbstractContextManager:
     """Keep other writers out of a run's folder. The lock does not outlast this process if it is killed."""
-    try:
+    with trying_to(f"write in {folder}"), suppress(Timeout):
         try:
             return FileLock(folder / ".lock", timeout=0, fallback_to_soft=False).acquire()
         except OSError as error:
             if error.errno not in (errno.ENOLCK, errno.ENOTSUP, errno.ENOSYS):
                 raise
-        # On a share that has no locks, a file names its owner. A first look removes that of a dead one.
+        # On a share that has no locks, a file names its owner. The wait is for removing that of a dead one.
         return SoftFileLock(folder / ".owner", timeout=0.5).acquire()
-    except Timeout:
-        raise AlignError(f"{folder} is in use by another run; wait for that to end, or stop it") from None
-    except OSError as error:
-        raise AlignError(f"cannot write in {folder}: {error.strerror or error}") from error
+    raise AlignError(f"{folder} is in use by another run; wait for that to end, or stop it")

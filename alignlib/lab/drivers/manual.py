@@ -4,7 +4,6 @@ import math
 import re
 from contextlib import suppress
 from pathlib import Path
-from threading import Event
 from typing import Any, Literal
 
 import numpy as np
@@ -13,8 +12,8 @@ from alignlib.arrays import Array
 from alignlib.errors import AlignError
 from alignlib.estimation.observability import visibility
 from alignlib.formats.frame_file import read_frame
-from alignlib.formats.meter_reading import as_power, worded_reading
-from alignlib.formats.number_text import parse_numbers, plain, thousands_suspects
+from alignlib.formats.meter_reading import as_power, reading_in
+from alignlib.formats.number_text import plain, thousands_suspects
 from alignlib.formats.toml_table import AnyCase, RelativePath, described, number
 from alignlib.lab.axis import Axis, StageState
 from alignlib.lab.camera import BenchCamera, WrongShape
@@ -130,10 +129,7 @@ class KeyboardMeter(BenchMeter):
 
 def _typed_reading(text: str) -> float | None:
     """A point is a decimal mark. So is a comma, unless it might as well part thousands."""
-    if "." in text or not thousands_suspects([text]):
-        with suppress(ValueError):
-            return parse_numbers([text]).item()
-    return worded_reading(text)
+    return None if "," in text and thousands_suspects([text]) else reading_in(text.replace(",", "."))
 
 
 class FolderCamera(BenchCamera):
@@ -152,8 +148,6 @@ class FolderCamera(BenchCamera):
     def connect(self) -> None:
         if not self.folder.is_dir():
             raise DeviceError(f"{self.folder} is not a folder; create it")
-        self._closed = Event()
-        self.on_close(self._closed.set)
 
     def take(self) -> Array:
         """The person is asked again for a bad frame. The last try is kept: the spot may truly be gone."""
@@ -178,7 +172,7 @@ class FolderCamera(BenchCamera):
         _tell(f"Now save a frame{which} in {self.folder}")
         unreadable = ""
         for _ in polling(self.timeout_s, QUIET_S):
-            if self._closed.is_set():
+            if self.context.is_closed:
                 break
             present = self._listing()
             for *_, path in sorted((present & last) - old):

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from alignlib.formats.toml_table import described, whole
 from alignlib.lab.axis import Axis, StageState
-from alignlib.lab.devices import DeviceError, tried_twice
+from alignlib.lab.devices import Context, DeviceError, tried_twice
 
 TELNET_PORT = 23
 _ADDRESS = 'the controller\'s host, with any port, such as "192.168.1.20" or "192.168.1.20:23"'
@@ -21,17 +21,16 @@ _TELNET_OPTION = rb"(?s)\xff[\xfb-\xfe]."  # offered on connecting; needs no rep
 class PicomotorLink:
     """One connection, shared by the motors of a controller and of those chained to it."""
 
-    def __init__(self, host: str, port: int) -> None:
-        self.name, self._address = f"{host}:{port}", (host, port)
+    def __init__(self, host: str, port: int, context: Context) -> None:
+        self.name, self._address, self._context = f"{host}:{port}", (host, port), context
         self._socket: socket.socket | None = None
-        self._is_closed = False
         self._asking = threading.Lock()
         self._sending = threading.RLock()  # apart from `_asking`, so that a stop waits for no answer
 
     def send(self, command: str) -> socket.socket:
         """Send a command, connecting first if need be, and return the socket that took it."""
         with self._sending:
-            if self._is_closed:
+            if self._context.is_closed:
                 raise DeviceError(f"the connection to {self.name} is closed")
             try:
                 if self._socket is None:
@@ -56,18 +55,14 @@ class PicomotorLink:
                 raise self._give_up(query, error) from error
         return re.sub(_TELNET_OPTION, b"", answer).decode("ascii", "replace").strip()
 
-    def close(self) -> None:
-        self._is_closed = True
-        self._hang_up()
-
-    def _hang_up(self) -> None:
+    def hang_up(self) -> None:
         with self._sending:
             if self._socket:
                 self._socket.close()
             self._socket = None
 
     def _give_up(self, command: str, error: OSError) -> DeviceError:
-        self._hang_up()  # or a late answer would pass for the next query's
+        self.hang_up()  # or a late answer would pass for the next query's
         return DeviceError(
             f"{self.name} does not answer {command.split()[-1]} ({error}); check its power, cable, "
             "address and any chain_address, and close any other program that has it"
@@ -91,11 +86,11 @@ class PicomotorAxis(Axis):
         if self.tolerance * abs(self.scale) <= 0.5:  # a target is rounded to a whole step
             self.expect("tolerance", f"over half a step, which by the scale is {0.5 / abs(self.scale):.3g}")
         self.claim("channel", address, self.chain_address, self.channel)
-        self._link = self.context.shared.setdefault(address, PicomotorLink(*address))
+        self._link = self.context.shared.setdefault(address, PicomotorLink(*address, self.context))
         self._prefix = f"{self.chain_address}>" if self.chain_address else ""
 
     def connect(self) -> None:
-        self.on_close(self._link.close)
+        self.on_close(self._link.hang_up)
         identity = self._ask("*IDN?")  # with the serial number
         if "8742" not in identity:
             raise DeviceError(f"{self._link.name} is {identity[:60]!r}, not a Picomotor controller 8742")

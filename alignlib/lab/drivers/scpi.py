@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from alignlib.formats.meter_reading import worded_reading
+from alignlib.formats.meter_reading import reading_in
 from alignlib.formats.toml_table import described, number, whole
 from alignlib.lab.devices import DeviceError, require, tried_twice
 from alignlib.lab.meter import BenchMeter
@@ -33,8 +33,6 @@ class ScpiMeter(BenchMeter):
     )
     query: str = described('a SCPI query, such as "MEAS:POW?"', "MEAS:POW?", pattern=r"^[ -~]*\?[ -~]*\Z")
 
-    _is_closed = False
-
     def check_driver(self) -> None:
         if self.given("setup"):
             reason = "does not go with setup, which replaces a PM100's commands; set it there"
@@ -56,7 +54,6 @@ class ScpiMeter(BenchMeter):
         self._session: Any = None
         self._identity = ""
         self.on_close(self._hang_up)
-        self.on_close(setattr, self, "_is_closed", True)  # or that reading's second try would open it again
         self._ask("*IDN?")  # see that something answers
         for command in self.setup:
             answer = self._ask(command, "SYST:ERR?")
@@ -70,7 +67,7 @@ class ScpiMeter(BenchMeter):
     @tried_twice
     def read(self) -> float:
         answer = self._ask(self.query)
-        reading = _number(answer)
+        reading = reading_in(answer)
         if reading is None:
             self._hang_up()  # the reading itself may be yet to come
             raise DeviceError(
@@ -113,7 +110,7 @@ class ScpiMeter(BenchMeter):
     def _ask(self, *commands: str) -> str:
         """Send the commands, and return the answer to the last."""
         with self._turn:
-            if self._is_closed:
+            if self.context.is_closed:
                 raise DeviceError(f"{self.resource} is closed")
             try:
                 if self._session is None:
@@ -140,7 +137,7 @@ class ScpiMeter(BenchMeter):
         session.write("*IDN?")
         for _ in range(_MOST_LATE_ANSWERS):  # answers come in order, so all before this one are late
             answer = session.read().strip()
-            if answer == self._identity or (not self._identity and _number(answer) is None):
+            if answer == self._identity or (not self._identity and reading_in(answer) is None):
                 self._identity = answer
                 return
         raise OSError("it sends other answers than those asked for")
@@ -160,9 +157,3 @@ class ScpiMeter(BenchMeter):
                 "meter.resource. A meter on USB needs NI-VISA or the like, or else pip install pyusb. On "
                 "Windows, give a Thorlabs meter the NI-VISA driver with their Driver Switcher"
             ) from error
-
-
-def _number(answer: str) -> float | None:
-    with suppress(ValueError):
-        return float(answer)
-    return worded_reading(answer)
