@@ -173,7 +173,11 @@ def test_the_manuals_bench_file_opens(system, tmp_path, optional_keys):
     manual = (Path(__file__).parents[2] / "docs" / "own-bench.md").read_text("utf-8")
     text, lab = manual.split("```toml")[1].split("```")[0], Lab(system)
     if optional_keys:
-        text = re.sub(r"(?m)^# (\w+ =)", r"\1", text).replace("dark.tif", "dark.npy")
+        top = 'settle_s = 0.2\nmove_timeout_s = 60\non_limit = "stop"\n'
+        camera = 'flip_x = false\nauto_exposure = false\ndark_frame = "dark.npy"\ndiscard_frames = 1'
+        axis = "travel_mm = [0, 25]\nmax_step = 0.5\ntolerance = 0.005\novershoot = 0.025\ncan_stop = false"
+        text = top + text.replace("[camera]", f"[camera]\n{camera}\ntimeout_s = 30")
+        text = text.replace("[[axis]]", f"[[axis]]\n{axis}\nshort_step = 0.05", 1)
         np.save(tmp_path / "dark.npy", np.zeros(system.camera.shape, np.uint8))
     with (
         running_cubes(lab.motors) as cubes,
