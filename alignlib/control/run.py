@@ -53,6 +53,9 @@ class Strategy:
     assess: Callable[[System, Sequence[Step], Array, np.random.Generator], tuple[Verdict, xr.Dataset]]
     caveats: Callable[[System], list[Finding]] = lambda system: []
     guards: Sequence[Policy] = ()  # which come first, even while an earlier part is being aligned
+    most_saved: int = (
+        60  # steps in an estimate. Where frames cannot be folded, the work grows as their 4th power
+    )
     kept_frames: int = 0  # that an earlier part must leave for this one
 
 

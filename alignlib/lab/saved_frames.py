@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from alignlib.arrays import Array, as_readings
+from alignlib.control.controller import strategy_of
 from alignlib.control.saved import estimate_from
 from alignlib.control.screening import look
 from alignlib.errors import AlignError
@@ -27,7 +28,6 @@ from alignlib.runtime.progress import counted
 from alignlib.sensors.choice import sensors_of
 from alignlib.verdict import Finding
 
-MAX_FRAMES = 2000  # where they cannot be folded, the work grows as the fourth power of their number
 MAX_SPAN = 20  # half ranges
 
 
@@ -41,10 +41,11 @@ def estimate(system: System | Model, frames: Any, positions: Any, log: PathLike 
     """
     system = system_of(system)
     readings, frames = _readings(system, positions), _frames(frames)
-    if len(frames) != len(readings) or not 1 <= len(frames) <= MAX_FRAMES:
+    most, word = strategy_of(system).most_saved, system.camera.capture_name
+    if len(frames) != len(readings) or not 1 <= len(frames) <= most:
         raise AlignError(
-            f"there are {len(frames)} frames and {len(readings)} rows of positions; give one row for each "
-            f"frame, and from 1 to {MAX_FRAMES} frames"
+            f"there are {len(frames)} {word}s and {len(readings)} rows of positions; give one row for each "
+            f"{word}, and from 1 to {most} {word}s"
         )
     record = None if log is None else RunLog(log)
     if record:

@@ -162,6 +162,10 @@ class Camera:
         return cls(z_mm, 1000.0, (1, 1), (0.0, 0.0), name="meter", is_meter=True, mode_field_um=mode_field_um)
 
     @property
+    def capture_name(self) -> str:
+        return "reading" if self.is_meter else "frame"
+
+    @property
     def label(self) -> str:
         if self.is_meter:
             return "the meter"

@@ -4,11 +4,11 @@ The beam is taken to be Gaussian near its central ray, so aberrations and the ri
 out. They cost light, but hardly move the peak. A meter's *view* is its system with only the meter.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 from scipy.special import chndtr, log_ndtr
 
 from alignlib.arrays import Array
@@ -20,6 +20,7 @@ _SPREAD = np.array([0.5, 0.5, 1, 1])  # of a Gaussian beam's rays, in u and q
 _DARKEST = -1e4  # the log of the power where the beam is lost
 _TAIL = 5.0  # in σ. Further out, a pinhole's edge acts as a straight one
 _FALL = 0.5  # of the log of the power, over one width of the peak: that of a normal curve at 1σ
+_LONGEST_GAP = 10.0  # times the system file's, in a search for the focus
 _FLAT = 0.05  # a direction along which a half range costs less than this is invisible
 
 
@@ -48,6 +49,24 @@ def peak_state(view: System) -> Array:
     )
     is_better = -found.fun > _log_power(view, 0 * reach[None], None)[0] + 1e-6
     return reach * (found.x if is_better else 0)
+
+
+@cache
+def best_gap(view: System, index: int) -> tuple[float, float, float]:
+    """The gap ahead of the element with this `index`, or ahead of the meter, which follows the last one.
+
+    Returns the gap in mm, the one that would pass the most light, and the share of the source's power then.
+    """
+    ahead, behind = view.elements[:index], (*view.elements[index:], view.camera)
+    gap = behind[0].z_mm - ahead[-1].z_mm - ahead[-1].surfaces[-1].z_mm
+
+    def loss(stretch: float) -> float:
+        *elements, camera = (replace(each, z_mm=each.z_mm + (stretch - 1) * gap) for each in behind)
+        moved = replace(view, elements=(*ahead, *elements), camera=camera)  # type: ignore[arg-type]
+        return -float(_log_power(moved, np.zeros((1, len(view.axes))), None)[0])
+
+    found = minimize_scalar(loss, bounds=(0, _LONGEST_GAP), options={"xatol": 1e-6})
+    return abs(gap), abs(gap) * found.x, np.exp(-found.fun)
 
 
 @dataclass(frozen=True)

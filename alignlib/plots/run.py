@@ -49,7 +49,9 @@ def plot_fit(counts: Array, model: Array | None) -> Figure:
     return figure
 
 
-def plot_estimate(estimate: Array, sigma: Array, is_unused: Array, unit: str) -> Figure:
+def plot_estimate(
+    estimate: Array, sigma: Array, is_unused: Array, unit: str, xlabel: str = "frame"
+) -> Figure:
     """One axis's estimate at each frame, with a band of 2σ."""
     figure = Figure(figsize=(2.3, 1.8))
     frames = np.arange(1, len(estimate) + 1)
@@ -58,7 +60,7 @@ def plot_estimate(estimate: Array, sigma: Array, is_unused: Array, unit: str) ->
     axes.fill_between(frames, estimate - 2 * sigma, estimate + 2 * sigma, color=BLUE, alpha=0.2, lw=0)
     axes.errorbar(frames, estimate, 2 * sigma, fmt="o-", color=BLUE, elinewidth=0.6)
     axes.plot(frames[is_unused], estimate[is_unused], "x", color=VERMILION, markersize=8, zorder=3)
-    axes.set(xlabel="frame", ylabel=unit)
+    axes.set(xlabel=xlabel, ylabel=unit)
     axes.locator_params("x", nbins=5, integer=True, min_n_ticks=1)
     return figure
 

@@ -117,8 +117,12 @@ def _spots(outcome: Outcome) -> Iterator[Picture]:
 
 def _estimates(outcome: Outcome) -> Iterator[Picture]:
     if outcome.has_estimate:
+        is_unused = np.array(outcome.unused) != ""
         beliefs = np.array([(step.estimate, step.sigma) for step in outcome.steps]).transpose(2, 1, 0)
         for axis, unit, (estimate, sigma) in zip(
             outcome.system.axes, outcome.system.units, beliefs, strict=True
         ):
-            yield _png(plot_estimate(estimate, sigma, np.array(outcome.unused) != "", unit)), axis
+            yield (
+                _png(plot_estimate(estimate, sigma, is_unused, unit, outcome.system.camera.capture_name)),
+                axis,
+            )

@@ -84,7 +84,8 @@ class VirtualBench:
         self._response = np.diag(self.gains) + leaks * travel / travel[:, None]
         self._drift = sizes.drift_mm / travel * rng.normal(size=count)
         uneven, dead = seeded(seed, "steppers").uniform([[-1], [0]], 1, (2, count))
-        self._asymmetry = sizes.step_asymmetry * uneven
+        # The system file gives 1σ, and the flaws the bound of this uniform draw.
+        self._asymmetry = (sizes.step_asymmetry or 3**0.5 * system.step_asymmetry) * uneven
         self._half_backlash = (sizes.backlash_mm / travel + sizes.dead_zone * dead * system.half_ranges) / 2
         self._slack = self._half_backlash * rng.uniform(-1, 1, count)
         self._slip_cap = sizes.slip_cap

@@ -172,3 +172,15 @@ def test_a_kind_of_sensor_with_no_adviser_gets_the_general_forecast(check, monke
     monkeypatch.setattr("alignlib.report.camera_advice.ADVISERS", {})
     status, report, _ = check(MIRROR)
     assert status == 0 and "Invisible:" in report and "the spot's radius" not in report
+
+
+@pytest.mark.parametrize(
+    ("name", "right", "wrong"),
+    [("fiber_coupler", 6.2, 6.43), ("fiber_coupler", 6.2, 3), ("spatial_filter", 20, 24)],
+)
+def test_a_fiber_or_pinhole_out_of_focus_gets_its_gap(check, name, right, wrong):
+    text = shipped_systems()[name].read_text("utf-8")
+    assert "out of focus" not in check(text)[1]
+    report = check(text.replace(f"gap_mm = {right}", f"gap_mm = {wrong}"))[1]
+    gaps = re.search(r"Warning: .* out of focus .* gap_mm is ([\d.]+), and ([\d.]+) would", report).groups()
+    assert list(map(float, gaps)) == pytest.approx([wrong, right], rel=0.003)

@@ -1,5 +1,6 @@
 """A power meter behind a fiber or a pinhole."""
 
+import re
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -10,6 +11,7 @@ from bench_trials.fiber import FIBER_FLAWS, coupling_trial
 import alignlib
 from alignlib.errors import AlignError
 from alignlib.formats.system_file import shipped_systems
+from alignlib.optics.camera_position import with_camera_gap
 from alignlib.optics.coupling import log_power, peak_of
 from alignlib.optics.job import angle_urad
 from alignlib.simulation.scoring import is_truly_aligned
@@ -134,7 +136,16 @@ def test_a_run_is_logged_replayed_and_reported(coupler, tmp_path):
     run = alignlib.align_logged(TextbookCoupler([0.006, 0.003, 0.002, -0.002]), coupler, tmp_path)
     replayed = (recorded := alignlib.load_run(tmp_path)).replay(coupler)
     assert replayed.attrs["status"] == "aligned" and np.allclose(replayed["estimate"], run["estimate"])
-    assert "of the best coupling" in recorded.report().read_text("utf-8")
+    page = re.sub("<style>.*</style>|<img[^>]*>", "", recorded.report().read_text("utf-8"), flags=re.DOTALL)
+    assert "90% of the best coupling" in page and "The power" in page
+    assert not re.search("(?i)frame|spot", page)
+
+
+def test_a_run_on_a_fiber_out_of_focus_says_how_little_its_peak_has(coupler):
+    system = with_camera_gap(coupler, 6.43)
+    run = alignlib.align(alignlib.VirtualBench(system, "none", start=np.zeros(4)), system)
+    # A waist of 2.5 µm has a Rayleigh range of 25 µm, and the overlap is 1 / (1 + (230 / 50)²).
+    assert re.search("even the peak has only [45]% of the source's power", run.attrs["message"])
 
 
 def test_an_estimate_from_a_column_of_readings(coupler, tmp_path):
@@ -172,6 +183,16 @@ def test_uneven_steps_are_recovered():
     run = alignlib.align(bench, system)
     assert run.attrs["status"] == "aligned" and is_truly_aligned(system, bench.state, bench.flaws)
     assert run["scale"].sel(kind="slip") < 2  # they are not taken for noise
+
+
+def test_a_simulated_bench_has_the_uneven_steps_of_its_system_file():
+    system, shares = replace(alignlib.load_system("fiber_coupler"), step_asymmetry=0.1), []
+    for seed in range(30):
+        bench = alignlib.VirtualBench(system, "none", seed, np.zeros(4))
+        bench.move(system.half_ranges)
+        bench.move(-system.half_ranges)
+        shares.append(bench.state / system.half_ranges)
+    assert np.std(shares) == pytest.approx(0.1, rel=0.15)
 
 
 def test_a_tolerance_on_the_beams_angle(tmp_path):

@@ -6,7 +6,9 @@ from alignlib.estimation.tolerance import coarse_axes
 from alignlib.optics.coupling import coupling, log_power, peak_of, peak_state
 from alignlib.optics.system import System
 from alignlib.report.adviser import WORDS, Adviser
+from alignlib.report.messages import sentence
 from alignlib.report.outcome import Goal
+from alignlib.sensors.meter.verdict import focus_findings
 
 _FINDABLE = 2e4  # the range's volume, in widths of the peak, that some forty readings can search
 
@@ -19,6 +21,7 @@ def report(system: System) -> str:
         all(abs(peak_state(view)) <= 0.99 * ranges),
     )
     words = WORDS.meter_peak(best, is_in_range, system.named(peak.flat), len(peak.widths))
+    words += "".join(f"\n\nWarning: {sentence(each)}\n\n" for each in focus_findings(system))
     if not len(peak.widths):
         return words
     for width, power in zip(peak.widths, coupling(system, peak.widths), strict=True):

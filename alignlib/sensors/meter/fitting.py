@@ -1,4 +1,4 @@
-"""Fitting a meter's readings: what kind of stages moved, which readings are outliers, and long tables."""
+"""Fitting a meter's readings: the kind of stages, the peak's tails, outliers, and long tables."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,21 +16,21 @@ from alignlib.sensors.choice import sensor_of
 from alignlib.sensors.meter.dark import Dark
 from alignlib.sensors.meter.fit import PowerFit
 from alignlib.sensors.meter.record import DIM
-from alignlib.sensors.meter.sensor import TAILS, DarkLevel, NearPeak, flicker_scale
+from alignlib.sensors.meter.sensor import STRAY, DarkLevel, NearPeak, flicker_scale
 from alignlib.terms.scales import BACKLASH, START, Scales
 from alignlib.terms.stages import StepSize, UnevenSteps
 from alignlib.terms.term import Noise
 
 READINGS_PER_AXIS = 20  # that are fitted at once. More hardly help, and their cost grows as the cube
-_UNEVEN = 0.1  # 1σ of the share by which an open-loop stepper's two ways differ, unless the system file says
 # In widths of the peak: 1σ, along each direction, of the way to it from the brightest reading. A search may
-# find light at a ten-thousandth of the peak's, while a person's best reading has about a fifth or more.
-_NEAR_FIRST_LIGHT, _NEAR_BEST = 3.0, 0.8
-_SCATTER = (
-    0.02  # of a table's readings, until the fit tells: between a steady bench's 0.5% and a real one's 7%
-)
-_NOISY = 0.05  # of the power: where to start a fit that blames the meter
-_STEPS, _TRIAL_STEPS = 8, 3  # of Gauss-Newton, at most: for the expected stages, and for each other kind
+# find light at a ten-thousandth of the peak's, while a person's best reading typically has half.
+_NEAR_FIRST_LIGHT, _NEAR_BEST = 3.0, 0.6
+_SCATTER = 0.02  # of a table's readings, until the fit tells. A steady bench has 0.5%, and a real one had 7%
+_NOISY = 0.05  # the flicker from which to start a fit that blames the light
+_TAILS = 0.1, 0.4  # that are tried. They are those of peaks of which a tenth and a third is Lorentzian
+_UNEVEN = 0.1  # 1σ of the share by which an open-loop stepper's two ways differ, unless the system file says
+_FAR_OFF = 0.3  # in the log of the power: further than any flicker takes a reading
+_STEPS, _TRIAL_STEPS = 8, 3  # of Gauss-Newton, at most: for the expected bench, and for each other kind
 _OUTLYING = 3.0  # in σ
 _OUTLIER_RARITY = 9.0  # -2 log of the chance that a reading is an outlier, which is taken as one in a hundred
 _SPARE_PER_OUTLIER = 5  # places. With fewer, a fault could pass for outliers
@@ -51,10 +51,8 @@ def fit_table(view: System, moves: Array, readings: Array) -> PowerFit:
     """Likewise, of moves that someone else chose. The evidence decides whether they had dead zones."""
     dark = Dark.assumed(readings[np.isfinite(readings)])
     kinds = [_Powers(view, moves, readings, dark, _SCATTER, _NEAR_BEST, each) for each in (True, False)]
-    powers, fit = min(
-        ((each, each.likeliest(False)) for each in kinds), key=lambda pair: _improbability(pair[1])
-    )
-    return PowerFit(powers.with_the_rest(fit))
+    fit = min((each.likeliest(False) for each in kinds), key=_improbability)
+    return PowerFit(kinds[0].with_the_rest(fit))
 
 
 class _Powers:
@@ -83,85 +81,76 @@ class _Powers:
             sensor_of(view), [DarkLevel(dark.error / most), StepSize(), NearPeak(view, near)]
         )
         self.flicker = flicker_scale(scatter)
+        first, ones = np.arange(len(moves)) == 0, np.ones((len(moves), 1))
         self._history = _History(
-            moves,
-            np.arange(len(moves)) == 0,
-            self.logs[:, None],
-            self.noise[:, None],
-            np.ones(len(moves)),
-            chosen=self.chosen,
-            has_backlash=has_backlash,
+            moves, first, ones, ones, ones[:, 0], chosen=self.chosen, has_backlash=has_backlash
         )
 
     def likeliest(self, creeps: bool) -> Fit:
         """The stages may be precise, of another step size or open-loop. `creeps` says to expect the last."""
-        open_loop = {
-            **self.model.typical,
-            self.flicker: self.flicker.typical,
-            TAILS: TAILS.typical,
-            START: 0.0,
+        open_loop = {**self.model.typical, START: 0.0} | {
+            each: each.typical for each in (self.flicker, STRAY)
         }
         open_loop[BACKLASH] *= self._history.has_backlash
         misscaled = {**open_loop, UnevenSteps.scale: 0.0}
-        precise = {**misscaled, StepSize.scale: 0.0}
-        first = PowerFit(self._learnt(open_loop if creeps else precise, steps=_STEPS))
+        usual = open_loop if creeps else {**misscaled, StepSize.scale: 0.0}
+        first = PowerFit(self._learnt(usual, steps=_STEPS))
         spare = first.places - len(first.peak.widths) - 2
         expected = _without_outliers(first.fit, spare)
         if spare <= 0 or not PowerFit(expected).is_unusual:
             return expected
-        noisy = {**precise, self.flicker: _NOISY}
-        others = (
-            [(open_loop, 0.6)] if creeps else [(open_loop, 1), (misscaled, 0.5), (misscaled, 1.8), (noisy, 1)]
-        )
-        fits = [_without_outliers(self._learnt(*each), spare) for each in others]
+        stages = [(open_loop, 0.6)] if creeps else [(open_loop, 1), (misscaled, 0.5), (misscaled, 1.8)]
+        others = [self._learnt(*each) for each in stages]
+        others += [self._learnt({**usual, self.flicker: _NOISY}, tails=each) for each in _TAILS]
+        fits = [_without_outliers(fit, spare) for fit in others]
         return gauss_newton(min(expected, *fits, key=_improbability), _STEPS)
-
-    def _learnt(self, scales: Scales, step: float = 1.0, steps: int = _TRIAL_STEPS) -> Fit:
-        """From these `scales`, and from stages that move `step` times as far as they are told."""
-        logs = np.where(self.chosen, self.logs, np.nan)
-        fit = self._fitted(self._problem(logs, self.noise), scales, step, steps)
-        # A dark reading only bounds the power. It counts if the fit denies that.
-        is_denied = self.chosen & np.isnan(logs)
-        if is_denied.any():
-            is_denied &= PowerFit(fit).expected_logs() > self.ceiling
-        if is_denied.any():
-            denied = np.where(is_denied, self.ceiling - 1, logs), np.where(is_denied, 1.0, self.noise)
-            fit = self._fitted(self._problem(*denied), scales, step, steps)
-        fit = fit.with_learnt_scales()
-        return fitted(fit.problem, fit.theta, fit.scales, steps)
 
     def with_the_rest(self, fit: Fit) -> Fit:
         """Add what the readings that were not chosen say, made linear about the `fit` of those that were."""
         logs = np.where(self.chosen, np.nan, self.logs)
         if np.isnan(logs).all():
             return fit
-        rest = self._problem(logs, self.noise)
+        expected = PowerFit(fit).expected_logs()
+        rest, flicker, stray = _readings(self.model, fit.problem.history, logs, self.noise, expected)
         residuals, jacobian = rest.linearized(fit.theta)
-        in_tails = fit.scales[TAILS] * _dimming(logs[rest.seen])
-        sigma = np.hypot(np.hypot(self.noise[rest.seen], fit.scales[self.flicker]), in_tails)
+        noises = (
+            rest.history.noise[rest.seen, 0],
+            fit.scales[self.flicker] * flicker,
+            fit.scales[STRAY] * stray,
+        )
+        sigma = np.linalg.norm(noises, axis=0)
         sigma *= max(1.48 * np.median(abs(residuals) / sigma), 1)
         rows = np.column_stack([jacobian, residuals + jacobian @ fit.theta]) / sigma[:, None]
         rows = np.linalg.qr(rows[abs(residuals) < _OUTLYING * sigma], mode="r")[: len(fit.theta)]
         fold = Fold(0, rows[:, -1], rows[:, :-1], fit.theta, (), fit.problem.outliers)
         return fitted(replace(fit.problem, fold=fold), fit.theta, fit.scales)
 
-    def _problem(self, logs: Array, noise: Array) -> Problem:
-        return Problem.of(self.model, replace(self._history, readings=logs[:, None], noise=noise[:, None]))
+    def _learnt(self, scales: Scales, step: float = 1, tails: float = 0, steps: int = _TRIAL_STEPS) -> Fit:
+        """From these `scales`, and from stages that move `step` times as far as they are told."""
+        history, logs = replace(self._history, tails=tails), np.where(self.chosen, self.logs, np.nan)
+        problem = self._problem(history, logs, self.noise, logs)
+        start = 0 * problem.unknowns.sigma
+        start[problem.unknowns.blocks[StepSize.name]] = step - 1
+        fit = fitted(problem, start, scales, steps)
+        expected = PowerFit(fit).expected_logs()
+        # A dark reading only bounds the power. It counts if the fit denies that.
+        is_denied = self.chosen & np.isnan(logs) & (expected > self.ceiling)
+        logs, noise = np.where(is_denied, self.ceiling - 1, logs), np.where(is_denied, 1, self.noise)
+        problem = self._problem(history, logs, noise, expected)
+        fit = fitted(problem, start, scales, steps) if is_denied.any() else fitted(problem, fit.at, scales)
+        fit = fit.with_learnt_scales()
+        return fitted(problem, fit.theta, fit.scales, steps)
 
-    def _fitted(self, problem: Problem, scales: Scales, step: float, steps: int) -> Fit:
-        dimming = _dimming(problem.readings)
-        # Tails add light in proportion to this, partly the same in every direction and partly not.
-        tails = Noise(TAILS, np.column_stack([np.diag(dimming), dimming]))
-        problem = replace(problem, noises=[Noise(self.flicker, np.eye(len(dimming))), tails])
-        theta = 0 * problem.unknowns.sigma
-        theta[problem.unknowns.blocks[StepSize.name]] = step - 1
-        return fitted(problem, theta, scales, steps)
+    def _problem(self, history: "_History", logs: Array, noise: Array, expected: Array) -> Problem:
+        problem, flicker, stray = _readings(self.model, history, logs, noise, expected)
+        return replace(problem, noises=[Noise(self.flicker, np.diag(flicker)), Noise(STRAY, np.diag(stray))])
 
 
 @dataclass(frozen=True, kw_only=True)
 class _History(History):
     chosen: Array  # (stops,)
     has_backlash: bool  # without it, no move falls short
+    tails: float = 0.0  # of the peak, which have been taken out of the readings
 
     @property
     def slip_stops(self) -> Array:
@@ -172,8 +161,23 @@ class _History(History):
         return super().since_turning if self.has_backlash else np.full(self.moves.shape, np.inf)
 
 
-def _dimming(logs: Array) -> Array:
-    return np.expm1(-logs)
+def _readings(
+    model: BenchModel, history: History, logs: Array, noise: Array, expected: Array
+) -> tuple[Problem, Array, Array]:
+    """The problem of these `logs` (stops,), and what a unit of flicker and of stray light adds to each.
+
+    A peak with tails t has the share P where a Gaussian has log P - t (1 / P - 1 + log P) as its log.
+    """
+    assert isinstance(history, _History)
+    gaussian = logs - history.tails * (np.expm1(-logs) + logs)
+    stretch = 1 + history.tails * np.expm1(-logs)
+    problem = Problem.of(
+        model, replace(history, readings=gaussian[:, None], noise=(stretch * noise)[:, None])
+    )
+    # Judged by a reading's own level, stray light could fit that reading's noise.
+    levels, stretch = np.maximum(expected, logs - _FAR_OFF)[problem.seen], stretch[problem.seen]
+    problem = replace(problem, to_readings=problem.unknowns.on_readings(levels[:, None]))
+    return problem, stretch, stretch * np.expm1(-levels)
 
 
 def _sample(shares: Array, count: int) -> Array:
@@ -210,4 +214,6 @@ def _without_outliers(fit: Fit, spare: int) -> Fit:
 
 
 def _improbability(fit: Fit) -> float:
-    return improbability(fit) + _OUTLIER_RARITY * len(fit.problem.outliers)
+    """Of the readings as they were before any tails were taken out, which stretched them and their noise."""
+    stretch = np.diag(fit.problem.noises[0].factor)
+    return improbability(fit) - 2 * np.log(stretch).sum() + _OUTLIER_RARITY * len(fit.problem.outliers)

@@ -32,6 +32,7 @@ Result = TypeVar("Result")
 Phase = Generator[Array, None, Result]
 
 _REPEATS = 5  # readings that give their scatter to about a third
+_MOST_SCATTER = 0.2  # of a reading. With more, it is taken for a dark level
 _SPREAD = 0.35  # 1σ of the start for the search, in half ranges: about that of a start within half of them
 
 
@@ -130,22 +131,24 @@ class PowerRun(Run):
             self.record.powers[-1] = np.nan
             yield self.stay
 
-    def listen(self) -> Phase[int]:
+    def listen(self) -> Phase[int | None]:
         """Repeat the last reading. If it changes, read on to learn the scatter.
 
-        Returns how many readings, from that one on, came before the meter had settled.
+        Returns how many readings, from that one on, came before the meter had settled; or None if they are
+        too unsteady to be of light.
         """
         record, first = self.record, len(self.record.powers) - 1
-        yield self.stay
-        if record.has_moved or record.has_settled(STEADY / 2):
-            return 0
-        for _ in range(_REPEATS):
+        for repeat in range(1 + _REPEATS):
             yield self.stay
-            if record.has_moved:
+            if record.has_moved:  # a replayed run made no repeats here, so its first two readings must tell
+                return 0 if record.agree(*record.powers[:2]) else None
+            if not repeat and record.has_settled(STEADY / 2):
                 return 0
         steady = np.array(record.powers[-_REPEATS:])
-        record.scatter = float(steady.std(ddof=1) / abs(steady).mean().clip(1e-300))
-        return int(np.argmax([record.agree(power, steady.mean()) for power in record.powers[first:]]))
+        scatter = float(steady.std(ddof=1) / abs(steady).mean().clip(1e-300))
+        record.scatter = min(scatter, _MOST_SCATTER)
+        is_settled = [record.agree(power, steady.mean()) for power in record.powers[first:]]
+        return int(np.argmax(is_settled)) if scatter < _MOST_SCATTER else None
 
     def refit(self) -> None:
         """Of a long climb only the latest readings count, so that each costs the same."""

@@ -18,7 +18,7 @@ from alignlib.terms.scales import FLAWS, START, Scale
 from alignlib.terms.term import Constants, Stops, Term
 
 LEAST_FLICKER = 0.007  # of a reading: what a steady laser and a good meter are taken to vary by
-TAILS = Scale("tails", 0.002, 1.8)  # of the brightest reading: what a real peak has beyond a Gaussian's
+STRAY = Scale("stray light", 0.001, 1.5)  # of the brightest reading: what differs from one place to another
 
 _OVER_RANGE = 9e37  # SCPI instruments answer 9.9e37
 _MISMATCH = {"radius": 0.1, "ellipticity": 0.04}  # 1σ of the beam against the fiber's mode, by assumption

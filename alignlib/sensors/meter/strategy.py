@@ -13,7 +13,7 @@ from alignlib.sensors.meter.record import FEWEST_DARK
 from alignlib.sensors.meter.run import PowerRun
 from alignlib.sensors.meter.saved import assess_powers
 from alignlib.sensors.meter.tryout import try_meter, try_stages
-from alignlib.sensors.meter.verdict import DECIBELS, with_expectation
+from alignlib.sensors.meter.verdict import DECIBELS, focus_findings, with_expectation
 from alignlib.verdict import Finding, Status, Verdict
 
 _FOR_CLIMB = 20  # readings that a climb needs
@@ -73,6 +73,8 @@ BY_POWER = Strategy(
     [refuse_if_blind, follow_phases],
     default_frames=80,
     assess=assess_powers,
+    caveats=focus_findings,
     guards=[read_again, refuse_decibels],
     kept_frames=_FOR_CLIMB,
+    most_saved=2000,
 )

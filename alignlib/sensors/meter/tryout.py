@@ -8,7 +8,6 @@ from alignlib.sensors.meter.run import Phase, PowerRun
 
 _FIRST_PROBES = (1.0, -2.0, 4.0)  # in widths of the peak. One may go straight across the top, or fall short
 _GROWTH = 4.0  # of the overshoot that is tried. Uneven steps that the last one hid then still keep the light
-_MOST_SCATTER = 0.2  # of a reading. With more, it is taken for a dark level
 _MOST_LAG = 3  # readings that a meter may need to settle
 
 
@@ -24,9 +23,10 @@ def try_stages(run: PowerRun) -> Phase[bool]:
         loop = np.minimum(_GROWTH * loop, run.full)
         yield from run.read(run.stay, loop)
         if not record.has_settled(slips):
-            yield from run.listen()
-            if record.has_moved or record.scatter > _MOST_SCATTER:
-                return record.scatter <= _MOST_SCATTER
+            if (yield from run.listen()) is None:
+                return False
+            if record.has_moved:
+                return True
             yield from run.read(run.stay, loop / 2)
             run.creeps = not record.has_settled(slips)
     if run.creeps:
@@ -46,10 +46,11 @@ def try_meter(run: PowerRun) -> Phase[bool]:
     else:
         return False
     changed = len(record.powers) - 1
-    run.lag = lag = yield from run.listen()
-    if lag > _MOST_LAG or (not record.has_moved and record.agree(before, record.powers[-1], CHANGED / 3)):
+    lag = yield from run.listen()
+    is_undone = not record.has_moved and record.agree(before, record.powers[-1], CHANGED / 3)
+    if lag is None or lag > _MOST_LAG or is_undone:
         return False  # the change was only noise
-    run.since = changed + lag if lag else first
+    run.lag, run.since = lag, changed + lag if lag else first
     record.powers[changed : changed + lag] = [np.nan] * lag
     if record.last_share(first) < DIM:
         yield from run.go_to(record.places[first])

@@ -7,10 +7,13 @@ from alignlib.arrays import Array
 from alignlib.estimation.diagnosis import shortfall
 from alignlib.estimation.observability import visibility
 from alignlib.estimation.stopping import CONFIDENCE
+from alignlib.optics.coupling import best_gap, log_power
 from alignlib.optics.job import job_limits
 from alignlib.optics.system import System
 from alignlib.sensors.meter.fit import PowerFit
 from alignlib.verdict import Finding, Status, Verdict
+
+_TOUCHING = 0.01  # of a gap. If that is best, the beam only spreads, and has no focus ahead
 
 NO_LIGHT = Status.NO_SPOT.because("no light")
 POWER_MISMATCH = Status.MODEL_MISMATCH.because("power mismatch")
@@ -52,6 +55,26 @@ def with_expectation(view: System, verdict: Verdict, power: float) -> Verdict:
         if share >= job_limits(view)["coupling"]
         else Status.UNCERTAIN.because("low peak", share=share)
     )
+
+
+def focus_findings(system: System) -> list[Finding]:
+    """For the fiber or each pinhole, if the system file puts it so far from the focus that the job fails."""
+    view, findings = system.views[-1], []
+    names = {
+        index: each.name
+        for index, each in enumerate(view.elements)
+        if index and all(surface.is_flat and not surface.mirror for surface in each.surfaces)
+    }
+    if view.elements and view.camera.mode_field_um:
+        names[len(view.elements)] = "the meter"
+    power = np.exp(log_power(view, np.zeros((1, len(view.axes)))))[0]
+    for index, name in names.items():
+        gap, better, best = best_gap(view, index)
+        if power < job_limits(system)["coupling"] * best and better > _TOUCHING * gap:
+            findings.append(
+                Finding("fiber out of focus", name=name, power=power, best=best, gap=gap, better=better)
+            )
+    return findings
 
 
 def power_variables(system: System, power: PowerFit | None) -> xr.Dataset:
