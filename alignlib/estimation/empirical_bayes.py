@@ -4,7 +4,7 @@ Before θ is known, the readings' covariance is C = Σ s² G Gᵀ, with one scal
 of unknown or noise. Each scale in turn gets its posterior on a grid, given the others.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,8 +19,17 @@ _GRID = np.linspace(-4, 3.5, 61)  # in spreads; a bench past its end does not fi
 CAUTION = 0.8
 
 
-def learn(scales: Scales, factors: Mapping[Scale, Array], covariance: Covariance, residuals: Array) -> Scales:
-    """One pass over the scales in `factors`, each with its G (readings, n). C is as at `scales`."""
+def learn(
+    scales: Scales,
+    factors: Mapping[Scale, Array],
+    covariance: Covariance,
+    residuals: Array,
+    medians: Collection[Scale] = (),
+) -> Scales:
+    """One pass over the scales in `factors`, each with its G (readings, n). C is as at `scales`.
+
+    Those among `medians` are taken with no caution.
+    """
     scales = dict(scales)
     for scale, factor in factors.items():
         if not (factor.size and scales[scale]):
@@ -31,7 +40,7 @@ def learn(scales: Scales, factors: Mapping[Scale, Array], covariance: Covariance
         log_posterior = _log_evidence(white.T @ white, changes)
         log_posterior += scale.log_prior(sizes, scales)
         cumulative = np.exp(log_posterior - log_posterior.max()).cumsum()
-        chosen = int(np.searchsorted(cumulative, CAUTION * cumulative[-1]))
+        chosen = int(np.searchsorted(cumulative, (0.5 if scale in medians else CAUTION) * cumulative[-1]))
         scales[scale] = float(sizes[chosen])
         if changes[chosen]:
             covariance = Covariance(covariance.whole, changes[chosen] * (factor @ factor.T))

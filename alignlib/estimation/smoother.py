@@ -3,6 +3,7 @@
 There are more unknowns than readings, so the algebra is done on the readings' side, as in a Kalman update.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -119,8 +120,8 @@ class Fit:
         effect = problem.unknowns.to_states[stop - problem.fold.stops]
         return problem.history.travel[stop] + effect @ self.theta, self.covariance_of(effect)
 
-    def with_learnt_scales(self) -> "Fit":
-        """The same linear problem, with the scales that it suggests."""
+    def with_learnt_scales(self, medians: Collection[Scale] = ()) -> "Fit":
+        """The same linear problem, with the scales that it suggests. See `learn` for `medians`."""
         problem, folded = self.problem, len(self.problem.fold.values)
         order = *(noise.scale for noise in problem.noises), *self.scales
         factors: dict[Scale, list[Array]] = {scale: [] for scale in order}
@@ -133,7 +134,8 @@ class Fit:
                 factor = self.jacobian[:, problem.unknowns.blocks[name]] * term.sigma
                 factors[term.scale].append(factor[:, term.sigma > 0])
         joined = {scale: narrowed(np.hstack(parts)) for scale, parts in factors.items() if parts}
-        return self.for_problem(problem, learn(self.scales, joined, self._covariance, self.linear_readings))
+        scales = learn(self.scales, joined, self._covariance, self.linear_readings, medians)
+        return self.for_problem(problem, scales)
 
     def with_refitted_noises(self) -> "Fit":
         """The same linear problem, with the shape that it suggests for each noise that has one to learn."""

@@ -57,12 +57,13 @@ def best_gap(view: System, index: int) -> tuple[float, float, float]:
 
     Returns the gap in mm, the one that would pass the most light, and the share of the source's power then.
     """
-    ahead, behind = view.elements[:index], (*view.elements[index:], view.camera)
-    gap = behind[0].z_mm - ahead[-1].z_mm - ahead[-1].surfaces[-1].z_mm
+    ahead, behind, meter = view.elements[:index], view.elements[index:], view.camera
+    gap = (behind[0].z_mm if behind else meter.z_mm) - ahead[-1].z_mm - ahead[-1].surfaces[-1].z_mm
 
     def loss(stretch: float) -> float:
-        *elements, camera = (replace(each, z_mm=each.z_mm + (stretch - 1) * gap) for each in behind)
-        moved = replace(view, elements=(*ahead, *elements), camera=camera)  # type: ignore[arg-type]
+        shift = (stretch - 1) * gap
+        elements = *ahead, *(replace(each, z_mm=each.z_mm + shift) for each in behind)
+        moved = replace(view, elements=elements, camera=replace(meter, z_mm=meter.z_mm + shift))
         return -float(_log_power(moved, np.zeros((1, len(view.axes))), None)[0])
 
     found = minimize_scalar(loss, bounds=(0, _LONGEST_GAP), options={"xatol": 1e-6})

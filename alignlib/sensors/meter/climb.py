@@ -39,8 +39,9 @@ def climb(run: PowerRun) -> Phase[Verdict]:
             homings, verdict = homings + 1, run.verdict()
             if verdict.cause == Status.ALIGNED or homings >= _MOST_HOMINGS or record.may_be_dark:
                 return verdict
-        if record.is_lit() and not record.scatter and (is_home or not run.power.is_sound):
-            yield from run.listen()  # before the bench is blamed
+        may_be_noise = run.power.flicker > STEADY or not run.power.is_sound or (is_home and homings > 1)
+        if may_be_noise and record.is_lit() and not record.scatter:
+            yield from run.listen()
         misfits = 0 if run.power.is_sound else misfits + 1
     return POWER_MISMATCH
 

@@ -17,7 +17,7 @@ from alignlib.sensors.meter.dark import Dark
 from alignlib.sensors.meter.fit import PowerFit
 from alignlib.sensors.meter.record import DIM
 from alignlib.sensors.meter.sensor import STRAY, DarkLevel, NearPeak, flicker_scale
-from alignlib.terms.scales import BACKLASH, START, Scales
+from alignlib.terms.scales import BACKLASH, SLIP, START, Scales
 from alignlib.terms.stages import StepSize, UnevenSteps
 from alignlib.terms.term import Noise
 
@@ -31,6 +31,8 @@ _TAILS = 0.1, 0.4  # that are tried. They are those of peaks of which a tenth an
 _UNEVEN = 0.1  # 1σ of the share by which an open-loop stepper's two ways differ, unless the system file says
 _FAR_OFF = 0.3  # in the log of the power: further than any flicker takes a reading
 _STEPS, _TRIAL_STEPS = 8, 3  # of Gauss-Newton, at most: for the expected bench, and for each other kind
+# A few readings hardly tell the stages' slip. Caution would then only add to what the system file states.
+_AS_STATED = (SLIP,)
 _OUTLYING = 3.0  # in σ
 _OUTLIER_RARITY = 9.0  # -2 log of the chance that a reading is an outlier, which is taken as one in a hundred
 _SPARE_PER_OUTLIER = 5  # places. With fewer, a fault could pass for outliers
@@ -120,8 +122,10 @@ class _Powers:
         )
         sigma = np.linalg.norm(noises, axis=0)
         sigma *= max(1.48 * np.median(abs(residuals) / sigma), 1)
-        rows = np.column_stack([jacobian, residuals + jacobian @ fit.theta]) / sigma[:, None]
-        rows = np.linalg.qr(rows[abs(residuals) < _OUTLYING * sigma], mode="r")[: len(fit.theta)]
+        whitened = np.column_stack([jacobian, residuals + jacobian @ fit.theta]) / sigma[:, None]
+        rows = np.array(np.linalg.qr(whitened[abs(residuals) < _OUTLYING * sigma], mode="r"))[
+            : len(fit.theta)
+        ]
         fold = Fold(0, rows[:, -1], rows[:, :-1], fit.theta, (), fit.problem.outliers)
         return fitted(replace(fit.problem, fold=fold), fit.theta, fit.scales)
 
@@ -138,7 +142,7 @@ class _Powers:
         logs, noise = np.where(is_denied, self.ceiling - 1, logs), np.where(is_denied, 1, self.noise)
         problem = self._problem(history, logs, noise, expected)
         fit = fitted(problem, start, scales, steps) if is_denied.any() else fitted(problem, fit.at, scales)
-        fit = fit.with_learnt_scales()
+        fit = fit.with_learnt_scales(_AS_STATED)
         return fitted(problem, fit.theta, fit.scales, steps)
 
     def _problem(self, history: "_History", logs: Array, noise: Array, expected: Array) -> Problem:
@@ -206,7 +210,9 @@ def _without_outliers(fit: Fit, spare: int) -> Fit:
         noise[stop] = abs(misses[worst])
         fold = replace(problem.fold, outliers=(*problem.outliers, stop))
         problem = replace(problem, history=replace(problem.history, noise=noise), fold=fold)
-        trial = gauss_newton(fit.for_problem(problem, fit.scales).with_learnt_scales(), _TRIAL_STEPS)
+        trial = gauss_newton(
+            fit.for_problem(problem, fit.scales).with_learnt_scales(_AS_STATED), _TRIAL_STEPS
+        )
         if _improbability(trial) >= _improbability(fit):
             break
         fit = trial
