@@ -57,7 +57,7 @@ def test_a_dark_level_that_passes_for_light_does_not_lead_the_bench_away(coupler
     chance = iter([1.0, 1.01, 1.02, 1.4, 1.41])  # it repeats, changes with a probe, and repeats again
     bench.capture = lambda: next(chance, 0) or rng.normal(1.1, 0.15)
     run = alignlib.align(bench, coupler, max_frames=30)
-    assert run.attrs["status"] == "model mismatch" and bench.state == pytest.approx(START)
+    assert run.attrs["status"] == "no spot" and bench.state == pytest.approx(START)
 
 
 def test_readings_below_zero_are_refused_before_any_move(coupler):

@@ -47,7 +47,7 @@ def _confirm_light(run: PowerRun) -> Phase[bool]:
     """Read again. A meter that is late has shown the light of the place before."""
     record, found = run.record, len(run.record.powers) - 1
     yield from run.read(run.stay)
-    if record.has_settled(CHANGED) or record.has_moved:
+    if (record.is_lit() and record.has_settled(CHANGED)) or record.has_moved:
         run.since = found
         return True
     record.powers[found], run.lag = np.nan, run.lag + 1

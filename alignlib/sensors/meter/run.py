@@ -106,12 +106,10 @@ class PowerRun(Run):
     def verdict(self) -> Verdict:
         """On the readings so far."""
         record = self.record
-        if not record.has_light:
+        if not record.has_light or record.may_be_dark:
             return NO_LIGHT
         if self.power is None:
             return POWER_MISMATCH if record.is_lit() else Status.NO_SPOT.because("lost light")
-        if record.may_be_dark:
-            return POWER_MISMATCH
         low, high = self.limits - record.places[-1]
         home = Climb(self.power, self.past_backlash).home()
         # No model is needed to see that an earlier reading was brighter.

@@ -13,7 +13,7 @@ from alignlib.sensors.meter.record import FEWEST_DARK
 from alignlib.sensors.meter.run import PowerRun
 from alignlib.sensors.meter.saved import assess_powers
 from alignlib.sensors.meter.tryout import try_meter, try_stages
-from alignlib.sensors.meter.verdict import DECIBELS, focus_findings, with_expectation
+from alignlib.sensors.meter.verdict import DECIBELS, NO_LIGHT, focus_findings, with_expectation
 from alignlib.verdict import Finding, Status, Verdict
 
 _FOR_CLIMB = 20  # readings that a climb needs
@@ -38,6 +38,8 @@ def follow_phases(run: PowerRun, frames_left: int) -> Array | Verdict:
     decision = next(run.phases) if frames_left and len(powers) else run.verdict()
     if not isinstance(decision, Verdict):
         return rounded_to(decision, run.resolution)
+    if run.record.may_be_dark:
+        return NO_LIGHT
     if not run.record.has_light:
         return decision
     verdict = with_expectation(run.system.views[-1], decision, powers[-1])
