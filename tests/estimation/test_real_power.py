@@ -59,6 +59,15 @@ def test_a_noisy_dark_level_is_never_called_aligned():
     assert run.attrs["status"] == "no spot" and run["left_at"].values == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.parametrize("seed", [3, 9, 176])
+def test_behind_a_closed_shutter_no_noise_leads_the_bench_away(seed):
+    rng, bench = np.random.default_rng(seed), RealCoupler(np.zeros(4))
+    noise = rng.uniform(0.02, 0.25)
+    bench.capture = lambda: 1e-5 * rng.normal(1, noise)
+    run = alignlib.align(bench, COUPLER, max_frames=40)
+    assert run.attrs["status"] != "aligned" and run["left_at"].values == pytest.approx(0, abs=1e-9)
+
+
 def test_stages_that_slip_cost_no_more_readings():
     system = replace(COUPLER, tilt_noise_deg=peak_of(COUPLER).axis_widths.min() / 15)
     runs = [coupling_trial(system, 0.4, FIBER_FLAWS, alignlib.align, seed) for seed in range(7)]

@@ -13,7 +13,8 @@ AS_BRIGHT = 0.95
 
 _FOUND = 6.0  # in σ of the dark: first light. A false alarm costs several stops
 _APART = 4.0  # in σ of one reading: the most by which two differ, but for one pair in 200
-_CONTRAST = 3.0  # a dark level whose noise is a fifth of it seldom spans this ratio
+CONTRAST = 3.0  # a dark level whose noise is a fifth of it seldom spans this ratio
+_SPAN = 6.0  # in σ: the most that the noise of a run's readings spans
 FEWEST_DARK = 6  # readings from which to measure the dark
 
 
@@ -51,15 +52,14 @@ class PowerRecord:
         """Between the last two readings. A replayed run may have, where a repeat was asked for."""
         return bool((self.places[-1] != self.places[-2]).any())
 
-    @property
-    def is_flat(self) -> bool:
-        """Whether the readings differ so little that they may all be of a noisy dark level."""
-        return bool(self.settled.max() < _CONTRAST * self.settled.min())
+    def is_flat(self, contrast: float = CONTRAST) -> bool:
+        """Whether the readings span less than this ratio, so that all may be of a noisy dark level."""
+        return bool(self.settled.max() < contrast * self.settled.min())
 
     @property
     def may_be_dark(self) -> bool:
-        """Whether they are flat, and so noisy that a fit could find a peak in them."""
-        return self.scatter > STEADY and self.is_flat
+        """Whether they are flat for their scatter, and so noisy that a fit could find a peak in them."""
+        return self.scatter > STEADY and self.is_flat(CONTRAST * np.exp(_SPAN * self.scatter))
 
     def is_lit(self, index: int = -1) -> bool:
         return self.powers[index] > self.dark.threshold

@@ -22,7 +22,7 @@ from alignlib.optics.system import System
 from alignlib.sensors.meter.fit import PowerFit
 from alignlib.sensors.meter.fitting import READINGS_PER_AXIS, fit_run
 from alignlib.sensors.meter.probes import Climb
-from alignlib.sensors.meter.record import STEADY, PowerRecord
+from alignlib.sensors.meter.record import CONTRAST, STEADY, PowerRecord
 from alignlib.sensors.meter.verdict import NO_LIGHT, POWER_MISMATCH, judge, power_variables
 from alignlib.terms.scales import START
 from alignlib.terms.stages import typical_backlash
@@ -94,7 +94,8 @@ class PowerRun(Run):
         record, place = self.record, self.stay
         if verdict.cause == Status.ALIGNED:
             return None
-        if record.has_light and not (record.may_be_dark or (verdict.is_fault and record.is_flat)):
+        least = CONTRAST if verdict.is_fault else CONTRAST / 2
+        if record.has_light and not (record.may_be_dark or record.is_flat(least)):
             # Stages that creep do not find a place again, so the light in hand is worth more than a memory.
             wanted = 0 if self.creeps else record.brightest
             if not self.rejected and record.is_lit() and record.is_as_bright(wanted):
