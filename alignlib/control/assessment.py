@@ -11,12 +11,13 @@ from alignlib.control.run import advice_variables
 from alignlib.control.screening import rejection_verdict
 from alignlib.estimation.diagnosis import MISMATCH, diagnose, no_visible_axis, objection_to
 from alignlib.estimation.estimator import update
-from alignlib.estimation.faults import is_suspect
+from alignlib.estimation.faults import CLEAR, RARITY, improbability, is_suspect
 from alignlib.estimation.findings import found_flaws
 from alignlib.estimation.history import History
 from alignlib.estimation.observability import visible_projection
 from alignlib.estimation.posterior import Posterior
 from alignlib.estimation.probes import best_probe
+from alignlib.estimation.smoother import Fit
 from alignlib.estimation.tracker import Tracker
 from alignlib.estimation.unknowns import BenchModel
 from alignlib.method import Step
@@ -102,9 +103,9 @@ def _contradiction(posterior: Posterior) -> Verdict | None:
         each.can_hide_a_fault and each != SLIP and each.excess(size) > _WILD for each, size in scales
     )
     doubt = diagnose(posterior)
-    if not (doubt or is_wild) or objection_to(posterior.fit):
+    if not (doubt or is_suspect(posterior.fit)) or objection_to(posterior.fit):
         return doubt
-    if is_wild or doubt == MISMATCH:
+    if is_wild or doubt == MISMATCH or (doubt and not posterior.is_clear):
         doubt = Status.MODEL_MISMATCH.because("unrelated readings")
     return _table_slip(posterior.unknowns.model, posterior.history) or doubt
 
@@ -126,18 +127,30 @@ def _determinacy(posterior: Posterior) -> Verdict:
 
 
 def _table_slip(model: BenchModel, history: History) -> Verdict | None:
-    """A slip in the table looks like a broken bench. This is the first without which the frames fit."""
+    """A slip in the table looks like a broken bench, so one is named only if it clearly fits better.
+
+    Its rival is the same frames with the table as it stands, on a bench that may have any one fault.
+    """
+    leads = {}
     for kind, frames, readings in _slips(model.system, history[:_ENOUGH]):
-        readings = readings - readings.mean(axis=0)
-        if frames.seen.sum() < _FEWEST or abs(readings / model.system.half_ranges).max() > _FURTHEST:
+        if frames.seen.sum() < _FEWEST:
             continue
-        mended = replace(
-            frames, moves=np.diff(readings, axis=0, prepend=0), knocked=np.arange(len(frames)) == 0
-        )
-        first = update(model, mended, model.typical, seeks_faults=False)
-        if not is_suspect(update(model, mended, model.typical, first, seeks_faults=False).fit):
-            return Status.MODEL_MISMATCH.because(kind)
-    return None
+        if abs((readings - readings.mean(axis=0)) / model.system.half_ranges).max() > _FURTHEST:
+            continue
+        mended = _fit_at(model, frames, readings, seeks_faults=False)
+        if not is_suspect(mended):
+            rival = _fit_at(model, frames, frames.travel, seeks_faults=True)
+            leads[kind] = improbability(rival) - improbability(mended) - RARITY
+    best = max(leads, key=lambda kind: leads[kind], default="")
+    return Status.MODEL_MISMATCH.because(best) if best and leads[best] > CLEAR else None
+
+
+def _fit_at(model: BenchModel, frames: History, readings: Array, seeks_faults: bool) -> Fit:
+    """That of the `frames`, if they were taken at these `readings` (frames, axes)."""
+    moves = np.diff(readings - readings.mean(axis=0), axis=0, prepend=0)
+    history = replace(frames, moves=moves, knocked=np.arange(len(frames)) == 0)
+    first = update(model, history, model.typical, seeks_faults=False)
+    return update(model, history, model.typical, first, seeks_faults).fit
 
 
 def _slips(system: System, history: History) -> Iterator[tuple[str, History, Array]]:

@@ -20,8 +20,8 @@ _UNUSUAL, _GROWN = 2.2, 0.4
 # With fewer frames than FRAMES_TO_LEARN the scales are vague, and a third of sound lab benches pass _UNUSUAL.
 FRAMES_TO_LEARN, _UNUSUAL_EARLY = 5, 3.0
 _RESPITE = 3  # frames for which an unusual bench that was cleared of faults is not searched again
-_RARITY = 16.0  # -2 log of the prior odds of any one fault at any one stop, assumed to be 1 in 3000
-_CLEAR = 6.0  # -2 log of the odds, 20 to 1, by which a fault must lead to be named
+RARITY = 16.0  # -2 log of the prior odds of any one fault at any one stop, assumed to be 1 in 3000
+CLEAR = 6.0  # -2 log of the odds, 20 to 1, by which a fault must lead to be named
 # Of a knockout that saves time: the steps of each fit, and how many fits go on.
 _ROUNDS = ((0, 16), (1, 6), (2, 6))
 _FAR = 3.0  # half ranges: a distant start can pass for a fault
@@ -104,13 +104,13 @@ def best_hypothesis(problem: Problem, latest: Fit, since: Fit | None, scales: Sc
     best, *others = sorted(
         (fitted(fit.problem, fit.theta, fit.scales, 3) for fit in finalists), key=improbability
     )
-    return best, all(improbability(other) > improbability(best) + _CLEAR for other in others)
+    return best, all(improbability(other) > improbability(best) + CLEAR for other in others)
 
 
 def improbability(fit: Fit) -> float:
     """-2 log of the hypothesis's posterior probability, up to a constant."""
     unusual = sum(scale.excess(size) ** 2 for scale, size in fit.scales.items())
-    return fit.minus_2_log_evidence + unusual + _RARITY * (fit.problem.fault != SOUND)
+    return fit.minus_2_log_evidence + unusual + RARITY * (fit.problem.fault != SOUND)
 
 
 def _guesses(sound: Problem, theta: Array, known: int, scales: Scales) -> list[Guess]:

@@ -1,9 +1,17 @@
-"""The background under any kind of frame: a plane through its dark parts."""
+"""The light that is no source's: a plane under one source, and whatever is broad or long under a field."""
 
 import numpy as np
+from scipy import ndimage
 
 from alignlib.arrays import Array, quantile
 from alignlib.sensing.gaussian import bin_frames
+from alignlib.sensing.lines import without_lines
+from alignlib.sensing.pixels import pixel_noise
+
+_CELLS = 4  # in a source's radius, in the search for trails
+BROAD = 4  # radii. Light that is wider in every direction is no source
+_LONG, _THIN = 8, 10  # a trail's least length, in radii and in its own widths. Three stars in a row have less
+_OUTSHINES = 16  # a source that is so many times brighter than a trail can be measured through it
 
 
 def fit_background(light: Array, *steps: Array, is_dark: Array | None = None) -> tuple[Array, Array]:
@@ -30,3 +38,41 @@ def fit_background(light: Array, *steps: Array, is_dark: Array | None = None) ->
     rows, columns = (np.arange(side, dtype=np.float32) for side in light.shape)
     plane = np.add.outer(level + down * rows, across * columns)
     return sum(map(np.multiply, heights, steps), plane), amounts[3:]
+
+
+def broad_light(light: Array, radius: float) -> Array:
+    """What of `light` [row, column] is far wider than sources of this `radius` in pixels.
+
+    This is a morphological opening, which follows a glow, vignetting and the edge of a chart's paper alike.
+    """
+    return ndimage.grey_opening(light, round(BROAD * radius) | 1)
+
+
+def without_trails(frame: Array, radius: float) -> Array:
+    """The `frame` [row, column] with the sky in place of satellites' trails and of the stars that they spoil.
+
+    A trail is a region that is long and thin at some level of light. The stars' `radius` is in pixels.
+    """
+    cell = int(np.clip(radius / _CELLS, 1, min(frame.shape) / 8))
+    cells = bin_frames(without_lines(frame)[None], cell)[0]
+    sky = broad_light(cells, _CELLS)
+    sky += quantile(cells - sky, 0.5)  # an opening follows the troughs of the noise
+    light, is_trail = cells - sky, np.zeros(cells.shape, bool)
+    level, faintest = light.max() / 2, max(3 * pixel_noise(cells), 1e-4 * light.max())
+    while level > faintest:
+        regions, _ = ndimage.label(light > level, np.ones((3, 3)))
+        boxes = [
+            (down.stop - down.start, across.stop - across.start)
+            for down, across in ndimage.find_objects(regions)
+        ]
+        lengths = np.linalg.norm([(0, 0), *boxes], axis=1)
+        is_long = lengths >= min(_LONG * _CELLS, *cells.shape)
+        is_thin = is_long & (lengths**2 > _THIN * np.bincount(regions.ravel()))
+        if is_thin.any():
+            is_star = ndimage.maximum_filter((light > _OUTSHINES * level) & ~is_trail, 2 * _CELLS)
+            is_trail |= ndimage.maximum_filter(is_thin[regions], 3) & ~is_star
+        level /= 2
+    if not is_trail.any():
+        return frame
+    in_cells = np.ix_(*((np.arange(side) // cell).clip(max=side // cell - 1) for side in frame.shape))
+    return np.where(is_trail[in_cells], sky.astype(frame.dtype)[in_cells], frame)

@@ -14,8 +14,9 @@ from scipy import ndimage
 
 from alignlib.arrays import Array, quantile
 from alignlib.errors import NoSpotError, enough_memory
-from alignlib.sensing.background import fit_background
+from alignlib.sensing.background import broad_light, fit_background
 from alignlib.sensing.frame import as_frame
+from alignlib.sensing.gaussian import bin_frames
 from alignlib.sensing.lines import without_lines
 from alignlib.sensing.pixels import (
     MAX_CLUSTER,
@@ -35,6 +36,8 @@ _MOST = 2000  # more sources than this are a pattern
 _BEAM_OUTLINE, _FIELD_OUTLINE = 0.4, 0.15
 # Shares of the first source's peak, under which no other is sought. A star's halo may reach the second.
 _BEAM_RANGE, _FIELD_RANGE = 0.1, 3e-4
+# Shares of the light under a peak that its shot noise does not reach. A field's cells average more pixels.
+_BEAM_SHOT_NOISE, _FIELD_SHOT_NOISE = 0.05, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,18 +177,28 @@ def find_sources(frame: Array, cell: int = 2, radius: float = 0.0) -> list[Sourc
         levels.append((rows[:, :-1:2] + rows[:, 1::2]) / 4)
     if radius:
         octave = int(np.clip(np.log2(radius / cell), 0, len(levels) - 1))
-        return _sources_at(frame, cell, levels[: octave + 3], range(octave, octave + 1), is_field=True)
+        return _sources_at(frame, cell, levels[: octave + 3], range(octave, octave + 1), radius / cell)
     fine = sum(level.size > _QUICK_CELLS for level in levels[:-1])
     coarse = _sources_at(frame, cell, levels, range(fine, len(levels)))
     return coarse or _sources_at(frame, cell, levels, range(fine))
 
 
+def polarity(frame: Array, radius: float) -> int:
+    """1 if the sources of about this `radius` in pixels are brighter than their ground, and -1 if darker."""
+    cells = bin_frames(frame[None], int(np.clip(radius, 1, min(frame.shape) / 8)))[0]
+    # Squared, since the ground between the sources makes many weak peaks of the other sign.
+    bright, dark = (np.sum(_peaks(sign * cells, 0, 1, 0, 0)[:, 2] ** 2) for sign in (1, -1))
+    return 1 if bright >= dark else -1
+
+
 def _sources_at(
-    frame: Array, cell: int, levels: list[Array], octaves: range, is_field: bool = False
+    frame: Array, cell: int, levels: list[Array], octaves: range, radius: float = 0.0
 ) -> list[Source]:
-    """Those with a peak in the `levels` that were halved `octaves` times."""
+    """Those with a peak in the `levels` that were halved `octaves` times. A field's `radius` is in cells."""
+    is_field = radius > 0
     noise = max(pixel_noise(frame), 1e-5 * abs(float(thinned(frame).max())))  # a float's rounding
-    peaks = np.vstack([np.zeros((0, 4)), *(_peaks(levels[each], each, cell, noise) for each in octaves)])
+    share = _FIELD_SHOT_NOISE if is_field else _BEAM_SHOT_NOISE
+    peaks = np.vstack([np.zeros((0, 4)), *(_peaks(levels[n], n, cell, noise, share) for n in octaves)])
     # Height alone would favor a cosmic ray, and flux a broad glow.
     peaks = peaks[np.argsort(-peaks[:, 2] * 2 ** (peaks[:, 3] / 2))]
     found: list[Source] = []
@@ -193,11 +206,11 @@ def _sources_at(
         if not len(peaks):
             break
         place, contrast, octave = peaks[0, :2], peaks[0, 2], int(peaks[0, 3])
-        center, width, height = _outlined(levels, place, octave, noise, is_field)
+        center, width, height = _outlined(levels, place, octave, noise, radius)
         is_own = (abs(peaks[:, :2] - center) < 2.5 * width + 2 ** peaks[:, 3:] / 2).all(axis=1)
         peaks = peaks[1:][~is_own[1:]]
         center, width = cell * center + max(cell // 2, 1) / 2, cell * width
-        if width.max() < MAX_CLUSTER:
+        if height > 0 and width.max() < MAX_CLUSTER:
             height = _small_height(frame, center, is_tiny=cell == 1 or is_field)
         # A peak in an earlier source's halo has that source within its outline.
         earlier = np.reshape([source.center for source in found], (-1, 2))
@@ -210,31 +223,35 @@ def _sources_at(
     return found
 
 
-def _peaks(level: Array, octave: int, cell: int, noise: float) -> Array:
+def _peaks(level: Array, octave: int, cell: int, noise: float, share: float) -> Array:
     """Those that noise cannot have made, (n, 4): x and y in the finest cells, the contrast and the octave."""
     tall = np.concatenate([level[:1], level[:1], level, level[-1:], level[-1:]])
     wide = np.concatenate([level[:, :1], level[:, :1], level, level[:, -1:], level[:, -1:]], axis=1)
     contrast = level - np.maximum(tall[:-4] + tall[4:], wide[:, :-4] + wide[:, 4:]) / 2
     averaged = max(2**octave * min(cell, 2), 2)  # pixels along a cell's side
     at = np.flatnonzero(contrast > noise * max(1, 12 / averaged))
-    at = at[contrast.flat[at] > 0.05 * (level.flat[at] - level.min())]  # a bright stripe's shot noise is less
+    at = at[contrast.flat[at] > share * (level.flat[at] - level.min())]
     y, x = (np.array(np.divmod(at, level.shape[1])) + 0.5) * 2**octave - 0.5
     return np.column_stack([x, y, contrast.flat[at], np.full(len(at), octave)])
 
 
-def _outlined(levels: list[Array], place: Array, octave: int, noise: float, is_field: bool) -> Source:
+def _outlined(levels: list[Array], place: Array, octave: int, noise: float, radius: float) -> Source:
     """The bright region at a peak's `place`, in the finest cells.
 
     A peak may be an arc of a ring, a lobe or a speckle, so the view is widened until the region fits in it.
     """
-    finer, scale = max(octave - 2, 0), 2**octave
+    finer, scale, is_field = max(octave - 2, 0), 2**octave, radius > 0
     cell = 2**finer
     view = crop(levels[finer], (place + 0.5) / cell - 0.5, 16 * scale // cell + 1)
     light = ndimage.gaussian_filter(view.counts, scale / cell / 4)
+    ground = broad_light(light, radius / cell) if is_field else np.zeros_like(light)
+    light -= ground
     light -= quantile(light, 0.25)
     xy = (np.indices(light.shape)[::-1] + np.reshape(view.origin, (2, 1, 1)) + 0.5) * cell - 0.5
     peak = np.where(abs(xy - place[:, None, None]).max(axis=0) <= scale, light, -np.inf).argmax()
     top = light.flat[peak]
+    if is_field and top < (ground - broad_light(ground, 2 * radius / cell)).flat[peak]:
+        return Source(place, np.zeros(2), 0.0)  # only the crest of a haze
     is_bright = light >= min(top, top * (_FIELD_OUTLINE if is_field else _BEAM_OUTLINE))
     grain = 2 * scale // cell + 1
     groups, _ = ndimage.label(is_bright if is_field else ndimage.maximum_filter(is_bright, grain))
@@ -248,7 +265,7 @@ def _outlined(levels: list[Array], place: Array, octave: int, noise: float, is_f
     # A Gaussian is above 0.4 of its peak within 1.35 σ, and that disc's own width is half its radius.
     center, width = points.mean(axis=1), np.sqrt(points.var(axis=1) + cell**2 / 12) / 0.68
     if (abs(center - place) + width).max() > 4 * scale and octave + 1 < len(levels):
-        wider = _outlined(levels, place, octave + 1, noise, is_field)
+        wider = _outlined(levels, place, octave + 1, noise, radius)
         if wider.width.prod() > width.prod() / 2:  # blurred, the brightest speckle may stand alone again
             return wider
     return Source(center, np.sqrt((width**2 - scale**2 / 16).clip(0.25)), top)

@@ -15,7 +15,9 @@ ORDERS = POWERS.sum(axis=1)
 # With these factors, a turn of the dot keeps the sum of the squares of each order.
 FACTORS = np.sqrt([1, 1, 1, 2, 1, 1, 3, 3, 1])
 ROUND = np.array([0, 0, 1, 0, 1, 0, 0, 0, 0])  # what a round blur with a variance of 1 adds
-RING = 1.35  # the outer radius of the dark ring that gives the background, over that of the dot's window
+# The least and the most outer radius of the ring that gives the ground, over that of the dot's window. From
+# the wider, a curved ground is known about as well as a level one is from the narrower.
+RING, _WIDE_RING = 1.35, 2.0
 
 
 def cumulants(points: Array, shares: Array) -> Array:
@@ -39,21 +41,30 @@ def cumulants_of_dots(images: DotImages, pixel_mm: float) -> Array:
 
 def window_side(radius: float) -> int:
     """Of the cut-out that `measure_dot` needs, in pixels."""
-    return 2 * int(np.ceil(RING * radius)) + 3
+    return 2 * int(np.ceil(_WIDE_RING * radius)) + 3
 
 
 def measure_dot(light: Array, center: Array, radius: float, electrons_per_count: float) -> Array:
     """The cumulants and their noise (2, 9) of the light within `radius` of about `center` (x, y), in pixels.
 
-    They are NaN if there is no light.
+    They are NaN if an unclean ground could explain the light. It is a quadratic, as under vignetting.
     """
     points, counts = np.indices(light.shape, float)[::-1].reshape(2, -1), light.ravel().astype(float)
+    x, y = (points - center[:, None]) / radius
+    shapes, distances = np.array([np.ones_like(x), x, y, x * x, x * y, y * y]), radius * np.hypot(x, y)
+    is_ground = (distances > radius + 0.5) & (distances < min(light.shape) / 2)
+    ring, is_near = shapes[:, is_ground], distances < radius + 2  # the center may yet move by a pixel or so
+    to_ground = np.linalg.pinv(ring @ ring.T, hermitian=True) @ ring
+    counts -= to_ground @ counts[is_ground] @ shapes
+    misfit = counts[is_ground].var()
+    ground_variance = min(misfit, pixel_noise(light) ** 2)
+    # Twice the noise's variance is more than chance. The rest is dirt, print or the paper's edge.
+    doubtful = np.sqrt(max(misfit - 2 * ground_variance, 0)) * is_near.sum()
+    points, counts = points[:, is_near], counts[is_near]
     for _ in range(2):
-        distances = np.hypot(*(points - center[:, None]))
-        window = (radius + 0.5 - distances).clip(0, 1)
-        is_dark = (window == 0) & (distances < RING * radius + 1)
-        lit = window * (counts - counts[is_dark].mean())
-        if lit.sum() <= 0:
+        window = (radius + 0.5 - np.hypot(*(points - center[:, None]))).clip(0, 1)
+        lit = window * counts
+        if lit.sum() <= doubtful:
             return np.full((2, len(POWERS)), np.nan)
         values = cumulants(points, lit / lit.sum())
         center = values[:2]
@@ -65,7 +76,6 @@ def measure_dot(light: Array, center: Array, radius: float, electrons_per_count:
     influence = across[POWERS[:, 0]] * down[POWERS[:, 1]] - (values / FACTORS * (ORDERS > 1))[:, None]
     influence[ORDERS == 3] -= [3 * xx * x, 2 * xy * x + xx * y, 2 * xy * y + yy * x, 3 * yy * y]
     influence *= FACTORS[:, None] * window / lit.sum()
-    influence[:, is_dark] = -influence.sum(axis=1, keepdims=True) / is_dark.sum()
-    dark_variance = min(counts[is_dark].var(), pixel_noise(light) ** 2)
-    variance = dark_variance + lit.clip(0) / electrons_per_count
-    return np.array([values, np.sqrt(influence**2 @ variance)])
+    of_ground = influence @ shapes[:, is_near].T @ to_ground
+    variance = influence**2 @ (ground_variance + lit.clip(0) / electrons_per_count)
+    return np.array([values, np.sqrt(variance + ground_variance * (of_ground**2).sum(axis=1))])

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from alignlib.arrays import Array
+from alignlib.errors import NoSpotError
 from alignlib.optics.seeing import seeing_mm
 from alignlib.optics.system import MOST_STARS, System
-from alignlib.sensing.locate import Patch, crop, find_sources
+from alignlib.sensing.background import BROAD, without_trails
+from alignlib.sensing.locate import Patch, crop, find_sources, locate_spot
 from alignlib.sensing.moments import distance_to_edge, spot_sizes
+from alignlib.sensing.patch import patch_size
 
 # In radii of a typical donut. Two that are nearer overlap; one that is larger is two; a smaller is no star.
 _NEAREST, _LARGEST, _SMALLEST = 2.2, 1.25, 0.6
@@ -18,37 +21,45 @@ _CENTRAL = 0.25  # of the way to the sensor's edge. A lone star that near its mi
 
 @dataclass(frozen=True)
 class Census:
+    main: Patch  # a cut-out about the most prominent star
+    is_field: bool  # the frame is whole, and shows more than one star on the axis and its neighbors
     usable: list[Patch]  # a cut-out about each of those that can be measured
     left_out: Counter[str]  # how many of the rest are "blended", "saturated" or "cut by the edge"
 
 
-def take_census(view: System, frame: Array) -> Census | None:
-    """Of a whole `frame` [row, column]. None if it has no star, or only one on the axis and its neighbors."""
+def take_census(view: System, frame: Array) -> Census:
+    """Of a `frame` [row, column]. Raises NoSpotError if it shows no star."""
     nominal, seeing = 2 * spot_sizes(view)[0], seeing_mm(view) / view.camera.pixel_mm
-    found = sorted(find_sources(frame, radius=nominal), key=lambda star: -star.height)
+    frame = without_trails(frame, nominal)
+    found = find_sources(frame, radius=nominal) or [locate_spot(frame)]
+    found = [star for star in found if star.width.min() < BROAD * nominal]
     if not found:
-        return None
+        raise NoSpotError("no star stands out from the frame's glow; check the pointing and the exposure")
     centers, widths, _ = map(np.array, zip(*found, strict=True))
     # A disc's radius is 1.35 widths, but blurring widens its outline.
-    radii, room = 1.17 * widths.mean(axis=1), distance_to_edge(frame.shape, centers)
-    # The median by area, so that specks and cosmic rays have no say.
-    radius = np.quantile(radii, 0.5, weights=radii**2, method="inverted_cdf")
-    is_star = (radii > _SMALLEST * radius) | (room < radius)
-    centers, usable, left_out = centers[is_star], list[Patch](), Counter[str]()
+    radii = 1.17 * widths.mean(axis=1)
+    is_cut = distance_to_edge(frame.shape, centers) < 1.3 * widths.max(axis=1)
+    # The median by area, so that specks and cosmic rays have no say. Nor has a glow at the sensor's edge.
+    has_say = ~is_cut | is_cut.all()
+    radius = np.quantile(radii, 0.5, weights=has_say * radii.clip(max=nominal) ** 2, method="inverted_cdf")
+    is_star = radii > _SMALLEST * radius
     is_near = np.linalg.norm(centers - centers[:, None], axis=2) < _NEAREST * radius
-    is_blended = (is_near.sum(axis=1) > 1) | (radii[is_star] > _LARGEST * radius + seeing)
-    for center, is_cut, blended in zip(centers, room[is_star] < 1.1 * radius, is_blended, strict=True):
-        patch = crop(frame, center, round(2.6 * radius + 4 * seeing))
-        if is_cut or blended:
-            left_out["cut by the edge" if is_cut else "blended"] += 1
+    is_blended = (is_near[:, is_star | is_cut].sum(axis=1) > 1) | (radii > _LARGEST * radius + seeing)
+    usable, left_out = list[Patch](), Counter[str]()
+    for star in np.flatnonzero(is_star):
+        patch = crop(frame, centers[star], round(2.6 * radius + 4 * seeing))
+        if is_cut[star] or is_blended[star]:
+            left_out["cut by the edge" if is_cut[star] else "blended"] += 1
         elif len(usable) == MOST_STARS:
             left_out[f"fainter than the first {MOST_STARS}"] += 1
         elif patch.is_saturated:
             left_out["saturated"] += 1
         else:
             usable.append(patch)
-    is_alone = np.ptp(centers, axis=0).max() < 3 * max(radii.max(), nominal)
+    centers, widths = centers[is_star & has_say], widths[is_star & has_say]
+    is_alone = np.ptp(centers, axis=0).max() < 3 * max(radii[has_say].max(), nominal)
     is_off_axis = np.linalg.norm(centers[0] - view.camera.axis_xy) > _CENTRAL * min(frame.shape) / 2
-    if is_alone and not (is_off_axis and usable and view.reference == "unknown"):
-        return None
-    return Census(usable, left_out)
+    is_field = not is_alone or bool(is_off_axis and usable and view.reference == "unknown")
+    # A donut is as large as the user has made it.
+    main = crop(frame, centers[0], max(patch_size(view), round(4.5 * widths[0].max())))
+    return Census(main, is_field and frame.shape == view.camera.shape, usable, left_out)

@@ -115,7 +115,7 @@ class DonutFrame:
         # The estimator learns how much speckle scatters whole donuts, but not what masks, steps and
         # neighbors add. That part takes the residuals on the star, which far exceed those on the sky.
         light = (self.model.stars(scene) * self.is_good).ravel() ** 2
-        on_star = squares @ light / (light.sum() + 1e-300)
+        on_star = squares @ light / (light.sum() + 1e-30)
         return covariance + max(on_star / mean_square - 1, 0) * (
             covariance - inverse(_blurred(slopes[:plain]))
         )

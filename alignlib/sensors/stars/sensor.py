@@ -19,10 +19,10 @@ from alignlib.optics.paraxial import working_state
 from alignlib.optics.seeing import FIGURE_RAD, UNAVERAGED, figure_shares, seeing_mm, turbulence_rad
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import ring_points, weighted_points
-from alignlib.sensing.locate import Patch, crop, locate_spot
+from alignlib.sensing.locate import Patch
 from alignlib.sensing.misfit import side_by_side
 from alignlib.sensing.moments import NAMES, POSITION, POWERS, SIZE, Reading
-from alignlib.sensing.patch import frame_of, patch_size
+from alignlib.sensing.patch import frame_of
 from alignlib.sensors.ray_model import field_response
 from alignlib.sensors.regression import Regression, as_reading, regress
 from alignlib.sensors.spot import ORDINARY_FLAWS, SpotSensor
@@ -66,14 +66,9 @@ class Stars(SpotSensor):
 
     def cut(self, frame: ArrayLike) -> Patch:
         """A field of stars is kept whole."""
-        counts = frame_of(self.system, frame)
-        whole = Patch(counts.copy(), (0, 0))
-        return whole if self._field_in(whole) else self._cut_star(counts)
-
-    def _cut_star(self, counts: Array) -> Patch:
-        """A donut is as large as the user has made it."""
-        center, width, _ = locate_spot(counts)
-        return crop(counts, center, max(patch_size(self.system), round(4.5 * width.max())))
+        whole = Patch(frame_of(self.system, frame).copy(), (0, 0))
+        census = self._census(whole)
+        return whole if census.is_field else census.main
 
     def is_saturated(self, patch: Patch) -> bool:
         census = self._field_in(patch)
@@ -106,7 +101,7 @@ class Stars(SpotSensor):
     def picture(self, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
         """Each donut has its own fit, for which it is binned. Of a field, the nine brightest usable ones."""
         census = self._field_in(patch)
-        stars = (census.usable[:9] or [self._cut_star(patch.counts)]) if census else [patch]
+        stars = (census.usable[:9] or [census.main]) if census else [patch]
         counts, models = side_by_side([fit_donut(self.system, star).pictures for star in stars])
         return Patch(counts, patch.origin), models
 
@@ -167,10 +162,12 @@ class Stars(SpotSensor):
         return super().is_in_view(values, offset, sigma)
 
     @lru_cache(maxsize=2)  # noqa: B019  # a frame is cut, screened and measured, and a sensor lives for good
+    def _census(self, patch: Patch) -> Census:
+        return take_census(self.system, patch.counts)
+
     def _field_in(self, patch: Patch) -> Census | None:
-        """None for a cut-out, and for a frame whose only light is one star on the axis and its neighbors."""
-        is_whole = patch.counts.shape == self.system.camera.shape
-        return take_census(self.system, patch.counts) if is_whole else None
+        is_field = patch.counts.shape == self.system.camera.shape and self._census(patch).is_field
+        return self._census(patch) if is_field else None
 
     def _fitted(self, values: Array, noise: Array) -> tuple[list[Regression], Array]:
         """The patterns in the stars' moments (stars, NAMES), and each star's worst residual in σ.
