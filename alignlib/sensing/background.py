@@ -72,7 +72,7 @@ def without_trails(frame: Array, radius: float) -> Array:
             is_star = ndimage.maximum_filter((light > _OUTSHINES * level) & ~is_trail, 2 * _CELLS)
             is_trail |= ndimage.maximum_filter(is_thin[regions], 3) & ~is_star
         level /= 2
-    if not is_trail.any():
+    if not 0 < is_trail.mean() < 1 / 3:  # more is a pattern, such as a checkerboard's diagonals
         return frame
     in_cells = np.ix_(*((np.arange(side) // cell).clip(max=side // cell - 1) for side in frame.shape))
     return np.where(is_trail[in_cells], sky.astype(frame.dtype)[in_cells], frame)

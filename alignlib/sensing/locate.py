@@ -244,14 +244,14 @@ def _outlined(levels: list[Array], place: Array, octave: int, noise: float, radi
     cell = 2**finer
     view = crop(levels[finer], (place + 0.5) / cell - 0.5, 16 * scale // cell + 1)
     light = ndimage.gaussian_filter(view.counts, scale / cell / 4)
-    ground = broad_light(light, radius / cell) if is_field else np.zeros_like(light)
-    light -= ground
+    if is_field:  # an opening leaves the crest of a haze, which is lower than what a wider one adds to it
+        light -= 2 * broad_light(light, radius / cell) - broad_light(light, 2 * radius / cell)
     light -= quantile(light, 0.25)
     xy = (np.indices(light.shape)[::-1] + np.reshape(view.origin, (2, 1, 1)) + 0.5) * cell - 0.5
     peak = np.where(abs(xy - place[:, None, None]).max(axis=0) <= scale, light, -np.inf).argmax()
     top = light.flat[peak]
-    if is_field and top < (ground - broad_light(ground, 2 * radius / cell)).flat[peak]:
-        return Source(place, np.zeros(2), 0.0)  # only the crest of a haze
+    if is_field and top <= 3 * quantile(light, 0.5):  # a checkerboard's median is nearly half its top
+        return Source(place, np.zeros(2), 0.0)
     is_bright = light >= min(top, top * (_FIELD_OUTLINE if is_field else _BEAM_OUTLINE))
     grain = 2 * scale // cell + 1
     groups, _ = ndimage.label(is_bright if is_field else ndimage.maximum_filter(is_bright, grain))

@@ -16,6 +16,8 @@ from alignlib.sensing.patch import patch_size
 
 # In radii of a typical donut. Two that are nearer overlap; one that is larger is two; a smaller is no star.
 _NEAREST, _LARGEST, _SMALLEST = 2.2, 1.25, 0.6
+# The fewest sources in a grid, and the most ratio of the quartiles of their spacing. Stars give about 2.2.
+_GRID, _EVEN = 9, 1.1
 _CENTRAL = 0.25  # of the way to the sensor's edge. A lone star that near its middle counts as on the axis
 
 
@@ -23,6 +25,7 @@ _CENTRAL = 0.25  # of the way to the sensor's edge. A lone star that near its mi
 class Census:
     main: Patch  # a cut-out about the most prominent star
     is_field: bool  # the frame is whole, and shows more than one star on the axis and its neighbors
+    is_grid: bool  # its sources are evenly spaced
     usable: list[Patch]  # a cut-out about each of those that can be measured
     left_out: Counter[str]  # how many of the rest are "blended", "saturated" or "cut by the edge"
 
@@ -34,7 +37,9 @@ def take_census(view: System, frame: Array) -> Census:
     found = find_sources(frame, radius=nominal) or [locate_spot(frame)]
     found = [star for star in found if star.width.min() < BROAD * nominal]
     if not found:
-        raise NoSpotError("no star stands out from the frame's glow; check the pointing and the exposure")
+        raise NoSpotError(
+            "no star stands out on the frame; check the pointing, the exposure and for stray light"
+        )
     centers, widths, _ = map(np.array, zip(*found, strict=True))
     # A disc's radius is 1.35 widths, but blurring widens its outline.
     radii = 1.17 * widths.mean(axis=1)
@@ -43,8 +48,11 @@ def take_census(view: System, frame: Array) -> Census:
     has_say = ~is_cut | is_cut.all()
     radius = np.quantile(radii, 0.5, weights=has_say * radii.clip(max=nominal) ** 2, method="inverted_cdf")
     is_star = radii > _SMALLEST * radius
-    is_near = np.linalg.norm(centers - centers[:, None], axis=2) < _NEAREST * radius
-    is_blended = (is_near[:, is_star | is_cut].sum(axis=1) > 1) | (radii > _LARGEST * radius + seeing)
+    apart = np.linalg.norm(centers - centers[:, None], axis=2) + np.diag(np.full(len(centers), np.inf))
+    nearest = apart[:, is_star | is_cut].min(axis=1)
+    is_blended = (nearest < _NEAREST * radius) | (radii > _LARGEST * radius + seeing)
+    spacings = nearest[is_star & has_say]
+    is_grid = len(spacings) >= _GRID and np.quantile(spacings, 0.75) < _EVEN * np.quantile(spacings, 0.25)
     usable, left_out = list[Patch](), Counter[str]()
     for star in np.flatnonzero(is_star):
         patch = crop(frame, centers[star], round(2.6 * radius + 4 * seeing))
@@ -62,4 +70,4 @@ def take_census(view: System, frame: Array) -> Census:
     is_field = not is_alone or bool(is_off_axis and usable and view.reference == "unknown")
     # A donut is as large as the user has made it.
     main = crop(frame, centers[0], max(patch_size(view), round(4.5 * widths[0].max())))
-    return Census(main, is_field and frame.shape == view.camera.shape, usable, left_out)
+    return Census(main, is_field and frame.shape == view.camera.shape, bool(is_grid), usable, left_out)

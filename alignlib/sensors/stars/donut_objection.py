@@ -17,7 +17,7 @@ from alignlib.sensors.stars.donut_frame import STAGES, DonutFrame
 from alignlib.sensors.stars.donut_model import DEFOCUS, ORDER, Scene
 from alignlib.sensors.stars.neighbors import sharpest_donut
 
-_RESOLVED = 2.5  # a donut's size in widths of the seeing, below which the air alone can give it any shape
+RESOLVED = 2.5  # a donut's size in widths of the seeing, below which the air alone can give it any shape
 _MISPLACED = 0.08  # share of the light, on the star. Speckle misplaces up to 0.04
 _GROSSLY_MISPLACED = 0.35  # anywhere in the patch, and at any focus. A focused star's fit misplaces half that
 _WIDEST_BLUR = 5.0  # times the system file's seeing, which is only a guess
@@ -43,7 +43,7 @@ def objection_to(frame: DonutFrame, scene: Scene) -> str:
     # A blocked pupil is fitted as a smaller donut, much warped. The air warps by a quarter of the seeing.
     if warp > 0.1 * size and frame.size > 1.5 * frame.seeing and not len(scene.neighbors) and _has_gap(frame):
         return "blocked pupil"
-    if size < _RESOLVED * frame.seeing and not len(scene.neighbors):
+    if size < RESOLVED * frame.seeing and not len(scene.neighbors):
         return ""
     if near > _MISPLACED or warp > 0.1 * size + 0.6 * max(frame.seeing, blur / 2):
         return "no donut"
@@ -90,7 +90,7 @@ def _is_clipped(frame: DonutFrame, scene: Scene) -> bool:
 def _has_gap(frame: DonutFrame) -> bool:
     """Whether the frame has the edges of a resolved donut, of which one sector is dark."""
     ring = sharpest_donut(frame)
-    if ring.weights[DEFOCUS] * frame.reach[DEFOCUS] < _RESOLVED * frame.seeing:
+    if ring.weights[DEFOCUS] * frame.reach[DEFOCUS] < RESOLVED * frame.seeing:
         return False
     (x, y), (down, across) = frame.center(ring), np.indices(frame.counts.shape)
     # Half sectors are summed in pairs, so that a gap need not line up with one.

@@ -29,11 +29,12 @@ from alignlib.sensors.spot import ORDINARY_FLAWS, SpotSensor
 from alignlib.sensors.stars.census import Census, take_census
 from alignlib.sensors.stars.donut import Donut, fit_donut
 from alignlib.sensors.stars.donut_model import DEFOCUS, pupil_modes
+from alignlib.sensors.stars.donut_objection import RESOLVED
 from alignlib.sensors.stars.patterns import GROUPS, PATTERNS, patterns_at
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import AIR, FLAWS, PATTERN
 from alignlib.terms.term import Term
-from alignlib.verdict import Finding
+from alignlib.verdict import Finding, Remark
 
 _SAMPLED = ring_points(np.array([0.8]), 5)  # the fewest places that tell all the patterns apart
 _AIR_WORTH = 4  # the assumed size of the air counts as much as so many residuals
@@ -81,9 +82,8 @@ class Stars(SpotSensor):
         if not census:
             one = _donut_reading(view, fit_donut(view, patch), patch.origin)
             return Reading(_joined(one.values, np.nan), _joined(one.noise, 0), one.objection, one.remark)
-        stars, left_out = _measured(view, census)
-        if not stars:
-            objection = Finding("all stars left out", left_out=left_out)
+        stars, left_out, objection = _measured(view, census)
+        if objection:
             return Reading(_joined(np.nan, np.nan), _joined(0, 0), objection)
         values, noise = np.array([(star.values, star.noise) for star in stars]).swapaxes(0, 1)
         fits, misfits = self._fitted(values, noise)
@@ -216,16 +216,23 @@ def _mode_response(view: System) -> Array:
     return field_response(points, share, pupil_modes(view)(*points.T)[1:].swapaxes(0, 1)).T
 
 
-def _measured(view: System, census: Census) -> tuple[list[Reading], Counter[str]]:
-    """The usable stars that are sound donuts once fitted, and the count of all others."""
-    stars, left_out = [], Counter(census.left_out)
+def _measured(view: System, census: Census) -> tuple[list[Reading], Counter[str], Remark]:
+    """The usable stars that are sound donuts once fitted, the count of all others, and any objection."""
+    seeing = seeing_mm(view) / view.camera.pixel_mm
+    stars, left_out, objections = list[Reading](), Counter(census.left_out), list[Remark]()
     for patch in census.usable:
         donut = fit_donut(view, patch)
         if donut.has_neighbors or donut.objection:
             left_out["blended" if donut.has_neighbors else "unlike a donut"] += 1
+            objections += [] if donut.has_neighbors else [donut.objection]
         else:
             stars.append(_donut_reading(view, donut, patch.origin))
-    return stars, left_out
+        # Any small dot passes for a star near focus, so only a resolved donut can vouch for a grid.
+        if census.is_grid and not (stars and stars[0].values[SIZE] > RESOLVED * seeing):
+            return [], left_out, Finding("grid of spots")
+    if objections and len(objections) >= len(stars):  # the others may then only seem to be donuts
+        return [], left_out, objections[0]
+    return stars, left_out, "" if stars else Finding("all stars left out", left_out=left_out)
 
 
 def _as_flaws(system: System, sizes: Array) -> dict[str, float]:
