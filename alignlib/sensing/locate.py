@@ -244,7 +244,9 @@ def _outlined(levels: list[Array], place: Array, octave: int, noise: float, radi
     cell = 2**finer
     view = crop(levels[finer], (place + 0.5) / cell - 0.5, 16 * scale // cell + 1)
     light = ndimage.gaussian_filter(view.counts, scale / cell / 4)
-    if is_field:  # an opening leaves the crest of a haze, which is lower than what a wider one adds to it
+    if is_field:
+        light -= fit_background(light)[0]
+        # An opening leaves the crest of a haze, which is lower than what a wider opening adds to it.
         light -= 2 * broad_light(light, radius / cell) - broad_light(light, 2 * radius / cell)
     light -= quantile(light, 0.25)
     xy = (np.indices(light.shape)[::-1] + np.reshape(view.origin, (2, 1, 1)) + 0.5) * cell - 0.5

@@ -274,3 +274,31 @@ def test_a_blank_frame_of_one_of_two_cameras_is_named(collimator, saved):
     found = alignlib.estimate(collimator, [*frames[:3], frames[3] | {name: blank}, *frames[4:]], readings)
     blank = findings(found)["blank camera"]
     assert (blank.frame, blank.camera) == (4, f"camera {name}")
+
+
+FOCUS_SCAN = """
+source = { wavelength_nm = 1030, diameter_mm = 2.62 }
+element = [{ name = "lens", gap_mm = 100, focal_mm = 100, moves = { shift_z = 6 } }]
+camera = { gap_mm = 100, pixel_um = 5.2, shape = [160, 160], reference_pixel = "unknown" }
+stages = { shift_noise_mm = 0.01 }
+"""
+
+
+def focus_scan(folder, places, readings, widening=1.0):
+    """The findings on a Gaussian beam that is so many times too wide past its focus."""
+    (folder / "scan.toml").write_text(FOCUS_SCAN, "utf-8")
+    rng, squares = np.random.default_rng(0), ((np.indices((160, 160)) - 79.5) ** 2).sum(axis=0)
+    radii = np.hypot(0.025, 0.0131 * places) / 5.2e-3 * np.where(places > 0, widening, 1)
+    frames = [rng.poisson(100 + 3000 * np.exp(-2 * squares / radius**2)) for radius in radii]
+    return findings(alignlib.estimate(alignlib.load_system(folder / "scan.toml"), frames, readings[:, None]))
+
+
+def test_a_sound_table_is_not_blamed_for_an_odd_beam(tmp_path):
+    places = np.linspace(-6, 6, 25)
+    assert not {"rows early", "rows late"} & set(focus_scan(tmp_path, places, places, 1.35))
+
+
+@pytest.mark.parametrize(("shift", "cause"), [(1, "rows early"), (-1, "rows late")])
+def test_a_shifted_table_of_a_focus_scan_is_named(tmp_path, shift, cause):
+    places = np.random.default_rng(1).uniform(-6, 6, 9)
+    assert cause in focus_scan(tmp_path, places, np.roll(places, shift))

@@ -10,9 +10,11 @@ import alignlib
 from alignlib.errors import AlignError
 from alignlib.formats.system_file import shipped_systems
 from alignlib.lab.first_run import check_bench
+from alignlib.optics.camera_position import camera_gap_mm, with_camera_gap
 from alignlib.optics.chart import dot_images
 from alignlib.optics.field import distortion_map, field_grid
 from alignlib.optics.system import Dots, System
+from alignlib.report.camera_advice import camera_report
 from alignlib.sensors.chart.cumulants import FACTORS, measure_dot
 from alignlib.sensors.chart.grid import match_grid
 
@@ -143,3 +145,65 @@ def test_a_bad_chart_is_refused(tmp_path, old, new, words):
     )
     with pytest.raises(AlignError, match=words):
         alignlib.load_system(tmp_path / "bad.toml")
+
+
+class PrintedChart(Lens):
+    """Dots of one reflectance on paper of another, under a lamp that is off to one side."""
+
+    def __init__(self, system, ground, dots, falloff):
+        super().__init__(system, 1, START / 2, missing=0, photons=15_000)
+        y, x = np.indices(system.camera.shape) / system.camera.shape[1]
+        self._lamp = 20_000 * (1 + falloff * ((x - 0.4) ** 2 + (y - 0.3) ** 2)) ** -2
+        self._ground, self._contrast = ground, dots - ground
+
+    def frame(self, photons, sky):
+        ink = super().frame(photons, 0) / 250  # a sharp dot's photons on one pixel
+        return self.rng.poisson(self._lamp * (self._ground + self._contrast * ink).clip(0)).astype(np.uint16)
+
+
+@pytest.fixture(scope="module")
+def binned_lens(lens):
+    camera = replace(lens.camera, pixel_um=13.8, shape=(750, 1100))
+    return replace(lens, camera=camera, source=replace(lens.source, dots=Dots(5, 7, 19, 1.2)))
+
+
+@pytest.mark.parametrize(("ground", "dots", "falloff"), [(0.85, 0.15, 0), (0.3, 0.9, 1.5), (0.7, 0.2, 1.5)])
+def test_a_printed_chart_gives_an_estimate(binned_lens, ground, dots, falloff):
+    bench, frames = PrintedChart(binned_lens, ground, dots, falloff), []
+    readings = (
+        np.array([[0, 0, 0, 0], [1, 1, -1, 1], [-1, 1, 1, -1], [0, -1, -1, -1]]) * binned_lens.half_ranges / 2
+    )
+    for move in np.diff(readings, axis=0, prepend=0):
+        bench.move(move)
+        frames.append(bench.capture())
+    found = alignlib.estimate(binned_lens, frames, readings)
+    sigma = found["sigma"].values[-1]
+    assert found.attrs["status"] == "estimated" and (sigma < 0.1 * binned_lens.half_ranges).all()
+    assert (abs(found["estimate"].values[-1] - bench.state) < 3 * sigma).all()
+
+
+def test_dark_dots_under_uneven_light_align_a_lens(binned_lens):
+    bench = PrintedChart(binned_lens, 0.8, 0.1, 1.0)
+    assert alignlib.align(bench, binned_lens, max_frames=10).attrs["status"] == "aligned"
+    assert abs(bench.state / binned_lens.half_ranges).max() < 0.1
+
+
+def test_a_curved_ground_does_not_change_a_dots_cumulants():
+    y, x = np.indices((61, 61)) - 30
+    dot, ground = 1000 * np.exp(-(x**2 + y**2) / 18), 3 * x - 0.1 * x**2 + 0.05 * x * y
+    plain, curved = (measure_dot(light, np.full(2, 30.0), 15, 1)[0] for light in (dot, dot + ground))
+    assert np.allclose(plain, curved, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_noise_alone_has_no_center_outside_its_window():
+    for noise in np.random.default_rng(0).normal(size=(200, 31, 31)):
+        center = measure_dot(noise, np.full(2, 15.0), 7, 1)[0, :2]
+        assert not np.hypot(*(center - 15)) > 14
+
+
+def test_check_gives_the_gap_that_focuses_a_chart(lens):
+    assert "That serves" in next(camera_report(lens))
+    for error_mm in (-1, 1):
+        (said,) = camera_report(with_camera_gap(lens, camera_gap_mm(lens) + error_mm))
+        assert "out of focus" in said and "gap_mm = 37.4" in said and "serves" not in said

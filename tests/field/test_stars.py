@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from batoid_bench import Telescope
+from scipy import ndimage
 
 import alignlib
 from alignlib.cli.main import main
@@ -111,3 +112,67 @@ def test_check_says_that_more_field_would_cure_an_invisible_direction(tmp_path, 
 def test_a_telescope_is_judged_by_its_wavefront_by_default():
     judged = with_default_tolerance(alignlib.load_system("telescope"))
     assert judged.tolerance_waves == 0.05 and np.isinf(judged.axis_tolerances).all()
+
+
+def trail(x, y, through, angle, width):
+    across = (y - through[1]) * np.cos(angle) - (x - through[0]) * np.sin(angle)
+    return np.exp(-((across / width) ** 4))
+
+
+# Each is a function of x and y, in units of a star's height, and costs so many stars.
+STRAY_LIGHT = {
+    "glow at an edge": (lambda x, y: 3 * np.exp(-np.hypot(x - 2047, y - 700) / 250), 0),
+    "glow in a corner": (lambda x, y: 20 * np.exp(-np.hypot(x, y - 2047) / 80), 0),
+    "haze": (lambda x, y: 4 * np.exp(-((x - 900) ** 2 + (y - 1200) ** 2) / 400**2) + x / 1000, 0),
+    "thin trail": (lambda x, y: 5 * trail(x, y, (0, 100), 0.07, 3), 0),
+    "wide trail": (lambda x, y: trail(x, y, (700, 0), 1.5, 16), 0),
+    "crossed trails": (lambda x, y: trail(x, y, (700, 0), 1.5, 3) + 9 * trail(x, y, (0, 600), 0.2, 3), 0),
+    "trail on a star": (lambda x, y: 2 * trail(x, y, SPREAD[2], 1.3, 3), 1),
+}
+
+
+def with_stray_light(frame, shape):
+    light = (frame.max() - 100) * shape(*np.indices(frame.shape)[::-1])
+    return (frame + np.random.default_rng(0).poisson(light)).astype(np.uint16)
+
+
+@pytest.fixture(scope="module")
+def clear_night(telescope):
+    frame = defocused(telescope).capture(SPREAD)
+    return frame, read(telescope, frame)
+
+
+@pytest.mark.parametrize("kind", STRAY_LIGHT)
+def test_stray_light_costs_only_the_stars_that_it_spoils(telescope, clear_night, kind):
+    (frame, clear), (shape, lost) = clear_night, STRAY_LIGHT[kind]
+    reading = read(telescope, with_stray_light(frame, shape))
+    assert not reading.objection and reading.remark.count == len(SPREAD) - lost
+    assert np.nanmax(abs(reading.values - clear.values) / reading.noise) < 3
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [lambda x, y: 5 * np.exp(-np.hypot(x, y - 300) / 150), lambda x, y: 5 * trail(x, y, (560, 440), 0.7, 4)],
+    ids=["glow", "trail"],
+)
+def test_stray_light_leaves_a_lone_star_on_the_axis(shape):
+    system = alignlib.load_system("observatory")
+    frame = Telescope(system, 0, [0.3, -0.2, 0.5]).capture([(500, 500)])
+    clear, reading = read(system, frame), read(system, with_stray_light(frame, shape))
+    assert not reading.objection and (abs(reading.values - clear.values) < 3 * reading.noise)[:14].all()
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        lambda x, y: np.hypot(x % 300 - 150, y % 300 - 150) < 5,
+        lambda x, y: np.hypot(x % 200 - 100, y % 200 - 100) > 12,
+        lambda x, y: (x // 16 + y // 16) % 2,
+        lambda x, y: (x // 128 + y // 128) % 2,
+    ],
+    ids=["bright dots", "dark dots", "fine checkerboard", "coarse checkerboard"],
+)
+def test_a_chart_is_no_field_of_stars(telescope, pattern):
+    light = ndimage.gaussian_filter(3000.0 * pattern(*np.indices(telescope.camera.shape)), 1.5)
+    found = alignlib.estimate(telescope, [np.random.default_rng(0).poisson(100 + light)], np.zeros((1, 5)))
+    assert found["correction"].isnull().all() and "sparser" not in found.attrs["message"]

@@ -15,7 +15,7 @@ def placement(system: System, view: System) -> str:
     light = images.shares.sum(axis=1)[on_sensor(view, images.landings[..., 0].T)]
     width = 2 * np.nanmedian(np.linalg.norm(images.radii, axis=1)) / view.camera.pixel_mm
     blur, gaps = 2 * radius_px(view), (focus_gap_mm(view), camera_gap_mm(view))
-    # A blur that is under half a dot's width leaves the dot its flat top, and so its brightness.
+    # Defocus of under half a dot's width leaves it a flat top, and room for the blur of misalignment.
     is_blurred = blur > 2 * radius_px(with_camera_gap(view, gaps[0])) + width / 2
     return WORDS.chart(
         np.count_nonzero(light), len(images.shares), width, blur, light.min(), is_blurred and gaps

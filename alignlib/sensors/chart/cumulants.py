@@ -52,7 +52,7 @@ def measure_dot(light: Array, center: Array, radius: float, electrons_per_count:
     points, counts = np.indices(light.shape, float)[::-1].reshape(2, -1), light.ravel().astype(float)
     x, y = (points - center[:, None]) / radius
     shapes, distances = np.array([np.ones_like(x), x, y, x * x, x * y, y * y]), radius * np.hypot(x, y)
-    is_ground = (distances > radius + 0.5) & (distances < min(light.shape) / 2)
+    is_ground = (distances > radius + 0.5) & (distances < _WIDE_RING * radius + 1)
     ring, is_near = shapes[:, is_ground], distances < radius + 2  # the center may yet move by a pixel or so
     to_ground = np.linalg.pinv(ring @ ring.T, hermitian=True) @ ring
     counts -= to_ground @ counts[is_ground] @ shapes
@@ -64,7 +64,8 @@ def measure_dot(light: Array, center: Array, radius: float, electrons_per_count:
     for _ in range(2):
         window = (radius + 0.5 - np.hypot(*(points - center[:, None]))).clip(0, 1)
         lit = window * counts
-        if lit.sum() <= doubtful:
+        # Noise may sum to so little that its centroid lies outside the window.
+        if lit.sum() <= max(doubtful, np.hypot(*(points - center[:, None]) @ lit) / radius):
             return np.full((2, len(POWERS)), np.nan)
         values = cumulants(points, lit / lit.sum())
         center = values[:2]

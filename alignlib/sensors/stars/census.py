@@ -16,7 +16,7 @@ from alignlib.sensing.patch import patch_size
 
 # In radii of a typical donut. Two that are nearer overlap; one that is larger is two; a smaller is no star.
 _NEAREST, _LARGEST, _SMALLEST = 2.2, 1.25, 0.6
-# The fewest sources in a grid, and the most ratio of the quartiles of their spacing. Stars give about 2.2.
+# The fewest sources in a grid, and the most ratio of the quartiles of their spacing. Random places give 2.2.
 _GRID, _EVEN = 9, 1.1
 _CENTRAL = 0.25  # of the way to the sensor's edge. A lone star that near its middle counts as on the axis
 
