@@ -51,11 +51,14 @@ def measure_dot(light: Array, center: Array, radius: float, electrons_per_count:
     """
     points, counts = np.indices(light.shape, float)[::-1].reshape(2, -1), light.ravel().astype(float)
     x, y = (points - center[:, None]) / radius
-    shapes, distances = np.array([np.ones_like(x), x, y, x * x, x * y, y * y]), radius * np.hypot(x, y)
+    shapes, distances = (
+        np.array([np.ones_like(x), x, y, x * x, x * y, y * y]),
+        radius * np.sqrt(x * x + y * y),
+    )
     is_ground = (distances > radius + 0.5) & (distances < _WIDE_RING * radius + 1)
     ring, is_near = shapes[:, is_ground], distances < radius + 2  # the center may yet move by a pixel or so
-    to_ground = np.linalg.pinv(ring @ ring.T, hermitian=True) @ ring
-    counts -= to_ground @ counts[is_ground] @ shapes
+    inverse = np.linalg.pinv(ring @ ring.T, hermitian=True)
+    counts -= inverse @ (ring @ counts[is_ground]) @ shapes
     misfit = counts[is_ground].var()
     ground_variance = min(misfit, pixel_noise(light) ** 2)
     # Twice the noise's variance is more than chance. The rest is dirt, print or the paper's edge.
@@ -77,6 +80,8 @@ def measure_dot(light: Array, center: Array, radius: float, electrons_per_count:
     influence = across[POWERS[:, 0]] * down[POWERS[:, 1]] - (values / FACTORS * (ORDERS > 1))[:, None]
     influence[ORDERS == 3] -= [3 * xx * x, 2 * xy * x + xx * y, 2 * xy * y + yy * x, 3 * yy * y]
     influence *= FACTORS[:, None] * window / lit.sum()
-    of_ground = influence @ shapes[:, is_near].T @ to_ground
+    of_ground = influence @ shapes[:, is_near].T
     variance = influence**2 @ (ground_variance + lit.clip(0) / electrons_per_count)
-    return np.array([values, np.sqrt(variance + ground_variance * (of_ground**2).sum(axis=1))])
+    return np.array(
+        [values, np.sqrt(variance + ground_variance * np.diag(of_ground @ inverse @ of_ground.T))]
+    )

@@ -73,7 +73,7 @@ def _is_clipped(frame: DonutFrame, scene: Scene) -> bool:
     if not plateau:
         return False
     floor, level, spread = plateau
-    is_top = counts > level - max(2 * spread, 0.01) * (level - floor)
+    is_top = counts > level - 2 * _LEVEL * (level - floor)
     share = is_top.sum() / np.count_nonzero(counts > (level + floor) / 2)
     if spread > _LEVEL or share < 0.05:  # too rough for a ceiling, or too small to bend the fit
         return False
