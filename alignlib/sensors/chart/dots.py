@@ -41,11 +41,11 @@ class ChartFrame:
         self._camera, self._frame, self._window, dots = system.camera, frame, window, dots_of(system)
         self._design = (design + system.camera.axis_xy).reshape(dots.rows, dots.columns, 2)
         self._widest = WIDEST_WINDOW * 2 * radius * dots.pitch_mm / dots.diameter_mm
-        self._radius, blurred = radius, max(radius, window / 3)
+        self._radius, blurred = radius, max(radius, window / 2)
         self._sign = polarity(frame, blurred)
         sources = find_sources(frame if self._sign > 0 else -frame.astype(np.float32), radius=blurred)
         # Specks are too small for dots, and the edges of the chart's paper are too long.
-        sized = [each for each in sources if _SPECK * radius < each.width.max() < self._widest / 3]
+        sized = [each for each in sources if _SPECK * radius < each.width.max() < self._widest / 2]
         spots = np.reshape([each.center for each in sized], (-1, 2))
         # One that is near a brighter one is a part of it.
         is_near = np.linalg.norm(spots - spots[:, None], axis=2) < self._widest

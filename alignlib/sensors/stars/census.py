@@ -43,9 +43,10 @@ def take_census(view: System, frame: Array) -> Census:
     centers, widths, _ = map(np.array, zip(*found, strict=True))
     # A disc's radius is 1.35 widths, but blurring widens its outline.
     radii = 1.17 * widths.mean(axis=1)
-    is_cut = distance_to_edge(frame.shape, centers) < 1.3 * widths.max(axis=1)
+    room, longest = distance_to_edge(frame.shape, centers), widths.max(axis=1)
+    is_cut, is_inside = room < 1.3 * longest, room > np.minimum(2 * longest, min(frame.shape) / 4)
     # The median by area, so that specks and cosmic rays have no say. Nor has a glow at the sensor's edge.
-    has_say = ~is_cut | is_cut.all()
+    has_say = is_inside | ~is_inside.any()
     radius = np.quantile(radii, 0.5, weights=has_say * radii.clip(max=nominal) ** 2, method="inverted_cdf")
     is_star = radii > _SMALLEST * radius
     apart = np.linalg.norm(centers - centers[:, None], axis=2) + np.diag(np.full(len(centers), np.inf))
