@@ -177,7 +177,8 @@ def find_sources(frame: Array, cell: int = 2, radius: float = 0.0) -> list[Sourc
         levels.append((rows[:, :-1:2] + rows[:, 1::2]) / 4)
     if radius:
         octave = int(np.clip(np.log2(radius / cell), 0, len(levels) - 1))
-        return _sources_at(frame, cell, levels[: octave + 3], range(octave, octave + 1), radius / cell)
+        octaves = range(max(octave - 1, 0), octave + 1)  # a source may be nearer focus than that
+        return _sources_at(frame, cell, levels[: octave + 3], octaves, radius / cell)
     fine = sum(level.size > _QUICK_CELLS for level in levels[:-1])
     coarse = _sources_at(frame, cell, levels, range(fine, len(levels)))
     return coarse or _sources_at(frame, cell, levels, range(fine))
@@ -252,7 +253,9 @@ def _outlined(levels: list[Array], place: Array, octave: int, noise: float, radi
     xy = (np.indices(light.shape)[::-1] + np.reshape(view.origin, (2, 1, 1)) + 0.5) * cell - 0.5
     peak = np.where(abs(xy - place[:, None, None]).max(axis=0) <= scale, light, -np.inf).argmax()
     top = light.flat[peak]
-    if is_field and top <= 3 * quantile(light, 0.5):  # a checkerboard's median is nearly half its top
+    if is_field and top <= 2 * quantile(
+        light, 2 / 3
+    ):  # a third of the view is as bright, as on a checkerboard
         return Source(place, np.zeros(2), 0.0)
     is_bright = light >= min(top, top * (_FIELD_OUTLINE if is_field else _BEAM_OUTLINE))
     grain = 2 * scale // cell + 1

@@ -14,6 +14,8 @@ from alignlib.formats.system_file import shipped_systems
 from alignlib.optics.field import sees_field, worst_wavefront_error
 from alignlib.optics.job import with_default_tolerance
 from alignlib.optics.wavefront import wavefront_error
+from alignlib.report.outcome import Outcome
+from alignlib.report.text import render
 from alignlib.sensors import sensor_of
 
 COMA_FREE = np.array([1.2, -0.6, 0.134 * 0.6, 0.134 * 1.2, 0])
@@ -176,3 +178,11 @@ def test_a_chart_is_no_field_of_stars(telescope, pattern):
     light = ndimage.gaussian_filter(3000.0 * pattern(*np.indices(telescope.camera.shape)), 1.5)
     found = alignlib.estimate(telescope, [np.random.default_rng(0).poisson(100 + light)], np.zeros((1, 5)))
     assert found["correction"].isnull().all() and "sparser" not in found.attrs["message"]
+
+
+def test_a_best_estimate_within_tolerance_does_not_vouch_for_the_bench():
+    system = alignlib.load_system("observatory")
+    run = alignlib.align(alignlib.VirtualBench(system, "lab"), system, max_frames=4)
+    run["remaining_move"][:] = 0.01
+    said = " ".join(render("summary.txt", outcome=Outcome.of(system, run)).split())
+    assert run.attrs["status"] == "out of frames" and "The bench may not be" in said

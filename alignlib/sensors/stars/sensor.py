@@ -229,7 +229,10 @@ def _measured(view: System, census: Census) -> tuple[list[Reading], Counter[str]
             stars.append(_donut_reading(view, donut, patch.origin))
         # Any small dot passes for a star near focus, so only a resolved donut can vouch for a grid.
         if census.is_grid and not (stars and stars[0].values[SIZE] > RESOLVED * seeing):
-            return [], left_out, Finding("grid of spots")
+            stars = []
+            break
+    if census.is_grid and not stars:
+        return [], left_out, Finding("grid of spots")
     if objections and len(objections) >= len(stars):  # the others may then only seem to be donuts
         return [], left_out, objections[0]
     return stars, left_out, "" if stars else Finding("all stars left out", left_out=left_out)
