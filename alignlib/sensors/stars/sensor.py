@@ -19,21 +19,22 @@ from alignlib.optics.paraxial import working_state
 from alignlib.optics.seeing import FIGURE_RAD, UNAVERAGED, figure_shares, seeing_mm, turbulence_rad
 from alignlib.optics.system import System
 from alignlib.optics.wavefront import ring_points, weighted_points
-from alignlib.sensing.locate import Patch, crop, locate_spot
+from alignlib.sensing.locate import Patch
 from alignlib.sensing.misfit import side_by_side
 from alignlib.sensing.moments import NAMES, POSITION, POWERS, SIZE, Reading
-from alignlib.sensing.patch import frame_of, patch_size
+from alignlib.sensing.patch import frame_of
 from alignlib.sensors.ray_model import field_response
 from alignlib.sensors.regression import Regression, as_reading, regress
 from alignlib.sensors.spot import ORDINARY_FLAWS, SpotSensor
 from alignlib.sensors.stars.census import Census, take_census
 from alignlib.sensors.stars.donut import Donut, fit_donut
 from alignlib.sensors.stars.donut_model import DEFOCUS, pupil_modes
+from alignlib.sensors.stars.donut_objection import RESOLVED
 from alignlib.sensors.stars.patterns import GROUPS, PATTERNS, patterns_at
 from alignlib.terms.optics import OpticalFlaws
 from alignlib.terms.scales import AIR, FLAWS, PATTERN
 from alignlib.terms.term import Term
-from alignlib.verdict import Finding
+from alignlib.verdict import Finding, Remark
 
 _SAMPLED = ring_points(np.array([0.8]), 5)  # the fewest places that tell all the patterns apart
 _AIR_WORTH = 4  # the assumed size of the air counts as much as so many residuals
@@ -66,14 +67,9 @@ class Stars(SpotSensor):
 
     def cut(self, frame: ArrayLike) -> Patch:
         """A field of stars is kept whole."""
-        counts = frame_of(self.system, frame)
-        whole = Patch(counts.copy(), (0, 0))
-        return whole if self._field_in(whole) else self._cut_star(counts)
-
-    def _cut_star(self, counts: Array) -> Patch:
-        """A donut is as large as the user has made it."""
-        center, width, _ = locate_spot(counts)
-        return crop(counts, center, max(patch_size(self.system), round(4.5 * width.max())))
+        whole = Patch(frame_of(self.system, frame).copy(), (0, 0))
+        census = self._census(whole)
+        return whole if census.is_field else census.main
 
     def is_saturated(self, patch: Patch) -> bool:
         census = self._field_in(patch)
@@ -86,9 +82,8 @@ class Stars(SpotSensor):
         if not census:
             one = _donut_reading(view, fit_donut(view, patch), patch.origin)
             return Reading(_joined(one.values, np.nan), _joined(one.noise, 0), one.objection, one.remark)
-        stars, left_out = _measured(view, census)
-        if not stars:
-            objection = Finding("all stars left out", left_out=left_out)
+        stars, left_out, objection = _measured(view, census)
+        if objection:
             return Reading(_joined(np.nan, np.nan), _joined(0, 0), objection)
         values, noise = np.array([(star.values, star.noise) for star in stars]).swapaxes(0, 1)
         fits, misfits = self._fitted(values, noise)
@@ -106,7 +101,7 @@ class Stars(SpotSensor):
     def picture(self, patch: Patch, state: Array, flaws: Array) -> tuple[Patch, Array]:
         """Each donut has its own fit, for which it is binned. Of a field, the nine brightest usable ones."""
         census = self._field_in(patch)
-        stars = (census.usable[:9] or [self._cut_star(patch.counts)]) if census else [patch]
+        stars = (census.usable[:9] or [census.main]) if census else [patch]
         counts, models = side_by_side([fit_donut(self.system, star).pictures for star in stars])
         return Patch(counts, patch.origin), models
 
@@ -167,10 +162,12 @@ class Stars(SpotSensor):
         return super().is_in_view(values, offset, sigma)
 
     @lru_cache(maxsize=2)  # noqa: B019  # a frame is cut, screened and measured, and a sensor lives for good
+    def _census(self, patch: Patch) -> Census:
+        return take_census(self.system, patch.counts)
+
     def _field_in(self, patch: Patch) -> Census | None:
-        """None for a cut-out, and for a frame whose only light is one star on the axis and its neighbors."""
-        is_whole = patch.counts.shape == self.system.camera.shape
-        return take_census(self.system, patch.counts) if is_whole else None
+        is_field = patch.counts.shape == self.system.camera.shape and self._census(patch).is_field
+        return self._census(patch) if is_field else None
 
     def _fitted(self, values: Array, noise: Array) -> tuple[list[Regression], Array]:
         """The patterns in the stars' moments (stars, NAMES), and each star's worst residual in σ.
@@ -219,16 +216,26 @@ def _mode_response(view: System) -> Array:
     return field_response(points, share, pupil_modes(view)(*points.T)[1:].swapaxes(0, 1)).T
 
 
-def _measured(view: System, census: Census) -> tuple[list[Reading], Counter[str]]:
-    """The usable stars that are sound donuts once fitted, and the count of all others."""
-    stars, left_out = [], Counter(census.left_out)
+def _measured(view: System, census: Census) -> tuple[list[Reading], Counter[str], Remark]:
+    """The usable stars that are sound donuts once fitted, the count of all others, and any objection."""
+    seeing = seeing_mm(view) / view.camera.pixel_mm
+    stars, left_out, objections = list[Reading](), Counter(census.left_out), list[Remark]()
     for patch in census.usable:
         donut = fit_donut(view, patch)
         if donut.has_neighbors or donut.objection:
             left_out["blended" if donut.has_neighbors else "unlike a donut"] += 1
+            objections += [] if donut.has_neighbors else [donut.objection]
         else:
             stars.append(_donut_reading(view, donut, patch.origin))
-    return stars, left_out
+        # Any small dot passes for a star near focus, so only a resolved donut can vouch for a grid.
+        if census.is_grid and not (stars and stars[0].values[SIZE] > RESOLVED * seeing):
+            stars = []
+            break
+    if census.is_grid and not stars:
+        return [], left_out, Finding("grid of spots")
+    if objections and len(objections) >= len(stars):  # the others may then only seem to be donuts
+        return [], left_out, objections[0]
+    return stars, left_out, "" if stars else Finding("all stars left out", left_out=left_out)
 
 
 def _as_flaws(system: System, sizes: Array) -> dict[str, float]:
