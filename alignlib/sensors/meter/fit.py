@@ -16,6 +16,7 @@ from alignlib.terms.stages import StepSize, UnevenSteps
 
 _UNUSUAL = 1.5  # spreads above a scale's typical size
 _WILD = 3.0  # likewise, which one sound bench in 700 exceeds
+_NOISY = 0.03  # flicker behind which the few readings of a usual run could hide a wrong peak
 _DISTRUST = 4.0  # on the variance of an unusual fit, whose few readings hardly tell the size of their noise
 _KEPT = 0.95  # share of the light that a move must be sure to keep
 _DRAWS = 400
@@ -65,7 +66,8 @@ class PowerFit:
     def fewest_places(self) -> int:
         """That can vouch for a peak. Without both sides of each direction, a stuck axis could pass."""
         least = 2 * len(self.peak.widths) + 1
-        return 2 * least if self.is_unusual or self.fit.scales[StepSize.scale] else least
+        is_lax = self.is_unusual or self.fit.scales[StepSize.scale] or self.flicker > _NOISY
+        return 2 * least if is_lax else least
 
     @property
     def creeps(self) -> bool:

@@ -28,6 +28,7 @@ _NEAR_FIRST_LIGHT, _NEAR_BEST = 3.0, 0.6
 _SCATTER = 0.02  # of a table's readings, until the fit tells. A steady bench has 0.5%, and a real one had 7%
 _NOISY = 0.05  # the flicker from which to start a fit that blames the light
 _TAILS = 0.1, 0.4  # that are tried. They are those of peaks of which a tenth and a third is Lorentzian
+_DEFOCUS = 4.0  # widths, which leave about a tenth of the light
 _UNEVEN = 0.1  # 1σ of the share by which an open-loop stepper's two ways differ, unless the system file says
 _FAR_OFF = 0.3  # in the log of the power: further than any flicker takes a reading
 _STEPS, _TRIAL_STEPS = 8, 3  # of Gauss-Newton, at most: for the expected bench, and for each other kind
@@ -79,9 +80,8 @@ class _Powers:
         self.noise = np.where(is_lit, dark.noise / light.clip(1e-300), 0)
         self.ceiling = np.log(max(dark.threshold - dark.level, 1e-300) / most)  # of the logs of the dark ones
         self.chosen = _sample(light / most, READINGS_PER_AXIS * len(view.axes))
-        self.model = BenchModel(
-            sensor_of(view), [DarkLevel(dark.error / most), StepSize(), NearPeak(view, near)]
-        )
+        self._near_peak = NearPeak(view, near)
+        self.model = BenchModel(sensor_of(view), [DarkLevel(dark.error / most), StepSize(), self._near_peak])
         self.flicker = flicker_scale(scatter)
         first, ones = np.arange(len(moves)) == 0, np.ones((len(moves), 1))
         self._history = _History(
@@ -104,6 +104,8 @@ class _Powers:
         stages = [(open_loop, 0.6)] if creeps else [(open_loop, 1), (misscaled, 0.5), (misscaled, 1.8)]
         others = [self._learnt(*each) for each in stages]
         others += [self._learnt({**usual, self.flicker: _NOISY}, tails=each) for each in _TAILS]
+        if first.view.can_focus:  # far from its focus, a peak is as wide as short steps would make it seem
+            others += [self._learnt(usual, defocus=each, steps=_STEPS) for each in (-_DEFOCUS, _DEFOCUS)]
         fits = [_without_outliers(fit, spare) for fit in others]
         return gauss_newton(min(expected, *fits, key=_improbability), _STEPS)
 
@@ -129,12 +131,15 @@ class _Powers:
         fold = Fold(0, rows[:, -1], rows[:, :-1], fit.theta, (), fit.problem.outliers)
         return fitted(replace(fit.problem, fold=fold), fit.theta, fit.scales)
 
-    def _learnt(self, scales: Scales, step: float = 1, tails: float = 0, steps: int = _TRIAL_STEPS) -> Fit:
-        """From these `scales`, and from stages that move `step` times as far as they are told."""
+    def _learnt(
+        self, scales: Scales, step: float = 1, tails: float = 0, defocus: float = 0, steps: int = _TRIAL_STEPS
+    ) -> Fit:
+        """From these `scales`, steps of `step` times their stated size, and a `defocus` in widths."""
         history, logs = replace(self._history, tails=tails), np.where(self.chosen, self.logs, np.nan)
         problem = self._problem(history, logs, self.noise, logs)
         start = 0 * problem.unknowns.sigma
         start[problem.unknowns.blocks[StepSize.name]] = step - 1
+        start[problem.unknowns.blocks[NearPeak.name]] = defocus * self._near_peak.out_of_focus
         fit = fitted(problem, start, scales, steps)
         expected = PowerFit(fit).expected_logs()
         # A dark reading only bounds the power. It counts if the fit denies that.

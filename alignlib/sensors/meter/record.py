@@ -27,12 +27,15 @@ class PowerRecord:
         self.powers: list[float] = []  # NaN for a reading that came before the meter had settled
         self.measured_dark: Dark | None = None
         self.scatter = 0.0  # 1σ of a reading as a share, once repeats have shown that it matters
+        self.scatter_at = 0.0  # the power at which they did
         self.has_light = False  # until a move has shown that, any reading may be a dark level
 
     def add(self, place: Array, overshoot: Array, power: float) -> None:
         self.places.append(place)
         self.overshoots.append(overshoot)
         self.powers.append(power)
+        if power > CONTRAST * self.scatter_at:  # it may have been the noise of the dark
+            self.scatter = 0.0
 
     @property
     def settled(self) -> Array:

@@ -145,7 +145,7 @@ class PowerRun(Run):
                 return 0
         steady = np.array(record.powers[-_REPEATS:])
         scatter = float(steady.std(ddof=1) / abs(steady).mean().clip(1e-300))
-        record.scatter = min(scatter, _MOST_SCATTER)
+        record.scatter, record.scatter_at = min(scatter, _MOST_SCATTER), steady.mean()
         is_settled = [record.agree(power, steady.mean()) for power in record.powers[first:]]
         return int(np.argmax(is_settled)) if scatter < _MOST_SCATTER else None
 

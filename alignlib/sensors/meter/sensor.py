@@ -109,6 +109,7 @@ class NearPeak(Term):
         peak = peak_of(view)
         self._effect = np.vstack([near * peak.widths, peak.flat / 2]).T
         self.sigma = np.ones(len(self._effect))
+        self.out_of_focus = np.linalg.solve(self._effect, view.is_focus * peak.axis_widths)  # by one width
 
     def on_state(self, stops: Stops) -> Array:
         return np.broadcast_to(self._effect, (len(stops.index), *self._effect.shape))
