@@ -51,10 +51,13 @@ class PowerFit:
         return self.fit.scales[SLIP] * self.view.move_noise
 
     @property
+    def has_large_errors(self) -> bool:
+        return any(scale.excess(size) > _UNUSUAL for scale, size in self.fit.scales.items())
+
+    @property
     def is_unusual(self) -> bool:
-        """Whether the readings call for large errors. A few readings would then fit a wrong model too."""
-        has_large_scale = any(scale.excess(size) > _UNUSUAL for scale, size in self.fit.scales.items())
-        return has_large_scale or bool(self.fit.problem.outliers) or not self.fit.is_consistent
+        """Whether the readings call for large errors or outliers. A few would then fit a wrong model too."""
+        return self.has_large_errors or bool(self.fit.problem.outliers) or not self.fit.is_consistent
 
     @property
     def places(self) -> int:

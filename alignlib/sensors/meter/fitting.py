@@ -103,9 +103,14 @@ class _Powers:
             return expected
         stages = [(open_loop, 0.6)] if creeps else [(open_loop, 1), (misscaled, 0.5), (misscaled, 1.8)]
         others = [self._learnt(*each) for each in stages]
-        others += [self._learnt({**usual, self.flicker: _NOISY}, tails=each) for each in _TAILS]
-        if first.view.can_focus:  # far from its focus, a peak is as wide as short steps would make it seem
+        noisy = {**usual, self.flicker: _NOISY}
+        if (
+            first.view.can_focus
+        ):  # far from its focus, a peak looks as if it had tails, or as if steps were short
             others += [self._learnt(usual, defocus=each, steps=_STEPS) for each in (-_DEFOCUS, _DEFOCUS)]
+            others.append(self._learnt(noisy))
+        else:
+            others += [self._learnt(noisy, tails=each) for each in _TAILS]
         fits = [_without_outliers(fit, spare) for fit in others]
         return gauss_newton(min(expected, *fits, key=_improbability), _STEPS)
 

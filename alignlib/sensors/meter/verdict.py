@@ -31,7 +31,8 @@ def judge(
 
     The peak lies out of reach on the axes that are `is_past_limits`.
     """
-    if not power.is_sound:
+    # Outliers that leave large errors behind may be the very readings that show the model to be wrong.
+    if not power.is_sound or (power.fit.problem.outliers and power.has_large_errors):
         return POWER_MISMATCH
     least, unseen = job_limits(system)["coupling"], system.named(visibility(system).invisible)
     if is_brightest and power.places >= power.fewest_places and _chance_coupled(system, power) >= CONFIDENCE:
