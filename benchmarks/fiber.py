@@ -33,7 +33,7 @@ CASES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--benches", type=int, default=100, help="for each case")
-    parser.add_argument("--first-seed", type=int, default=3000, help="lower ones were used in tuning")
+    parser.add_argument("--first-seed", type=int, default=4000, help="lower ones were used in tuning")
     parser.add_argument(
         "--only", type=int, nargs="*", default=range(len(CASES)), help="cases, counted from 0"
     )

@@ -39,7 +39,7 @@ def trial(mistake, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--benches", type=int, default=50, help="of each kind")
-    parser.add_argument("--first-seed", type=int, default=3000, help="lower ones were used in tuning")
+    parser.add_argument("--first-seed", type=int, default=4000, help="lower ones were used in tuning")
     parser.add_argument("--only", nargs="*", default=["steppers", *METER_MISTAKES])
     args = parser.parse_args()
     print(machine())

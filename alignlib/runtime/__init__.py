@@ -1,5 +1,5 @@
 """Running work: in parallel, in chunks that can be resumed, with a progress bar, and into files."""
 
-from alignlib.runtime.parallel import map_chunks
+import lazy_loader
 
-__all__ = ["map_chunks"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -172,6 +172,10 @@ def test_the_manuals_bench_file_opens(system, tmp_path, optional_keys):
 
     manual = (Path(__file__).parents[2] / "docs" / "own-bench.md").read_text("utf-8")
     text, lab = manual.split("```toml")[1].split("```")[0], Lab(system)
+    text, shift, tilt = text.split("[[axis]]")
+    for port, name in enumerate(system.axes):  # each is written like the manual's one of its kind
+        table = re.sub(r"A\.\w+_x", name, tilt if "tilt" in name else shift)
+        text += "[[axis]]" + re.sub(r"USB\d", f"USB{port}", table)
     if optional_keys:
         top = 'settle_s = 0.2\nmove_timeout_s = 60\non_limit = "stop"\n'
         camera = 'flip_x = false\nauto_exposure = false\ndark_frame = "dark.npy"\ndiscard_frames = 1'

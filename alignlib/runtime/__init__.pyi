@@ -1,0 +1,1 @@
+from .parallel import map_chunks as map_chunks
