@@ -68,6 +68,13 @@ def test_behind_a_closed_shutter_no_noise_leads_the_bench_away(seed):
     assert run.attrs["status"] != "aligned" and run["left_at"].values == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.parametrize("seed", [71, 147, 3000, 3008, 3049])
+def test_a_pinhole_far_out_of_focus_does_not_pass_for_a_peak(seed):
+    """These benches find first light there, after a dark level whose noise is a tenth of it."""
+    run = coupling_trial(alignlib.load_system("spatial_filter"), None, FIBER_FLAWS, alignlib.align, seed)
+    assert run["status"] != "aligned" or run["share"] > 0.85
+
+
 def test_stages_that_slip_cost_no_more_readings():
     system = replace(COUPLER, tilt_noise_deg=peak_of(COUPLER).axis_widths.min() / 15)
     runs = [coupling_trial(system, 0.4, FIBER_FLAWS, alignlib.align, seed) for seed in range(7)]
