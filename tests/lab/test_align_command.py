@@ -53,7 +53,7 @@ def test_a_simulated_run_is_declined_inspected_resumed_and_replayed(command, mod
     assert command("--model", model_path, *SHORT, "--log", "run", "--confirm")[0] == 1
     text = command("--inspect", "run")[1]
     assert "simulated" in text and text.count("1 sigma") == 2 and "stopped. the move was declined" in text
-    truth = re.compile("simulated truth\n.*", re.DOTALL)
+    truth = re.compile("simulated truth tolerance\n.*", re.DOTALL)
     assert truth.search(command("--resume", "run")[1])[0].startswith(truth.search(whole)[0])
     status, text = command("--replay", "run", "--method", "ukf")
     assert status == 0 and text.count("1 sigma") == 3 and "Replayed with ukf" in text

@@ -36,7 +36,7 @@ def read_field(monkeypatch):
         values = errors * sigma
         values[:, :2] = list(itertools.product(grid, grid))
         donuts = [Reading(each, np.full(len(each), 0.01)) for each in values]
-        monkeypatch.setattr(stars, "_measured", lambda view, census: (donuts, Counter()))
+        monkeypatch.setattr(stars, "_measured", lambda view, census: (donuts, Counter(), ""))
         reading = sensor.measure(system, None)
         return reading.values[len(NAMES) :] / reading.noise[len(NAMES) :], reading.remark
 
