@@ -43,6 +43,7 @@ with tempfile.TemporaryDirectory() as scratch:
         out = Path(args.out or scratch, f"seed={seed}").resolve()
         if not out.exists():  # the committed results stand for those of the notebooks that are left out
             shutil.copytree(shipped("data"), out / "data", ignore=shutil.ignore_patterns("cache"))
+            shutil.copytree(shipped("data").parent / "figures", out / "figures")
         for number in sorted(args.notebooks):
             for claim, holds in conclusions(number, seed, out).items():
                 by_claim[number, claim][seed] = holds
