@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from numbers import Real
 from pathlib import Path
 
@@ -128,6 +129,7 @@ def read_lens(
     last = pieces[-1][-1]
     if any(block.is_endless for block in blocks[min(found) : last]):
         header.refuse(f"a thickness (DISZ) before surface {last} is infinite")
+    _size_by_neighbors(found, pieces)
 
     found = {number: found[number] for number in found if number <= last}
     found, paths, breaks = unfolded(found, blocks)
@@ -175,6 +177,19 @@ def _pieces(surfaces: Surfaces) -> list[list[int]]:
             pieces.append([number])
         index = surface.index_after
     return pieces
+
+
+def _size_by_neighbors(surfaces: Surfaces, pieces: list[list[int]]) -> None:
+    """A face of no stated size is as wide as the widest stated face of its piece of glass.
+
+    But one that looks across air at another piece stays unsized, since it may end before they would meet.
+    """
+    inner = {number for first, second in pairwise(pieces) for number in (first[-1], second[0])}
+    for piece in pieces:
+        sizes = {number: surfaces[number].diameter_mm for number in piece}
+        widest = max(filter(math.isfinite, sizes.values()), default=math.inf)
+        for number in sizes.keys() - inner:
+            surfaces[number] = replace(surfaces[number], diameter_mm=min(sizes[number], widest))
 
 
 def _reduce_to_steering(block: Block, has_mirror: bool) -> None:

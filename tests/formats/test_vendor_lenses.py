@@ -129,8 +129,8 @@ def test_a_computed_size_is_no_aperture(save):
         ]
         return [each.diameter_mm for each in read_lens(save(lens_text(*faces))).surfaces]
 
-    assert diameters(["DIAM 3 0"], ["DIAM 2 0"], ["DIAM 6 1"]) == [math.inf, math.inf, 12]
-    assert diameters(["DIAM 3 0", "MEMA 7 1"], ["DIAM 6 1"], ["DIAM 2 0", "MEMA 3 0"]) == [14, 12, math.inf]
+    assert diameters(["DIAM 3 0"], ["DIAM 2 0"], ["DIAM 6 1"]) == [12, 12, 12]
+    assert diameters(["DIAM 3 0", "MEMA 7 1"], ["DIAM 6 1"], ["DIAM 2 0", "MEMA 3 0"]) == [14, 12, 14]
     assert diameters(["DIAM 3 0"], ["DIAM 2 0"], ["DIAM 1 0"]) == [math.inf] * 3
 
 

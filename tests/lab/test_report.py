@@ -114,7 +114,7 @@ def test_an_unaligned_run_gets_its_move_and_its_marks_before_its_error_bars(shor
         ("A.tilt_y", "6"),
     ]
     html = page_of(outcome, tmp_path)
-    assert re.search("frames ran out.*What to move.*move by.*How sure.*estimate after", html, re.DOTALL)
+    assert re.search("reached max_frames.*What to move.*move by.*How sure.*estimate after", html, re.DOTALL)
     assert html.count('<tr class="marked">') == 2 and html.count("<table>") == html.count("<caption>")
     assert "<code>alignlib reference</code>" in html and "`" not in html
     # A method that gives no move of its own is taken at its estimate.
